@@ -1,0 +1,92 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{CommandFactory, FromArgMatches, Parser};
+
+use crate::output::Format;
+use crate::script::Script;
+
+#[derive(Debug, Parser)]
+#[command(name = "bonsai", version, about, long_about = None)]
+#[command(
+    after_help = "With neither -c nor -f, statements come from standard input, or from a prompt on a terminal."
+)]
+pub struct Arguments {
+    /// Run this SQL; may be repeated
+    #[arg(short, long, value_name = "SQL", allow_hyphen_values = true)]
+    command: Vec<String>,
+
+    /// Run the statements in this file; may be repeated
+    #[arg(short, long, value_name = "FILE")]
+    file: Vec<PathBuf>,
+
+    /// How results are printed
+    #[arg(long, value_enum, default_value_t = Format::Table, ignore_case = true)]
+    pub format: Format,
+
+    /// The most memory that queries and indexes may take, such as 512m or 2g
+    #[arg(short, long, value_name = "SIZE", value_parser = parse_size)]
+    pub memory_limit: Option<usize>,
+
+    /// The most rows that the table format shows, or inf
+    #[arg(long, value_name = "ROWS", default_value = "40", value_parser = parse_rows)]
+    pub maxrows: usize,
+
+    /// Do not print the time that each statement takes
+    #[arg(short, long)]
+    pub quiet: bool,
+
+    /// The commands and files, in the order given.
+    #[arg(skip)]
+    pub scripts: Vec<Script>,
+}
+
+impl Arguments {
+    pub fn from_command_line() -> Self {
+        let matches = Self::command().get_matches();
+        let mut arguments = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        let positions = |name| matches.indices_of(name).into_iter().flatten();
+        let commands = positions("command").zip(arguments.command.drain(..).map(Script::Text));
+        let mut scripts: Vec<_> =
+            commands.chain(positions("file").zip(arguments.file.drain(..).map(Script::File))).collect();
+        scripts.sort_by_key(|(position, _)| *position);
+        arguments.scripts = scripts.into_iter().map(|(_, script)| script).collect();
+        arguments
+    }
+}
+
+fn parse_size(text: &str) -> Result<usize, String> {
+    let text = text.to_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let units =
+        [["", "b", ""], ["k", "kb", "kib"], ["m", "mb", "mib"], ["g", "gb", "gib"], ["t", "tb", "tib"]];
+    match (number.trim().parse::<f64>(), units.iter().position(|names| names.contains(&unit))) {
+        (Ok(number), Some(power)) if number > 0.0 => Ok((number * 1024_f64.powi(power as i32)) as usize),
+        _ => Err("expected a positive number and a unit, such as 512m or 2g".to_owned()),
+    }
+}
+
+fn parse_rows(text: &str) -> Result<usize, String> {
+    match text.to_lowercase().as_str() {
+        "inf" | "infinite" | "none" => Ok(usize::MAX),
+        number => number.parse().map_err(|_| "expected a number of rows, or inf".to_owned()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_take_units() {
+        for (text, bytes) in
+            [("100", 100), ("2k", 2048), ("100m", 100 << 20), ("2G", 2 << 30), ("1.5gb", 3 << 29)]
+        {
+            assert_eq!(parse_size(text), Ok(bytes), "{text}");
+        }
+        for text in ["", "g", "-1g", "0", "2x", "nan", "1e3"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+}

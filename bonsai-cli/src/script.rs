@@ -1,0 +1,58 @@
+//! Runs statements from arguments, files and standard input, and stops at the first error.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader};
+use std::path::PathBuf;
+
+use datafusion::common::Result;
+
+use crate::shell::Shell;
+use crate::statements::split;
+
+#[derive(Debug, Clone)]
+pub enum Script {
+    Text(String),
+    File(PathBuf),
+}
+
+pub async fn run_all(shell: &Shell, scripts: &[Script]) -> Result<()> {
+    for script in scripts {
+        match script {
+            Script::Text(text) => run(shell, text.as_bytes(), "the command").await?,
+            Script::File(path) => {
+                let name = path.display().to_string();
+                let file = File::open(path).map_err(|error| unreadable(&name, &error))?;
+                run(shell, BufReader::new(file), &name).await?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Runs each statement as soon as it ends, so that another program can converse through pipes.
+pub async fn run(shell: &Shell, mut input: impl BufRead, name: &str) -> Result<()> {
+    let mut pending = String::new();
+    for number in 1.. {
+        let mut line = String::new();
+        let ended = input
+            .read_line(&mut line)
+            .map_err(|error| unreadable(&format!("line {number} of {name}"), &error))?
+            == 0;
+        pending += if number == 1 { line.trim_start_matches('\u{feff}') } else { &line };
+        if ended || line.contains(';') {
+            let found = split(&pending);
+            for statement in found.statements.into_iter().chain(found.unfinished.filter(|_| ended)) {
+                shell.execute(statement).await?;
+            }
+            pending = found.unfinished.unwrap_or_default().to_owned();
+        }
+        if ended {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn unreadable(name: &str, error: &io::Error) -> io::Error {
+    io::Error::other(format!("cannot read {name}: {error}"))
+}

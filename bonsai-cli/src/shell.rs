@@ -1,0 +1,50 @@
+//! The session that statements run in.
+
+use std::time::Instant;
+
+use bonsai_datafusion::BonsaiExt;
+use datafusion::common::Result;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use futures::TryStreamExt;
+
+use crate::arguments::Arguments;
+use crate::output::{Format, Printer, note};
+
+#[derive(Clone)]
+pub struct Shell {
+    ctx: SessionContext,
+    format: Format,
+    maxrows: usize,
+    pub quiet: bool,
+}
+
+impl Shell {
+    pub fn new(arguments: &Arguments) -> Result<Self> {
+        let mut runtime = RuntimeEnvBuilder::new();
+        if let Some(bytes) = arguments.memory_limit {
+            runtime = runtime.with_memory_limit(bytes, 1.0);
+        }
+        let config = SessionConfig::from_env()?.with_information_schema(true);
+        let ctx = SessionContext::new_with_config_rt(config, runtime.build_arc()?)
+            .enable_url_table()
+            .with_bonsai()?;
+        Ok(Self { ctx, format: arguments.format, maxrows: arguments.maxrows, quiet: arguments.quiet })
+    }
+
+    /// Runs one statement and prints its result.
+    pub async fn execute(&self, sql: &str) -> Result<()> {
+        let start = Instant::now();
+        let mut batches = self.ctx.bonsai_sql(sql).await?.execute_stream().await?;
+        let mut printer = Printer::new(self.format, self.maxrows, batches.schema());
+        while let Some(batch) = batches.try_next().await? {
+            printer.print(&batch)?;
+        }
+        let elapsed = start.elapsed();
+        printer.finish()?;
+        if !self.quiet {
+            note(format_args!("Elapsed {:.6} seconds.", elapsed.as_secs_f64()));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,141 @@
+//! The session's declared indexes.
+
+mod create;
+mod listing;
+mod rows;
+
+use std::sync::{Arc, Weak};
+
+use bonsai_index::internal::{Fold, Tree, packed_spec};
+use bonsai_planner::internal::{Arena, ExprId, Field, Side, TreeSpec};
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::{ResolvedTableReference, Result, plan_err};
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::physical_expr::expressions::Column;
+use parking_lot::RwLock;
+
+pub(crate) use create::Definition;
+pub(crate) use listing::ListIndexes;
+pub(crate) use rows::{BatchedRows, can_gather};
+
+use crate::Expr;
+
+#[derive(Debug, Default)]
+pub(crate) struct Catalog {
+    indexes: RwLock<Vec<Arc<Index>>>,
+}
+
+pub(crate) struct Index {
+    pub name: String,
+    table: ResolvedTableReference,
+    provider: Weak<dyn TableProvider>,
+    /// The table's rows when the index was built.
+    pub rows: BatchedRows,
+    /// The keys, then the INCLUDE columns, as the tree has them.
+    pub columns: Vec<IndexColumn>,
+    pub key_count: usize,
+    pub tree: Tree,
+    _memory: MemoryReservation,
+}
+
+#[derive(Debug)]
+pub(crate) struct IndexColumn {
+    pub name: String,
+    /// Over the table's schema.
+    pub expr: Expr,
+}
+
+impl Catalog {
+    pub fn indexes(&self) -> Vec<Arc<Index>> {
+        self.indexes.read().clone()
+    }
+
+    /// Drops all of `names`, or none.
+    pub fn remove(&self, names: &[String], if_exists: bool) -> Result<()> {
+        let mut indexes = self.indexes.write();
+        let missing = names.iter().find(|&name| indexes.iter().all(|index| index.name != *name));
+        if let Some(name) = missing.filter(|_| !if_exists) {
+            return plan_err!("index '{name}' does not exist");
+        }
+        indexes.retain(|index| !names.contains(&index.name));
+        Ok(())
+    }
+
+    /// Drops the indexes whose tables were dropped or replaced.
+    pub async fn drop_orphans(&self, session: &dyn Session) {
+        for index in self.indexes() {
+            let orphaned = match find_table(session, &index.table).await {
+                Ok(Some(table)) => !std::ptr::addr_eq(Arc::as_ptr(&table), index.provider.as_ptr()),
+                Ok(None) => true,
+                // A catalog that is out of reach has not dropped anything.
+                Err(_) => false,
+            };
+            if orphaned {
+                self.indexes.write().retain(|held| !Arc::ptr_eq(held, &index));
+            }
+        }
+    }
+}
+
+async fn find_table(
+    session: &dyn Session,
+    name: &ResolvedTableReference,
+) -> Result<Option<Arc<dyn TableProvider>>> {
+    match session.catalog_list().catalog(&name.catalog).and_then(|catalog| catalog.schema(&name.schema)) {
+        Some(schema) if schema.table_exist(&name.table) => schema.table(&name.table).await,
+        _ => Ok(None),
+    }
+}
+
+impl Index {
+    /// The tree's column for an expression over the table.
+    pub fn column_of(&self, expr: &Expr) -> Option<usize> {
+        self.columns.iter().position(|column| crate::translate::same_expr(&column.expr, expr))
+    }
+
+    /// One of the tree's columns, as a field of a query over this index alone.
+    pub fn field(&self, arena: &mut Arena, column: usize) -> ExprId {
+        let ty = self.tree.columns[column].facts().range.lo.ty();
+        arena.field(Field { side: Side::Inner, column }, &self.columns[column].name, ty)
+    }
+
+    pub fn spec(&self, arena: &mut Arena) -> TreeSpec {
+        let mut stored = Vec::new();
+        for column in 0..self.columns.len() {
+            let field = self.field(arena, column);
+            stored.extend(Fold::all_for(arena.ty(field)).into_iter().map(|fold| fold.reducer(arena, field)));
+        }
+        packed_spec((0..self.columns.len()).map(|column| Field { side: Side::Inner, column }), &stored)
+    }
+
+    /// The tree's own copy of a table column, which is faster to read than the table's.
+    pub fn copy_of(&self, table_column: usize) -> Option<usize> {
+        let data_type = self.rows.schema().field(table_column).data_type();
+        self.columns.iter().zip(&self.tree.columns).position(|(column, stored)| {
+            let source = column.expr.downcast_ref::<Column>();
+            source.is_some_and(|source| source.index() == table_column) && stored.data_type() == data_type
+        })
+    }
+
+    /// Some of the table's columns, for the rows at some positions in the tree.
+    pub fn take(&self, positions: &[u32], columns: &[usize], schema: &SchemaRef) -> Result<RecordBatch> {
+        let mut places = None;
+        let arrays = columns.iter().map(|&column| match self.copy_of(column) {
+            Some(copy) => Ok(self.tree.columns[copy].take(positions)),
+            None => {
+                let row_numbers = positions.iter().map(|&at| self.tree.layout.row_numbers()[at as usize]);
+                places.get_or_insert_with(|| self.rows.locate(row_numbers)).gather(column)
+            }
+        });
+        let options = RecordBatchOptions::new().with_row_count(Some(positions.len()));
+        Ok(RecordBatch::try_new_with_options(Arc::clone(schema), arrays.collect::<Result<_>>()?, &options)?)
+    }
+}
+
+impl std::fmt::Debug for Index {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "index {} on {}", self.name, self.table)
+    }
+}

@@ -1,0 +1,117 @@
+//! Rows that lie in many batches, addressed by one row number.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, new_empty_array};
+use datafusion::arrow::compute::interleave;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::Result;
+
+/// Rows in a stride, for which [`BatchedRows`] notes the first batch.
+const STRIDE: usize = 4096;
+
+pub(crate) struct BatchedRows {
+    schema: SchemaRef,
+    /// None is empty.
+    batches: Vec<RecordBatch>,
+    /// Each batch's first row, then the number of rows.
+    starts: Vec<usize>,
+    first_batch_of_stride: Vec<usize>,
+}
+
+/// Where some rows are, among just the batches that hold them.
+pub(crate) struct Places<'a> {
+    schema: &'a SchemaRef,
+    batches: Vec<&'a RecordBatch>,
+    places: Vec<(usize, usize)>,
+}
+
+impl BatchedRows {
+    pub fn new(schema: SchemaRef, mut batches: Vec<RecordBatch>) -> Self {
+        batches.retain(|batch| batch.num_rows() > 0);
+        let mut starts = vec![0];
+        let mut first_batch_of_stride = Vec::new();
+        for (index, batch) in batches.iter().enumerate() {
+            starts.push(starts[index] + batch.num_rows());
+            first_batch_of_stride.resize(starts[index + 1].div_ceil(STRIDE), index);
+        }
+        first_batch_of_stride.push(batches.len().saturating_sub(1));
+        Self { schema, batches, starts, first_batch_of_stride }
+    }
+
+    pub fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    pub fn batches(&self) -> &[RecordBatch] {
+        &self.batches
+    }
+
+    pub fn len(&self) -> usize {
+        self.starts[self.batches.len()]
+    }
+
+    /// Whether `partitions` hold these very buffers. Arrow buffers are immutable, and holding them
+    /// keeps their addresses from being used again, so the data is then unchanged.
+    pub fn are(&self, partitions: &[Vec<RecordBatch>]) -> bool {
+        let same = |(a, b): (&ArrayRef, &ArrayRef)| Arc::ptr_eq(a, b) || a.to_data().ptr_eq(&b.to_data());
+        let mut theirs = partitions.iter().flatten().filter(|batch| batch.num_rows() > 0);
+        self.batches.iter().all(|ours| {
+            theirs.next().is_some_and(|batch| ours.columns().iter().zip(batch.columns()).all(same))
+        }) && theirs.next().is_none()
+    }
+
+    pub fn locate(&self, row_numbers: impl Iterator<Item = u32>) -> Places<'_> {
+        let mut used = vec![usize::MAX; self.batches.len()];
+        let mut batches = Vec::new();
+        let places = row_numbers.map(|row| {
+            let row = row as usize;
+            let [first, last] = [0, 1].map(|next| self.first_batch_of_stride[row / STRIDE + next]);
+            let batch = first + self.starts[first + 1..=last].partition_point(|&start| start <= row);
+            if used[batch] == usize::MAX {
+                used[batch] = batches.len();
+                batches.push(&self.batches[batch]);
+            }
+            (used[batch], row - self.starts[batch])
+        });
+        let places = places.collect();
+        Places { schema: &self.schema, batches, places }
+    }
+
+    pub fn take(&self, row_numbers: &[u32]) -> Result<RecordBatch> {
+        let places = self.locate(row_numbers.iter().copied());
+        let columns =
+            (0..self.schema.fields().len()).map(|column| places.gather(column)).collect::<Result<_>>()?;
+        let options = RecordBatchOptions::new().with_row_count(Some(row_numbers.len()));
+        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)
+    }
+}
+
+impl Places<'_> {
+    pub fn gather(&self, column: usize) -> Result<ArrayRef> {
+        if self.places.is_empty() {
+            return Ok(new_empty_array(self.schema.field(column).data_type()));
+        }
+        let arrays: Vec<&dyn Array> =
+            self.batches.iter().map(|batch| batch.column(column).as_ref()).collect();
+        Ok(interleave(&arrays, &self.places)?)
+    }
+}
+
+/// Whether rows of this type from any batches can share one array. A dictionary with short keys,
+/// for one, may have no room for the values of several.
+pub(crate) fn can_gather(data_type: &DataType) -> bool {
+    use DataType::*;
+    match data_type {
+        Dictionary(key, _) => key.primitive_width().is_some_and(|bytes| bytes >= 4),
+        List(item)
+        | LargeList(item)
+        | FixedSizeList(item, _)
+        | ListView(item)
+        | LargeListView(item)
+        | Map(item, _) => can_gather(item.data_type()),
+        Struct(fields) => fields.iter().all(|field| can_gather(field.data_type())),
+        Union(..) | RunEndEncoded(..) => false,
+        _ => true,
+    }
+}

@@ -1,0 +1,54 @@
+//! The scan operator, and the parts that it shares with the join.
+
+mod exact;
+mod explain;
+mod indexed_rows;
+mod metrics;
+mod pipeline;
+mod scan;
+mod states;
+mod tasks;
+
+use std::sync::Arc;
+
+use bonsai_index::internal::IndexError;
+use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::{DataFusionError, Result};
+use datafusion::physical_expr::{EquivalenceProperties, Partitioning};
+use datafusion::physical_plan::PlanProperties;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+
+pub(crate) use exact::{Undecided, evaluate, guarded, passing};
+pub(crate) use explain::{conditions, list, write_operator};
+pub(crate) use indexed_rows::IndexedRows;
+pub(crate) use metrics::WorkMetrics;
+pub(crate) use pipeline::{Inlined, Pipeline};
+pub(crate) use scan::{BonsaiScanExec, ScanOutput, ScanPlan};
+pub(crate) use states::{Folded, repeated_states};
+pub(crate) use tasks::{Pacer, in_background};
+
+pub(crate) fn index_error(error: IndexError) -> DataFusionError {
+    match error {
+        IndexError::Mismatch(_) => DataFusionError::Internal(error.to_string()),
+        _ => DataFusionError::Execution(error.to_string()),
+    }
+}
+
+/// Bonsai's operators promise no order and no distribution.
+pub(crate) fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
+    let (equivalences, partitioning) =
+        (EquivalenceProperties::new(schema), Partitioning::UnknownPartitioning(partitions));
+    let properties =
+        PlanProperties::new(equivalences, partitioning, EmissionType::Incremental, Boundedness::Bounded);
+    Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative))
+}
+
+/// A batch that may have no columns.
+pub(crate) fn batch_of(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    Ok(RecordBatch::try_new_with_options(
+        Arc::clone(schema),
+        columns,
+        &RecordBatchOptions::new().with_row_count(Some(rows)),
+    )?)
+}

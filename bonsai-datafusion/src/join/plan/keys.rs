@@ -1,0 +1,137 @@
+//! Finds the values that each side computes once per row, and that its tree bounds.
+
+use bonsai_index::internal::{Fold, key_type};
+use bonsai_planner::internal::{Arena, ExprId, Field, Side, Type};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::physical_expr::expressions::{Column, Literal};
+
+use super::wiring::{OneSided, Wiring};
+use crate::Expr;
+use crate::join::{Both, Hand};
+use crate::translate::{Scope, label, translate};
+
+#[derive(Debug, Clone)]
+pub(crate) struct Key {
+    /// Over its side's schema.
+    pub expr: Expr,
+    pub encoding: Encoding,
+    pub ty: Type,
+    /// What fused aggregates need of it.
+    pub folds: Vec<Fold>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Encoding {
+    Plain,
+    /// Only whether it is NULL.
+    Presence,
+    /// An integer that compares with this key of the other side as the values do.
+    RankedWith(usize),
+}
+
+/// Each side's keys. Those of the join condition come first.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Keys(pub Both<Vec<Key>>);
+
+impl Keys {
+    /// The index of a key that is not ranked, which is added if it is new.
+    pub fn add(&mut self, hand: Hand, expr: Expr, data_type: &DataType) -> usize {
+        let (encoding, ty) =
+            key_type(data_type).map_or((Encoding::Presence, Type::U8), |ty| (Encoding::Plain, ty));
+        let keys = &mut self.0[hand];
+        keys.iter().position(|key| key.encoding == encoding && key.expr == expr.clone()).unwrap_or_else(
+            || {
+                keys.push(Key { expr, encoding, ty, folds: Vec::new() });
+                keys.len() - 1
+            },
+        )
+    }
+
+    fn add_ranked(&mut self, exprs: Both<Expr>) -> Both<usize> {
+        let [left, right] = &self.0.0;
+        let known = left.iter().enumerate().find_map(|(index, key)| match key.encoding {
+            Encoding::RankedWith(partner) if [&key.expr, &right[partner].expr] == exprs.0.each_ref() => {
+                Some([index, partner])
+            }
+            _ => None,
+        });
+        let indexes = Both(known.unwrap_or([left.len(), right.len()]));
+        for hand in Hand::BOTH.into_iter().filter(|_| known.is_none()) {
+            let encoding = Encoding::RankedWith(indexes[hand.other()]);
+            self.0[hand].push(Key { expr: exprs[hand].clone(), encoding, ty: Type::I64, folds: Vec::new() });
+        }
+        indexes
+    }
+
+    pub fn field(&self, arena: &mut Arena, hand: Hand, inner: Hand, column: usize) -> ExprId {
+        let key = &self.0[hand][column];
+        let name = match key.encoding {
+            Encoding::RankedWith(_) => format!("{}.rank({})", hand.name(), label(&key.expr)),
+            _ => format!("{}.{}", hand.name(), label(&key.expr)),
+        };
+        arena.field(Field { side: side_of(hand, inner), column }, &name, key.ty)
+    }
+}
+
+pub(crate) fn side_of(hand: Hand, inner: Hand) -> Side {
+    if hand == inner { Side::Inner } else { Side::Outer }
+}
+
+/// Makes keys of the one-sided parts of a join filter.
+pub(super) struct KeyFinder<'a> {
+    pub keys: &'a mut Keys,
+    pub wiring: &'a Wiring,
+    pub inner: Hand,
+}
+
+impl KeyFinder<'_> {
+    /// Whether `expr` is a ruled function of at most one column. Then that column is the better
+    /// key: `x - 2` and `x + 2` need only `x`. Anything else is tightest as a key of its own.
+    fn is_better_analysed(&self, expr: &Expr) -> bool {
+        let mut arena = Arena::default();
+        let mut columns = |arena: &mut Arena, expr: &Expr| {
+            let column = expr.downcast_ref::<Column>()?.index();
+            Some(arena.field(
+                Field { side: Side::Inner, column },
+                "",
+                key_type(self.wiring.schema.field(column).data_type())?,
+            ))
+        };
+        let translated = translate(expr, &self.wiring.schema, &mut arena, &mut columns);
+        translated.is_some_and(|id| !arena.has_opaque(id) && arena.fields(id).len() <= 1)
+    }
+}
+
+impl Scope for KeyFinder<'_> {
+    fn field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {
+        let OneSided { hand, expr: over_side } = self.wiring.one_sided(expr)?;
+        if expr.is::<Literal>() || !expr.is::<Column>() && self.is_better_analysed(expr) {
+            return None;
+        }
+        // A value that no row affects, such as a subquery's, can go with either side.
+        let hand = hand.unwrap_or(Hand::Left);
+        let column = self.keys.add(hand, over_side, &expr.data_type(&self.wiring.schema).ok()?);
+        Some(self.keys.field(arena, hand, self.inner, column))
+    }
+
+    fn comparable(&mut self, arena: &mut Arena, left: &Expr, right: &Expr) -> Option<[ExprId; 2]> {
+        let (first, second) = (self.wiring.one_sided(left)?, self.wiring.one_sided(right)?);
+        let hand = first.hand.filter(|hand| second.hand == Some(hand.other()))?;
+        if !can_rank(&left.data_type(&self.wiring.schema).ok()?) {
+            return None;
+        }
+        let columns =
+            self.keys.add_ranked(Both::new(|side| if side == hand { &first } else { &second }.expr.clone()));
+        Some([hand, hand.other()].map(|side| self.keys.field(arena, side, self.inner, columns[side])))
+    }
+}
+
+/// Whether sorting orders the type as comparisons do.
+fn can_rank(data_type: &DataType) -> bool {
+    use DataType::*;
+    match data_type {
+        Dictionary(_, values) => can_rank(values),
+        Interval(_) | Binary | LargeBinary | BinaryView | FixedSizeBinary(_) => true,
+        _ => data_type.is_string() || data_type.is_decimal(),
+    }
+}

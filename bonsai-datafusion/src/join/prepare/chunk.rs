@@ -1,0 +1,130 @@
+//! Some rows of one side, held in memory, and the record of which have a match.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+
+use bonsai_index::internal::Tree;
+use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use datafusion::arrow::compute::take;
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+
+use crate::join::Hand;
+use crate::join::plan::Declared;
+
+pub(crate) struct Chunk {
+    pub hand: Hand,
+    pub rows: Rows,
+    /// Present if the join tracks this side.
+    pub marks: Option<Arc<Marks>>,
+    /// Covers the rows and the tree that is built on them.
+    pub memory: MemoryReservation,
+}
+
+/// A row's *address* is its number in a batch, or its position in a declared tree.
+#[derive(Clone)]
+pub(crate) enum Rows {
+    Batch(RecordBatch),
+    Declared(Arc<Declared>),
+}
+
+impl Rows {
+    pub fn len(&self) -> usize {
+        match self {
+            Rows::Batch(batch) => batch.num_rows(),
+            Rows::Declared(declared) => declared.tree.layout.rows(),
+        }
+    }
+
+    /// Some columns of some rows, all of which pass this side's own filters.
+    pub fn take(&self, addresses: &UInt32Array, columns: &[usize]) -> Result<Vec<ArrayRef>> {
+        match self {
+            _ if columns.is_empty() => Ok(Vec::new()),
+            Rows::Batch(batch) => {
+                columns.iter().map(|&column| Ok(take(batch.column(column), addresses, None)?)).collect()
+            }
+            Rows::Declared(declared) => {
+                Ok(declared.rows.matches(addresses.values())?.project(columns)?.columns().to_vec())
+            }
+        }
+    }
+
+    /// The indexes of the rows that pass this side's own filters; `None` if it has none.
+    pub fn passing(&self, addresses: &[u32]) -> Result<Option<Vec<u32>>> {
+        match self {
+            Rows::Declared(declared) if declared.rows.pipeline.has_filter() => {
+                Ok(Some(declared.rows.filter(addresses)?.1))
+            }
+            _ => Ok(None),
+        }
+    }
+}
+
+/// A chunk with a tree on it.
+#[derive(Clone)]
+pub(crate) struct Planted {
+    pub chunk: Arc<Chunk>,
+    pub tree: Tree,
+}
+
+impl Planted {
+    fn address(&self, position: u32) -> u32 {
+        match self.chunk.rows {
+            Rows::Batch(_) => self.tree.layout.row_numbers()[position as usize],
+            Rows::Declared(_) => position,
+        }
+    }
+
+    pub fn addresses(&self, positions: &[u32]) -> UInt32Array {
+        UInt32Array::from_iter_values(positions.iter().map(|&position| self.address(position)))
+    }
+
+    pub fn take(&self, positions: &[u32], columns: &[usize]) -> Result<Vec<ArrayRef>> {
+        if columns.is_empty() {
+            Ok(Vec::new())
+        } else {
+            self.chunk.rows.take(&self.addresses(positions), columns)
+        }
+    }
+
+    pub fn mark(&self, positions: impl IntoIterator<Item = u32>) {
+        if let Some(marks) = &self.chunk.marks {
+            positions.into_iter().for_each(|position| marks.set(self.address(position)));
+        }
+    }
+}
+
+/// Which of a chunk's rows have a match. It is complete once all its holds are released.
+pub(crate) struct Marks {
+    words: Vec<AtomicU64>,
+    holds: AtomicUsize,
+}
+
+impl Marks {
+    /// The marks start with one hold, for the rounds that are yet to be made.
+    pub fn new(rows: usize) -> Self {
+        Self {
+            words: (0..rows.div_ceil(64)).map(|_| AtomicU64::new(0)).collect(),
+            holds: AtomicUsize::new(1),
+        }
+    }
+
+    pub fn get(&self, address: u32) -> bool {
+        self.words[address as usize / 64].load(Ordering::Relaxed) >> (address % 64) & 1 == 1
+    }
+
+    fn set(&self, address: u32) {
+        if !self.get(address) {
+            self.words[address as usize / 64].fetch_or(1 << (address % 64), Ordering::Relaxed);
+        }
+    }
+
+    pub fn hold(&self, count: usize) {
+        self.holds.fetch_add(count, Ordering::Relaxed);
+    }
+
+    /// True for the last to release, who then sees every mark.
+    pub fn release(&self) -> bool {
+        self.holds.fetch_sub(1, Ordering::AcqRel) == 1
+    }
+}

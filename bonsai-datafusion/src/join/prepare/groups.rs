@@ -1,0 +1,111 @@
+//! Numbers the values of equality keys, so that each gets a tree of its own.
+
+use bonsai_index::internal::{Build, Groups};
+use datafusion::arrow::array::UInt32Array;
+use datafusion::arrow::array::{Array, ArrayRef, DynComparator, RecordBatch, make_comparator};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::compute::{SortOptions, take_arrays};
+use datafusion::common::Result;
+use datafusion::common::hash_utils::{RandomState, create_hashes};
+use datafusion::common::utils::normalize_float_zero;
+use hashbrown::HashTable;
+
+use crate::exec::{evaluate, index_error};
+use crate::join::{Hand, StockJoin};
+
+const ROWS_BETWEEN_CHECKS: usize = 1 << 16;
+
+/// The equality keys of some rows.
+pub(super) struct Hashed {
+    arrays: Vec<ArrayRef>,
+    hashes: Vec<u64>,
+    /// Marks the rows that can equal nothing.
+    nulls: Option<NullBuffer>,
+}
+
+impl Hashed {
+    pub fn new(join: &StockJoin, hand: Hand, batch: &RecordBatch) -> Result<Self> {
+        let compute = |key| Ok(normalize_float_zero(&evaluate(key, batch)?));
+        let arrays = join.equality_keys[hand].iter().map(compute).collect::<Result<Vec<_>>>()?;
+        let mut hashes = vec![0; batch.num_rows()];
+        create_hashes(&arrays, &RandomState::with_seed(0), &mut hashes)?;
+        let nulls = arrays
+            .iter()
+            .fold(None, |all, array| NullBuffer::union(all.as_ref(), array.logical_nulls().as_ref()));
+        Ok(Self { arrays, hashes, nulls: nulls.filter(|_| !join.nulls_are_equal) })
+    }
+
+    /// The hash of each row that can match.
+    pub fn hashes(&self) -> impl Iterator<Item = u64> {
+        (0..self.hashes.len()).filter_map(|row| self.hash(row))
+    }
+
+    fn hash(&self, row: usize) -> Option<u64> {
+        self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)).then(|| self.hashes[row])
+    }
+}
+
+/// The distinct keys of the inner side.
+pub(super) struct KeyDictionary {
+    /// Each key's hash and group.
+    table: HashTable<(u64, u32)>,
+    /// Each group's key.
+    values: Vec<ArrayRef>,
+}
+
+impl KeyDictionary {
+    /// Rows that can equal nothing form a last group, which no outer row gets.
+    pub fn new(inner: &Hashed, build: &Build) -> Result<(Self, Groups)> {
+        let same = Sameness::new(&inner.arrays, &inner.arrays)?;
+        let (mut table, mut first_rows) = (HashTable::new(), Vec::<u32>::new());
+        let mut of_row = vec![u32::MAX; inner.hashes.len()];
+        for (row, group) in of_row.iter_mut().enumerate() {
+            if row % ROWS_BETWEEN_CHECKS == 0 {
+                build.check().map_err(index_error)?;
+            }
+            let Some(hash) = inner.hash(row) else { continue };
+            let is_it = |&(held, group): &(u64, u32)| {
+                held == hash && same.rows(first_rows[group as usize] as usize, row)
+            };
+            let entry = table.entry(hash, is_it, |&(held, _)| held).or_insert_with(|| {
+                first_rows.push(row as u32);
+                (hash, first_rows.len() as u32 - 1)
+            });
+            *group = entry.get().1;
+        }
+        let count = first_rows.len();
+        of_row.iter_mut().for_each(|group| *group = (*group).min(count as u32));
+        let values = take_arrays(&inner.arrays, &UInt32Array::from(first_rows), None)?;
+        Ok((Self { table, values }, Groups { of_row, count: count + 1 }))
+    }
+
+    /// Rows whose key the inner side lacks form a group that it does not have.
+    pub fn look_up(&self, outer: &Hashed, build: &Build) -> Result<Groups> {
+        let same = Sameness::new(&self.values, &outer.arrays)?;
+        let absent = self.table.len() as u32 + 1;
+        let mut of_row = vec![absent; outer.hashes.len()];
+        let find = |row: usize| {
+            let hash = outer.hash(row)?;
+            self.table.find(hash, |&(held, group)| held == hash && same.rows(group as usize, row))
+        };
+        let fill = |offset: usize, piece: &mut [u32]| {
+            (offset..).zip(piece).for_each(|(row, group)| *group = find(row).map_or(absent, |found| found.1));
+        };
+        build.pieces(&mut of_row, 1, &fill).map_err(index_error)?;
+        Ok(Groups { of_row, count: absent as usize + 1 })
+    }
+}
+
+struct Sameness(Vec<DynComparator>);
+
+impl Sameness {
+    fn new(left: &[ArrayRef], right: &[ArrayRef]) -> Result<Self> {
+        let comparators =
+            left.iter().zip(right).map(|(left, right)| make_comparator(left, right, SortOptions::default()));
+        Ok(Self(comparators.collect::<Result<_, _>>()?))
+    }
+
+    fn rows(&self, left: usize, right: usize) -> bool {
+        self.0.iter().all(|compare| compare(left, right).is_eq())
+    }
+}

@@ -1,0 +1,314 @@
+//! Turns a chunk of each side into a round: two trees, and the traversal to run on them.
+
+mod chunk;
+mod cost;
+mod groups;
+mod ranks;
+mod values;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+
+use bonsai_index::internal::{Build, Compile, Groups, Layout, Summary, Traversal, Tree, TreeColumn, Values};
+use bonsai_planner::internal::{Assumptions, Facts, Field, Side};
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::Result;
+
+pub(super) use chunk::{Chunk, Marks, Planted, Rows};
+pub(super) use cost::{Decision, Sample, decide};
+pub(crate) use cost::{LEAST_PAIRS, LEAST_SIDE};
+
+use super::plan::Goal;
+use super::{Hand, JoinPlan};
+use crate::exec::index_error;
+use groups::{Hashed, KeyDictionary};
+use values::{Rankers, inner_values, outer_values};
+
+/// One kernel call tests a whole leaf.
+const LEAF_SIZE: usize = 16;
+
+pub(super) struct Round {
+    pub outer: Planted,
+    pub inner: Planted,
+    pub traversal: Arc<Traversal>,
+    pub goal: Goal,
+    pub dual: bool,
+    /// For each inner position, the end of the longest block from there that has been marked. Empty
+    /// unless the inner side is tracked.
+    pub marked_until: Vec<AtomicU32>,
+    /// How many trees were built for it, of which ordered probes count as one.
+    pub trees_built: usize,
+}
+
+/// A side's keys, ready for a tree.
+enum Keyed {
+    Computed(RecordBatch, Vec<Values>),
+    Declared(Tree),
+}
+
+impl Keyed {
+    fn inner(plan: &JoinPlan, hand: Hand, rows: &Rows, build: &Build) -> Result<(Self, Rankers)> {
+        match rows {
+            Rows::Declared(declared) => Ok((Keyed::Declared(declared.tree.clone()), Vec::new())),
+            Rows::Batch(batch) => {
+                let (values, rankers) = inner_values(plan.keys(hand), batch, build)?;
+                Ok((Keyed::Computed(batch.clone(), values), rankers))
+            }
+        }
+    }
+
+    fn outer(plan: &JoinPlan, hand: Hand, rows: &Rows, rankers: &Rankers, build: &Build) -> Result<Self> {
+        Ok(match rows {
+            Rows::Declared(declared) => Keyed::Declared(declared.tree.clone()),
+            Rows::Batch(batch) => Keyed::Computed(
+                batch.clone(),
+                outer_values(plan.condition_keys(hand), batch, rankers, build)?,
+            ),
+        })
+    }
+
+    fn facts(&self) -> Vec<Facts> {
+        match self {
+            Keyed::Computed(_, values) => values.iter().map(Values::facts).collect(),
+            Keyed::Declared(tree) => tree.columns.iter().map(|column| column.facts()).collect(),
+        }
+    }
+
+    fn values(&self) -> &[Values] {
+        match self {
+            Keyed::Computed(_, values) => values,
+            Keyed::Declared(_) => &[],
+        }
+    }
+
+    fn hashed(&self, plan: &JoinPlan, hand: Hand) -> Result<Option<Hashed>> {
+        match self {
+            Keyed::Computed(batch, _) if plan.stock.is_keyed() => {
+                Hashed::new(&plan.stock, hand, batch).map(Some)
+            }
+            _ => Ok(None),
+        }
+    }
+
+    fn layout(
+        &self,
+        splits: &[usize],
+        groups: Option<&Groups>,
+        leaf_size: usize,
+        build: &Build,
+    ) -> Result<Arc<Layout>> {
+        match self {
+            Keyed::Declared(tree) => Ok(Arc::clone(&tree.layout)),
+            Keyed::Computed(batch, values) => {
+                let keys: Vec<&Values> = splits.iter().map(|&key| &values[key]).collect();
+                Layout::new(batch.num_rows(), &keys, groups, leaf_size, build)
+                    .map(Arc::new)
+                    .map_err(index_error)
+            }
+        }
+    }
+
+    /// `column` makes the tree's column for a key.
+    fn tree(
+        &self,
+        layout: &Arc<Layout>,
+        column: impl Fn(usize, &Values) -> Result<Arc<TreeColumn>>,
+    ) -> Result<Tree> {
+        if let Keyed::Declared(tree) = self {
+            return Ok(tree.clone());
+        }
+        let columns = self
+            .values()
+            .iter()
+            .enumerate()
+            .map(|(key, values)| column(key, values))
+            .collect::<Result<_>>()?;
+        Ok(Tree { layout: Arc::clone(layout), columns })
+    }
+
+    fn inner_tree(&self, plan: &JoinPlan, hand: Hand, layout: &Arc<Layout>, build: &Build) -> Result<Tree> {
+        self.tree(layout, |key, values| {
+            store(layout, values, Summary::BoundsAnd(&plan.keys(hand)[key].folds), build)
+        })
+    }
+}
+
+fn store(layout: &Layout, values: &Values, summary: Summary<'_>, build: &Build) -> Result<Arc<TreeColumn>> {
+    TreeColumn::new(layout, values, summary, build).map(Arc::new).map_err(index_error)
+}
+
+/// The facts of the outer and the inner side's columns.
+#[derive(Clone)]
+struct RoundFacts([Vec<Facts>; 2]);
+
+impl RoundFacts {
+    fn lower(
+        &self,
+        plan: &JoinPlan,
+        inner: Hand,
+        dual: bool,
+        goal: Goal,
+        compile: Compile,
+    ) -> Result<Arc<Traversal>> {
+        let facts = |field: Field, _| self.0[usize::from(field.side == Side::Inner)][field.column];
+        let program = plan.program(inner, dual, goal, Assumptions::Facts(&facts))?;
+        Traversal::new(program, compile).map(Arc::new).map_err(index_error)
+    }
+
+    fn covers(&self, other: &Self) -> bool {
+        self.0.iter().flatten().zip(other.0.iter().flatten()).all(|(a, b)| a.covers(*b))
+    }
+
+    fn loosened_to_cover(mut self, other: &Self) -> Self {
+        self.0
+            .iter_mut()
+            .flatten()
+            .zip(other.0.iter().flatten())
+            .for_each(|(a, b)| *a = a.union(*b).loosened());
+        self
+    }
+}
+
+/// The inner chunk, with what has been made of it. It often serves many rounds.
+struct Inner {
+    chunk: Arc<Chunk>,
+    keyed: Keyed,
+    rankers: Rankers,
+    dictionary: Option<(KeyDictionary, Groups)>,
+    tree: Option<Tree>,
+}
+
+pub(super) struct Preparer {
+    plan: Arc<JoinPlan>,
+    decision: Decision,
+    inner: Option<Inner>,
+    /// Kept, with its machine code, for as long as its facts hold.
+    traversal: Option<(RoundFacts, Arc<Traversal>)>,
+}
+
+impl Preparer {
+    pub fn new(plan: Arc<JoinPlan>, decision: Decision) -> Self {
+        Self { plan, decision, inner: None, traversal: None }
+    }
+
+    pub fn inner_hand(&self) -> Hand {
+        self.decision.inner
+    }
+
+    /// Lets go of a chunk that no more rounds will use.
+    pub fn forget(&mut self, chunk: &Arc<Chunk>) {
+        self.inner.take_if(|inner| Arc::ptr_eq(&inner.chunk, chunk));
+    }
+
+    /// `None` if the chunks' bounds rule out every pair. No tree is built then.
+    pub fn round(&mut self, outer: &Arc<Chunk>, inner: &Arc<Chunk>, build: &Build) -> Result<Option<Round>> {
+        let plan = Arc::clone(&self.plan);
+        let (hand, dual, goal) = (inner.hand, self.decision.dual, plan.goal(inner.hand));
+        let mut state = match self.inner.take().filter(|state| Arc::ptr_eq(&state.chunk, inner)) {
+            Some(state) => state,
+            None => {
+                let (keyed, rankers) = Keyed::inner(&plan, hand, &inner.rows, build)?;
+                Inner { chunk: Arc::clone(inner), keyed, rankers, dictionary: None, tree: None }
+            }
+        };
+        let keyed = Keyed::outer(&plan, outer.hand, &outer.rows, &state.rankers, build)?;
+        let facts = RoundFacts([keyed.facts(), state.keyed.facts()]);
+        let lower = |facts: &RoundFacts| facts.lower(&plan, hand, dual, goal, plan.settings.compile());
+        let exact = lower(&facts)?;
+        if exact.matches_nothing() {
+            self.inner = Some(state);
+            return Ok(None);
+        }
+        let (facts, traversal) = match self.traversal.take() {
+            None => (facts, exact),
+            Some(kept) if kept.0.covers(&facts) => kept,
+            Some((earlier, _)) => {
+                let loose = earlier.loosened_to_cover(&facts);
+                (loose.clone(), lower(&loose)?)
+            }
+        };
+        self.traversal = Some((facts, Arc::clone(&traversal)));
+
+        let (outer_tree, inner_tree, trees_built) =
+            self.plant(&keyed, outer.rows.len(), &mut state, build)?;
+        self.inner = Some(state);
+        let tracked_rows = if inner.marks.is_some() { inner.rows.len() } else { 0 };
+        Ok(Some(Round {
+            outer: Planted { chunk: Arc::clone(outer), tree: outer_tree },
+            inner: Planted { chunk: Arc::clone(inner), tree: inner_tree },
+            marked_until: (0..tracked_rows).map(|_| AtomicU32::new(0)).collect(),
+            traversal,
+            goal,
+            dual,
+            trees_built,
+        }))
+    }
+
+    /// The outer and the inner tree, and how many layouts were built for them.
+    fn plant(
+        &self,
+        outer: &Keyed,
+        outer_rows: usize,
+        inner: &mut Inner,
+        build: &Build,
+    ) -> Result<(Tree, Tree, usize)> {
+        let (plan, hand) = (&*self.plan, inner.chunk.hand);
+        let Decision { dual, splits, outer_leaf_size, .. } = &self.decision;
+        let rows = outer_rows.min(inner.chunk.rows.len());
+        let intern = || match inner.dictionary {
+            None => {
+                inner.keyed.hashed(plan, hand)?.map(|hashed| KeyDictionary::new(&hashed, build)).transpose()
+            }
+            Some(_) => Ok(None),
+        };
+        let (interned, hashed) = build
+            .both(if plan.stock.is_keyed() { rows } else { 0 }, intern, || outer.hashed(plan, hand.other()));
+        inner.dictionary = inner.dictionary.take().or(interned?);
+        let look_up =
+            |((dictionary, _), hashed): (&(KeyDictionary, _), Hashed)| dictionary.look_up(&hashed, build);
+        let outer_groups = inner.dictionary.as_ref().zip(hashed?).map(look_up).transpose()?;
+        let inner_groups = inner.dictionary.as_ref().map(|(_, groups)| groups);
+
+        // In a self-join, the inner side's order and columns serve the outer side too.
+        let twin_of = |values: &Values| inner.keyed.values().iter().position(|held| held.same_as(values));
+        let twins: Vec<Option<usize>> = outer.values().iter().map(twin_of).collect();
+        let shared = !splits[hand].is_empty()
+            && splits[hand].iter().all(|&key| twins.contains(&Some(key)))
+            && outer_groups.as_ref().map(|groups| &groups.of_row)
+                == inner_groups.map(|groups| &groups.of_row);
+
+        let summary = if *dual { Summary::BoundsAnd(&[]) } else { Summary::Nothing };
+        let plant_inner = || match &inner.tree {
+            Some(tree) => Ok(tree.clone()),
+            None => inner.keyed.inner_tree(
+                plan,
+                hand,
+                &inner.keyed.layout(&splits[hand], inner_groups, LEAF_SIZE, build)?,
+                build,
+            ),
+        };
+        let plant_outer = || {
+            let layout =
+                outer.layout(&splits[hand.other()], outer_groups.as_ref(), *outer_leaf_size, build)?;
+            outer.tree(&layout, |_, values| store(&layout, values, summary, build))
+        };
+        let (outer_tree, inner_tree) = if shared {
+            let tree = plant_inner()?;
+            let column = |key: usize, values: &Values| match twins[key] {
+                Some(twin) => Ok(Arc::clone(&tree.columns[twin])),
+                None => store(&tree.layout, values, summary, build),
+            };
+            (outer.tree(&tree.layout, column)?, tree)
+        } else {
+            let (outer_tree, inner_tree) = build.both(rows.saturating_mul(8), plant_outer, plant_inner);
+            (outer_tree?, inner_tree?)
+        };
+        let is_new = |keyed: &Keyed| matches!(keyed, Keyed::Computed(..));
+        let built = [
+            is_new(&inner.keyed) && inner.tree.is_none(),
+            is_new(outer) && !shared && !splits[hand.other()].is_empty(),
+        ];
+        inner.tree = Some(inner_tree.clone());
+        Ok((outer_tree, inner_tree, built.into_iter().filter(|&built| built).count()))
+    }
+}

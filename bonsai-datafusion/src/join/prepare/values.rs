@@ -1,0 +1,84 @@
+//! Computes a side's keys for a chunk of its rows.
+
+use std::sync::Arc;
+
+use bonsai_index::internal::{Build, Values};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt8Array};
+use datafusion::arrow::compute::concat;
+use datafusion::common::Result;
+use datafusion::physical_expr::expressions::Column;
+
+use super::ranks::Ranker;
+use crate::exec::{evaluate, guarded, index_error};
+use crate::join::plan::{Encoding, Key};
+
+/// Rows computed between checks for cancelling.
+const SLICE: usize = 1 << 14;
+
+/// For each inner key, its ranker if it has one.
+pub(super) type Rankers = Vec<Option<Ranker>>;
+
+pub(super) fn inner_values(
+    keys: &[Key],
+    batch: &RecordBatch,
+    build: &Build,
+) -> Result<(Vec<Values>, Rankers)> {
+    let encoded = keys.iter().map(|key| {
+        let array = compute(key, batch, build)?;
+        let ranked = array.as_ref().filter(|_| matches!(key.encoding, Encoding::RankedWith(_)));
+        let ranker = ranked.map(Ranker::new).transpose()?;
+        Ok((encode(key, array, ranker.as_ref(), batch.num_rows(), build)?, ranker))
+    });
+    encoded.collect()
+}
+
+pub(super) fn outer_values(
+    keys: &[Key],
+    batch: &RecordBatch,
+    rankers: &Rankers,
+    build: &Build,
+) -> Result<Vec<Values>> {
+    let encoded = keys.iter().map(|key| {
+        let ranker = match key.encoding {
+            Encoding::RankedWith(partner) => rankers[partner].as_ref(),
+            _ => None,
+        };
+        encode(key, compute(key, batch, build)?, ranker, batch.num_rows(), build)
+    });
+    encoded.collect()
+}
+
+/// `None` if the key fails on some row, which may be one that the query guards against.
+fn compute(key: &Key, batch: &RecordBatch, build: &Build) -> Result<Option<ArrayRef>> {
+    let expr = guarded(&key.expr)?;
+    if key.expr.is::<Column>() || batch.num_rows() <= SLICE {
+        return Ok(evaluate(&expr, batch).ok());
+    }
+    let mut arrays = Vec::new();
+    for start in (0..batch.num_rows()).step_by(SLICE) {
+        build.check().map_err(index_error)?;
+        let Ok(array) = evaluate(&expr, &batch.slice(start, SLICE.min(batch.num_rows() - start))) else {
+            return Ok(None);
+        };
+        arrays.push(array);
+    }
+    Ok(concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<_>>()).ok())
+}
+
+fn encode(
+    key: &Key,
+    array: Option<ArrayRef>,
+    ranker: Option<&Ranker>,
+    rows: usize,
+    build: &Build,
+) -> Result<Values> {
+    let numbers = match (key.encoding, array, ranker) {
+        (Encoding::Plain, Some(array), _) => array,
+        (Encoding::Presence, Some(array), _) => {
+            Arc::new(UInt8Array::new(vec![0; rows].into(), array.logical_nulls()))
+        }
+        (Encoding::RankedWith(_), Some(array), Some(ranker)) => ranker.rank(&array, build)?,
+        _ => return Ok(Values::failed(key.ty, rows)),
+    };
+    Values::new(&numbers).map_err(index_error)
+}

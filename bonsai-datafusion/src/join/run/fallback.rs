@@ -1,0 +1,89 @@
+//! Hands a join back to DataFusion, after some of its input has been read.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::{Result, internal_err};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::Partitioning;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::ensure_coop::EnsureCooperative;
+use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
+use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
+use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use datafusion::physical_plan::{ExecutionPlanProperties, replace_children_if_necessary};
+use parking_lot::Mutex;
+
+use super::reader::Reader;
+use crate::Plan;
+use crate::join::{Both, Hand, JoinPlan};
+
+/// The stock fragment over the readers' rows, with at most `partitions` partitions.
+pub(super) fn stock_plan(
+    join: &JoinPlan,
+    mut readers: Both<Option<Reader>>,
+    partitions: usize,
+    options: &ConfigOptions,
+) -> Result<Plan> {
+    let input =
+        |hand: Hand| readers[hand].take().map_or_else(|| Ok(Arc::clone(&join.stock.inputs[hand])), replay);
+    let mut plan = reset_plan_states(with_inputs(&join.fragment, Both::try_new(input)?)?)?;
+    let rules: [&dyn PhysicalOptimizerRule; 3] =
+        [&EnsureRequirements::new(), &ProjectionPushdown::new(), &EnsureCooperative::new()];
+    for rule in rules {
+        plan = rule.optimize(plan, options)?;
+    }
+    if plan.output_partitioning().partition_count() > partitions {
+        plan = Arc::new(RepartitionExec::try_new(plan, Partitioning::RoundRobinBatch(partitions))?);
+    }
+    Ok(plan)
+}
+
+/// A fragment is a chain of single-input operators on top of the join.
+fn with_inputs(fragment: &Plan, inputs: Both<Plan>) -> Result<Plan> {
+    let children = match fragment.children()[..] {
+        [child] => vec![with_inputs(child, inputs)?],
+        _ => inputs.0.to_vec(),
+    };
+    replace_children_if_necessary(Arc::clone(fragment), children)
+}
+
+fn replay(reader: Reader) -> Result<Plan> {
+    let schema = reader.schema();
+    if let Some(partitions) = reader.complete_partitions() {
+        return Ok(MemorySourceConfig::try_new_exec(partitions, schema, None)?);
+    }
+    let once =
+        |stream| Arc::new(ReadOnce { schema: Arc::clone(&schema), stream: Mutex::new(Some(stream)) }) as _;
+    let partitions = reader.replay()?.into_iter().map(once).collect();
+    Ok(Arc::new(StreamingTableExec::try_new(Arc::clone(&schema), partitions, None, [], false, None)?))
+}
+
+struct ReadOnce {
+    schema: SchemaRef,
+    stream: Mutex<Option<SendableRecordBatchStream>>,
+}
+
+impl std::fmt::Debug for ReadOnce {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("ReadOnce")
+    }
+}
+
+impl PartitionStream for ReadOnce {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        self.stream.lock().take().unwrap_or_else(|| {
+            let error = futures::stream::iter([internal_err!("an input of a join was read twice")]);
+            Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), error))
+        })
+    }
+}

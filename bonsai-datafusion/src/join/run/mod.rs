@@ -1,0 +1,197 @@
+//! One execution of a join: a scheduler task posts work, and every partition's stream takes it.
+
+mod board;
+mod fallback;
+mod morsel;
+mod output;
+mod reader;
+mod scheduler;
+mod spill;
+
+use std::panic::AssertUnwindSafe;
+use std::sync::{Arc, OnceLock};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, JoinType, Result, internal_err};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, RecordOutput};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{FutureExt, TryStreamExt};
+
+use super::prepare::Chunk;
+use super::{Both, JoinPlan};
+use crate::Plan;
+use crate::exec::{Pacer, Undecided, WorkMetrics};
+use board::{Board, End, Task};
+use morsel::{Morsel, Step};
+use scheduler::Scheduler;
+
+/// A cursor's stacks, registers and accumulators.
+const WORKER_BYTES: usize = 1 << 19;
+
+pub(super) struct Run {
+    plan: Arc<JoinPlan>,
+    inputs: Both<Option<Plan>>,
+    partitions: usize,
+    context: Arc<TaskContext>,
+    metrics: ExecutionPlanMetricsSet,
+    board: Board,
+    /// Starts when a stream is first polled, and is aborted when all are dropped.
+    scheduler: OnceLock<SpawnedTask<()>>,
+}
+
+impl Run {
+    pub fn new(
+        plan: Arc<JoinPlan>,
+        inputs: Both<Option<Plan>>,
+        partitions: usize,
+        context: Arc<TaskContext>,
+        metrics: ExecutionPlanMetricsSet,
+    ) -> Self {
+        Self {
+            plan,
+            inputs,
+            partitions,
+            context,
+            metrics,
+            board: Board::default(),
+            scheduler: OnceLock::new(),
+        }
+    }
+
+    pub fn stream(self: Arc<Self>, partition: usize) -> SendableRecordBatchStream {
+        let schema = self.plan.fragment.schema();
+        let worker = Worker {
+            partition,
+            batch_size: self.context.session_config().batch_size(),
+            morsel: None,
+            settled: Vec::new(),
+            ready: None,
+            stock: None,
+            // In other joins, a pair that fails could make its rows look unmatched.
+            undecided: Undecided::new(
+                self.plan.limited
+                    && matches!(
+                        self.plan.stock.join_type,
+                        JoinType::Inner | JoinType::LeftSemi | JoinType::RightSemi
+                    ),
+            ),
+            metrics: WorkMetrics::new(&self.metrics, partition),
+            memory: None,
+            pacer: Pacer::new(),
+            run: self,
+        };
+        let batches = futures::stream::try_unfold(worker, |mut worker| async {
+            Ok(worker.next().await?.map(|batch| (batch, worker)))
+        });
+        Box::pin(RecordBatchStreamAdapter::new(schema, batches))
+    }
+
+    fn start(&self) {
+        self.scheduler.get_or_init(|| {
+            let (scheduler, board) = (Scheduler::new(self), self.board.clone());
+            SpawnedTask::spawn(async move {
+                // The partitions would wait for ever if a panic, say in a user's function, went unreported.
+                let outcome = AssertUnwindSafe(scheduler.run()).catch_unwind().await;
+                let outcome = outcome
+                    .unwrap_or_else(|_| internal_err!("reading or indexing the input of a join panicked"));
+                board.end(outcome.unwrap_or_else(|error| End::Failed(Arc::new(error))));
+            })
+        });
+    }
+}
+
+/// One partition's stream.
+struct Worker {
+    run: Arc<Run>,
+    partition: usize,
+    batch_size: usize,
+    morsel: Option<Morsel>,
+    /// Chunks whose marks are complete, each with the first row that is yet to be output.
+    settled: Vec<(Arc<Chunk>, u32)>,
+    ready: Option<RecordBatch>,
+    stock: Option<SendableRecordBatchStream>,
+    undecided: Undecided,
+    metrics: WorkMetrics,
+    memory: Option<MemoryReservation>,
+    pacer: Pacer,
+}
+
+impl Worker {
+    async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        self.run.start();
+        loop {
+            self.pacer.pace().await;
+            if let Some(stock) = &mut self.stock {
+                return Ok(stock.try_next().await?.map(|batch| batch.record_output(&self.metrics.baseline)));
+            }
+            if let Some(batch) = self.ready.take().filter(|batch| batch.num_rows() > 0) {
+                let rows = batch.num_rows().min(self.batch_size);
+                self.ready = Some(batch.slice(rows, batch.num_rows() - rows));
+                return Ok(Some(batch.slice(0, rows).record_output(&self.metrics.baseline)));
+            }
+            if self.morsel.is_some() || !self.settled.is_empty() {
+                let time = self.metrics.baseline.elapsed_compute().clone();
+                let _timer = time.timer();
+                self.ready = self.work()?;
+                continue;
+            }
+            match self.run.board.take().await {
+                Ok(task) => self.accept(task)?,
+                Err(End::Stock(plan)) if self.partition < plan.output_partitioning().partition_count() => {
+                    self.stock = Some(plan.execute(self.partition, Arc::clone(&self.run.context))?);
+                }
+                Err(End::Done | End::Stock(_)) => return self.undecided.finish().map(|()| None),
+                Err(End::Failed(error)) => return Err(DataFusionError::Shared(error)),
+            }
+        }
+    }
+
+    fn accept(&mut self, task: Task) -> Result<()> {
+        match task {
+            Task::Release(chunk) => self.release(&chunk),
+            Task::Morsel(round, rows) => {
+                self.memory.get_or_insert_with(|| {
+                    let memory =
+                        MemoryConsumer::new("BonsaiJoinExec cursor").register(self.run.context.memory_pool());
+                    // It cannot work with less, and must not fail where stock would not.
+                    let _ = memory.try_grow(WORKER_BYTES);
+                    memory
+                });
+                self.morsel = Some(Morsel::new(&self.run.plan, round, rows)?);
+            }
+        }
+        Ok(())
+    }
+
+    fn work(&mut self) -> Result<Option<RecordBatch>> {
+        let plan = Arc::clone(&self.run.plan);
+        if let Some(mut morsel) = self.morsel.take() {
+            return Ok(match morsel.step(&plan, self.batch_size, &mut self.undecided, &self.metrics)? {
+                Step::Working(batch) => {
+                    self.morsel = Some(morsel);
+                    batch
+                }
+                Step::Finished(batch) => {
+                    self.release(&morsel.round.outer.chunk);
+                    self.release(&morsel.round.inner.chunk);
+                    batch
+                }
+            });
+        }
+        let Some((chunk, start)) = self.settled.pop() else { return Ok(None) };
+        let end = chunk.rows.len().min(start as usize + self.batch_size) as u32;
+        let batch = output::of_marks(&plan, &chunk, start..end)?;
+        self.settled.extend(((end as usize) < chunk.rows.len()).then_some((chunk, end)));
+        Ok(Some(batch))
+    }
+
+    fn release(&mut self, chunk: &Arc<Chunk>) {
+        if chunk.marks.as_ref().is_some_and(|marks| marks.release()) {
+            self.settled.push((Arc::clone(chunk), 0));
+        }
+    }
+}

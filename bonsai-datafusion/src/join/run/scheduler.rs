@@ -1,0 +1,278 @@
+//! Reads the inputs in chunks, and posts a round for each pair of chunks.
+//!
+//! The side that ends first is *held*, and the other is *streamed* past it. If neither fits in
+//! memory, each chunk of the left is held in turn, and the right is streamed again from disk.
+
+use std::sync::Arc;
+
+use bonsai_index::internal::Span;
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::compute::concat_batches;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
+use datafusion::physical_plan::metrics::{
+    Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, SpillMetrics, Time,
+};
+
+use super::board::{Board, End, Task};
+use super::fallback::stock_plan;
+use super::reader::Reader;
+use super::spill::Spill;
+use crate::Plan;
+use crate::catalog::BatchedRows;
+use crate::exec::in_background;
+use crate::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, decide};
+use crate::join::{Both, Hand, JoinPlan};
+
+/// The shares of a limited pool for a held and a streamed chunk, leaving room for other operators.
+const HELD_SHARE: usize = 3;
+const STREAMED_SHARE: usize = 10;
+/// Sorting entries, row numbers, groups and marks; and each key computed, copied and bounded.
+const TREE_BYTES_PER_ROW: usize = 28;
+const BYTES_PER_KEY: usize = 20;
+const BYTES_PER_EQUALITY_KEY: usize = 24;
+/// More probes in a chunk lie closer together once they are ordered.
+const STREAMED_ROWS: usize = 1 << 20;
+/// Under a LIMIT, chunks start at this size and grow.
+const FIRST_LIMITED_ROWS: usize = 1 << 13;
+const MOST_MORSEL_ROWS: usize = 1 << 14;
+
+pub(super) struct Scheduler {
+    plan: Arc<JoinPlan>,
+    context: Arc<TaskContext>,
+    partitions: usize,
+    board: Board,
+    /// `None` for a side that a declared index holds.
+    readers: Both<Option<Reader>>,
+    memory: MemoryReservation,
+    pool_limit: Option<usize>,
+    metrics: ExecutionPlanMetricsSet,
+    counts: Counts,
+}
+
+struct Counts {
+    build_time: Time,
+    trees_built: Count,
+    single_rounds: Count,
+    dual_rounds: Count,
+    fell_back: Count,
+}
+
+impl Scheduler {
+    pub fn new(run: &super::Run) -> Self {
+        let (plan, context) = (Arc::clone(&run.plan), Arc::clone(&run.context));
+        let memory =
+            MemoryConsumer::new("BonsaiJoinExec").with_can_spill(true).register(context.memory_pool());
+        let pool_limit = match context.memory_pool().memory_limit() {
+            MemoryLimit::Finite(bytes) => Some(bytes),
+            MemoryLimit::Infinite | MemoryLimit::Unknown => None,
+        };
+        let readers = Both::new(|hand| {
+            let per_row = TREE_BYTES_PER_ROW
+                + BYTES_PER_KEY * plan.keys(hand).len()
+                + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
+            let budget = pool_limit.map_or(usize::MAX, |bytes| bytes / HELD_SHARE);
+            Some(Reader::new(
+                run.inputs[hand].clone()?,
+                Arc::clone(&context),
+                memory.new_empty(),
+                per_row,
+                budget,
+            ))
+        });
+        let metric = || MetricBuilder::new(&run.metrics).with_type(MetricType::Summary);
+        let [trees_built, single_rounds, dual_rounds, fell_back] =
+            ["trees_built", "single_rounds", "dual_rounds", "fell_back"]
+                .map(|name| metric().counter(name, 0));
+        let counts = Counts {
+            build_time: metric().subset_time("build_time", 0),
+            trees_built,
+            single_rounds,
+            dual_rounds,
+            fell_back,
+        };
+        let (partitions, board, metrics) = (run.partitions, run.board.clone(), run.metrics.clone());
+        Self { plan, context, partitions, board, readers, memory, pool_limit, metrics, counts }
+    }
+
+    pub async fn run(mut self) -> Result<End> {
+        let held = self.read_until_one_ends().await?;
+        let streamed = held.other();
+        let held_rows = self.sample(held).len();
+        if held_rows == 0 && !self.plan.tracks(streamed) {
+            return Ok(End::Done);
+        }
+        let full_chunk = STREAMED_ROWS.max(4 * held_rows);
+        let mut chunk_rows = if self.plan.limited { FIRST_LIMITED_ROWS } else { full_chunk };
+        if let Some(reader) = &mut self.readers[streamed] {
+            reader.budget = self.pool_limit.map_or(usize::MAX, |bytes| bytes / STREAMED_SHARE);
+            reader.fill(chunk_rows).await?;
+        }
+
+        let (plan, samples) = (Arc::clone(&self.plan), Both::new(|hand| self.sample(hand)));
+        let decision = in_background(false, move |_| decide(&plan, &samples)).await?;
+        let cannot_spill =
+            !self.is_complete(held) && !self.context.runtime_env().disk_manager.tmp_files_enabled();
+        if cannot_spill || decision.prefers_stock && self.stock_reads_once() {
+            return self.fall_back().map(End::Stock);
+        }
+
+        let mut preparer = Preparer::new(Arc::clone(&self.plan), decision);
+        let schema = self.plan.stock.inputs[streamed].schema();
+        let mut spill =
+            Spill::new(schema, &self.context, SpillMetrics::new(&self.metrics, 0), self.memory.new_empty());
+        for pass in 0.. {
+            let held_chunk = self.next_chunk(held, usize::MAX).await?;
+            let last_pass = self.is_complete(held);
+            for index in 0.. {
+                let chunk = if pass == 0 {
+                    self.next_chunk(streamed, chunk_rows).await?
+                } else {
+                    let (batches, memory) = spill.read(index).await?;
+                    self.chunk(streamed, batches, memory, spill.chunks[index].marks.clone()).await?
+                };
+                chunk_rows = full_chunk.min(4 * chunk_rows);
+                if let (0, false, Rows::Batch(batch)) = (pass, last_pass, &chunk.rows) {
+                    spill.write(batch.clone(), chunk.marks.clone(), chunk.memory.size()).await?;
+                }
+                preparer = self.post_round(preparer, &held_chunk, &chunk).await?;
+                self.retire(chunk, last_pass, &mut preparer).await;
+                if if pass == 0 { self.is_complete(streamed) } else { index + 1 == spill.chunks.len() } {
+                    break;
+                }
+            }
+            self.retire(held_chunk, true, &mut preparer).await;
+            if last_pass {
+                break;
+            }
+        }
+        Ok(End::Done)
+    }
+
+    /// Returns the side to hold, which is complete unless neither side fits.
+    async fn read_until_one_ends(&mut self) -> Result<Hand> {
+        loop {
+            if let Some(hand) = Hand::BOTH.into_iter().find(|&hand| self.is_complete(hand)) {
+                return Ok(hand);
+            }
+            // Reading the shorter side finds the smaller input. With little memory, the left goes
+            // first as in stock, so that the operators of both inputs do not compete for it.
+            let limited = self.pool_limit.is_some();
+            let readers = self.readers.0.iter_mut().flatten().filter(|reader| reader.can_read());
+            match readers.min_by_key(|reader| if limited { 0 } else { reader.rows() }) {
+                Some(reader) => reader.read().await?,
+                None => return Ok(Hand::Left),
+            }
+        }
+    }
+
+    fn is_complete(&self, hand: Hand) -> bool {
+        self.readers[hand].as_ref().is_none_or(Reader::is_complete)
+    }
+
+    fn sample(&self, hand: Hand) -> Sample {
+        match (&self.plan.declared[hand], &self.readers[hand]) {
+            (Some(declared), _) => Sample::Declared(Arc::clone(declared)),
+            (None, reader) => {
+                let batches = reader.as_ref().map_or(Vec::new(), Reader::batches);
+                Sample::Read {
+                    rows: BatchedRows::new(self.plan.stock.inputs[hand].schema(), batches),
+                    complete: self.is_complete(hand),
+                }
+            }
+        }
+    }
+
+    /// A nested-loop join that runs out of memory reads its left input again.
+    fn stock_reads_once(&self) -> bool {
+        self.is_complete(Hand::Left)
+            || self.plan.stock.is_keyed()
+            || matches!(self.context.memory_pool().memory_limit(), MemoryLimit::Infinite)
+    }
+
+    fn fall_back(self) -> Result<Plan> {
+        self.counts.fell_back.add(1);
+        stock_plan(&self.plan, self.readers, self.partitions, self.context.session_config().options())
+    }
+
+    async fn next_chunk(&mut self, hand: Hand, rows: usize) -> Result<Arc<Chunk>> {
+        if let Some(reader) = &mut self.readers[hand] {
+            reader.fill(rows).await?;
+            let (batches, memory) = reader.take();
+            return self.chunk(hand, batches, memory, None).await;
+        }
+        let declared = self.plan.declared[hand]
+            .clone()
+            .ok_or_else(|| internal_datafusion_err!("a join has no {} input", hand.name()))?;
+        let (rows, memory) = (Rows::Declared(declared), self.memory.new_empty());
+        let marks = self.plan.tracks(hand).then(|| Arc::new(Marks::new(rows.len())));
+        // The marks are needed whether or not the pool has room.
+        let _ = memory.try_grow(marks.as_ref().map_or(0, |_| rows.len() * 33 / 8));
+        Ok(Arc::new(Chunk { hand, rows, marks, memory }))
+    }
+
+    async fn chunk(
+        &mut self,
+        hand: Hand,
+        batches: Vec<RecordBatch>,
+        memory: MemoryReservation,
+        marks: Option<Arc<Marks>>,
+    ) -> Result<Arc<Chunk>> {
+        let schema = self.plan.stock.inputs[hand].schema();
+        let batch = in_background(false, move |_| Ok(concat_batches(&schema, &batches)?)).await?;
+        let marks = marks.or_else(|| self.plan.tracks(hand).then(|| Arc::new(Marks::new(batch.num_rows()))));
+        Ok(Arc::new(Chunk { hand, rows: Rows::Batch(batch), marks, memory }))
+    }
+
+    async fn post_round(
+        &mut self,
+        mut preparer: Preparer,
+        a: &Arc<Chunk>,
+        b: &Arc<Chunk>,
+    ) -> Result<Preparer> {
+        if a.rows.len() == 0 || b.rows.len() == 0 {
+            return Ok(preparer);
+        }
+        let [outer, inner] = if a.hand == preparer.inner_hand() { [b, a] } else { [a, b] }.map(Arc::clone);
+        let timer = self.counts.build_time.timer();
+        let (round, preparer) = in_background(self.partitions > 1, move |build| {
+            Ok((preparer.round(&outer, &inner, build)?, preparer))
+        })
+        .await?;
+        timer.done();
+        if let Some(round) = round {
+            self.counts.trees_built.add(round.trees_built);
+            if round.dual { &self.counts.dual_rounds } else { &self.counts.single_rounds }.add(1);
+            self.board.emptied().await;
+            self.board.post(morsels(round, self.partitions));
+        }
+        Ok(preparer)
+    }
+
+    /// Lets go of a chunk for this pass, and of its marks too after its `last` one.
+    async fn retire(&mut self, chunk: Arc<Chunk>, last: bool, preparer: &mut Preparer) {
+        preparer.forget(&chunk);
+        if last && chunk.marks.is_some() {
+            self.board.post([Task::Release(chunk)]);
+        }
+        // Otherwise the next round is prepared while this one runs.
+        if self.plan.limited || self.pool_limit.is_some() {
+            self.board.emptied().await;
+        }
+    }
+}
+
+/// Cuts a round's outer rows at node boundaries, finely enough to keep all partitions busy.
+fn morsels(round: Round, partitions: usize) -> Vec<Task> {
+    let rows = round.outer.chunk.rows.len();
+    let size = (rows / (16 * partitions)).next_power_of_two().min(MOST_MORSEL_ROWS);
+    for marks in [&round.outer, &round.inner].into_iter().filter_map(|side| side.chunk.marks.as_ref()) {
+        marks.hold(rows.div_ceil(size));
+    }
+    let round = Arc::new(round);
+    (0..rows)
+        .step_by(size)
+        .map(|start| Task::Morsel(Arc::clone(&round), Span::new(start..rows.min(start + size))))
+        .collect()
+}

@@ -1,0 +1,33 @@
+//! Runs DataFusion's filters, aggregates and non-equi joins as pruned tree traversals.
+//!
+//! ```
+//! use bonsai_datafusion::BonsaiExt;
+//! use datafusion::prelude::SessionContext;
+//!
+//! # #[tokio::main]
+//! # async fn main() -> datafusion::error::Result<()> {
+//! let ctx = SessionContext::new().with_bonsai()?;
+//! ctx.sql("CREATE TABLE points AS SELECT value % 100 AS x, value / 100 AS y FROM range(10000)").await?;
+//! ctx.bonsai_sql("CREATE INDEX p ON points (x, y)").await?;
+//! let near = ctx.sql("SELECT * FROM points WHERE x*x + y*y < 10").await?;
+//! assert_eq!(near.count().await?, 11);
+//! # Ok(())
+//! # }
+//! ```
+
+#![warn(missing_docs)]
+
+// In the order that a query meets them.
+mod session;
+
+mod catalog;
+mod rule;
+mod translate;
+
+mod exec;
+mod join;
+
+pub use session::BonsaiExt;
+
+type Expr = std::sync::Arc<dyn datafusion::physical_expr::PhysicalExpr>;
+type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;

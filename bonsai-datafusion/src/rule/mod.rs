@@ -1,0 +1,137 @@
+//! The physical optimizer rule: it finds plan fragments, turns them into set queries, prices them,
+//! and replaces them or declines.
+
+mod aggregate;
+mod indexed;
+mod join;
+pub(crate) mod notes;
+mod scan;
+
+use std::sync::Arc;
+
+use bonsai_index::internal::IndexError;
+use bonsai_planner::internal::PlanError;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{DataFusionError, Result};
+use datafusion::config::ConfigOptions;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::execution_plan::EmissionType;
+use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
+use datafusion::physical_plan::{ExecutionPlanProperties, displayable};
+
+use crate::Plan;
+use crate::catalog::{Catalog, Index};
+use crate::session::Settings;
+
+#[derive(Debug)]
+pub(crate) struct BonsaiRule {
+    catalog: Arc<Catalog>,
+}
+
+impl BonsaiRule {
+    pub fn new(catalog: Arc<Catalog>) -> Self {
+        Self { catalog }
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        Arc::clone(&self.catalog)
+    }
+}
+
+impl PhysicalOptimizerRule for BonsaiRule {
+    fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
+        let settings = Settings::of(options);
+        if !settings.enabled {
+            notes::add(|| "Bonsai is off: bonsai.enabled is false".to_owned());
+            return Ok(plan);
+        }
+        let (indexes, partitions) = (self.catalog.indexes(), options.execution.target_partitions.max(1));
+        // Top down, so that the largest fragment is offered first. The walk keeps, for each node
+        // above, whether a LIMIT may stop its inputs early.
+        let limits = std::cell::RefCell::new(vec![false]);
+        let enter = |plan: Plan| {
+            let limited = limits.borrow().last() == Some(&true);
+            let replacement = replace(&plan, Context { settings, indexes: &indexes, partitions, limited });
+            let plan = replacement.map_or(Transformed::no(plan), Transformed::yes);
+            limits.borrow_mut().push(limits_inputs(&plan.data, limited));
+            Ok(plan)
+        };
+        let leave = |plan: Plan| {
+            limits.borrow_mut().pop();
+            Ok(Transformed::no(plan))
+        };
+        plan.transform_down_up(enter, leave).data()
+    }
+
+    fn name(&self) -> &str {
+        "Bonsai"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+fn limits_inputs(plan: &Plan, limited: bool) -> bool {
+    let reads_all_first = plan.pipeline_behavior() == EmissionType::Final
+        && plan.children().iter().all(|child| child.pipeline_behavior() != EmissionType::Final);
+    plan.is::<GlobalLimitExec>() || plan.is::<LocalLimitExec>() || limited && !reads_all_first
+}
+
+#[derive(Clone, Copy)]
+struct Context<'a> {
+    settings: Settings,
+    indexes: &'a [Arc<Index>],
+    partitions: usize,
+    /// Whether a LIMIT above may stop the fragment early.
+    limited: bool,
+}
+
+/// Why a fragment stays as it is. Declining is a normal result.
+enum Decline {
+    /// It is not of a shape that the pattern looks for.
+    Unrelated,
+    Because(String),
+}
+
+type Attempt<T> = std::result::Result<T, Decline>;
+
+fn decline<T>(reason: impl Into<String>) -> Attempt<T> {
+    Err(Decline::Because(reason.into()))
+}
+
+macro_rules! declining {
+    ($($error:ty),*) => {$(
+        /// Bonsai adds no error: what it cannot plan, stock runs.
+        impl From<$error> for Decline {
+            fn from(error: $error) -> Self {
+                Decline::Because(error.to_string())
+            }
+        }
+    )*};
+}
+
+declining!(DataFusionError, PlanError, IndexError);
+
+fn replace(plan: &Plan, context: Context<'_>) -> Option<Plan> {
+    let patterns = [
+        scan::replace_aggregate,
+        scan::replace_filter,
+        join::replace_aggregate,
+        join::replace_projection,
+        join::replace_join,
+    ];
+    patterns.into_iter().find_map(|pattern| match pattern(plan, context) {
+        Ok(replacement) => Some(replacement),
+        Err(Decline::Unrelated) => None,
+        Err(Decline::Because(reason)) => {
+            notes::add(|| {
+                format!(
+                    "Declined {}\n  because {reason}",
+                    displayable(plan.as_ref()).one_line().to_string().trim_end()
+                )
+            });
+            None
+        }
+    })
+}

@@ -1,0 +1,130 @@
+//! Adds Bonsai to a `SessionContext`.
+
+mod planner;
+mod settings;
+mod statements;
+
+use std::any::Any;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::common::{Result, plan_datafusion_err};
+use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
+use datafusion::prelude::{DataFrame, SessionContext};
+
+pub(crate) use settings::{JoinStrategy, Settings};
+
+use crate::catalog::{Catalog, ListIndexes};
+use crate::rule::BonsaiRule;
+use planner::BonsaiPlanner;
+
+/// Bonsai's additions to [`SessionContext`]. It cannot be implemented for other types.
+pub trait BonsaiExt: Sized + sealed::Sealed {
+    /// Adds Bonsai's optimizer rule, its settings and `bonsai_indexes()` to this context and its
+    /// clones. A second call changes nothing.
+    ///
+    /// The context keeps its tables, settings, functions, rules and query planner. It loses its
+    /// prepared statements, which DataFusion offers no way to carry over.
+    ///
+    /// # Errors
+    ///
+    /// If the context lacks DataFusion's `FilterPushdown` rule, which Bonsai's must follow.
+    fn with_bonsai(self) -> Result<Self>;
+
+    /// [`SessionContext::sql`], and also `CREATE INDEX` with all its clauses and `DROP INDEX`.
+    /// Those two take effect before this returns.
+    ///
+    /// # Errors
+    ///
+    /// As for [`SessionContext::sql`]. An index statement that fails changes nothing.
+    fn bonsai_sql(&self, sql: &str) -> impl Future<Output = Result<DataFrame>> + Send;
+}
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for datafusion::prelude::SessionContext {}
+}
+
+impl BonsaiExt for SessionContext {
+    fn with_bonsai(self) -> Result<Self> {
+        // In place, since `enable_url_table` and clones of the context point to this state.
+        let shared = self.state_ref();
+        let mut state = shared.write();
+        if catalog_of(&state).is_none() {
+            *state = install(&state)?;
+        }
+        drop(state);
+        Ok(self)
+    }
+
+    async fn bonsai_sql(&self, sql: &str) -> Result<DataFrame> {
+        statements::run(self, sql).await
+    }
+}
+
+fn catalog_of(state: &SessionState) -> Option<Arc<Catalog>> {
+    let mut rules = state.physical_optimizers().iter();
+    rules.find_map(|rule| (rule.as_ref() as &dyn Any).downcast_ref::<BonsaiRule>()).map(BonsaiRule::catalog)
+}
+
+fn install(old: &SessionState) -> Result<SessionState> {
+    let catalog = Arc::new(Catalog::default());
+    let mut rules = old.physical_optimizers().to_vec();
+    // Here filters are whole and in their final place, and nothing is repartitioned yet.
+    let after = rules.iter().position(|rule| rule.name() == "FilterPushdown").ok_or_else(|| {
+        plan_datafusion_err!(
+            "Bonsai needs the physical optimizer rule FilterPushdown, which this context lacks"
+        )
+    })?;
+    rules.insert(after + 1, Arc::new(BonsaiRule::new(Arc::clone(&catalog))));
+
+    let planner = BonsaiPlanner::new(Arc::clone(old.query_planner()), Arc::clone(&catalog));
+    let mut state = SessionStateBuilder::new_from_existing(old.clone())
+        .with_session_id(old.session_id().to_owned())
+        .with_physical_optimizer_rules(rules)
+        .with_query_planner(Arc::new(planner))
+        .build();
+    *state.config_mut() = old.config().clone().with_option_extension(Settings::default());
+    state.register_udtf("bonsai_indexes", Arc::new(ListIndexes(catalog)));
+
+    for function in shadowed_first(old.scalar_functions()) {
+        state.register_udf(function)?;
+    }
+    for function in shadowed_first(old.aggregate_functions()) {
+        state.register_udaf(function)?;
+    }
+    for function in shadowed_first(old.window_functions()) {
+        state.register_udwf(function)?;
+    }
+    Ok(state)
+}
+
+/// The builder registers functions in hash order, each under all its aliases. So the built-in
+/// `pow` could take back the name `power` from a user's function. Registering in this order mends it.
+fn shadowed_first<F: Aliased>(functions: &HashMap<String, Arc<F>>) -> Vec<Arc<F>> {
+    let names_lost = |function: &Arc<F>| {
+        function
+            .names()
+            .filter(|&name| !functions.get(name).is_some_and(|held| Arc::ptr_eq(held, function)))
+            .count()
+    };
+    let mut ordered: Vec<_> = functions.values().cloned().collect();
+    ordered.sort_by_cached_key(|function| std::cmp::Reverse(names_lost(function)));
+    ordered
+}
+
+trait Aliased {
+    fn names(&self) -> impl Iterator<Item = &str>;
+}
+
+macro_rules! aliased {
+    ($($function:ident)*) => {$(
+        impl Aliased for datafusion::logical_expr::$function {
+            fn names(&self) -> impl Iterator<Item = &str> {
+                self.aliases().iter().map(String::as_str).chain([self.name()])
+            }
+        }
+    )*};
+}
+
+aliased!(ScalarUDF AggregateUDF WindowUDF);

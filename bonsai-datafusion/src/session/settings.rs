@@ -1,0 +1,105 @@
+//! The `bonsai.*` settings.
+
+use std::any::Any;
+use std::fmt;
+
+use bonsai_index::internal::Compile;
+use datafusion::common::{Result, config_datafusion_err, config_err};
+use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Settings {
+    pub enabled: bool,
+    pub jit: bool,
+    pub force: bool,
+    pub join_strategy: JoinStrategy,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum JoinStrategy {
+    Auto,
+    Single,
+    Dual,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { enabled: true, jit: true, force: false, join_strategy: JoinStrategy::Auto }
+    }
+}
+
+impl Settings {
+    pub fn of(options: &ConfigOptions) -> Self {
+        options.extensions.get().copied().unwrap_or_default()
+    }
+
+    pub fn compile(self) -> Compile {
+        match (self.jit, self.force) {
+            (false, _) => Compile::Never,
+            (true, false) => Compile::WhenRepaid,
+            (true, true) => Compile::AtOnce,
+        }
+    }
+}
+
+impl fmt::Display for JoinStrategy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl ConfigExtension for Settings {
+    const PREFIX: &'static str = "bonsai";
+}
+
+// Written out, since `extensions_options!` lists keys without their prefix, which breaks SHOW.
+impl ExtensionOptions for Settings {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn as_any_mut(&mut self) -> &mut dyn Any {
+        self
+    }
+
+    fn cloned(&self) -> Box<dyn ExtensionOptions> {
+        Box::new(*self)
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        let invalid = |choices: &str| config_datafusion_err!("bonsai.{key} must be {choices}, not '{value}'");
+        let word = value.to_lowercase();
+        let flag = || word.parse::<bool>().map_err(|_| invalid("true or false"));
+        match key {
+            "enabled" => self.enabled = flag()?,
+            "jit" => self.jit = flag()?,
+            "force" => self.force = flag()?,
+            "join_strategy" => {
+                let mut strategies =
+                    [JoinStrategy::Auto, JoinStrategy::Single, JoinStrategy::Dual].into_iter();
+                let named = strategies.find(|strategy| strategy.to_string() == word);
+                self.join_strategy = named.ok_or_else(|| invalid("'auto', 'single' or 'dual'"))?;
+            }
+            _ => {
+                return config_err!(
+                    "unknown setting bonsai.{key}; there are enabled, jit, force and join_strategy"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn entries(&self) -> Vec<ConfigEntry> {
+        let entry = |name: &str, value: &dyn fmt::Display, description| ConfigEntry {
+            key: format!("bonsai.{name}"),
+            value: Some(value.to_string()),
+            description,
+        };
+        vec![
+            entry("enabled", &self.enabled, "Run queries as tree traversals where that pays"),
+            entry("force", &self.force, "Use a tree wherever one is legal, whatever the cost"),
+            entry("jit", &self.jit, "Compile busy traversals to machine code"),
+            entry("join_strategy", &self.join_strategy, "How joins traverse: auto, single or dual"),
+        ]
+    }
+}

@@ -1,0 +1,119 @@
+//! The statements that DataFusion parses, but plans only in part or not at all.
+
+use std::sync::Arc;
+
+use datafusion::common::{Result, internal_err, not_impl_err, plan_datafusion_err, plan_err};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::planner::IdentNormalizer;
+use datafusion::sql::sqlparser::ast::{self, BinaryOperator, IndexOption, ObjectName, ObjectType};
+
+use super::catalog_of;
+use crate::catalog::{Catalog, Definition};
+
+const LEAF_SIZES: std::ops::RangeInclusive<usize> = 1..=4096;
+
+pub(super) async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
+    let state = ctx.state();
+    let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+    let sql_statement = match &statement {
+        Statement::Statement(inner) => Some(&**inner),
+        _ => None,
+    };
+    match sql_statement {
+        Some(ast::Statement::CreateIndex(create)) => {
+            installed(&state).await?.create(define(create.clone(), &state).await?, &state).await?;
+        }
+        Some(ast::Statement::Drop { object_type: ObjectType::Index, if_exists, names, table, .. }) => {
+            if let Some(table) = table {
+                return not_impl_err!("DROP INDEX takes no table; leave out ON {table}");
+            }
+            let names = names.iter().map(|name| index_name(name, &state)).collect::<Result<Vec<_>>>()?;
+            installed(&state).await?.remove(&names, *if_exists)?;
+        }
+        _ => {
+            let plan = state.statement_to_plan(statement).await?;
+            let may_drop_tables = matches!(plan, LogicalPlan::Ddl(_));
+            let frame = ctx.execute_logical_plan(plan).await?;
+            if let Some(catalog) = catalog_of(&state).filter(|_| may_drop_tables) {
+                catalog.drop_orphans(&state).await;
+            }
+            return Ok(frame);
+        }
+    }
+    Ok(DataFrame::new(state, LogicalPlanBuilder::empty(false).build()?))
+}
+
+async fn installed(state: &SessionState) -> Result<Arc<Catalog>> {
+    let catalog =
+        catalog_of(state).ok_or_else(|| plan_datafusion_err!("indexes need a context from with_bonsai()"))?;
+    catalog.drop_orphans(state).await;
+    Ok(catalog)
+}
+
+fn index_name(name: &ObjectName, state: &SessionState) -> Result<String> {
+    match &name.0[..] {
+        [ast::ObjectNamePart::Identifier(ident)] => {
+            let normalize = state.config_options().sql_parser.enable_ident_normalization;
+            Ok(IdentNormalizer::new(normalize).normalize(ident.clone()))
+        }
+        _ => plan_err!("the index name {name} must not be qualified: indexes belong to the session"),
+    }
+}
+
+async fn define(mut create: ast::CreateIndex, state: &SessionState) -> Result<Definition> {
+    if let Some(predicate) = &create.predicate {
+        return not_impl_err!("partial indexes are not supported; leave out WHERE {predicate}");
+    }
+    if let Some(class) = create.columns.iter().find_map(|column| column.operator_class.as_ref()) {
+        return not_impl_err!("operator classes are not supported; leave out {class}");
+    }
+    if let Some(option) = create.alter_options.first() {
+        return not_impl_err!("CREATE INDEX does not support {option}");
+    }
+    for option in std::mem::take(&mut create.index_options) {
+        match option {
+            IndexOption::Using(method) => create.using = Some(method),
+            other @ IndexOption::Comment(_) => return not_impl_err!("CREATE INDEX does not support {other}"),
+        }
+    }
+    let name = create.name.as_ref().map(|name| index_name(name, state)).transpose()?;
+    let options = std::mem::take(&mut create.with);
+
+    // As further keys, INCLUDE columns get resolved by DataFusion too.
+    let key_count = create.columns.len();
+    create.columns.extend(std::mem::take(&mut create.include).into_iter().map(ast::IndexColumn::from));
+    let statement = Statement::Statement(Box::new(ast::Statement::CreateIndex(create)));
+    let LogicalPlan::Ddl(DdlStatement::CreateIndex(planned)) = state.statement_to_plan(statement).await?
+    else {
+        return internal_err!("CREATE INDEX was planned as another statement");
+    };
+    let mut definition = Definition { name, key_count, ..Definition::new(&planned) };
+    options.iter().try_for_each(|option| apply_option(option, &mut definition))?;
+    Ok(definition)
+}
+
+fn apply_option(option: &ast::Expr, definition: &mut Definition) -> Result<()> {
+    let ast::Expr::BinaryOp { left, op: BinaryOperator::Eq, right } = option else {
+        return plan_err!("the index option {option} must have the form name = value");
+    };
+    let value = right.to_string().trim_matches('\'').to_lowercase();
+    match (left.to_string().trim_matches(['"', '\'']).to_lowercase().as_str(), value.as_str()) {
+        ("leaf_size", _) => match value.parse() {
+            Ok(size) if LEAF_SIZES.contains(&size) => definition.leaf_size = size,
+            _ => {
+                let (least, most) = LEAF_SIZES.into_inner();
+                return plan_err!("leaf_size must be a whole number from {least} to {most}, not {right}");
+            }
+        },
+        ("volume", "box") => {}
+        ("volume", "sphere") => {
+            return not_impl_err!("volume = 'sphere' needs a shape key; scalar keys use 'box'");
+        }
+        ("volume", _) => return plan_err!("volume must be 'box' or 'sphere', not {right}"),
+        _ => return plan_err!("unknown index option {left}; there are leaf_size and volume"),
+    }
+    Ok(())
+}

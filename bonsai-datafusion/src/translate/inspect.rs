@@ -1,0 +1,101 @@
+//! Questions about physical expressions, and substitution into them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Schema;
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::ScalarFunctionExpr;
+use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, LambdaExpr, Literal};
+use datafusion::physical_expr_common::physical_expr::{fmt_sql, is_volatile};
+
+use super::arithmetic_type;
+use crate::Expr;
+
+/// Analysis recurses, and its time grows with size.
+const MOST_NODES: usize = 4000;
+const MOST_DEPTH: usize = 100;
+
+pub(crate) fn is_manageable(expr: &Expr) -> bool {
+    let mut pending = vec![(expr, 1)];
+    for _ in 0..=MOST_NODES {
+        match pending.pop() {
+            Some((expr, depth)) if depth <= MOST_DEPTH => {
+                pending.extend(expr.children().into_iter().map(|child| (child, depth + 1)));
+            }
+            Some(_) => return false,
+            None => return true,
+        }
+    }
+    false
+}
+
+pub(crate) fn label(expr: &Expr) -> String {
+    let text = fmt_sql(expr.as_ref()).to_string();
+    if expr.children().is_empty() || expr.is::<ScalarFunctionExpr>() { text } else { format!("({text})") }
+}
+
+/// Puts `definitions[i]` in place of column `i`.
+pub(crate) fn substitute(expr: &Expr, definitions: &[Expr]) -> Result<Expr> {
+    let replace = |expr: Expr| {
+        Ok(match expr.downcast_ref::<Column>().and_then(|column| definitions.get(column.index())) {
+            Some(definition) => Transformed::yes(Arc::clone(definition)),
+            None => Transformed::no(expr),
+        })
+    };
+    Arc::clone(expr).transform_up(replace).data()
+}
+
+/// Whether an expression can be moved to other input columns, and computed any number of times.
+/// A lambda cannot, since its variables are numbered after the input's columns.
+pub(crate) fn is_portable(expr: &Expr) -> bool {
+    !is_volatile(expr) && matches!(expr.exists(|part| Ok(part.is::<LambdaExpr>())), Ok(false))
+}
+
+/// Whether an expression has a value for any row at all.
+pub(crate) fn never_fails(expr: &Expr, schema: &Schema) -> bool {
+    let numeric = |expr: &Expr| expr.data_type(schema).ok().as_ref().and_then(arithmetic_type);
+    let total = if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
+        numeric(expr).filter(|_| numeric(binary.left()).is_some()).is_some_and(|ty| match binary.op() {
+            Operator::Plus | Operator::Minus | Operator::Multiply => wraps(binary),
+            Operator::Divide => ty.is_float(),
+            _ => false,
+        })
+    } else if let Some(cast) = expr.downcast_ref::<CastExpr>() {
+        numeric(cast.expr()).zip(numeric(expr)).is_some_and(|(from, to)| {
+            to.is_float()
+                || from.is_integer() && to.bits() > from.bits() && (to.is_signed() || from.is_unsigned())
+        })
+    } else {
+        expr.is::<Column>() || expr.is::<Literal>()
+    };
+    total && expr.children().into_iter().all(|child| never_fails(child, schema))
+}
+
+/// As `==`, except that function calls, which carry the session's settings, may differ in Bonsai's.
+pub(crate) fn same_expr(a: &Expr, b: &Expr) -> bool {
+    let (a_parts, b_parts) = (a.children(), b.children());
+    if a_parts.is_empty()
+        || a_parts.len() != b_parts.len()
+        || !a_parts.iter().zip(&b_parts).all(|(a, b)| same_expr(a, b))
+    {
+        return a == b;
+    }
+    if let (Some(a), Some(b)) =
+        (a.downcast_ref::<ScalarFunctionExpr>(), b.downcast_ref::<ScalarFunctionExpr>())
+    {
+        let settings = |call: &ScalarFunctionExpr| {
+            let entries = call.config_options().entries().into_iter().map(|entry| (entry.key, entry.value));
+            entries.filter(|(key, _)| !key.starts_with("bonsai.")).collect::<BTreeMap<_, _>>()
+        };
+        return a.fun() == b.fun() && a.return_type() == b.return_type() && settings(a) == settings(b);
+    }
+    Arc::clone(a).with_new_children(b_parts.into_iter().cloned().collect()).is_ok_and(|a| &a == b)
+}
+
+/// Whether integer overflow wraps, as it does in SQL. The flag that says so is private.
+pub(super) fn wraps(binary: &BinaryExpr) -> bool {
+    *binary == binary.clone().with_fail_on_overflow(false)
+}

@@ -1,0 +1,142 @@
+//! Arrow arrays as numbers.
+
+mod native;
+mod packed;
+
+use arrow::array::{Array, ArrayData, ArrayRef, make_array};
+use arrow::buffer::{Buffer, NullBuffer};
+use arrow::compute::cast;
+use arrow::datatypes::DataType;
+use bonsai_planner::internal::{Facts, Kinds, Range, Type};
+
+pub(crate) use native::{Native, with_native};
+pub(crate) use packed::Packed;
+
+use crate::error::IndexError;
+
+/// The numeric type that holds a key of `data_type` in the same order.
+pub fn key_type(data_type: &DataType) -> Option<Type> {
+    use DataType::*;
+    Some(match data_type {
+        Int8 => Type::I8,
+        Int16 => Type::I16,
+        Int32 | Date32 | Time32(_) => Type::I32,
+        Int64 | Date64 | Time64(_) | Timestamp(..) | Duration(_) => Type::I64,
+        UInt8 | Boolean => Type::U8,
+        UInt16 => Type::U16,
+        UInt32 => Type::U32,
+        UInt64 => Type::U64,
+        Float16 | Float32 => Type::F32,
+        Float64 => Type::F64,
+        _ => return None,
+    })
+}
+
+/// One column of a tree's input, in the input's order.
+#[derive(Debug, Clone)]
+pub struct Values {
+    data_type: DataType,
+    ty: Type,
+    buffer: Buffer,
+    nulls: Option<NullBuffer>,
+    facts: Facts,
+}
+
+impl Values {
+    pub fn new(array: &ArrayRef) -> Result<Self, IndexError> {
+        let unsupported = || IndexError::KeyType(array.data_type().clone());
+        let ty = key_type(array.data_type()).ok_or_else(unsupported)?;
+        let data = match array.data_type() {
+            DataType::Boolean => cast(array, &DataType::UInt8).map_err(|_| unsupported())?.to_data(),
+            DataType::Float16 => cast(array, &DataType::Float32).map_err(|_| unsupported())?.to_data(),
+            _ => array.to_data(),
+        };
+        let width = ty.bits() as usize / 8;
+        let buffer = data.buffers()[0].slice_with_length(data.offset() * width, data.len() * width);
+        let nulls = data.nulls().filter(|nulls| nulls.null_count() > 0).cloned();
+        let facts = with_native!(ty, T => find_facts::<T>(buffer.typed_data(), nulls.as_ref()));
+        Ok(Self { data_type: data.data_type().clone(), ty, buffer, nulls, facts })
+    }
+
+    /// A stand-in for a key that could not be computed.
+    pub fn failed(ty: Type, len: usize) -> Self {
+        let buffer = with_native!(ty, T => Buffer::from_vec(vec![T::default(); len]));
+        let facts = Facts { kinds: Kinds::FAILED, range: ty.range() };
+        Self { data_type: DataType::Null, ty, buffer, nulls: None, facts }
+    }
+
+    pub fn facts(&self) -> Facts {
+        self.facts
+    }
+
+    /// Whether the two hold the same bits in the same order.
+    pub fn same_as(&self, other: &Self) -> bool {
+        (&self.data_type, self.facts, &self.nulls) == (&other.data_type, other.facts, &other.nulls)
+            && self.buffer == other.buffer
+    }
+
+    pub(crate) fn ty(&self) -> Type {
+        self.ty
+    }
+
+    pub(crate) fn data_type(&self) -> &DataType {
+        &self.data_type
+    }
+
+    #[inline]
+    pub(crate) fn slice<T: Native>(&self) -> &[T] {
+        self.buffer.typed_data()
+    }
+
+    /// Whether some row is NULL or NaN.
+    pub(crate) fn is_irregular(&self) -> bool {
+        self.facts.kinds.intersects(Kinds::NULL | Kinds::NAN)
+    }
+
+    #[inline]
+    pub(crate) fn kind<T: Native>(&self, row: usize) -> Kinds {
+        let null = self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row));
+        if null { Kinds::NULL } else { self.slice::<T>()[row].kind() }
+    }
+}
+
+fn find_facts<T: Native>(values: &[T], nulls: Option<&NullBuffer>) -> Facts {
+    const STRIDE: usize = 8;
+    // Several running bounds let the loop vectorise. NaN passes neither test, and so is skipped.
+    let (mut lo, mut hi, mut nan) = ([T::TOP; STRIDE], [T::BOTTOM; STRIDE], [false; STRIDE]);
+    let mut see = |lane: usize, value: T| {
+        lo[lane] = if value < lo[lane] { value } else { lo[lane] };
+        hi[lane] = if value > hi[lane] { value } else { hi[lane] };
+        nan[lane] |= value.partial_cmp(&value).is_none();
+    };
+    if let Some(nulls) = nulls {
+        nulls.valid_indices().for_each(|row| see(0, values[row]));
+    } else {
+        let (whole, rest) = values.as_chunks::<STRIDE>();
+        whole.iter().for_each(|chunk| (0..STRIDE).for_each(|lane| see(lane, chunk[lane])));
+        rest.iter().for_each(|&value| see(0, value));
+    }
+    let ranges = lo.into_iter().zip(hi).filter(|(lo, hi)| lo <= hi);
+    let range = ranges.map(|(lo, hi)| Range { lo: lo.value(), hi: hi.value() }).reduce(Range::union);
+
+    let mut kinds = range.map_or(Kinds::default(), |_| Kinds::NUMBER);
+    if nulls.is_some() {
+        kinds = kinds | Kinds::NULL;
+    }
+    if nan.contains(&true) {
+        let valid = (0..values.len()).filter(|&row| nulls.is_none_or(|nulls| nulls.is_valid(row)));
+        kinds = valid.fold(kinds, |kinds, row| kinds | values[row].kind());
+    }
+    let zero = T::default().value();
+    Facts { kinds, range: range.unwrap_or(Range { lo: zero, hi: zero }) }
+}
+
+/// `values` as an array of `data_type`, whose native type must be `T`.
+pub(crate) fn to_array<T: Native>(
+    data_type: &DataType,
+    values: Vec<T>,
+    nulls: Option<NullBuffer>,
+) -> ArrayRef {
+    let builder = ArrayData::builder(data_type.clone()).len(values.len()).nulls(nulls);
+    make_array(builder.add_buffer(Buffer::from_vec(values)).build().expect("the type matches the buffer"))
+}

@@ -1,0 +1,294 @@
+//! One thread's progress through a traversal.
+
+use std::sync::Arc;
+
+use bonsai_planner::internal::Side;
+
+use super::queues::{Queues, take_all_lanes, take_first_lanes};
+use super::traversal::{Action, Guard, Level, Routine};
+use super::{Accumulators, Block, Counters, Found, Pairs, Slots, Traversal, Work};
+use crate::column::Packed;
+use crate::error::IndexError;
+use crate::kernel::{Item, Scratch};
+use crate::tree::{Measure, Span, Tree};
+
+/// Items in one call of a kernel.
+pub(super) const BATCH: usize = 256;
+/// Batches in one call of [`Cursor::advance`]: about a millisecond of interpreting.
+const BATCHES_PER_CALL: usize = 32;
+
+pub struct Cursor {
+    traversal: Arc<Traversal>,
+    outer: Option<Tree>,
+    inner: Tree,
+    /// Each level's kernel inputs.
+    inputs: [Vec<Packed>; 3],
+    pub(super) queues: Queues,
+    /// Whether matches go to `found`.
+    pub(super) reports: bool,
+    pub found: Found,
+    pub accumulators: Accumulators,
+    pub counters: Counters,
+    buffers: Buffers,
+    scratch: Scratch,
+}
+
+#[derive(Default)]
+struct Buffers {
+    batch: Vec<Item>,
+    live: Vec<u16>,
+    masks: Vec<u16>,
+    selected: Vec<u16>,
+    chosen: Vec<Item>,
+    pairs: Pairs,
+}
+
+impl Cursor {
+    /// The trees' facts must be covered by those that the program was lowered with.
+    pub fn new(
+        traversal: &Arc<Traversal>,
+        outer: Option<&Tree>,
+        inner: &Tree,
+        work: Work,
+        slots: Slots,
+    ) -> Result<Self, IndexError> {
+        let mut inputs: [Vec<Packed>; 3] = Default::default();
+        for (inputs, routine) in inputs.iter_mut().zip(&traversal.routines) {
+            if let Some(routine) = routine {
+                *inputs = bind(routine, outer, inner)?;
+            }
+        }
+        check_reductions(traversal, inner)?;
+        Ok(Self {
+            queues: Queues::new(work, outer.map(|tree| &*tree.layout), &inner.layout, traversal.is_dual()),
+            reports: traversal.measures.is_empty(),
+            accumulators: Accumulators::new(&traversal.measures, slots),
+            traversal: Arc::clone(traversal),
+            outer: outer.cloned(),
+            inner: inner.clone(),
+            inputs,
+            found: Found::default(),
+            counters: Counters::default(),
+            buffers: Buffers::default(),
+            scratch: Scratch::default(),
+        })
+    }
+
+    /// Makes a reduction report its matches in `found` as well.
+    pub fn report_matches(&mut self) {
+        self.reports = true;
+    }
+
+    /// Works until `found` holds a block or `limit` pairs of one sort, or for a short while.
+    /// Returns false once the traversal is over; `found` may still hold results.
+    pub fn advance(&mut self, limit: usize) -> bool {
+        for _ in 0..BATCHES_PER_CALL {
+            let mut filled = |least: usize, level: &Level| self.queues.items(*level).len() >= least;
+            if let Some(level) = Level::ALL.into_iter().find(|level| filled(BATCH, level)) {
+                self.step(level);
+            } else if self.queues.waiting.len() >= 4 * BATCH || !self.queues.sow(BATCH) {
+                match Level::ALL.into_iter().rfind(|&level| !self.queues.items(level).is_empty()) {
+                    Some(level) => self.step(level),
+                    None if self.queues.waiting.is_empty() => return false,
+                    None => self.resume_waiting(),
+                }
+            }
+            if !self.found.blocks.is_empty()
+                || self.found.pairs.len().max(self.found.undecided.len()) >= limit
+            {
+                break;
+            }
+        }
+        true
+    }
+
+    /// Tests one batch of a level's items, and performs the actions.
+    pub(super) fn step(&mut self, level: Level) {
+        let traversal = Arc::clone(&self.traversal);
+        let mut buffers = std::mem::take(&mut self.buffers);
+        let queue = self.queues.items(level);
+        buffers.batch.clear();
+        buffers.batch.extend(queue.drain(queue.len().saturating_sub(BATCH)..));
+        let Some(routine) = &traversal.routines[level as usize] else { return };
+
+        if let Some(time) = routine.kernel.warm(buffers.batch.len(), traversal.compile) {
+            self.counters.kernels_compiled += 1;
+            self.counters.compile_time += time;
+        }
+        buffers.masks.resize(routine.kernel.tape().outputs.len() * buffers.batch.len(), 0);
+        routine.kernel.run(
+            &self.inputs[level as usize],
+            &buffers.batch,
+            &mut buffers.masks,
+            &mut self.scratch,
+        );
+        buffers.live.clear();
+        buffers.live.extend(buffers.batch.iter().map(|item| item.live as u16));
+
+        let tested = count_lanes(&buffers.live);
+        let mut acted = 0;
+        for (guard, action) in &routine.branches {
+            let lanes = buffers.select(guard);
+            acted += lanes;
+            match action {
+                _ if lanes == 0 => {}
+                Action::Descend => self.descend(level, guard.must_improve, &mut buffers),
+                Action::Include { .. } if level == Level::RowRows => self.include_rows(&mut buffers),
+                Action::Include { scanned } => {
+                    self.counters.nodes_included += lanes;
+                    self.include_nodes(level, scanned, &mut buffers);
+                }
+                Action::Defer => {
+                    self.counters.rows_undecided += lanes;
+                    take_all_lanes(buffers.choose(), &mut self.found.undecided);
+                }
+            }
+        }
+        if level == Level::RowRows {
+            self.counters.rows_tested += tested;
+        } else {
+            self.counters.nodes_visited += tested;
+            self.counters.nodes_pruned += tested - acted;
+        }
+        self.buffers = buffers;
+    }
+
+    fn descend(&mut self, level: Level, must_improve: bool, buffers: &mut Buffers) {
+        match (level, &self.outer) {
+            (Level::NodeNodes, Some(outer)) => {
+                self.queues.descend_either(buffers.choose(), &outer.layout, &self.inner.layout);
+            }
+            _ if must_improve => {
+                buffers.choose();
+                self.descend_first_improving(buffers);
+            }
+            _ => self.queues.descend_inner(buffers.list(), &self.inner.layout),
+        }
+    }
+
+    /// Descends one sibling of each chosen item. What it finds may make the others needless.
+    fn descend_first_improving(&mut self, buffers: &mut Buffers) {
+        buffers.chosen.retain_mut(|item| {
+            while item.live != 0
+                && !self.accumulators.improved_by(
+                    &self.inner,
+                    item.outer,
+                    item.start + item.live.trailing_zeros(),
+                )
+            {
+                item.live &= item.live - 1;
+                self.counters.nodes_pruned += 1;
+            }
+            item.live != 0
+        });
+        buffers.pairs.clear();
+        take_first_lanes(&mut buffers.chosen, &mut buffers.pairs);
+        self.queues.descend_inner(&buffers.pairs, &self.inner.layout);
+        self.queues.waiting.append(&mut buffers.chosen);
+    }
+
+    fn resume_waiting(&mut self) {
+        let mut buffers = std::mem::take(&mut self.buffers);
+        let waiting = &mut self.queues.waiting;
+        buffers.chosen.clear();
+        buffers.chosen.extend(waiting.drain(waiting.len().saturating_sub(BATCH)..));
+        self.descend_first_improving(&mut buffers);
+        self.buffers = buffers;
+    }
+
+    fn include_rows(&mut self, buffers: &mut Buffers) {
+        if self.accumulators.only_counts() {
+            let counts = buffers
+                .batch
+                .iter()
+                .zip(&buffers.selected)
+                .map(|(item, mask)| (item.outer, mask.count_ones()));
+            self.accumulators.add_counts(counts);
+        } else {
+            self.accumulators.add_rows(&self.inner, buffers.list());
+        }
+        if self.reports {
+            take_all_lanes(buffers.choose(), &mut self.found.pairs);
+        }
+    }
+
+    fn include_nodes(&mut self, level: Level, scanned: &[usize], buffers: &mut Buffers) {
+        let outer = self.outer.as_ref().filter(|_| level == Level::NodeNodes).map(|tree| &*tree.layout);
+        let pairs = buffers.list();
+        self.accumulators.add_nodes(&self.inner, pairs, outer, scanned);
+        if self.reports {
+            self.found.blocks.extend(pairs.outer.iter().zip(&pairs.inner).map(|(&id, &node)| Block {
+                outer: outer.map_or(Span { start: id, len: 1 }, |layout| layout.nodes[id as usize].rows),
+                inner: self.inner.layout.nodes[node as usize].rows,
+            }));
+        }
+    }
+}
+
+impl Buffers {
+    /// Sets `selected` to the lanes that pass `guard`, and counts them.
+    fn select(&mut self, guard: &Guard) -> u64 {
+        let count = self.batch.len();
+        let output = |index: usize| &self.masks[index * count..][..count];
+        self.selected.clone_from(&self.live);
+        for &index in &guard.all {
+            self.selected.iter_mut().zip(output(index)).for_each(|(lanes, mask)| *lanes &= mask);
+        }
+        for indexes in &guard.unless {
+            let lanes = self.selected.iter_mut();
+            match indexes[..] {
+                [index] => lanes.zip(output(index)).for_each(|(lanes, mask)| *lanes &= !mask),
+                _ => lanes.enumerate().for_each(|(item, lanes)| {
+                    *lanes &= !indexes.iter().fold(u16::MAX, |all, &index| all & output(index)[item]);
+                }),
+            }
+        }
+        count_lanes(&self.selected)
+    }
+
+    /// The items that have selected lanes, with only those live.
+    fn choose(&mut self) -> &mut Vec<Item> {
+        self.chosen.resize(self.batch.len(), Item::default());
+        let mut kept = 0;
+        for (&item, &lanes) in self.batch.iter().zip(&self.selected) {
+            self.chosen[kept] = Item { live: lanes.into(), ..item };
+            kept += usize::from(lanes != 0);
+        }
+        self.chosen.truncate(kept);
+        &mut self.chosen
+    }
+
+    /// A pair for each selected lane.
+    fn list(&mut self) -> &Pairs {
+        self.choose();
+        self.pairs.clear();
+        take_all_lanes(&mut self.chosen, &mut self.pairs);
+        &self.pairs
+    }
+}
+
+fn count_lanes(masks: &[u16]) -> u64 {
+    // A batch has too few lanes to overflow, and narrow sums vectorise well.
+    masks.iter().fold(0u16, |total, mask| total.wrapping_add(mask.count_ones() as u16)).into()
+}
+
+fn bind(routine: &Routine, outer: Option<&Tree>, inner: &Tree) -> Result<Vec<Packed>, IndexError> {
+    let bound = routine.kernel.tape().inputs.iter().map(|input| {
+        let tree = if input.field.side == Side::Inner { Some(inner) } else { outer };
+        let packed = tree.and_then(|tree| tree.columns.get(input.field.column)?.part(input.part));
+        let packed = packed.filter(|packed| packed.ty() == input.ty).cloned();
+        packed.ok_or_else(|| IndexError::Mismatch(format!("the tree lacks {input:?}")))
+    });
+    bound.collect()
+}
+
+fn check_reductions(traversal: &Traversal, inner: &Tree) -> Result<(), IndexError> {
+    for (index, measure) in traversal.measures.iter().enumerate() {
+        let &Measure::Of(fold, column) = measure else { continue };
+        let reads_stored = traversal.reads_stored(index);
+        if !inner.columns.get(column).is_some_and(|column| !reads_stored || column.stored(fold).is_some()) {
+            return Err(IndexError::Mismatch(format!("the tree lacks {measure:?}")));
+        }
+    }
+    Ok(())
+}

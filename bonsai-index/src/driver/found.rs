@@ -1,0 +1,83 @@
+//! What a traversal returns. All numbers are positions in the trees.
+
+use crate::tree::Span;
+
+#[derive(Debug, Clone, Default)]
+pub struct Pairs {
+    pub outer: Vec<u32>,
+    pub inner: Vec<u32>,
+}
+
+impl Pairs {
+    pub fn len(&self) -> usize {
+        self.inner.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.inner.is_empty()
+    }
+
+    #[inline]
+    pub fn push(&mut self, outer: u32, inner: u32) {
+        self.outer.push(outer);
+        self.inner.push(inner);
+    }
+
+    pub fn clear(&mut self) {
+        self.outer.clear();
+        self.inner.clear();
+    }
+
+    /// Removes and returns up to `limit` pairs.
+    pub fn take(&mut self, limit: usize) -> Pairs {
+        let rest = self.len().saturating_sub(limit);
+        Pairs { outer: self.outer.split_off(rest), inner: self.inner.split_off(rest) }
+    }
+
+    /// The pairs at some indexes.
+    pub fn select(&self, indexes: &[u32]) -> Pairs {
+        let pick = |positions: &[u32]| indexes.iter().map(|&index| positions[index as usize]).collect();
+        Pairs { outer: pick(&self.outer), inner: pick(&self.inner) }
+    }
+}
+
+/// Every outer row here matches every inner row here.
+#[derive(Debug, Clone, Copy)]
+pub struct Block {
+    pub outer: Span,
+    pub inner: Span,
+}
+
+#[derive(Debug, Default)]
+pub struct Found {
+    pub pairs: Pairs,
+    pub blocks: Vec<Block>,
+    /// Pairs that kernels could not decide. The host must evaluate the predicate on them.
+    pub undecided: Pairs,
+}
+
+impl Found {
+    /// Moves matches from blocks to `pairs`, until there are `limit` pairs or no blocks.
+    pub fn expand(&mut self, limit: usize) {
+        while self.pairs.len() < limit
+            && let Some(Block { outer, inner }) = self.blocks.pop()
+        {
+            let taken = (inner.len as usize).min(limit - self.pairs.len());
+            self.pairs.outer.extend(std::iter::repeat_n(outer.start, taken));
+            self.pairs.inner.extend(inner.start..inner.start + taken as u32);
+            let later_rows = Block { outer: Span { start: outer.start + 1, len: outer.len - 1 }, inner };
+            let rest_of_row = Block {
+                outer: Span { len: 1, ..outer },
+                inner: Span { start: inner.start + taken as u32, len: inner.len - taken as u32 },
+            };
+            self.blocks
+                .extend([later_rows, rest_of_row].into_iter().filter(|b| b.outer.len > 0 && b.inner.len > 0));
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.pairs.clear();
+        self.blocks.clear();
+        self.undecided.clear();
+    }
+}

@@ -1,0 +1,49 @@
+//! The driver, which executes TTIR.
+//!
+//! A [`Cursor`] pops a batch of items, runs their arm's kernel, and performs each action on the
+//! lanes that select it. It stops after a bounded amount of work, so its host can stream results,
+//! yield, and cancel.
+
+mod accumulators;
+mod cursor;
+mod estimate;
+mod found;
+mod queues;
+mod traversal;
+
+use std::time::Duration;
+
+pub use accumulators::{Accumulators, Slots};
+pub use cursor::Cursor;
+pub use estimate::Estimate;
+pub use found::{Block, Found, Pairs};
+pub use traversal::Traversal;
+
+use crate::tree::Span;
+
+/// A cursor's part of a traversal.
+#[derive(Debug, Clone, Copy)]
+pub enum Work {
+    /// These outer rows, against the whole inner tree.
+    OuterRows(Span),
+    /// One of `count` disjoint shares of the inner tree, with no outer side.
+    InnerShare { index: usize, count: usize },
+}
+
+impl Work {
+    pub const WHOLE: Work = Work::InnerShare { index: 0, count: 1 };
+}
+
+/// In a join, a node or row counts once for each outer row or node that meets it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Counters {
+    pub nodes_visited: u64,
+    pub nodes_pruned: u64,
+    /// Nodes whose rows all matched, with no test.
+    pub nodes_included: u64,
+    pub rows_tested: u64,
+    /// Tested rows that were left to the host.
+    pub rows_undecided: u64,
+    pub kernels_compiled: u64,
+    pub compile_time: Duration,
+}

@@ -1,0 +1,194 @@
+//! The items that a cursor has yet to test, and how descending makes more.
+
+use super::traversal::Level;
+use super::{Pairs, Work};
+use crate::kernel::Item;
+use crate::tree::{Layout, Span, WIDTH};
+
+/// An outer node that may match more inner siblings than this is large beside them, and is the one
+/// to descend. This compares their sizes without comparing extents.
+const MOST_LANES_TO_DESCEND_INNER: u32 = 3;
+
+/// Stacks, so that memory grows with the trees' depth and not their breadth.
+#[derive(Debug, Default)]
+pub(super) struct Queues {
+    levels: [Vec<Item>; 3],
+    /// Inner nodes that passed their test, and wait to see if an earlier sibling makes them needless.
+    pub waiting: Vec<Item>,
+    /// Outer rows or nodes, with the inner siblings where they start.
+    seeds: Vec<Seed>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Seed {
+    level: Level,
+    outer: Span,
+    start: u32,
+    live: u32,
+}
+
+#[inline]
+fn lanes(count: u32) -> u32 {
+    (1 << count.min(WIDTH as u32)) - 1
+}
+
+impl Queues {
+    pub fn new(work: Work, outer: Option<&Layout>, inner: &Layout, dual: bool) -> Self {
+        let mut queues = Self::default();
+        match (work, outer) {
+            (Work::OuterRows(rows), Some(outer)) => {
+                let first = outer.subtrees.partition_point(|subtree| subtree.rows.end() <= rows.start);
+                for subtree in
+                    outer.subtrees[first..].iter().take_while(|subtree| subtree.rows.start < rows.end())
+                {
+                    for top in inner.subtrees_of(subtree.group).iter().map(|subtree| subtree.top) {
+                        let seed = Seed {
+                            level: Level::RowNodes,
+                            outer: rows,
+                            start: top.start,
+                            live: lanes(top.len),
+                        };
+                        match dual {
+                            true => queues.seed_nodes(seed, outer, subtree.top),
+                            false => {
+                                queues.seeds.push(Seed { outer: rows.intersection(subtree.rows), ..seed })
+                            }
+                        }
+                    }
+                }
+            }
+            (Work::InnerShare { index, count }, _) => queues.seed_share(inner, index, count),
+            (Work::OuterRows(_), None) => {}
+        }
+        queues.seeds.reverse();
+        queues
+    }
+
+    /// Seeds the highest outer nodes that lie within the seed's rows.
+    fn seed_nodes(&mut self, seed: Seed, outer: &Layout, nodes: Span) {
+        for (id, node) in nodes.range().zip(&outer.nodes[nodes.range()]) {
+            let common = node.rows.intersection(seed.outer);
+            if common == node.rows {
+                self.seeds.push(Seed { level: Level::NodeNodes, outer: Span::new(id..id + 1), ..seed });
+            } else if common.len > 0 && node.children.len > 0 {
+                self.seed_nodes(seed, outer, node.children);
+            } else if common.len > 0 {
+                self.seeds.push(Seed { outer: common, ..seed });
+            }
+        }
+    }
+
+    /// Deals out the nodes of a level that is wide enough to balance the shares.
+    fn seed_share(&mut self, inner: &Layout, index: usize, count: usize) {
+        for subtree in &inner.subtrees {
+            let mut level = vec![subtree.top];
+            while level.len() < 4 * (count - 1) && inner.nodes[level[0].start as usize].children.len > 0 {
+                level = level
+                    .iter()
+                    .flat_map(|span| &inner.nodes[span.range()])
+                    .map(|node| node.children)
+                    .collect();
+            }
+            for span in level {
+                let own = span.range().filter(|id| id % count == index);
+                let live = own.fold(0, |live, id| live | 1 << (id - span.start as usize));
+                self.seeds.push(Seed {
+                    level: Level::RowNodes,
+                    outer: Span::new(0..1),
+                    start: span.start,
+                    live,
+                });
+            }
+        }
+    }
+
+    pub fn items(&mut self, level: Level) -> &mut Vec<Item> {
+        &mut self.levels[level as usize]
+    }
+
+    /// Turns up to `limit` seeds into items. False if there were none.
+    pub fn sow(&mut self, mut limit: usize) -> bool {
+        let any = !self.seeds.is_empty();
+        while limit > 0
+            && let Some(seed) = self.seeds.pop()
+        {
+            let len = (seed.outer.len as usize).min(limit) as u32;
+            let outers = seed.outer.start..seed.outer.start + len;
+            self.items(seed.level).extend(outers.map(|outer| Item {
+                outer,
+                start: seed.start,
+                live: seed.live,
+            }));
+            if len < seed.outer.len {
+                self.seeds.push(Seed {
+                    outer: Span { start: seed.outer.start + len, len: seed.outer.len - len },
+                    ..seed
+                });
+            }
+            limit -= len as usize;
+        }
+        any
+    }
+
+    /// Descends the inner node of each pair, for an outer row.
+    pub fn descend_inner(&mut self, pairs: &Pairs, inner: &Layout) {
+        let [rows, nodes, _] = &mut self.levels;
+        for (&outer, &node) in pairs.outer.iter().zip(&pairs.inner) {
+            let node = inner.nodes[node as usize];
+            if node.children.len > 0 {
+                nodes.push(Item { outer, start: node.children.start, live: lanes(node.children.len) });
+            } else {
+                let mut start = node.rows.start;
+                while start < node.rows.end() {
+                    rows.push(Item { outer, start, live: lanes(node.rows.end() - start) });
+                    start += WIDTH as u32;
+                }
+            }
+        }
+    }
+
+    /// Descends one side of each item of an outer node and inner nodes.
+    pub fn descend_either(&mut self, items: &[Item], outer: &Layout, inner: &Layout) {
+        let [_, row_nodes, node_nodes] = &mut self.levels;
+        for &item in items {
+            let inner_leaves = inner.nodes[item.start as usize].children.len == 0;
+            if !inner_leaves && item.live.count_ones() <= MOST_LANES_TO_DESCEND_INNER {
+                let mut live = item.live;
+                while live != 0 {
+                    let children = inner.nodes[(item.start + live.trailing_zeros()) as usize].children;
+                    node_nodes.push(Item { start: children.start, live: lanes(children.len), ..item });
+                    live &= live - 1;
+                }
+            } else {
+                let node = outer.nodes[item.outer as usize];
+                let (queue, span) = match node.children.len {
+                    0 => (&mut *row_nodes, node.rows),
+                    _ => (&mut *node_nodes, node.children),
+                };
+                queue.extend((span.start..span.end()).map(|outer| Item { outer, ..item }));
+            }
+        }
+    }
+}
+
+/// Moves the lowest live lane of each item to `pairs`, and drops the items that have no more.
+///
+/// How many lanes an item has is unpredictable, so no branch here depends on it.
+pub(super) fn take_first_lanes(items: &mut Vec<Item>, pairs: &mut Pairs) {
+    pairs.outer.extend(items.iter().map(|item| item.outer));
+    pairs.inner.extend(items.iter().map(|item| item.start + item.live.trailing_zeros()));
+    let mut kept = 0;
+    for index in 0..items.len() {
+        let item = items[index];
+        let live = item.live & (item.live - 1);
+        items[kept] = Item { live, ..item };
+        kept += usize::from(live != 0);
+    }
+    items.truncate(kept);
+}
+
+pub(super) fn take_all_lanes(items: &mut Vec<Item>, pairs: &mut Pairs) {
+    while !items.is_empty() {
+        take_first_lanes(items, pairs);
+    }
+}

@@ -1,0 +1,212 @@
+//! Turns each arm of a TTIR program into a kernel, and the actions that its masks select.
+
+use bonsai_planner::internal::{Arena, Arm, Condition, Content, ExprId, Program, Side, Stmt, Test, Update};
+
+use crate::error::IndexError;
+use crate::kernel::{Compile, Kernel, Tape};
+use crate::tree::Measure;
+
+/// What an arm has in hand on the outer and inner sides, from the leaves up. The driver never pairs
+/// an outer node with inner rows: it descends the outer side instead.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Level {
+    RowRows,
+    RowNodes,
+    NodeNodes,
+}
+
+impl Level {
+    pub const ALL: [Level; 3] = [Level::RowRows, Level::RowNodes, Level::NodeNodes];
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Action {
+    Descend,
+    /// Returns or folds all that a lane holds. `scanned` accumulators have no stored reduction.
+    Include {
+        scanned: Vec<usize>,
+    },
+    /// Leaves a row to the host.
+    Defer,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Guard {
+    /// Outputs of the kernel that must all hold.
+    pub all: Vec<usize>,
+    /// Sets of outputs that must each not all hold.
+    pub unless: Vec<Vec<usize>>,
+    pub must_improve: bool,
+}
+
+pub(super) struct Routine {
+    pub kernel: Kernel,
+    pub branches: Vec<(Guard, Action)>,
+}
+
+/// A program that is ready to run, on any number of threads.
+pub struct Traversal {
+    program: Program,
+    pub(super) routines: [Option<Routine>; 3],
+    pub(super) measures: Vec<Measure>,
+    pub(super) compile: Compile,
+}
+
+impl Traversal {
+    pub fn new(program: Program, compile: Compile) -> Result<Self, IndexError> {
+        let measure = |&reducer| {
+            Measure::of(&program.arena, reducer).ok_or_else(|| {
+                IndexError::Mismatch(format!("cannot fold {}", reducer.display(&program.arena)))
+            })
+        };
+        let measures = program.accumulators.iter().map(measure).collect::<Result<_, _>>()?;
+        let mut routines = [None, None, None];
+        for arm in &program.arms {
+            if let Some(level) = level(&program, arm) {
+                let mut reader =
+                    Reader { arena: &program.arena, conditions: Vec::new(), branches: Vec::new() };
+                reader.read(&arm.body, Guard::default());
+                let kernel = Kernel::new(Tape::new(&program.arena, &reader.conditions)?);
+                routines[level as usize] = Some(Routine { kernel, branches: reader.branches });
+            }
+        }
+        Ok(Self { program, routines, measures, compile })
+    }
+
+    pub fn program(&self) -> &Program {
+        &self.program
+    }
+
+    /// The measure in each accumulator.
+    pub fn measures(&self) -> &[Measure] {
+        &self.measures
+    }
+
+    /// Whether the facts that it was lowered with already rule out every row.
+    pub fn matches_nothing(&self) -> bool {
+        self.routines.iter().flatten().any(|routine| routine.branches.is_empty())
+    }
+
+    /// Whether some rows may be left to the host.
+    pub fn may_defer(&self) -> bool {
+        self.routines
+            .iter()
+            .flatten()
+            .flat_map(|routine| &routine.branches)
+            .any(|(_, action)| *action == Action::Defer)
+    }
+
+    /// Whether an accumulator is updated from, or compared with, a reduction that nodes store.
+    pub(super) fn reads_stored(&self, accumulator: usize) -> bool {
+        let node_routines = self.routines[Level::RowNodes as usize..].iter().flatten();
+        node_routines.flat_map(|routine| &routine.branches).any(|(guard, action)| {
+            guard.must_improve
+                || matches!(action, Action::Include { scanned } if !scanned.contains(&accumulator))
+        })
+    }
+
+    pub(super) fn is_dual(&self) -> bool {
+        self.routines[Level::NodeNodes as usize].is_some()
+    }
+}
+
+impl std::fmt::Debug for Traversal {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.program.display())
+    }
+}
+
+fn level(program: &Program, arm: &Arm) -> Option<Level> {
+    let is_node =
+        |side| program.variants(arm).any(|(s, variant)| s == side && variant.content == Content::Children);
+    match (is_node(Side::Outer), is_node(Side::Inner)) {
+        (false, false) => Some(Level::RowRows),
+        (false, true) => Some(Level::RowNodes),
+        (true, true) => Some(Level::NodeNodes),
+        (true, false) => None,
+    }
+}
+
+/// Flattens an arm's statements into guarded actions.
+struct Reader<'a> {
+    arena: &'a Arena,
+    conditions: Vec<ExprId>,
+    branches: Vec<(Guard, Action)>,
+}
+
+impl Reader<'_> {
+    fn read(&mut self, stmt: &Stmt, guard: Guard) {
+        match stmt {
+            Stmt::From => self.branches.push((guard, Action::Descend)),
+            Stmt::Iter(tests) | Stmt::Upd(_, Update::Elements(tests)) => self.test_rows(tests, guard),
+            Stmt::Yield | Stmt::Scan | Stmt::Upd(..) | Stmt::Block(_) => {
+                self.branches.push((guard, Action::Include { scanned: scanned(stmt) }));
+            }
+            Stmt::If { condition, then, otherwise } => {
+                let condition = match condition {
+                    Condition::Always(test) => test.always,
+                    Condition::Maybe(test) => test.maybe,
+                    Condition::Holds(test) => return self.test_rows(&[*test], guard),
+                    Condition::Improves => return self.read(then, Guard { must_improve: true, ..guard }),
+                };
+                if let Some(guard) = self.requiring(guard.clone(), &[condition]) {
+                    self.read(then, guard);
+                }
+                if let (Some(otherwise), Some(guard)) = (otherwise, self.forbidding(guard, &[condition])) {
+                    self.read(otherwise, guard);
+                }
+            }
+        }
+    }
+
+    fn test_rows(&mut self, tests: &[Test], guard: Guard) {
+        let (always, maybe): (Vec<_>, Vec<_>) = tests.iter().map(|test| (test.always, test.maybe)).unzip();
+        if let Some(guard) = self.requiring(guard.clone(), &always) {
+            self.branches.push((guard, Action::Include { scanned: Vec::new() }));
+        }
+        if always != maybe
+            && let Some(guard) =
+                self.requiring(guard, &maybe).and_then(|guard| self.forbidding(guard, &always))
+        {
+            self.branches.push((guard, Action::Defer));
+        }
+    }
+
+    /// The kernel's outputs for a conjunction, or `None` if it is constantly false.
+    fn outputs(&mut self, conjuncts: &[ExprId]) -> Option<Vec<usize>> {
+        if conjuncts.iter().any(|&id| self.arena.as_literal(id).is_some_and(|value| !value.as_bool())) {
+            return None;
+        }
+        let mut outputs = Vec::new();
+        for &id in conjuncts.iter().filter(|&&id| self.arena.as_literal(id).is_none()) {
+            if !self.conditions.contains(&id) {
+                self.conditions.push(id);
+            }
+            outputs.extend(self.conditions.iter().position(|&condition| condition == id));
+        }
+        Some(outputs)
+    }
+
+    /// `None` if the result can never hold.
+    fn requiring(&mut self, mut guard: Guard, conjuncts: &[ExprId]) -> Option<Guard> {
+        guard.all.extend(self.outputs(conjuncts)?);
+        Some(guard)
+    }
+
+    fn forbidding(&mut self, mut guard: Guard, conjuncts: &[ExprId]) -> Option<Guard> {
+        match self.outputs(conjuncts) {
+            Some(outputs) if outputs.is_empty() => return None,
+            outputs => guard.unless.extend(outputs),
+        }
+        Some(guard)
+    }
+}
+
+/// The accumulators that a statement updates by reading every row.
+fn scanned(stmt: &Stmt) -> Vec<usize> {
+    match stmt {
+        Stmt::Upd(accumulators, Update::Scan) => accumulators.clone(),
+        Stmt::Block(stmts) => stmts.iter().flat_map(scanned).collect(),
+        _ => Vec::new(),
+    }
+}

@@ -1,0 +1,79 @@
+//! The vectorised interpreter: the reference back end, which runs any tape on any machine.
+
+use std::sync::Arc;
+
+use super::tape::{Instruction, Step, Tape};
+use super::{Backend, Item, Scratch};
+use crate::column::{Native, Packed, with_native};
+use crate::tree::WIDTH;
+
+/// Few enough items that the registers stay in cache.
+const ITEMS: usize = 16;
+const LANES: usize = ITEMS * WIDTH;
+/// A register has a value for each lane, then one for each item, which uniform steps use.
+const REGISTER: usize = LANES + ITEMS;
+
+pub(super) struct Interpreter {
+    pub tape: Arc<Tape>,
+}
+
+impl Backend for Interpreter {
+    fn prepare(tape: &Arc<Tape>) -> Option<Self> {
+        Some(Self { tape: Arc::clone(tape) })
+    }
+
+    fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch) {
+        let registers = &mut scratch.registers;
+        registers.resize(registers.len().max(self.tape.steps.len() * REGISTER), 0);
+        for (number, chunk) in items.chunks(ITEMS).enumerate() {
+            for (index, step) in self.tape.steps.iter().enumerate() {
+                // The first chunk is the longest, and constants stay in their registers.
+                if number == 0 || !matches!(step.instruction, Instruction::Constant(_)) {
+                    let (earlier, rest) = registers.split_at_mut(index * REGISTER);
+                    self.execute(step, inputs, chunk, earlier, &mut rest[..REGISTER]);
+                }
+            }
+            for (output, &step) in self.tape.outputs.iter().enumerate() {
+                let (lanes, _) = registers[step * REGISTER..][..chunk.len() * WIDTH].as_chunks::<WIDTH>();
+                for (mask, lanes) in masks[output * items.len() + number * ITEMS..].iter_mut().zip(lanes) {
+                    *mask = (0..WIDTH).fold(0, |mask, lane| mask | (lanes[lane] & 1 << lane)) as u16;
+                }
+            }
+        }
+    }
+}
+
+impl Interpreter {
+    fn execute(&self, step: &Step, inputs: &[Packed], items: &[Item], earlier: &[u64], register: &mut [u64]) {
+        let used = if step.varying { 0..items.len() * WIDTH } else { LANES..LANES + items.len() };
+        let out = &mut register[used.clone()];
+        match &step.instruction {
+            Instruction::Constant(lane) => out.fill(*lane),
+            Instruction::Load(input) => {
+                with_native!(step.ty, T => load(inputs[*input].slice::<T>(), items, step.varying, out));
+            }
+            Instruction::Call(op, steps) => {
+                let mut operands: [&[u64]; 3] = [&[]; 3];
+                for (operand, step) in operands.iter_mut().zip(steps) {
+                    *operand = &earlier[step * REGISTER..][used.clone()];
+                }
+                op.evaluate(self.tape.operand_type(steps), &operands[..steps.len()], out);
+            }
+        }
+        if !step.varying {
+            let (lanes, uniform) = register.split_at_mut(LANES);
+            let (lanes, _) = lanes.as_chunks_mut::<WIDTH>();
+            lanes.iter_mut().zip(&uniform[..items.len()]).for_each(|(lanes, &value)| lanes.fill(value));
+        }
+    }
+}
+
+fn load<T: Native>(values: &[T], items: &[Item], varying: bool, out: &mut [u64]) {
+    if !varying {
+        return out.iter_mut().zip(items).for_each(|(lane, item)| *lane = values[item.outer as usize].lane());
+    }
+    for (lanes, item) in out.as_chunks_mut::<WIDTH>().0.iter_mut().zip(items) {
+        let values = &values[item.start as usize..][..WIDTH];
+        lanes.iter_mut().zip(values).for_each(|(lane, value)| *lane = value.lane());
+    }
+}

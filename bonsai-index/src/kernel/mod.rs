@@ -1,0 +1,105 @@
+//! Kernels: the conditions of one TTIR arm, tested on [`WIDTH`] inner nodes or rows at once.
+//!
+//! A kernel takes a batch of items. Items do not depend on each other, so the processor overlaps
+//! their loads, and the interpreter pays for dispatch once a batch.
+//!
+//! [`WIDTH`]: crate::tree::WIDTH
+
+mod cranelift;
+mod interpreter;
+#[cfg(test)]
+mod suite;
+mod tape;
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+pub(crate) use tape::Tape;
+
+use crate::column::Packed;
+use cranelift::Compiled;
+use interpreter::Interpreter;
+
+/// Compiling and interpreting both cost in proportion to a tape's length. After this many items,
+/// the interpreter has spent about what compiling would.
+const ITEMS_TO_REPAY_COMPILING: usize = 2048;
+
+/// When kernels are compiled to machine code.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Compile {
+    Never,
+    WhenRepaid,
+    AtOnce,
+}
+
+/// One outer row or node, against consecutive inner rows or nodes.
+#[derive(Debug, Clone, Copy, Default)]
+#[repr(C)]
+pub(crate) struct Item {
+    pub outer: u32,
+    pub start: u32,
+    /// The lanes that count. Kernels compute them all.
+    pub live: u32,
+}
+
+/// Working memory, owned by whoever runs kernels, so that kernels can be shared.
+#[derive(Debug, Default)]
+pub(crate) struct Scratch {
+    registers: Vec<u64>,
+    addresses: Vec<usize>,
+}
+
+trait Backend: Sized {
+    /// `None` if this back end declines the tape.
+    fn prepare(tape: &Arc<Tape>) -> Option<Self>;
+
+    /// Sets `masks[output * items.len() + item]`, with a bit for each lane.
+    fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch);
+}
+
+/// Interprets a tape, until it has done enough work to compile it.
+pub(crate) struct Kernel {
+    interpreter: Interpreter,
+    compiled: OnceLock<Option<Compiled>>,
+    items_run: AtomicUsize,
+    /// The thread that sets this compiles, while the others go on interpreting.
+    compiling: AtomicBool,
+}
+
+impl Kernel {
+    pub fn new(tape: Tape) -> Self {
+        let interpreter = Interpreter { tape: Arc::new(tape) };
+        Self { interpreter, compiled: OnceLock::new(), items_run: 0.into(), compiling: false.into() }
+    }
+
+    pub fn tape(&self) -> &Tape {
+        &self.interpreter.tape
+    }
+
+    /// Notes that `items` are about to run. If that makes it compile, returns the time taken.
+    pub fn warm(&self, items: usize, compile: Compile) -> Option<Duration> {
+        let due = || match compile {
+            Compile::Never => false,
+            Compile::WhenRepaid => {
+                self.items_run.fetch_add(items, Ordering::Relaxed) >= ITEMS_TO_REPAY_COMPILING
+            }
+            Compile::AtOnce => true,
+        };
+        if self.compiling.load(Ordering::Relaxed) || !due() || self.compiling.swap(true, Ordering::Relaxed) {
+            return None;
+        }
+        let start = Instant::now();
+        self.compiled
+            .get_or_init(|| Compiled::prepare(&self.interpreter.tape))
+            .as_ref()
+            .map(|_| start.elapsed())
+    }
+
+    pub fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch) {
+        match self.compiled.get() {
+            Some(Some(compiled)) => compiled.run(inputs, items, masks, scratch),
+            _ => self.interpreter.run(inputs, items, masks, scratch),
+        }
+    }
+}

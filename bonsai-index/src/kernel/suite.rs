@@ -1,0 +1,207 @@
+//! One suite for every back end. The expected masks come from evaluating one lane at a time.
+
+use std::sync::Arc;
+
+use bonsai_planner::internal::*;
+
+use super::tape::{Input, Instruction, Step};
+use super::{Backend, Item, Scratch, Tape};
+use crate::column::{Native, Packed, with_native};
+use crate::tree::WIDTH;
+
+macro_rules! suite {
+    ($name:ident: $backend:ty) => {
+        mod $name {
+            #[test]
+            fn computes_every_operator_on_every_type() {
+                super::every_operator::<$backend>();
+            }
+
+            #[test]
+            fn keeps_items_and_outputs_apart() {
+                super::items_and_outputs::<$backend>();
+            }
+        }
+    };
+}
+
+suite!(interpreter: crate::kernel::Interpreter);
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+suite!(cranelift: crate::kernel::Compiled);
+
+fn samples(ty: Type) -> Vec<Value> {
+    if ty.is_float() {
+        let sizes = [
+            0.0,
+            1e-40,
+            0.5f64.next_down(),
+            0.5,
+            1.0,
+            2.5,
+            3.7,
+            300.0,
+            4503599627370497.0,
+            1e19,
+            3e38,
+            1e308,
+            f64::INFINITY,
+        ];
+        return sizes
+            .into_iter()
+            .flat_map(|size| [size, -size])
+            .map(|number| Value::float(ty, number))
+            .collect();
+    }
+    let (lo, hi) = (ty.range().lo.as_int(), ty.range().hi.as_int());
+    let numbers = [
+        lo,
+        lo + 1,
+        -7,
+        -2,
+        -1,
+        0,
+        1,
+        2,
+        3,
+        12,
+        hi.isqrt() + 1,
+        (1 << 60) + (1 << 36) + 1,
+        hi / 2,
+        hi / 2 + 1,
+        hi - 1,
+        hi,
+    ];
+    numbers.into_iter().map(|number| Value::int(ty, number)).collect()
+}
+
+fn packed(values: &[Value]) -> Packed {
+    fn convert<T: Native>(value: Value, candidates: [T; 2]) -> T {
+        candidates.into_iter().find(|native| native.lane() == value.lane() || value.is_nan()).unwrap()
+    }
+    with_native!(values[0].ty(), T => {
+        Packed::new(values.iter().map(|&value| convert(value, [value.as_float() as T, value.as_int() as T])).collect())
+    })
+}
+
+#[derive(Default)]
+struct Script {
+    inputs: Vec<Input>,
+    columns: Vec<Packed>,
+    steps: Vec<Step>,
+}
+
+impl Script {
+    fn push(&mut self, instruction: Instruction, ty: Type, varying: bool) -> usize {
+        self.steps.push(Step { instruction, ty, varying });
+        self.steps.len() - 1
+    }
+
+    fn load(&mut self, side: Side, values: &[Value]) -> usize {
+        let ty = values[0].ty();
+        self.inputs.push(Input { field: Field { side, column: self.inputs.len() }, part: Part::Value, ty });
+        self.columns.push(packed(values));
+        self.push(Instruction::Load(self.inputs.len() - 1), ty, side == Side::Inner)
+    }
+
+    fn call(&mut self, op: impl Into<Op>, operands: &[usize]) -> usize {
+        let (op, types) = (op.into(), operands.iter().map(|&step| self.steps[step].ty).collect::<Vec<_>>());
+        let varying = operands.iter().any(|&step| self.steps[step].varying);
+        self.push(Instruction::Call(op, operands.to_vec()), op.result_type(&types).unwrap(), varying)
+    }
+
+    fn run<B: Backend>(self, outputs: Vec<usize>, items: &[Item]) -> Vec<u16> {
+        let mut masks = vec![0; outputs.len() * items.len()];
+        let backend = B::prepare(&Arc::new(Tape { inputs: self.inputs, steps: self.steps, outputs }))
+            .expect("declined");
+        backend.run(&self.columns, items, &mut masks, &mut Scratch::default());
+        masks
+    }
+}
+
+fn operators() -> Vec<Op> {
+    use Primitive::*;
+    let arith = [Arith::Add, Arith::Sub, Arith::Mul, Arith::Div];
+    [
+        &arith.map(Op::from)[..],
+        &arith.map(|op| Overflows(op).into()),
+        &[Compare::Lt, Compare::Le, Compare::Eq, Compare::Ne].map(Op::from),
+        &[Monotone::Sqrt, Monotone::Round, Monotone::Floor, Monotone::Ceil].map(Op::from),
+        &[Min, Max, Select, IsNan, Has(Kinds::NULL), Has(Kinds::NAN)].map(Op::from),
+        &[Sign::Neg.into(), Sign::Abs.into(), Op::Power],
+        &Type::NUMBERS.map(Op::Cast),
+    ]
+    .concat()
+}
+
+fn every_operator<B: Backend>() {
+    for (ty, op) in Type::NUMBERS.into_iter().flat_map(|ty| operators().into_iter().map(move |op| (ty, op))) {
+        let signatures = [vec![ty], vec![ty, ty], vec![Type::Bool, ty, ty]];
+        let Some(arity) = signatures.iter().position(|types| op.result_type(types).is_some()) else {
+            continue;
+        };
+        let mut values = samples(ty);
+        values.extend((op == Primitive::IsNan.into()).then(|| Value::float(ty, f64::NAN)));
+        let (a, b): (Vec<Value>, Vec<Value>) =
+            values.iter().flat_map(|&a| values.iter().map(move |&b| (a, b))).unzip();
+        let expected: Vec<Value> = (a.iter().zip(&b))
+            .map(|(&a, &b)| op.apply(&[Op::from(Compare::Lt).apply(&[a, b]), b, a][2 - arity..]))
+            .collect();
+
+        let mut script = Script::default();
+        let (first, second) = (script.load(Side::Inner, &a), script.load(Side::Inner, &b));
+        let less = script.call(Compare::Lt, &[first, second]);
+        let mut result = script.call(op, &[less, second, first][2 - arity..]);
+        if expected[0].ty() != Type::Bool {
+            let wanted = script.load(Side::Inner, &expected);
+            result = script.call(Compare::Eq, &[result, wanted]);
+        }
+        let items: Vec<Item> =
+            (0..a.len() as u32).step_by(WIDTH).map(|start| Item { start, ..Item::default() }).collect();
+        let masks = script.run::<B>(vec![result], &items);
+        for (row, expected) in expected.into_iter().enumerate() {
+            let wanted = if expected.ty() == Type::Bool { expected.as_bool() } else { !expected.is_nan() };
+            assert_eq!(
+                masks[row / WIDTH] >> (row % WIDTH) & 1 == 1,
+                wanted,
+                "{op} of {:?}, {:?} is {expected:?}",
+                b[row],
+                a[row]
+            );
+        }
+    }
+}
+
+fn items_and_outputs<B: Backend>() {
+    for ty in Type::NUMBERS {
+        let values: Vec<Value> = (0..100).map(|n: i32| Value::whole(ty, (n * 37 % 101 - 50) as i8)).collect();
+        let ten = Value::whole(ty, 10);
+        let mut script = Script::default();
+        let (uniform, varying) = (script.load(Side::Outer, &values), script.load(Side::Inner, &values));
+        let constant = script.push(Instruction::Constant(ten.lane()), ty, false);
+        let small = script.call(Compare::Lt, &[uniform, constant]);
+        let below = script.call(Compare::Lt, &[varying, uniform]);
+        let not_below = script.call(Logic::Not, &[below]);
+        let outputs = vec![
+            small,
+            script.call(Logic::And, &[small, below]),
+            script.call(Logic::Or, &[small, not_below]),
+        ];
+
+        // Starts are not aligned, and some are so late that their lanes lie in the padding.
+        let items: Vec<Item> =
+            (0..77).map(|n| Item { outer: n * 13 % 100, start: (n * 29 + 99) % 100, live: 0 }).collect();
+        let masks = script.run::<B>(outputs, &items);
+        for (index, item) in items.iter().enumerate() {
+            let outer = values[item.outer as usize];
+            for (lane, inner) in values[item.start as usize..].iter().take(WIDTH).enumerate() {
+                let (small, below) = (outer.compare(ten).is_lt(), inner.compare(outer).is_lt());
+                let found = [0, 1, 2].map(|output| masks[output * items.len() + index] >> lane & 1 == 1);
+                assert_eq!(
+                    found,
+                    [small, small && below, small || !below],
+                    "{ty}, item {index}, lane {lane}"
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! A kernel's conditions as straight-line code, the form that both back ends start from.
+
+use std::collections::HashMap;
+
+use bonsai_planner::internal::{Arena, ExprId, Field, Node, Op, Part, Side, Type};
+
+use crate::error::IndexError;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Input {
+    pub field: Field,
+    pub part: Part,
+    pub ty: Type,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Instruction {
+    Constant(u64),
+    /// Reads the input with this index.
+    Load(usize),
+    /// Applies an operator to earlier steps.
+    Call(Op, Vec<usize>),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Step {
+    pub instruction: Instruction,
+    pub ty: Type,
+    /// Whether it differs between lanes. A uniform step is computed once for each item.
+    pub varying: bool,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Tape {
+    pub inputs: Vec<Input>,
+    pub steps: Vec<Step>,
+    /// The step that gives each condition.
+    pub outputs: Vec<usize>,
+}
+
+impl Tape {
+    pub fn new(arena: &Arena, conditions: &[ExprId]) -> Result<Self, IndexError> {
+        let mut tape = Self { inputs: Vec::new(), steps: Vec::new(), outputs: Vec::new() };
+        let mut step_of: HashMap<ExprId, usize> = HashMap::new();
+        for id in arena.reachable(conditions) {
+            let ty = arena.ty(id);
+            let (instruction, varying) = match arena.node(id) {
+                Node::Literal(value) => (Instruction::Constant(value.lane()), false),
+                &Node::Input { field, part, .. } => {
+                    tape.inputs.push(Input { field, part, ty });
+                    (Instruction::Load(tape.inputs.len() - 1), field.side == Side::Inner)
+                }
+                Node::Call(op, operands) => {
+                    let operands: Vec<usize> = operands.iter().map(|operand| step_of[operand]).collect();
+                    let varying = operands.iter().any(|&step| tape.steps[step].varying);
+                    (Instruction::Call(*op, operands), varying)
+                }
+                _ => return Err(IndexError::Mismatch(format!("{} is not derived", arena.display(id)))),
+            };
+            step_of.insert(id, tape.steps.len());
+            tape.steps.push(Step { instruction, ty, varying });
+        }
+        tape.outputs = conditions.iter().map(|id| step_of[id]).collect();
+        Ok(tape)
+    }
+
+    /// The type that [`Op::evaluate`] takes for these operands.
+    pub fn operand_type(&self, operands: &[usize]) -> Type {
+        self.steps[operands[operands.len() - 1]].ty
+    }
+}

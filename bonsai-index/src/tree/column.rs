@@ -1,0 +1,211 @@
+//! One column of a tree: its values in tree order, and its summary for every node.
+
+use arrow::array::ArrayRef;
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::DataType;
+use bonsai_planner::internal::{Facts, Kinds, Part};
+
+use super::{Build, Fold, Layout};
+use crate::column::{Native, Packed, Values, to_array, with_native};
+use crate::error::IndexError;
+
+/// What to store for each node.
+#[derive(Debug, Clone, Copy)]
+pub enum Summary<'a> {
+    Nothing,
+    BoundsAnd(&'a [Fold]),
+}
+
+#[derive(Debug)]
+pub struct TreeColumn {
+    data_type: DataType,
+    facts: Facts,
+    values: Packed,
+    /// Absent, like `subtree_kinds`, if every value is a number.
+    row_kinds: Option<Packed>,
+    subtree_kinds: Option<Packed>,
+    lo: Option<Packed>,
+    hi: Option<Packed>,
+    reductions: Vec<(Fold, Stored)>,
+}
+
+/// Where a node's reduction is found. Most columns need no room for count, minimum or maximum.
+#[derive(Debug)]
+pub(crate) enum Stored {
+    RowCount,
+    Bound(Packed),
+    States(Vec<u64>),
+}
+
+impl TreeColumn {
+    pub fn new(
+        layout: &Layout,
+        source: &Values,
+        summary: Summary<'_>,
+        build: &Build,
+    ) -> Result<Self, IndexError> {
+        with_native!(source.ty(), T => Self::of::<T>(layout, source, summary, build))
+    }
+
+    fn of<T: Native>(
+        layout: &Layout,
+        source: &Values,
+        summary: Summary<'_>,
+        build: &Build,
+    ) -> Result<Self, IndexError> {
+        let input = source.slice::<T>();
+        let values = gather(layout, build, |row| input[row])?;
+        let kinds = || gather(layout, build, |row| source.kind::<T>(row).bits());
+        let mut column = Self {
+            data_type: source.data_type().clone(),
+            facts: source.facts(),
+            values,
+            row_kinds: source.is_irregular().then(kinds).transpose()?,
+            subtree_kinds: None,
+            lo: None,
+            hi: None,
+            reductions: Vec::new(),
+        };
+        if let Summary::BoundsAnd(folds) = summary {
+            column.store_bounds::<T>(layout, build)?;
+            for &fold in folds {
+                let stored = column.reduce::<T>(fold, layout, build)?;
+                column.reductions.push((fold, stored));
+            }
+        }
+        Ok(column)
+    }
+
+    fn store_bounds<T: Native>(&mut self, layout: &Layout, build: &Build) -> Result<(), IndexError> {
+        let (values, kinds) = (self.values.slice::<T>(), self.kinds());
+        // Ordinals keep the zeros apart, so that the bounds also serve as minimum and maximum.
+        let empty = (T::TOP.ordinal(), T::BOTTOM.ordinal());
+        let of_row = |row: usize| match kinds {
+            Some(kinds) if kinds[row] != Kinds::NUMBER.bits() => empty,
+            _ => (values[row].ordinal(), values[row].ordinal()),
+        };
+        let ends = fold_nodes(layout, build, empty, of_row, |a, b| (a.0.min(b.0), a.1.max(b.1)))?;
+        let union = |kinds: &[u8]| fold_nodes(layout, build, 0, |row| kinds[row], |a, b| a | b);
+        self.subtree_kinds = kinds.map(union).transpose()?.map(Packed::new);
+        self.lo = Some(Packed::new(ends.iter().map(|end| T::from_ordinal(end.0)).collect()));
+        self.hi = Some(Packed::new(ends.iter().map(|end| T::from_ordinal(end.1)).collect()));
+        Ok(())
+    }
+
+    fn reduce<T: Native>(&self, fold: Fold, layout: &Layout, build: &Build) -> Result<Stored, IndexError> {
+        let lacks = |kinds| !self.facts.kinds.intersects(kinds);
+        Ok(match (fold, &self.lo, &self.hi) {
+            (Fold::Count, ..) if lacks(Kinds::NULL) => Stored::RowCount,
+            (Fold::Min, Some(bound), _) | (Fold::Max, _, Some(bound)) if lacks(Kinds::NAN) => {
+                Stored::Bound(bound.clone())
+            }
+            _ => {
+                let of_row = self.row_state::<T>(fold);
+                Stored::States(fold_nodes(layout, build, fold.identity(), of_row, |a, b| fold.combine(a, b))?)
+            }
+        })
+    }
+
+    pub fn facts(&self) -> Facts {
+        self.facts
+    }
+
+    /// The type of [`TreeColumn::take`]'s arrays. Booleans and half floats are held widened.
+    pub fn data_type(&self) -> &DataType {
+        &self.data_type
+    }
+
+    /// The values at some positions in the tree.
+    pub fn take(&self, positions: &[u32]) -> ArrayRef {
+        let valid =
+            |kinds: &[u8]| positions.iter().map(|&at| kinds[at as usize] != Kinds::NULL.bits()).collect();
+        let nulls = self.kinds().filter(|_| self.facts.kinds.intersects(Kinds::NULL)).map(valid);
+        with_native!(self.values.ty(), T => {
+            let values = self.values.slice::<T>();
+            to_array(&self.data_type, positions.iter().map(|&at| values[at as usize]).collect(), nulls)
+        })
+    }
+
+    /// The values for states of [`Fold::Min`] or [`Fold::Max`].
+    pub fn extremes(&self, states: &[u64], nulls: Option<NullBuffer>) -> ArrayRef {
+        with_native!(self.values.ty(), T => {
+            to_array(&self.data_type, states.iter().map(|&state| T::from_ordinal(state)).collect(), nulls)
+        })
+    }
+
+    pub(crate) fn part(&self, part: Part) -> Option<&Packed> {
+        match part {
+            Part::Value => Some(&self.values),
+            Part::Lo => self.lo.as_ref(),
+            Part::Hi => self.hi.as_ref(),
+            Part::RowKind => self.row_kinds.as_ref(),
+            Part::SubtreeKinds => self.subtree_kinds.as_ref(),
+        }
+    }
+
+    pub(crate) fn values(&self) -> &Packed {
+        &self.values
+    }
+
+    pub(crate) fn stored(&self, fold: Fold) -> Option<&Stored> {
+        self.reductions.iter().find(|(stored, _)| *stored == fold).map(|(_, stored)| stored)
+    }
+
+    /// Gives the state of `fold` for the row at a position.
+    pub(crate) fn row_state<T: Native>(&self, fold: Fold) -> impl Fn(usize) -> u64 + Sync {
+        let (values, kinds) = (self.values.slice::<T>(), self.kinds());
+        move |at| match kinds {
+            Some(kinds) if kinds[at] == Kinds::NULL.bits() => fold.identity(),
+            _ => fold.lift(values[at]),
+        }
+    }
+
+    fn kinds(&self) -> Option<&[u8]> {
+        self.row_kinds.as_ref().map(Packed::slice)
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        let optional = [&self.row_kinds, &self.subtree_kinds, &self.lo, &self.hi];
+        let reductions = self.reductions.iter().map(|(_, stored)| match stored {
+            Stored::States(states) => size_of_val(&states[..]),
+            Stored::RowCount | Stored::Bound(_) => 0,
+        });
+        optional.into_iter().flatten().chain([&self.values]).map(Packed::bytes).chain(reductions).sum()
+    }
+}
+
+fn gather<T: Native>(
+    layout: &Layout,
+    build: &Build,
+    read: impl Fn(usize) -> T + Sync,
+) -> Result<Packed, IndexError> {
+    let mut values = Packed::vec(layout.rows());
+    values.resize(layout.rows(), T::default());
+    build.pieces(&mut values, 1, &|offset, piece| {
+        let rows = &layout.row_numbers()[offset..];
+        piece.iter_mut().zip(rows).for_each(|(value, &row)| *value = read(row as usize));
+    })?;
+    Ok(Packed::new(values))
+}
+
+/// Folds the rows beneath every node.
+fn fold_nodes<S: Copy + Send + Sync>(
+    layout: &Layout,
+    build: &Build,
+    identity: S,
+    of_row: impl Fn(usize) -> S + Sync,
+    combine: impl Fn(S, S) -> S + Sync,
+) -> Result<Vec<S>, IndexError> {
+    let mut states = vec![identity; layout.nodes.len()];
+    build.pieces(&mut states, layout.leaf_size(), &|offset, piece| {
+        for (state, node) in piece.iter_mut().zip(&layout.nodes[offset..]) {
+            if node.children.len == 0 {
+                *state = node.rows.range().map(&of_row).fold(identity, &combine);
+            }
+        }
+    })?;
+    for (id, node) in layout.nodes.iter().enumerate().filter(|(_, node)| node.children.len > 0) {
+        states[id] = states[node.children.range()].iter().copied().fold(identity, &combine);
+    }
+    Ok(states)
+}

@@ -1,0 +1,123 @@
+//! The packed, wide, immutable tree.
+//!
+//! A [`Layout`] says which rows each node holds. Each [`TreeColumn`] holds one column in that
+//! order, and its bounds and reductions for every node. Siblings have consecutive ids, so one bound
+//! of all the children of a node is contiguous.
+
+mod column;
+mod layout;
+mod measure;
+mod split;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bonsai_planner::internal::{Annotation, Content, Field, Reducer, TreeSpec, Variant};
+
+pub(crate) use column::Stored;
+pub use column::{Summary, TreeColumn};
+pub use layout::{Groups, Layout};
+pub use measure::{Fold, Measure};
+
+use crate::error::IndexError;
+
+/// The most children of a node, and the number of lanes that a kernel tests at once.
+pub const WIDTH: usize = 16;
+
+/// Below this many rows, handing work to another thread costs more than it saves.
+const PARALLEL_ROWS: usize = 1 << 15;
+
+#[derive(Debug, Clone)]
+pub struct Tree {
+    pub layout: Arc<Layout>,
+    pub columns: Vec<Arc<TreeColumn>>,
+}
+
+impl Tree {
+    pub fn bytes(&self) -> usize {
+        self.layout.bytes() + self.columns.iter().map(|column| column.bytes()).sum::<usize>()
+    }
+}
+
+/// Consecutive rows or nodes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Span {
+    pub start: u32,
+    pub len: u32,
+}
+
+impl Span {
+    pub fn new(range: std::ops::Range<usize>) -> Self {
+        Self { start: range.start as u32, len: range.len() as u32 }
+    }
+
+    #[inline]
+    pub fn end(self) -> u32 {
+        self.start + self.len
+    }
+
+    #[inline]
+    pub fn range(self) -> std::ops::Range<usize> {
+        self.start as usize..self.end() as usize
+    }
+
+    pub(crate) fn intersection(self, other: Span) -> Span {
+        let start = self.start.max(other.start);
+        Span { start, len: self.end().min(other.end()).saturating_sub(start) }
+    }
+}
+
+/// How a build may run.
+#[derive(Debug, Clone, Default)]
+pub struct Build {
+    pub parallel: bool,
+    /// Set from another thread to stop the build.
+    pub cancelled: Arc<AtomicBool>,
+}
+
+impl Build {
+    pub fn check(&self) -> Result<(), IndexError> {
+        if self.cancelled.load(Ordering::Relaxed) { Err(IndexError::Cancelled) } else { Ok(()) }
+    }
+
+    /// Runs two jobs that cover `rows` rows, side by side if that pays.
+    pub fn both<A: Send, B: Send>(
+        &self,
+        rows: usize,
+        first: impl FnOnce() -> A + Send,
+        second: impl FnOnce() -> B + Send,
+    ) -> (A, B) {
+        if self.parallel && rows >= PARALLEL_ROWS { rayon::join(first, second) } else { (first(), second()) }
+    }
+
+    /// Calls `work` on each piece of `items` with its offset. An item stands for `weight` rows.
+    pub fn pieces<T: Send>(
+        &self,
+        items: &mut [T],
+        weight: usize,
+        work: &(impl Fn(usize, &mut [T]) + Sync),
+    ) -> Result<(), IndexError> {
+        use rayon::prelude::*;
+        let size = (PARALLEL_ROWS / weight).max(1);
+        let run = |(index, piece): (usize, &mut [T])| self.check().map(|()| work(index * size, piece));
+        if self.parallel && items.len() > size {
+            items.par_chunks_mut(size).enumerate().try_for_each(run)
+        } else {
+            items.chunks_mut(size).enumerate().try_for_each(run)
+        }
+    }
+}
+
+/// The spec of a packed tree. A leaf is a `Node` whose one child is its `Rows`.
+pub fn packed_spec(bounded: impl IntoIterator<Item = Field>, stored: &[Reducer]) -> TreeSpec {
+    let node = Variant::new("Node", Content::Children, "children")
+        .with(bounded.into_iter().map(Annotation::Bounds))
+        .with([Annotation::Count])
+        .with(stored.iter().copied().map(Annotation::Reduction));
+    TreeSpec::new("Packed", [vec![node], list_spec().variants].concat())
+}
+
+/// The spec of rows with no tree above them, such as the probes of a single-index join.
+pub fn list_spec() -> TreeSpec {
+    TreeSpec::new("List", vec![Variant::new("Rows", Content::Elements, "rows")])
+}

@@ -1,0 +1,168 @@
+//! What an expression can be over some rows. Every flag means "for some row, perhaps".
+
+use crate::expr::{Term, Terms, Type, Value};
+use crate::ops::{Primitive, Sign};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Bounds<'a> {
+    Truth(Truth<'a>),
+    Number(Number<'a>),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Truth<'a> {
+    pub yes: Term<'a>,
+    pub no: Term<'a>,
+    pub null: Term<'a>,
+    pub fail: Term<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Number<'a> {
+    /// With `hi`, the interval of the numbers. Both mean nothing unless `number` holds.
+    pub lo: Term<'a>,
+    pub hi: Term<'a>,
+    /// Whether `lo` is the very number, down to the sign of a zero.
+    pub exact: bool,
+    pub number: Term<'a>,
+    pub null: Term<'a>,
+    pub low_nan: Term<'a>,
+    pub high_nan: Term<'a>,
+    pub fail: Term<'a>,
+}
+
+impl<'a> Bounds<'a> {
+    /// The bounds of an expression that has no rule.
+    pub fn anything(terms: &'a Terms, ty: Type) -> Self {
+        let can = terms.truth(true);
+        if ty == Type::Bool {
+            return Bounds::Truth(Truth { yes: can, no: can, null: can, fail: can });
+        }
+        let (range, nan) = (ty.range(), terms.truth(ty.is_float()));
+        let (lo, hi) = (terms.literal(range.lo), terms.literal(range.hi));
+        Bounds::Number(Number {
+            lo,
+            hi,
+            exact: false,
+            number: can,
+            null: can,
+            low_nan: nan,
+            high_nan: nan,
+            fail: can,
+        })
+    }
+
+    pub fn truth(self) -> Option<Truth<'a>> {
+        match self {
+            Bounds::Truth(truth) => Some(truth),
+            Bounds::Number(_) => None,
+        }
+    }
+
+    pub fn number(self) -> Option<Number<'a>> {
+        match self {
+            Bounds::Number(number) => Some(number),
+            Bounds::Truth(_) => None,
+        }
+    }
+}
+
+/// Questions about the operand of a rule.
+impl<'a> Number<'a> {
+    pub fn constant(self) -> Option<Value> {
+        let plain = self.number.is(true) && (self.null | self.nan() | self.fail).is(false);
+        self.lo.constant().filter(|_| self.exact && plain)
+    }
+
+    pub fn nan(self) -> Term<'a> {
+        self.low_nan | self.high_nan
+    }
+
+    pub fn holds_zero(self) -> Term<'a> {
+        let zero = self.lo.whole(0);
+        if self.exact { self.lo.equals(zero) } else { self.lo.le(zero) & zero.le(self.hi) }
+    }
+
+    pub fn reaches_bottom(self) -> Term<'a> {
+        self.lo.equals(self.lo.bottom())
+    }
+
+    pub fn reaches_top(self) -> Term<'a> {
+        self.hi.equals(self.hi.top())
+    }
+
+    pub fn is_unbounded(self) -> Term<'a> {
+        self.reaches_bottom() | self.reaches_top()
+    }
+
+    /// Whether it can be the one signed integer whose negation does not fit.
+    pub fn lacks_negation(self) -> Term<'a> {
+        if self.lo.ty().is_signed() { self.reaches_bottom() } else { self.lo.terms.truth(false) }
+    }
+
+    /// The least and greatest absolute value, unless [`Number::lacks_negation`].
+    pub fn magnitude(self) -> (Term<'a>, Term<'a>) {
+        if self.exact {
+            let size = self.lo.unary(Sign::Abs);
+            (size, size)
+        } else if self.lo.never_negative() {
+            (self.lo, self.hi)
+        } else {
+            let zero = self.lo.whole(0);
+            (self.lo.max(-self.hi).max(zero), (-self.lo).max(self.hi))
+        }
+    }
+}
+
+/// Steps that build the result of a rule from its operand.
+impl<'a> Number<'a> {
+    /// The flags of an operation that passes on either operand's NULL, NaN or failure.
+    pub fn combined(self, other: Self) -> Self {
+        Self {
+            number: self.number & other.number,
+            null: self.null | other.null,
+            low_nan: self.low_nan | other.low_nan,
+            high_nan: self.high_nan | other.high_nan,
+            fail: self.fail | other.fail,
+            ..self
+        }
+    }
+
+    pub fn between(self, lo: Term<'a>, hi: Term<'a>) -> Self {
+        Self { lo, hi, exact: false, ..self }
+    }
+
+    /// The one value computed from exact operands, which may turn out to be NaN.
+    pub fn exactly(self, value: Term<'a>) -> Self {
+        let result = Self { lo: value, hi: value, exact: true, ..self };
+        if !value.ty().is_float() {
+            return result;
+        }
+        let nan = value.unary(Primitive::IsNan).guard();
+        Self { number: self.number & !nan, ..result.nan_if(nan) }
+    }
+
+    /// Applies a function that never decreases.
+    pub fn rising(self, function: impl Fn(Term<'a>) -> Term<'a>) -> Self {
+        Self { lo: function(self.lo), hi: function(self.hi), ..self }
+    }
+
+    /// The sign of a new NaN depends on the processor, so it can be either.
+    pub fn nan_if(self, condition: Term<'a>) -> Self {
+        let nan = self.number & condition.guard();
+        Self { low_nan: self.low_nan | nan, high_nan: self.high_nan | nan, ..self }
+    }
+
+    pub fn unbounded_if(self, condition: Term<'a>) -> Self {
+        if condition.is(false) {
+            return self;
+        }
+        self.between(condition.select(self.lo.bottom(), self.lo), condition.select(self.hi.top(), self.hi))
+    }
+
+    /// A row that fails counts as any number, so that it reaches the host, which raises the error.
+    pub fn failing_if(self, condition: Term<'a>) -> Self {
+        let condition = condition.guard();
+        Self { fail: self.fail | (self.number & condition), ..self }.unbounded_if(condition)
+    }
+}

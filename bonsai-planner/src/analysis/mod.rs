@@ -1,0 +1,124 @@
+//! Predicate analysis: one bottom-up pass that derives *always* and *maybe* from bound rules.
+//!
+//! A single row is analysed just as a subtree is. Its two conditions then differ only where NaN,
+//! an error, or an expression with no rule leaves the answer to the host.
+
+mod bounds;
+mod facts;
+
+use std::collections::HashMap;
+
+pub(crate) use bounds::{Bounds, Number, Truth};
+pub use facts::{Facts, Kinds};
+
+use crate::error::PlanError;
+use crate::expr::{Arena, ExprId, Field, Node, Part, Term, Terms, Type, Value};
+use crate::ops::Primitive;
+
+/// A predicate, and the derived conditions on some rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Test {
+    pub predicate: ExprId,
+    /// If this holds, the predicate is true of every row, and fails on none.
+    pub always: ExprId,
+    /// Unless this holds, the predicate is true of no row.
+    pub maybe: ExprId,
+}
+
+/// What a traversal has in hand for a field.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Known {
+    /// Its value: the field is uniform.
+    Value,
+    /// A subtree's bounds: the field is varying.
+    Bounds,
+    Nothing,
+}
+
+/// What analysis may take for granted about the data.
+#[derive(Clone, Copy)]
+pub enum Assumptions<'a> {
+    Facts(&'a dyn Fn(Field, Type) -> Facts),
+    /// That nothing is NULL or NaN, overflows or fails. The result is an outline for people to
+    /// read before there is data; it is not sound to run.
+    Outline,
+}
+
+pub fn analyse(
+    arena: &mut Arena,
+    predicate: ExprId,
+    known: &dyn Fn(Field) -> Known,
+    assumptions: Assumptions<'_>,
+) -> Result<Test, PlanError> {
+    let ty = arena.ty(predicate);
+    let order = arena.reachable(&[predicate]);
+    let terms = Terms::new(std::mem::take(arena), matches!(assumptions, Assumptions::Facts(_)));
+    let mut bounds: HashMap<ExprId, Bounds<'_>> = HashMap::new();
+    for id in order {
+        let term = terms.get(id);
+        let found = match term.node() {
+            Node::Literal(value) => Some(literal(&terms, value.ty(), Some(value))),
+            Node::Null(ty) => Some(literal(&terms, ty, None)),
+            Node::Field(field, ty) => {
+                let facts = match assumptions {
+                    Assumptions::Facts(facts) => facts(field, ty),
+                    Assumptions::Outline => Facts::numbers(ty),
+                };
+                let computed = !facts.kinds.intersects(Kinds::FAILED);
+                computed.then(|| Bounds::Number(stored(&terms, field, known(field), facts)))
+            }
+            Node::Call(op, ids) => {
+                let operands: Vec<_> = ids.iter().map(|id| bounds[id]).collect();
+                op.operator().bound(&operands, matches!(ids[..], [a, b] if a == b))
+            }
+            Node::Opaque { .. } | Node::Input { .. } => None,
+        };
+        bounds.insert(id, found.unwrap_or_else(|| Bounds::anything(&terms, term.ty())));
+    }
+    let test = bounds[&predicate].truth().map(|truth| Test {
+        predicate,
+        always: (!truth.no & !truth.null & !truth.fail).id,
+        maybe: truth.yes.id,
+    });
+    *arena = terms.into_arena();
+    test.ok_or(PlanError::Predicate(ty))
+}
+
+fn literal(terms: &Terms, ty: Type, value: Option<Value>) -> Bounds<'_> {
+    let (null, fail) = (terms.truth(value.is_none()), terms.truth(false));
+    if ty == Type::Bool {
+        let is = |truth| terms.truth(value == Some(Value::bool(truth)));
+        return Bounds::Truth(Truth { yes: is(true), no: is(false), null, fail });
+    }
+    let kind = value.map_or(Kinds::NULL, Kinds::of);
+    let point = terms.literal(value.filter(|value| !value.is_nan()).unwrap_or(Value::whole(ty, 0)));
+    Bounds::Number(number(point, point, true, |kinds| terms.truth(kind == kinds)))
+}
+
+fn stored(terms: &Terms, field: Field, known: Known, facts: Facts) -> Number<'_> {
+    let input = |part| terms.input(field, part, facts.range);
+    let (lo, hi, kinds) = match known {
+        Known::Value => (input(Part::Value), input(Part::Value), Some(Part::RowKind)),
+        Known::Bounds => (input(Part::Lo), input(Part::Hi), Some(Part::SubtreeKinds)),
+        Known::Nothing => (terms.literal(facts.range.lo), terms.literal(facts.range.hi), None),
+    };
+    number(lo, hi, known == Known::Value, |kind| match kinds {
+        Some(part) if facts.kinds.intersects(kind) && facts.kinds != kind => {
+            terms.input(field, part, Type::U8.range()).unary(Primitive::Has(kind))
+        }
+        _ => terms.truth(facts.kinds.intersects(kind)),
+    })
+}
+
+fn number<'a>(lo: Term<'a>, hi: Term<'a>, exact: bool, has: impl Fn(Kinds) -> Term<'a>) -> Number<'a> {
+    Number {
+        lo,
+        hi,
+        exact,
+        number: has(Kinds::NUMBER),
+        null: has(Kinds::NULL),
+        low_nan: has(Kinds::LOW_NAN),
+        high_nan: has(Kinds::HIGH_NAN),
+        fail: lo.terms.truth(false),
+    }
+}

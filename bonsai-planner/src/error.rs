@@ -1,0 +1,16 @@
+use crate::expr::Type;
+
+/// A query that is not well formed.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum PlanError {
+    #[error("{operator} does not apply to {operands:?}")]
+    Operands { operator: String, operands: Vec<Type> },
+    #[error("a filter needs a boolean predicate, not {0}")]
+    Predicate(Type),
+    #[error("{monoids} reductions were given for elements of {components} components")]
+    Components { monoids: usize, components: usize },
+    #[error("a reduction gives one value, so no set operator applies to it")]
+    NotASet,
+    #[error("a product needs one outer and one inner set")]
+    Sides,
+}

@@ -1,0 +1,184 @@
+//! Expressions, as ids into one hash-consed arena.
+//!
+//! The arena holds two kinds. A *query expression* is made of fields and has SQL's meaning: it can
+//! be NULL, and it can fail. A *derived expression* is made of inputs, is what analysis gives and
+//! kernels compute, and always has a value.
+
+mod display;
+mod term;
+mod value;
+
+use std::collections::HashMap;
+
+pub(crate) use term::{Term, Terms};
+pub(crate) use value::lane_of;
+pub use value::{Range, Type, Value};
+
+use crate::error::PlanError;
+use crate::ops::Op;
+
+/// An expression. Equal ids are equal expressions, and operands have lower ids than their users.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ExprId(u32);
+
+impl ExprId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// Which set a field belongs to. A query over one set uses `Inner`; its parameters are `Outer`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Side {
+    Outer,
+    Inner,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Field {
+    pub side: Side,
+    pub column: usize,
+}
+
+/// What a tree stores about a field.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Part {
+    /// A row's number. It means nothing unless the row's kind is a number.
+    Value,
+    /// The least number in a subtree.
+    Lo,
+    /// The greatest number in a subtree.
+    Hi,
+    /// A row's [`Kinds`](crate::analysis::Kinds).
+    RowKind,
+    /// The union of the kinds in a subtree.
+    SubtreeKinds,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Node {
+    Literal(Value),
+    Null(Type),
+    Field(Field, Type),
+    /// An expression with no bound rule, which only the host can evaluate.
+    Opaque {
+        label: String,
+        ty: Type,
+        serial: usize,
+    },
+    /// A stored value that lies in `range`.
+    Input {
+        field: Field,
+        part: Part,
+        range: Range,
+    },
+    Call(Op, Vec<ExprId>),
+}
+
+#[derive(Debug, Clone)]
+struct Entry {
+    node: Node,
+    ty: Type,
+    /// Holds every value of a derived expression; `None` if it might be NaN.
+    range: Option<Range>,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Arena {
+    entries: Vec<Entry>,
+    ids: HashMap<Node, ExprId>,
+    names: HashMap<Field, String>,
+}
+
+impl Arena {
+    pub fn node(&self, id: ExprId) -> &Node {
+        &self.entries[id.index()].node
+    }
+
+    pub fn ty(&self, id: ExprId) -> Type {
+        self.entries[id.index()].ty
+    }
+
+    pub fn operands(&self, id: ExprId) -> &[ExprId] {
+        match self.node(id) {
+            Node::Call(_, operands) => operands,
+            _ => &[],
+        }
+    }
+
+    pub fn as_literal(&self, id: ExprId) -> Option<Value> {
+        match self.node(id) {
+            Node::Literal(value) => Some(*value),
+            _ => None,
+        }
+    }
+
+    pub fn literal(&mut self, value: Value) -> ExprId {
+        self.intern(Node::Literal(value), value.ty(), Range::spanning([value]))
+    }
+
+    pub fn null(&mut self, ty: Type) -> ExprId {
+        self.intern(Node::Null(ty), ty, None)
+    }
+
+    /// A numeric field. `name` is only for display.
+    pub fn field(&mut self, field: Field, name: &str, ty: Type) -> ExprId {
+        self.names.entry(field).or_insert_with(|| name.to_owned());
+        self.intern(Node::Field(field, ty), ty, None)
+    }
+
+    /// Each call gives a new expression, since two calls of a volatile function may differ.
+    pub fn opaque(&mut self, label: &str, ty: Type) -> ExprId {
+        let serial = self.entries.len();
+        self.intern(Node::Opaque { label: label.to_owned(), ty, serial }, ty, None)
+    }
+
+    /// Applies an operator, with no simplification.
+    pub fn call(&mut self, op: Op, operands: &[ExprId]) -> Result<ExprId, PlanError> {
+        let types: Vec<Type> = operands.iter().map(|&id| self.ty(id)).collect();
+        match op.result_type(&types) {
+            Some(ty) => Ok(self.intern(Node::Call(op, operands.to_vec()), ty, None)),
+            None => Err(PlanError::Operands { operator: op.to_string(), operands: types }),
+        }
+    }
+
+    /// `roots` and all that they are made of, operands first.
+    pub fn reachable(&self, roots: &[ExprId]) -> Vec<ExprId> {
+        let mut wanted = vec![false; self.entries.len()];
+        roots.iter().for_each(|id| wanted[id.index()] = true);
+        let mut found = Vec::new();
+        for id in (0..self.entries.len() as u32).rev().map(ExprId) {
+            if wanted[id.index()] {
+                self.operands(id).iter().for_each(|operand| wanted[operand.index()] = true);
+                found.push(id);
+            }
+        }
+        found.reverse();
+        found
+    }
+
+    /// The fields that an expression of either kind reads, each once.
+    pub fn fields(&self, id: ExprId) -> Vec<Field> {
+        let mut fields = Vec::new();
+        for id in self.reachable(&[id]) {
+            if let Node::Field(field, _) | Node::Input { field, .. } = self.node(id)
+                && !fields.contains(field)
+            {
+                fields.push(*field);
+            }
+        }
+        fields
+    }
+
+    /// Whether some part of a query expression has no bound rule.
+    pub fn has_opaque(&self, id: ExprId) -> bool {
+        self.reachable(&[id]).iter().any(|&id| matches!(self.node(id), Node::Opaque { .. }))
+    }
+
+    fn intern(&mut self, node: Node, ty: Type, range: Option<Range>) -> ExprId {
+        *self.ids.entry(node).or_insert_with_key(|node| {
+            self.entries.push(Entry { node: node.clone(), ty, range });
+            ExprId(self.entries.len() as u32 - 1)
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! Lowers a set query to TTIR. A set becomes a plain walk of its tree, and each operator above it
+//! rewrites the walk's `yield`, `iter`, `scan` and `from`, so the operators fuse.
+
+use crate::analysis::{Assumptions, Known, Test, analyse};
+use crate::error::PlanError;
+use crate::expr::{Arena, ExprId, Field, Side};
+use crate::query::{Monoid, Query, Reducer};
+use crate::spec::{Annotation, Content, TreeSpec, Variant};
+use crate::ttir::{Arm, Condition, Program, Stmt, Update};
+
+pub fn lower(arena: Arena, query: &Query, assumptions: Assumptions<'_>) -> Result<Program, PlanError> {
+    let lower_set = |arena, query| {
+        let program = lower(arena, query, assumptions)?;
+        if program.accumulators.is_empty() { Ok(program) } else { Err(PlanError::NotASet) }
+    };
+    match query {
+        Query::Set(side, tree) => Ok(walk(arena, *side, tree)),
+        Query::Filter(predicate, set) => filter(lower_set(arena, set)?, *predicate, assumptions),
+        Query::Map(components, set) => {
+            Ok(Program { components: components.clone(), ..lower_set(arena, set)? })
+        }
+        Query::Reduce(monoids, set) => reduce(lower_set(arena, set)?, monoids),
+        Query::Product(outer, inner) => {
+            let mut outer = lower_set(arena, outer)?;
+            let inner = lower_set(std::mem::take(&mut outer.arena), inner)?;
+            product(outer, inner)
+        }
+    }
+}
+
+fn walk(arena: Arena, side: Side, tree: &TreeSpec) -> Program {
+    let arm = |(index, variant): (usize, &Variant)| Arm {
+        variants: vec![index],
+        body: match variant.content {
+            Content::Element => Stmt::Yield,
+            Content::Elements => Stmt::Iter(Vec::new()),
+            Content::Children => Stmt::Scan,
+        },
+    };
+    let arms = tree.variants.iter().enumerate().map(arm).collect();
+    Program {
+        arena,
+        trees: vec![(side, tree.clone())],
+        arms,
+        components: Vec::new(),
+        accumulators: Vec::new(),
+    }
+}
+
+fn filter(
+    mut program: Program,
+    predicate: ExprId,
+    assumptions: Assumptions<'_>,
+) -> Result<Program, PlanError> {
+    let mut arena = std::mem::take(&mut program.arena);
+    let mut arms = std::mem::take(&mut program.arms);
+    for arm in &mut arms {
+        let known =
+            |field: Field| match program.variants(arm).find(|(side, _)| *side == field.side) {
+                Some((_, node)) if node.content == Content::Children => {
+                    if node.has(Annotation::Bounds(field)) { Known::Bounds } else { Known::Nothing }
+                }
+                _ => Known::Value,
+            };
+        let test = analyse(&mut arena, predicate, &known, assumptions)?;
+        arm.body = arm.body.clone().rewrite(&mut |stmt| filtered(stmt, test));
+    }
+    Ok(Program { arena, arms, ..program })
+}
+
+fn filtered(stmt: Stmt, test: Test) -> Stmt {
+    let descend = Stmt::when(Condition::Maybe(test), Stmt::From);
+    match stmt {
+        Stmt::Yield => Stmt::when(Condition::Holds(test), Stmt::Yield),
+        Stmt::Iter(tests) => Stmt::Iter([tests, vec![test]].concat()),
+        Stmt::Scan => Stmt::If {
+            condition: Condition::Always(test),
+            then: Box::new(Stmt::Scan),
+            otherwise: Some(Box::new(descend)),
+        },
+        Stmt::From => descend,
+        other => other,
+    }
+}
+
+fn reduce(mut program: Program, monoids: &[Monoid]) -> Result<Program, PlanError> {
+    let components = std::mem::take(&mut program.components);
+    if monoids.is_empty() || monoids.len() != components.len() {
+        return Err(PlanError::Components { monoids: monoids.len(), components: components.len() });
+    }
+    program.accumulators =
+        monoids.iter().zip(components).map(|(&monoid, value)| Reducer { monoid, value }).collect();
+    let all: Vec<usize> = (0..monoids.len()).collect();
+    let mut arms = std::mem::take(&mut program.arms);
+    for arm in &mut arms {
+        let (stored, scanned): (Vec<usize>, Vec<usize>) =
+            all.iter().partition(|&&index| is_stored(&program, arm, program.accumulators[index]));
+        let prunes_by_value = scanned.is_empty() && monoids.iter().all(|monoid| monoid.is_idempotent());
+        let whole: Vec<Stmt> = [(stored, Update::Stored), (scanned, Update::Scan)]
+            .into_iter()
+            .filter(|(accumulators, _)| !accumulators.is_empty())
+            .map(|(accumulators, update)| Stmt::Upd(accumulators, update))
+            .collect();
+        arm.body = arm.body.clone().rewrite(&mut |stmt| match stmt {
+            Stmt::Yield => Stmt::Upd(all.clone(), Update::Element),
+            Stmt::Iter(tests) => Stmt::Upd(all.clone(), Update::Elements(tests)),
+            Stmt::Scan => Stmt::Block(whole.clone()),
+            Stmt::From if prunes_by_value => Stmt::when(Condition::Improves, Stmt::From),
+            other => other,
+        });
+    }
+    Ok(Program { arms, ..program })
+}
+
+/// Whether an arm can reduce all that lies beneath it from annotations alone. In a product, one
+/// side gives the value and the other says how many times it comes.
+fn is_stored(program: &Program, arm: &Arm, reducer: Reducer) -> bool {
+    let fields = program.arena.fields(reducer.value);
+    let mut nodes = program.variants(arm).filter(|(_, variant)| variant.content == Content::Children);
+    !program.arena.has_opaque(reducer.value)
+        && nodes.all(|(side, node)| match fields.iter().any(|field| field.side == side) {
+            true => node.has(Annotation::Reduction(reducer)),
+            false => reducer.monoid.is_idempotent() || node.has(Annotation::Count),
+        })
+}
+
+fn product(outer: Program, inner: Program) -> Result<Program, PlanError> {
+    let trees = [outer.trees, inner.trees].concat();
+    if !matches!(trees[..], [(Side::Outer, _), (Side::Inner, _)]) {
+        return Err(PlanError::Sides);
+    }
+    let pair = |a: &Arm, b: &Arm| Arm {
+        variants: [&a.variants[..], &b.variants].concat(),
+        body: a.body.clone().rewrite(&mut |x| b.body.clone().rewrite(&mut |y| paired(&x, &y))),
+    };
+    let arms = outer.arms.iter().flat_map(|a| inner.arms.iter().map(move |b| pair(a, b))).collect();
+    let components = [outer.components, inner.components].concat();
+    Ok(Program { arena: inner.arena, trees, arms, components, accumulators: Vec::new() })
+}
+
+fn paired(a: &Stmt, b: &Stmt) -> Stmt {
+    let either = |stmt: Stmt| *a == stmt || *b == stmt;
+    let plain = if either(Stmt::From) {
+        Stmt::From
+    } else if either(Stmt::Scan) {
+        Stmt::Scan
+    } else if (a, b) == (&Stmt::Yield, &Stmt::Yield) {
+        Stmt::Yield
+    } else {
+        Stmt::Iter(Vec::new())
+    };
+    let tests =
+        [a, b].into_iter().flat_map(|stmt| if let Stmt::Iter(tests) = stmt { &tests[..] } else { &[] });
+    tests.fold(plain, |stmt, &test| stmt.rewrite(&mut |stmt| filtered(stmt, test)))
+}

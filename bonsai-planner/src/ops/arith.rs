@@ -1,0 +1,160 @@
+//! `+ - * /`. Integers wrap and division truncates. Floats round monotonically, so the operation
+//! on the ends of its operands' intervals bounds the computed result exactly.
+
+use super::{Lanes, Notation, Op, Operator, Precedence, Primitive, same_number};
+use crate::analysis::{Bounds, Number};
+use crate::expr::{Range, Term, Type, Value};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Arith {
+    Add,
+    Sub,
+    Mul,
+    Div,
+}
+
+impl Arith {
+    /// The integer result, if there is one and `ty` can hold it.
+    #[inline]
+    pub(super) fn checked(self, ty: Type, a: i128, b: i128) -> Option<i128> {
+        let result = match self {
+            Arith::Add => a.checked_add(b),
+            Arith::Sub => a.checked_sub(b),
+            Arith::Mul => a.checked_mul(b),
+            Arith::Div => a.checked_div(b),
+        };
+        result.filter(|&number| ty.holds(number))
+    }
+
+    /// The result's static range, if it can neither overflow an integer nor be NaN.
+    pub(super) fn exact_range(self, a: Term<'_>, b: Term<'_>) -> Option<Range> {
+        let (ty, left, right) = (a.ty(), a.range()?, b.range()?);
+        if !left.is_finite() || !right.is_finite() || self == Arith::Div && right.holds_zero() {
+            return None;
+        }
+        let at = |(a, b): (Value, Value)| match ty.is_float() {
+            true => Some(Op::Arith(self).apply(&[a, b])),
+            false => Some(Value::int(ty, self.checked(ty, a.as_int(), b.as_int())?)),
+        };
+        let corners: Option<Vec<Value>> = left.corners(right).into_iter().map(at).collect();
+        let mut range = Range::spanning(corners?)?;
+        if self == Arith::Mul && a.id == b.id {
+            range.lo = range.lo.max(Value::whole(ty, 0));
+        }
+        Some(range)
+    }
+
+    /// The pairs of ends among which the least result lies, and those for the greatest.
+    fn extremes<'a>(self, a: Number<'a>, b: Number<'a>) -> [Vec<(Term<'a>, Term<'a>)>; 2] {
+        let sign = |n: Number<'a>| (n.lo.never_negative(), n.hi.never_positive());
+        // Whether the result surely rises, and surely falls, with each operand.
+        let (with_a, with_b) = match self {
+            Arith::Add => ((true, false), (true, false)),
+            Arith::Sub => ((true, false), (false, true)),
+            Arith::Mul => (sign(b), sign(a)),
+            Arith::Div => (sign(b), (sign(a).1, sign(a).0)),
+        };
+        let ends = |n: Number<'a>, (rises, falls): (bool, bool), greatest: bool| {
+            if n.exact || rises || falls {
+                vec![if rises == greatest { n.hi } else { n.lo }]
+            } else {
+                vec![n.lo, n.hi]
+            }
+        };
+        [false, true].map(|greatest| {
+            let rights = ends(b, with_b, greatest);
+            let pairs = |left| rights.iter().map(move |&right| (left, right));
+            ends(a, with_a, greatest).into_iter().flat_map(pairs).collect()
+        })
+    }
+
+    /// Whether two numbers can give NaN.
+    fn makes_nan<'a>(self, a: Number<'a>, b: Number<'a>) -> Term<'a> {
+        match self {
+            Arith::Add => (a.reaches_top() & b.reaches_bottom()) | (a.reaches_bottom() & b.reaches_top()),
+            Arith::Sub => (a.reaches_top() & b.reaches_top()) | (a.reaches_bottom() & b.reaches_bottom()),
+            Arith::Mul => (a.holds_zero() & b.is_unbounded()) | (a.is_unbounded() & b.holds_zero()),
+            Arith::Div => (a.holds_zero() & b.holds_zero()) | (a.is_unbounded() & b.is_unbounded()),
+        }
+    }
+
+    fn bound_intervals<'a>(self, a: Number<'a>, b: Number<'a>) -> Option<Number<'a>> {
+        let [least, greatest] = self.extremes(a, b);
+        let apply = |&(a, b): &(Term<'a>, Term<'a>)| a.binary(self, b);
+        let lo = least.iter().map(apply).reduce(Term::min)?;
+        let hi = greatest.iter().map(apply).reduce(Term::max)?;
+        let result = a.combined(b).between(lo, hi);
+        Some(if lo.ty().is_float() {
+            let nan = self.makes_nan(a, b);
+            let result = result.nan_if(nan).unbounded_if(nan.guard());
+            if self == Arith::Div { result.unbounded_if(b.holds_zero()) } else { result }
+        } else if self == Arith::Div {
+            result
+        } else {
+            let overflows = |&(a, b): &(Term<'a>, Term<'a>)| a.binary(Primitive::Overflows(self), b);
+            result.unbounded_if(least.iter().chain(&greatest).map(overflows).reduce(|a, b| a | b)?.guard())
+        })
+    }
+}
+
+fn square(a: Number<'_>) -> Number<'_> {
+    let (near, far) = a.magnitude();
+    let result = a.between(near * near, far * far);
+    if far.ty().is_float() {
+        return result;
+    }
+    result.unbounded_if((a.lacks_negation() | far.binary(Primitive::Overflows(Arith::Mul), far)).guard())
+}
+
+fn division_fails<'a>(a: Number<'a>, b: Number<'a>) -> Term<'a> {
+    let minus_one = b.lo.whole(-1);
+    b.holds_zero() | (a.lacks_negation() & b.lo.le(minus_one) & minus_one.le(b.hi))
+}
+
+impl Operator for Arith {
+    fn notation(&self) -> Notation {
+        match self {
+            Arith::Add => Notation::Infix("+", Precedence::Sum),
+            Arith::Sub => Notation::Infix("-", Precedence::Sum),
+            Arith::Mul => Notation::Infix("*", Precedence::Product),
+            Arith::Div => Notation::Infix("/", Precedence::Product),
+        }
+    }
+
+    fn result_type(&self, operands: &[Type]) -> Option<Type> {
+        same_number(operands, 2)
+    }
+
+    fn evaluate(&self, ty: Type, lanes: Lanes<'_>) {
+        match (self, ty.is_float()) {
+            (Arith::Add, true) => lanes.binary_float(ty, |a, b| a + b),
+            (Arith::Sub, true) => lanes.binary_float(ty, |a, b| a - b),
+            (Arith::Mul, true) => lanes.binary_float(ty, |a, b| a * b),
+            (Arith::Div, true) => lanes.binary_float(ty, |a, b| a / b),
+            (Arith::Add, false) => lanes.binary(|a, b| ty.wrap(a.wrapping_add(b))),
+            (Arith::Sub, false) => lanes.binary(|a, b| ty.wrap(a.wrapping_sub(b))),
+            (Arith::Mul, false) => lanes.binary(|a, b| ty.wrap(a.wrapping_mul(b))),
+            (Arith::Div, false) if ty.is_signed() => {
+                lanes.binary(|a, b| ty.wrap((a as i64).checked_div(b as i64).unwrap_or(0) as u64));
+            }
+            (Arith::Div, false) => lanes.binary(|a, b| a.checked_div(b).unwrap_or(0)),
+        }
+    }
+
+    fn bound<'a>(&self, operands: &[Bounds<'a>], repeated: bool) -> Option<Bounds<'a>> {
+        let (a, b) = (operands[0].number()?, operands[1].number()?);
+        let result = if a.exact && b.exact {
+            a.combined(b).exactly(a.lo.binary(*self, b.lo))
+        } else if repeated && *self == Arith::Mul {
+            square(a)
+        } else {
+            self.bound_intervals(a, b)?
+        };
+        let fallible = *self == Arith::Div && a.lo.ty().is_integer();
+        Some(Bounds::Number(if fallible { result.failing_if(division_fails(a, b)) } else { result }))
+    }
+
+    fn range(&self, operands: &[Term<'_>]) -> Option<Range> {
+        self.exact_range(operands[0], operands[1])
+    }
+}

@@ -1,0 +1,182 @@
+//! Operators. Each file holds a family's types, evaluation and bound rules.
+
+mod arith;
+mod cast;
+mod compare;
+mod logic;
+mod monotone;
+mod null;
+mod power;
+mod primitive;
+mod sign;
+
+use std::borrow::Cow;
+use std::fmt;
+
+pub use arith::Arith;
+pub use compare::Compare;
+pub use logic::Logic;
+pub use monotone::Monotone;
+pub use primitive::Primitive;
+pub use sign::Sign;
+
+use crate::analysis::Bounds;
+use crate::expr::{Range, Term, Type, Value};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Op {
+    Logic(Logic),
+    Compare(Compare),
+    Arith(Arith),
+    Sign(Sign),
+    Monotone(Monotone),
+    Primitive(Primitive),
+    Cast(Type),
+    IsNull,
+    Power,
+}
+
+macro_rules! families {
+    ($($family:ident)*) => {$(
+        impl From<$family> for Op {
+            fn from(op: $family) -> Self {
+                Op::$family(op)
+            }
+        }
+    )*};
+}
+
+families!(Logic Compare Arith Sign Monotone Primitive);
+
+impl Op {
+    pub(crate) fn operator(&self) -> &dyn Operator {
+        match self {
+            Op::Logic(op) => op,
+            Op::Compare(op) => op,
+            Op::Arith(op) => op,
+            Op::Sign(op) => op,
+            Op::Monotone(op) => op,
+            Op::Primitive(op) => op,
+            Op::Cast(target) => target,
+            Op::IsNull => &null::IsNull,
+            Op::Power => &power::Power,
+        }
+    }
+
+    pub fn result_type(self, operands: &[Type]) -> Option<Type> {
+        self.operator().result_type(operands)
+    }
+
+    /// Computes a derived expression on each lane. `ty` is the type of the last operand.
+    ///
+    /// It never fails: where SQL would, the result is some value of the type. So is a comparison,
+    /// minimum or maximum of NaN. Analysis guards all of those.
+    pub fn evaluate(self, ty: Type, operands: &[&[u64]], out: &mut [u64]) {
+        self.operator().evaluate(ty, Lanes { operands, out });
+    }
+
+    /// [`Op::evaluate`] for one lane of well-typed operands.
+    pub fn apply(self, operands: &[Value]) -> Value {
+        let types: Vec<Type> = operands.iter().map(|value| value.ty()).collect();
+        let result = self.result_type(&types).expect("operands are well typed");
+        let lanes: Vec<u64> = operands.iter().map(|value| value.lane()).collect();
+        let mut out = [0];
+        self.evaluate(types[types.len() - 1], &lanes.chunks(1).collect::<Vec<_>>(), &mut out);
+        Value::from_lane(result, out[0])
+    }
+}
+
+impl fmt::Display for Op {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.operator().notation() {
+            Notation::Function(name) => f.write_str(&name),
+            Notation::Prefix(symbol) | Notation::Infix(symbol, _) => f.write_str(symbol),
+        }
+    }
+}
+
+pub(crate) trait Operator {
+    fn notation(&self) -> Notation;
+
+    /// `None` if the operator does not apply to such operands.
+    fn result_type(&self, operands: &[Type]) -> Option<Type>;
+
+    fn evaluate(&self, ty: Type, lanes: Lanes<'_>);
+
+    /// The bound rule: what the result can be, given what the operands can be. `repeated` says
+    /// that the operands are one expression. `None` means anything.
+    fn bound<'a>(&self, operands: &[Bounds<'a>], repeated: bool) -> Option<Bounds<'a>>;
+
+    /// A static range for the result, if it cannot be NaN.
+    fn range(&self, _operands: &[Term<'_>]) -> Option<Range> {
+        None
+    }
+
+    /// A cheaper term with the same value.
+    fn simplify<'a>(&self, _operands: &[Term<'a>]) -> Option<Term<'a>> {
+        None
+    }
+}
+
+pub(crate) enum Notation {
+    Function(Cow<'static, str>),
+    Prefix(&'static str),
+    Infix(&'static str, Precedence),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Precedence {
+    Or,
+    And,
+    Compare,
+    Sum,
+    Product,
+    Prefix,
+    Atom,
+}
+
+/// The type of `count` numeric operands, if they share one.
+fn same_number(operands: &[Type], count: usize) -> Option<Type> {
+    let ty = *operands.first()?;
+    (ty != Type::Bool && operands.len() == count && operands.iter().all(|&t| t == ty)).then_some(ty)
+}
+
+/// Operands and results, as loops that the compiler can vectorise.
+pub(crate) struct Lanes<'a> {
+    operands: &'a [&'a [u64]],
+    out: &'a mut [u64],
+}
+
+impl Lanes<'_> {
+    fn unary(self, f: impl Fn(u64) -> u64) {
+        for (out, &a) in self.out.iter_mut().zip(self.operands[0]) {
+            *out = f(a);
+        }
+    }
+
+    fn binary(self, f: impl Fn(u64, u64) -> u64) {
+        for ((out, &a), &b) in self.out.iter_mut().zip(self.operands[0]).zip(self.operands[1]) {
+            *out = f(a, b);
+        }
+    }
+
+    fn unary_float(self, ty: Type, f: impl Fn(f64) -> f64) {
+        match ty {
+            Type::F32 => self.unary(|a| narrow(f(f64::from_bits(a)))),
+            _ => self.unary(|a| f(f64::from_bits(a)).to_bits()),
+        }
+    }
+
+    fn binary_float(self, ty: Type, f: impl Fn(f64, f64) -> f64) {
+        match ty {
+            Type::F32 => self.binary(|a, b| narrow(f(f64::from_bits(a), f64::from_bits(b)))),
+            _ => self.binary(|a, b| f(f64::from_bits(a), f64::from_bits(b)).to_bits()),
+        }
+    }
+}
+
+/// `f64` has over twice the digits of `f32`, so for `+ - * /` and `sqrt`, rounding an `f64` result
+/// again gives the `f32` result.
+fn narrow(number: f64) -> u64 {
+    f64::from(number as f32).to_bits()
+}

@@ -1,0 +1,48 @@
+//! Correctly rounded functions that never decrease, so that they map an interval's ends.
+
+use super::{Lanes, Notation, Op, Operator, same_number};
+use crate::analysis::Bounds;
+use crate::expr::{Range, Term, Type};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Monotone {
+    /// Fails below zero.
+    Sqrt,
+    /// Halves go away from zero.
+    Round,
+    Floor,
+    Ceil,
+}
+
+impl Operator for Monotone {
+    fn notation(&self) -> Notation {
+        Notation::Function(format!("{self:?}").to_lowercase().into())
+    }
+
+    fn result_type(&self, operands: &[Type]) -> Option<Type> {
+        same_number(operands, 1).filter(|ty| ty.is_float())
+    }
+
+    fn evaluate(&self, ty: Type, lanes: Lanes<'_>) {
+        match self {
+            Monotone::Sqrt => lanes.unary_float(ty, f64::sqrt),
+            Monotone::Round => lanes.unary_float(ty, f64::round),
+            Monotone::Floor => lanes.unary_float(ty, f64::floor),
+            Monotone::Ceil => lanes.unary_float(ty, f64::ceil),
+        }
+    }
+
+    fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
+        let a = operands[0].number()?;
+        let result = a.rising(|end| end.unary(*self));
+        Some(Bounds::Number(match self {
+            Monotone::Sqrt => result.failing_if(a.lo.lt(a.lo.whole(0))),
+            _ => result,
+        }))
+    }
+
+    fn range(&self, operands: &[Term<'_>]) -> Option<Range> {
+        let range = operands[0].range()?;
+        Range::spanning([range.lo, range.hi].map(|end| Op::Monotone(*self).apply(&[end])))
+    }
+}

@@ -1,0 +1,90 @@
+//! Tree specs: the variants of a tree's nodes, and what each stores about its subtree.
+
+use std::fmt::Write;
+
+use crate::expr::{Arena, Field};
+use crate::query::Reducer;
+
+#[derive(Debug, Clone)]
+pub struct TreeSpec {
+    pub name: String,
+    pub variants: Vec<Variant>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Variant {
+    pub name: String,
+    pub content: Content,
+    /// What the content is called in printed programs.
+    pub binding: String,
+    pub annotations: Vec<Annotation>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Content {
+    /// One element of the set.
+    Element,
+    /// Several elements of the set.
+    Elements,
+    Children,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Annotation {
+    /// The interval of a field's numbers, and the kinds of its values.
+    Bounds(Field),
+    /// The number of elements.
+    Count,
+    Reduction(Reducer),
+}
+
+impl Variant {
+    pub fn new(name: &str, content: Content, binding: &str) -> Self {
+        Self { name: name.to_owned(), content, binding: binding.to_owned(), annotations: Vec::new() }
+    }
+
+    pub fn with(mut self, annotations: impl IntoIterator<Item = Annotation>) -> Self {
+        self.annotations.extend(annotations);
+        self
+    }
+
+    pub(crate) fn has(&self, annotation: Annotation) -> bool {
+        self.annotations.contains(&annotation)
+    }
+}
+
+impl TreeSpec {
+    pub fn new(name: &str, variants: Vec<Variant>) -> Self {
+        Self { name: name.to_owned(), variants }
+    }
+
+    pub fn display(&self, arena: &Arena) -> String {
+        let mut text = format!("tree {} =", self.name);
+        for Variant { name, content, binding, annotations } in &self.variants {
+            let _ = write!(text, "\n| {name}({binding})");
+            if *content != Content::Children {
+                let _ = write!(text, " with data = {binding}");
+            }
+            let mut reductions = Vec::new();
+            for annotation in annotations {
+                match annotation {
+                    Annotation::Bounds(field) => {
+                        let _ = write!(text, "\n    with {0} in [{0}.lo, {0}.hi]", arena.field_name(*field));
+                    }
+                    Annotation::Count => reductions.push("count".to_owned()),
+                    Annotation::Reduction(reducer) => reductions.push(reducer.display(arena)),
+                }
+            }
+            if !reductions.is_empty() {
+                let _ = write!(text, "\n    with {}", reductions.join(", "));
+            }
+        }
+        text
+    }
+}
+
+impl Reducer {
+    pub fn display(self, arena: &Arena) -> String {
+        format!("{}({})", self.monoid, arena.display(self.value))
+    }
+}

@@ -1,0 +1,154 @@
+//! Prints TTIR.
+
+use super::{Arm, Condition, Program, Stmt, Update};
+use crate::analysis::Test;
+use crate::expr::Side;
+use crate::query::Monoid;
+use crate::spec::Content;
+
+impl Program {
+    /// The program with its derived conditions written out.
+    pub fn display(&self) -> String {
+        self.print(true)
+    }
+
+    /// The program with `always(P)` and `maybe(P)` in place of derived conditions.
+    pub fn display_abstract(&self) -> String {
+        self.print(false)
+    }
+
+    fn print(&self, derived: bool) -> String {
+        let subjects: Vec<_> = self.trees.iter().map(|(side, _)| self.subject(*side)).collect();
+        let mut lines = vec![format!("match {}", subjects.join(", "))];
+        for arm in &self.arms {
+            let patterns: Vec<_> =
+                self.variants(arm).map(|(_, v)| format!("{}({})", v.name, v.binding)).collect();
+            let body = Printer { program: self, arm, derived }.stmt(&arm.body);
+            lines.extend(nest(format!("| {} ->", patterns.join(", ")), body, "    "));
+        }
+        lines.join("\n")
+    }
+
+    fn subject(&self, side: Side) -> &'static str {
+        match (self.trees.len(), side) {
+            (1, _) => "t",
+            (_, Side::Outer) => "t0",
+            (_, Side::Inner) => "t1",
+        }
+    }
+}
+
+/// Puts a body on its head's line if it is short, and otherwise beneath.
+fn nest(head: String, body: Vec<String>, indent: &str) -> Vec<String> {
+    match &body[..] {
+        [line] if head.len() + line.len() < 100 && !(head.ends_with(':') && line.starts_with("if ")) => {
+            vec![format!("{head} {line}")]
+        }
+        _ => std::iter::once(head).chain(body.iter().map(|line| format!("{indent}{line}"))).collect(),
+    }
+}
+
+struct Printer<'a> {
+    program: &'a Program,
+    arm: &'a Arm,
+    derived: bool,
+}
+
+impl Printer<'_> {
+    fn stmt(&self, stmt: &Stmt) -> Vec<String> {
+        let line = match stmt {
+            Stmt::Yield if self.program.components.is_empty() => format!("yield {}", self.in_hand()),
+            Stmt::Yield => format!("yield {}", self.components()),
+            Stmt::Iter(tests) => format!("iter {}", self.mapped(self.filtered(tests))),
+            Stmt::Scan => format!("scan {}", self.mapped(self.in_hand())),
+            Stmt::From => format!("from {}", self.in_hand()),
+            Stmt::Upd(accumulators, update) => self.update(accumulators, update),
+            Stmt::If { .. } => return self.branches("if", stmt),
+            Stmt::Block(stmts) => return stmts.iter().flat_map(|stmt| self.stmt(stmt)).collect(),
+        };
+        vec![line]
+    }
+
+    fn branches(&self, keyword: &str, stmt: &Stmt) -> Vec<String> {
+        let Stmt::If { condition, then, otherwise } = stmt else {
+            return nest("else:".to_owned(), self.stmt(stmt), "  ");
+        };
+        let (mut conditions, mut then) = (vec![self.condition(condition)], then);
+        while let (None, Stmt::If { condition, then: inner, otherwise: None }) = (otherwise, &**then) {
+            conditions.push(self.condition(condition));
+            then = inner;
+        }
+        let head = format!("{keyword} {}:", join_conjuncts(conditions));
+        let mut lines = nest(head, self.stmt(then), "  ");
+        lines.extend(otherwise.iter().flat_map(|stmt| self.branches("elif", stmt)));
+        lines
+    }
+
+    fn condition(&self, condition: &Condition) -> String {
+        let arena = &self.program.arena;
+        match (condition, self.derived) {
+            (Condition::Holds(test), _) => arena.display(test.predicate),
+            (Condition::Always(test), true) => arena.display(test.always),
+            (Condition::Maybe(test), true) => arena.display(test.maybe),
+            (Condition::Always(test), false) => format!("always({})", arena.display(test.predicate)),
+            (Condition::Maybe(test), false) => format!("maybe({})", arena.display(test.predicate)),
+            (Condition::Improves, _) => {
+                let better = self.program.accumulators.iter().enumerate().map(|(index, reducer)| {
+                    let symbol = match reducer.monoid {
+                        Monoid::Any => return format!("!a{index}"),
+                        Monoid::All => return format!("a{index}"),
+                        Monoid::Min => '<',
+                        _ => '>',
+                    };
+                    format!("{}.{} {symbol} a{index}", self.in_hand(), reducer.display(arena))
+                });
+                better.collect::<Vec<_>>().join(" || ")
+            }
+        }
+    }
+
+    fn update(&self, accumulators: &[usize], update: &Update) -> String {
+        let list = |item: &dyn Fn(usize) -> String| tuple(accumulators.iter().map(|&i| item(i)).collect());
+        let names = list(&|index| format!("a{index}"));
+        let reducers = list(&|index| self.program.accumulators[index].display(&self.program.arena));
+        match update {
+            Update::Element => format!("upd {names} with {reducers}"),
+            Update::Elements(tests) => format!("upd {names} with {reducers} of {}", self.filtered(tests)),
+            Update::Stored => format!("upd {names} with {}.{reducers}", self.in_hand()),
+            Update::Scan => format!("upd {names} with {reducers} of scan {}", self.in_hand()),
+        }
+    }
+
+    fn in_hand(&self) -> String {
+        let single = self.program.trees.len() == 1;
+        let names = self.program.variants(self.arm).map(|(side, variant)| match variant.content {
+            Content::Element | Content::Elements if single => variant.binding.clone(),
+            _ => self.program.subject(side).to_owned(),
+        });
+        tuple(names.collect())
+    }
+
+    fn filtered(&self, tests: &[Test]) -> String {
+        let filter =
+            |set, test: &Test| format!("filter({}, {set})", self.program.arena.display(test.predicate));
+        tests.iter().fold(self.in_hand(), filter)
+    }
+
+    fn components(&self) -> String {
+        tuple(self.program.components.iter().map(|&id| self.program.arena.display(id)).collect())
+    }
+
+    fn mapped(&self, set: String) -> String {
+        if self.program.components.is_empty() { set } else { format!("map({}, {set})", self.components()) }
+    }
+}
+
+fn tuple(items: Vec<String>) -> String {
+    if items.len() == 1 { items.concat() } else { format!("({})", items.join(", ")) }
+}
+
+fn join_conjuncts(conditions: Vec<String>) -> String {
+    let several = conditions.len() > 1;
+    let enclosed = |text: String| if several && text.contains("||") { format!("({text})") } else { text };
+    conditions.into_iter().map(enclosed).collect::<Vec<_>>().join(" && ")
+}

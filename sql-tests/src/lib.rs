@@ -1,0 +1,7 @@
+//! The harness for SQL tests, which compare Bonsai with stock DataFusion.
+
+mod session;
+mod slt;
+
+pub use session::{Mode, Outcome, Session};
+pub use slt::run_script;
