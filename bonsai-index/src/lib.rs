@@ -25,6 +25,7 @@ pub mod internal {
     pub use crate::error::IndexError;
     pub use crate::kernel::Compile;
     pub use crate::tree::{
-        Build, Fold, Groups, Layout, Measure, Span, Summary, Tree, TreeColumn, WIDTH, list_spec, packed_spec,
+        Build, Fold, Groups, Layout, Measure, Ordered, Span, Summary, Tree, TreeColumn, WIDTH, list_spec,
+        ordering_bytes, packed_spec,
     };
 }

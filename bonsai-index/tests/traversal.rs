@@ -27,13 +27,13 @@ fn values(points: &[Point]) -> [Values; 2] {
 
 fn tree(points: &[Point], groups: Option<&Groups>, leaf_size: usize) -> Tree {
     let (values, build) = (values(points), Build { parallel: true, ..Build::default() });
-    let layout = Layout::new(points.len(), &values.each_ref(), groups, leaf_size, &build).unwrap();
+    let layout = Layout::order(points.len(), &values.each_ref(), groups, leaf_size, &build).unwrap();
     let store = |values| {
         Arc::new(
             TreeColumn::new(&layout, values, Summary::BoundsAnd(&Fold::all_for(Type::I32)), &build).unwrap(),
         )
     };
-    Tree { columns: values.iter().map(store).collect(), layout: Arc::new(layout) }
+    Tree { columns: values.iter().map(store).collect(), layout: Arc::clone(&layout.layout) }
 }
 
 fn is_near(a: Point, b: Point, radius: i32) -> bool {
@@ -217,9 +217,9 @@ fn null_keys_do_not_spoil_pruning() {
 #[test]
 fn bad_builds_give_errors() {
     let (values, build) = (values(&points(1000, 9, 0.0, 1)), Build::default());
-    assert_eq!(Layout::new(1 << 32, &[], None, 16, &build).unwrap_err(), IndexError::TooManyRows(1 << 32));
+    assert_eq!(Layout::order(1 << 32, &[], None, 16, &build).unwrap_err(), IndexError::TooManyRows(1 << 32));
     build.cancelled.store(true, Ordering::Relaxed);
-    assert_eq!(Layout::new(1000, &values.each_ref(), None, 16, &build).unwrap_err(), IndexError::Cancelled);
+    assert_eq!(Layout::order(1000, &values.each_ref(), None, 16, &build).unwrap_err(), IndexError::Cancelled);
     assert!(matches!(
         Values::new(&(Arc::new(StringArray::from(vec!["a"])) as ArrayRef)),
         Err(IndexError::KeyType(_))

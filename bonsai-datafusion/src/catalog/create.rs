@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Fold, Layout, Summary, Tree, TreeColumn, Values, key_type};
+use bonsai_index::internal::{
+    Build, Fold, Layout, Summary, Tree, TreeColumn, Values, key_type, ordering_bytes,
+};
 use datafusion::arrow::array::{Array, ArrayRef, new_empty_array};
 use datafusion::arrow::compute::concat;
 use datafusion::catalog::{MemTable, Session};
@@ -17,8 +19,6 @@ use super::{BatchedRows, Catalog, Index, IndexColumn, find_table};
 use crate::exec::{in_background, index_error};
 
 const DEFAULT_LEAF_SIZE: usize = 32;
-/// Row numbers and the ordinals that they are sorted by.
-const SORTING_BYTES_PER_ROW: usize = 16;
 
 pub(crate) struct Definition {
     pub name: Option<String>,
@@ -120,7 +120,8 @@ async fn build(name: String, definition: &Definition, session: &dyn Session) -> 
     let widths =
         columns.iter().map(|column| Ok(column.expr.data_type(rows.schema())?.primitive_width().unwrap_or(1)));
     // While it builds, each column is held in the table's order and in the tree's.
-    memory.try_grow(rows.len() * (2 * widths.sum::<Result<usize>>()? + SORTING_BYTES_PER_ROW))?;
+    memory
+        .try_grow(rows.len() * (2 * widths.sum::<Result<usize>>()? + ordering_bytes(definition.key_count)))?;
 
     let (key_count, leaf_size, provider) =
         (definition.key_count, definition.leaf_size, Arc::downgrade(&provider));
@@ -174,15 +175,15 @@ fn build_tree(
 ) -> Result<Tree> {
     let values = columns.iter().map(|column| evaluate(rows, column, build)).collect::<Result<Vec<_>>>()?;
     let keys: Vec<&Values> = values[..key_count].iter().collect();
-    let layout = Layout::new(rows.len(), &keys, None, leaf_size, build).map_err(index_error)?;
+    let ordered = Layout::order(rows.len(), &keys, None, leaf_size, build).map_err(index_error)?;
     let store = |source: Values| {
         let folds = Fold::all_for(source.facts().range.lo.ty());
-        TreeColumn::new(&layout, &source, Summary::BoundsAnd(&folds), build)
+        TreeColumn::new(&ordered, &source, Summary::BoundsAnd(&folds), build)
             .map(Arc::new)
             .map_err(index_error)
     };
     let columns = values.into_iter().map(store).collect::<Result<_>>()?;
-    Ok(Tree { layout: Arc::new(layout), columns })
+    Ok(Tree { layout: ordered.layout, columns })
 }
 
 fn evaluate(rows: &BatchedRows, column: &IndexColumn, build: &Build) -> Result<Values> {

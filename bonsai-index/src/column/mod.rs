@@ -72,7 +72,7 @@ impl Values {
     /// Whether the two hold the same bits in the same order.
     pub fn same_as(&self, other: &Self) -> bool {
         (&self.data_type, self.facts, &self.nulls) == (&other.data_type, other.facts, &other.nulls)
-            && self.buffer == other.buffer
+            && (self.buffer.ptr_eq(&other.buffer) || self.buffer == other.buffer)
     }
 
     pub(crate) fn ty(&self) -> Type {

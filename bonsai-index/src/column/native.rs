@@ -12,6 +12,8 @@ pub(crate) trait Native: ArrowNativeType + PartialOrd {
     /// The value as kernels hold it.
     fn lane(self) -> u64;
 
+    fn from_lane(lane: u64) -> Self;
+
     /// An integer that sorts as ORDER BY sorts the value.
     fn ordinal(self) -> u64;
 
@@ -39,6 +41,11 @@ macro_rules! integers {
             #[inline]
             fn lane(self) -> u64 {
                 self as u64
+            }
+
+            #[inline]
+            fn from_lane(lane: u64) -> Self {
+                lane as Self
             }
 
             #[inline]
@@ -71,6 +78,11 @@ macro_rules! floats {
             #[inline]
             fn lane(self) -> u64 {
                 self.to_float().to_bits()
+            }
+
+            #[inline]
+            fn from_lane(lane: u64) -> Self {
+                f64::from_bits(lane) as Self
             }
 
             #[inline]

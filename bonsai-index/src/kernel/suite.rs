@@ -75,12 +75,7 @@ fn samples(ty: Type) -> Vec<Value> {
 }
 
 fn packed(values: &[Value]) -> Packed {
-    fn convert<T: Native>(value: Value, candidates: [T; 2]) -> T {
-        candidates.into_iter().find(|native| native.lane() == value.lane() || value.is_nan()).unwrap()
-    }
-    with_native!(values[0].ty(), T => {
-        Packed::new(values.iter().map(|&value| convert(value, [value.as_float() as T, value.as_int() as T])).collect())
-    })
+    with_native!(values[0].ty(), T => Packed::new(values.iter().map(|value| T::from_lane(value.lane())).collect()))
 }
 
 #[derive(Default)]

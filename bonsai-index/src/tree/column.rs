@@ -5,7 +5,7 @@ use arrow::buffer::NullBuffer;
 use arrow::datatypes::DataType;
 use bonsai_planner::internal::{Facts, Kinds, Part};
 
-use super::{Build, Fold, Layout};
+use super::{Build, Fold, Layout, Ordered};
 use crate::column::{Native, Packed, Values, to_array, with_native};
 use crate::error::IndexError;
 
@@ -39,22 +39,22 @@ pub(crate) enum Stored {
 
 impl TreeColumn {
     pub fn new(
-        layout: &Layout,
+        ordered: &Ordered,
         source: &Values,
         summary: Summary<'_>,
         build: &Build,
     ) -> Result<Self, IndexError> {
-        with_native!(source.ty(), T => Self::of::<T>(layout, source, summary, build))
+        with_native!(source.ty(), T => Self::of::<T>(ordered, source, summary, build))
     }
 
     fn of<T: Native>(
-        layout: &Layout,
+        ordered: &Ordered,
         source: &Values,
         summary: Summary<'_>,
         build: &Build,
     ) -> Result<Self, IndexError> {
-        let input = source.slice::<T>();
-        let values = gather(layout, build, |row| input[row])?;
+        let (layout, input) = (&*ordered.layout, source.slice::<T>());
+        let values = ordered.values_of(source).map_or_else(|| gather(layout, build, |row| input[row]), Ok)?;
         let kinds = || gather(layout, build, |row| source.kind::<T>(row).bits());
         let mut column = Self {
             data_type: source.data_type().clone(),

@@ -7,6 +7,8 @@
 mod column;
 mod layout;
 mod measure;
+mod order;
+mod select;
 mod split;
 
 use std::sync::Arc;
@@ -16,8 +18,9 @@ use bonsai_planner::internal::{Annotation, Content, Field, Reducer, TreeSpec, Va
 
 pub(crate) use column::Stored;
 pub use column::{Summary, TreeColumn};
-pub use layout::{Groups, Layout};
+pub use layout::{Groups, Layout, Ordered};
 pub use measure::{Fold, Measure};
+pub use order::ordering_bytes;
 
 use crate::error::IndexError;
 

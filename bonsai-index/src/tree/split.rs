@@ -1,26 +1,23 @@
 //! Orders rows by median splits, so that each node of the packed tree holds a compact box.
 //!
-//! Keys take turns. Their units are unrelated, so their extents are never compared.
+//! Keys take turns. Their units are unrelated, so their extents are never compared. Order affects
+//! only speed, since bounds are taken from the rows afterwards.
 
+use super::select::{Entry, Scratch, select_all, spread};
 use super::{Build, WIDTH};
-use crate::column::{Native, Values, with_native};
 use crate::error::IndexError;
 
-/// A row, and the ordinal of the key that it is being split on.
-#[derive(Debug, Clone, Copy, Default)]
-#[repr(C, packed(4))]
-pub(super) struct Entry {
-    pub key: u64,
-    pub row: u32,
-}
+/// More rows than this are halved in place. Fewer are cut many ways at once, through a copy.
+const MOST_ROWS_TO_SPREAD: usize = 1 << 17;
 
 pub(super) struct Splitter<'a> {
-    pub keys: &'a [&'a Values],
+    /// How many of an entry's keys are in use.
+    pub keys: usize,
     pub leaf_size: usize,
     pub build: &'a Build,
 }
 
-/// The key whose ordinals the entries hold, and for how many more halvings it keeps its turn.
+/// The key being split on, and for how many more halvings it keeps its turn.
 #[derive(Clone, Copy)]
 struct Turn {
     key: usize,
@@ -30,30 +27,42 @@ struct Turn {
 }
 
 impl Splitter<'_> {
-    pub fn order(&self, entries: &mut [Entry]) -> Result<(), IndexError> {
-        match self.keys.len() {
-            0 => Ok(()),
-            count => self.split(entries, Turn { key: count - 1, halvings: 0, length: 0 }),
-        }
+    pub fn order<const N: usize>(
+        &self,
+        entries: &mut [Entry<N>],
+        scratch: &mut Scratch<N>,
+    ) -> Result<(), IndexError> {
+        self.split(entries, Turn { key: self.keys - 1, halvings: 0, length: 0 }, scratch)
     }
 
-    fn split(&self, entries: &mut [Entry], mut turn: Turn) -> Result<(), IndexError> {
-        if entries.len() <= self.leaf_size {
-            return Ok(());
-        }
+    fn split<const N: usize>(
+        &self,
+        entries: &mut [Entry<N>],
+        turn: Turn,
+        scratch: &mut Scratch<N>,
+    ) -> Result<(), IndexError> {
+        let Some(turn) = self.next_turn(entries, turn) else { return Ok(()) };
         self.build.check()?;
-        if turn.halvings == 0 {
-            match self.next_turn(entries, turn)? {
-                Some(next) => turn = next,
-                None => return Ok(()),
-            }
+        let rows = entries.len();
+        if rows > MOST_ROWS_TO_SPREAD {
+            let (cut, turn) = (self.cut(rows), Turn { halvings: turn.halvings - 1, ..turn });
+            select_all(entries, turn.key, &[cut], 0);
+            let (low, high) = entries.split_at_mut(cut);
+            let split_high = || self.split(high, turn, &mut Scratch::default());
+            let (low, high) = self.build.both(rows, || self.split(low, turn, scratch), split_high);
+            return low.and(high);
         }
-        let (rows, cut) = (entries.len(), self.cut(entries.len()));
-        entries.select_nth_unstable_by_key(cut, |entry| entry.key);
-        let (low, high) = entries.split_at_mut(cut);
-        turn.halvings -= 1;
-        let (low, high) = self.build.both(rows, || self.split(low, turn), || self.split(high, turn));
-        low.and(high)
+        let mut cuts = Vec::with_capacity(WIDTH);
+        self.list_cuts(0, rows, turn.halvings, &mut cuts);
+        spread(entries, turn.key, &cuts, scratch);
+        let mut start = 0;
+        for end in cuts.into_iter().chain([rows]) {
+            if end - start > self.leaf_size {
+                self.split(&mut entries[start..end], Turn { halvings: 0, ..turn }, scratch)?;
+            }
+            start = end;
+        }
+        Ok(())
     }
 
     /// The node boundary nearest the middle.
@@ -62,35 +71,46 @@ impl Splitter<'_> {
         while child * WIDTH < rows {
             child *= WIDTH;
         }
-        rows.div_ceil(child).div_ceil(2) * child
+        (rows as u32).div_ceil(child as u32).div_ceil(2) as usize * child
     }
 
-    /// Loads the next key on which the rows differ, if there is one.
-    fn next_turn(&self, entries: &mut [Entry], mut turn: Turn) -> Result<Option<Turn>, IndexError> {
-        let count = self.keys.len();
-        for _ in 0..count {
-            turn.key = (turn.key + 1) % count;
+    fn list_cuts(&self, start: usize, rows: usize, halvings: u32, cuts: &mut Vec<usize>) {
+        if halvings > 0 && rows > self.leaf_size {
+            let cut = self.cut(rows);
+            self.list_cuts(start, cut, halvings - 1, cuts);
+            cuts.push(start + cut);
+            self.list_cuts(start + cut, rows - cut, halvings - 1, cuts);
+        }
+    }
+
+    /// `turn`, or else that of the next key on which the rows differ, if there is one.
+    fn next_turn<const N: usize>(&self, entries: &[Entry<N>], mut turn: Turn) -> Option<Turn> {
+        if entries.len() <= self.leaf_size {
+            return None;
+        }
+        if turn.halvings > 0 {
+            return Some(turn);
+        }
+        for _ in 0..self.keys {
+            turn.key = if turn.key + 1 == self.keys { 0 } else { turn.key + 1 };
             if turn.key == 0 {
-                // Longer turns load keys less often, but the last round must leave leaves square.
-                let halvings_left = entries.len().div_ceil(self.leaf_size).next_power_of_two().ilog2();
-                turn.length = match count {
-                    1 => u32::MAX,
-                    2 | 3 if halvings_left >= 2 * count as u32 => 2,
-                    _ => 1,
-                };
+                turn.length = self.turn_length(entries.len());
             }
-            let key = self.keys[turn.key];
-            with_native!(key.ty(), T => {
-                let values = key.slice::<T>();
-                self.build.pieces(entries, 1, &|_, piece| {
-                    piece.iter_mut().for_each(|entry| entry.key = values[entry.row as usize].ordinal());
-                })?;
-            });
-            let first = entries[0].key;
-            if entries.iter().any(|entry| entry.key != first) {
-                return Ok(Some(Turn { halvings: turn.length, ..turn }));
+            let first = entries[0].keys[turn.key];
+            if entries.iter().any(|entry| entry.keys[turn.key] != first) {
+                return Some(Turn { halvings: turn.length, ..turn });
             }
         }
-        Ok(None)
+        None
+    }
+
+    /// Long turns take fewer passes, and short ones keep the lowest nodes square, where it matters.
+    fn turn_length(&self, rows: usize) -> u32 {
+        let halvings_left = (rows as u32).div_ceil(self.leaf_size as u32).next_power_of_two().ilog2();
+        match (self.keys, halvings_left / self.keys as u32) {
+            (1, _) => 7,
+            (_, 6..) => 4,
+            (_, each) => each.clamp(1, 2),
+        }
     }
 }

@@ -25,22 +25,27 @@ impl Type {
         [I8, I16, I32, I64, U8, U16, U32, U64, F32, F64]
     };
 
+    #[inline]
     pub fn is_float(self) -> bool {
         matches!(self, Type::F32 | Type::F64)
     }
 
+    #[inline]
     pub fn is_signed(self) -> bool {
         matches!(self, Type::I8 | Type::I16 | Type::I32 | Type::I64)
     }
 
+    #[inline]
     pub fn is_unsigned(self) -> bool {
         matches!(self, Type::U8 | Type::U16 | Type::U32 | Type::U64)
     }
 
+    #[inline]
     pub fn is_integer(self) -> bool {
         self.is_signed() || self.is_unsigned()
     }
 
+    #[inline]
     pub fn bits(self) -> u32 {
         match self {
             Type::Bool | Type::I8 | Type::U8 => 8,
@@ -64,6 +69,7 @@ impl Type {
     }
 
     /// Whether this integer type can hold `number`.
+    #[inline]
     pub(crate) fn holds(self, number: i128) -> bool {
         Value::int(self, number).as_int() == number
     }
@@ -96,6 +102,7 @@ pub struct Value {
 }
 
 impl Value {
+    #[inline]
     pub fn from_lane(ty: Type, lane: u64) -> Self {
         Self { ty, lane }
     }
@@ -124,6 +131,7 @@ impl Value {
         self.ty
     }
 
+    #[inline]
     pub fn lane(self) -> u64 {
         self.lane
     }

@@ -6,11 +6,13 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use bonsai_index::internal::Tree;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::FieldRef;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::physical_expr::expressions::Column;
 
-use crate::join::Hand;
-use crate::join::plan::Declared;
+use crate::join::plan::{Declared, Encoding};
+use crate::join::{Hand, JoinPlan};
 
 pub(crate) struct Chunk {
     pub hand: Hand,
@@ -65,9 +67,24 @@ impl Rows {
 pub(crate) struct Planted {
     pub chunk: Arc<Chunk>,
     pub tree: Tree,
+    /// For each of the side's columns, the tree's copy of it, which is read in order.
+    copies: Vec<Option<usize>>,
 }
 
 impl Planted {
+    pub fn new(plan: &JoinPlan, chunk: &Arc<Chunk>, tree: Tree) -> Self {
+        let copy_of = |(column, field): (usize, &FieldRef)| {
+            plan.keys(chunk.hand).iter().zip(&tree.columns).position(|(key, stored)| {
+                let is_column =
+                    key.expr.downcast_ref::<Column>().is_some_and(|source| source.index() == column);
+                is_column && key.encoding == Encoding::Plain && stored.data_type() == field.data_type()
+            })
+        };
+        let copies =
+            plan.stock.inputs[chunk.hand].schema().fields().iter().enumerate().map(copy_of).collect();
+        Self { chunk: Arc::clone(chunk), tree, copies }
+    }
+
     fn address(&self, position: u32) -> u32 {
         match self.chunk.rows {
             Rows::Batch(_) => self.tree.layout.row_numbers()[position as usize],
@@ -80,16 +97,21 @@ impl Planted {
     }
 
     pub fn take(&self, positions: &[u32], columns: &[usize]) -> Result<Vec<ArrayRef>> {
-        if columns.is_empty() {
-            Ok(Vec::new())
-        } else {
-            self.chunk.rows.take(&self.addresses(positions), columns)
-        }
+        let uncopied: Vec<usize> =
+            columns.iter().copied().filter(|&column| self.copies[column].is_none()).collect();
+        let addresses = self.addresses(if uncopied.is_empty() { &[] } else { positions });
+        let mut gathered = self.chunk.rows.take(&addresses, &uncopied)?.into_iter();
+        let column = |&column: &usize| {
+            self.copies[column]
+                .map(|copy| self.tree.columns[copy].take(positions))
+                .or_else(|| gathered.next())
+        };
+        Ok(columns.iter().filter_map(column).collect())
     }
 
     pub fn mark(&self, positions: impl IntoIterator<Item = u32>) {
         if let Some(marks) = &self.chunk.marks {
-            positions.into_iter().for_each(|position| marks.set(self.address(position)));
+            marks.set(positions.into_iter().map(|position| self.address(position)));
         }
     }
 }
@@ -113,10 +135,21 @@ impl Marks {
         self.words[address as usize / 64].load(Ordering::Relaxed) >> (address % 64) & 1 == 1
     }
 
-    fn set(&self, address: u32) {
-        if !self.get(address) {
-            self.words[address as usize / 64].fetch_or(1 << (address % 64), Ordering::Relaxed);
+    /// Atomic writes are slow, so neighbouring addresses share one.
+    fn set(&self, addresses: impl Iterator<Item = u32>) {
+        let flush = |word: u32, bits: u64| {
+            if bits != 0 && self.words[word as usize].load(Ordering::Relaxed) & bits != bits {
+                self.words[word as usize].fetch_or(bits, Ordering::Relaxed);
+            }
+        };
+        let (mut word, mut bits) = (0, 0);
+        for address in addresses {
+            if address / 64 != word {
+                flush(std::mem::replace(&mut word, address / 64), std::mem::take(&mut bits));
+            }
+            bits |= 1 << (address % 64);
         }
+        flush(word, bits);
     }
 
     pub fn hold(&self, count: usize) {

@@ -88,7 +88,8 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision
     let inner = choose_inner(plan, samples);
     let (outer, sizes) = (inner.other(), Both::new(|hand| samples[hand].len()));
     let strategy = plan.settings.join_strategy;
-    let large = sizes[inner] >= LEAST_ROWS_TO_ORDER_PROBES;
+    let large =
+        sizes[inner] >= std::env::var("LARGE").map_or(LEAST_ROWS_TO_ORDER_PROBES, |v| v.parse().unwrap());
     let dual = match strategy {
         JoinStrategy::Auto => plan.declared[outer].is_some() || large && sizes[outer] * 64 >= sizes[inner],
         _ => strategy == JoinStrategy::Dual,

@@ -9,7 +9,9 @@ mod values;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use bonsai_index::internal::{Build, Compile, Groups, Layout, Summary, Traversal, Tree, TreeColumn, Values};
+use bonsai_index::internal::{
+    Build, Compile, Groups, Layout, Ordered, Summary, Traversal, Tree, TreeColumn, Values,
+};
 use bonsai_planner::internal::{Assumptions, Facts, Field, Side};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
@@ -96,14 +98,12 @@ impl Keyed {
         groups: Option<&Groups>,
         leaf_size: usize,
         build: &Build,
-    ) -> Result<Arc<Layout>> {
+    ) -> Result<Ordered> {
         match self {
-            Keyed::Declared(tree) => Ok(Arc::clone(&tree.layout)),
+            Keyed::Declared(tree) => Ok(Arc::clone(&tree.layout).into()),
             Keyed::Computed(batch, values) => {
                 let keys: Vec<&Values> = splits.iter().map(|&key| &values[key]).collect();
-                Layout::new(batch.num_rows(), &keys, groups, leaf_size, build)
-                    .map(Arc::new)
-                    .map_err(index_error)
+                Layout::order(batch.num_rows(), &keys, groups, leaf_size, build).map_err(index_error)
             }
         }
     }
@@ -111,7 +111,7 @@ impl Keyed {
     /// `column` makes the tree's column for a key.
     fn tree(
         &self,
-        layout: &Arc<Layout>,
+        ordered: &Ordered,
         column: impl Fn(usize, &Values) -> Result<Arc<TreeColumn>>,
     ) -> Result<Tree> {
         if let Keyed::Declared(tree) = self {
@@ -123,18 +123,18 @@ impl Keyed {
             .enumerate()
             .map(|(key, values)| column(key, values))
             .collect::<Result<_>>()?;
-        Ok(Tree { layout: Arc::clone(layout), columns })
+        Ok(Tree { layout: Arc::clone(&ordered.layout), columns })
     }
 
-    fn inner_tree(&self, plan: &JoinPlan, hand: Hand, layout: &Arc<Layout>, build: &Build) -> Result<Tree> {
-        self.tree(layout, |key, values| {
-            store(layout, values, Summary::BoundsAnd(&plan.keys(hand)[key].folds), build)
+    fn inner_tree(&self, plan: &JoinPlan, hand: Hand, ordered: &Ordered, build: &Build) -> Result<Tree> {
+        self.tree(ordered, |key, values| {
+            store(ordered, values, Summary::BoundsAnd(&plan.keys(hand)[key].folds), build)
         })
     }
 }
 
-fn store(layout: &Layout, values: &Values, summary: Summary<'_>, build: &Build) -> Result<Arc<TreeColumn>> {
-    TreeColumn::new(layout, values, summary, build).map(Arc::new).map_err(index_error)
+fn store(ordered: &Ordered, values: &Values, summary: Summary<'_>, build: &Build) -> Result<Arc<TreeColumn>> {
+    TreeColumn::new(ordered, values, summary, build).map(Arc::new).map_err(index_error)
 }
 
 /// The facts of the outer and the inner side's columns.
@@ -234,8 +234,8 @@ impl Preparer {
         self.inner = Some(state);
         let tracked_rows = if inner.marks.is_some() { inner.rows.len() } else { 0 };
         Ok(Some(Round {
-            outer: Planted { chunk: Arc::clone(outer), tree: outer_tree },
-            inner: Planted { chunk: Arc::clone(inner), tree: inner_tree },
+            outer: Planted::new(&plan, outer, outer_tree),
+            inner: Planted::new(&plan, inner, inner_tree),
             marked_until: (0..tracked_rows).map(|_| AtomicU32::new(0)).collect(),
             traversal,
             goal,
@@ -294,11 +294,12 @@ impl Preparer {
         };
         let (outer_tree, inner_tree) = if shared {
             let tree = plant_inner()?;
+            let ordered = Arc::clone(&tree.layout).into();
             let column = |key: usize, values: &Values| match twins[key] {
                 Some(twin) => Ok(Arc::clone(&tree.columns[twin])),
-                None => store(&tree.layout, values, summary, build),
+                None => store(&ordered, values, summary, build),
             };
-            (outer.tree(&tree.layout, column)?, tree)
+            (outer.tree(&ordered, column)?, tree)
         } else {
             let (outer_tree, inner_tree) = build.both(rows.saturating_mul(8), plant_outer, plant_inner);
             (outer_tree?, inner_tree?)

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::Span;
+use bonsai_index::internal::{Span, ordering_bytes};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
 use datafusion::common::{Result, internal_datafusion_err};
@@ -28,8 +28,8 @@ use crate::join::{Both, Hand, JoinPlan};
 /// The shares of a limited pool for a held and a streamed chunk, leaving room for other operators.
 const HELD_SHARE: usize = 3;
 const STREAMED_SHARE: usize = 10;
-/// Sorting entries, row numbers, groups and marks; and each key computed, copied and bounded.
-const TREE_BYTES_PER_ROW: usize = 28;
+/// Nodes and marks; and each key computed, copied and bounded.
+const TREE_BYTES_PER_ROW: usize = 8;
 const BYTES_PER_KEY: usize = 20;
 const BYTES_PER_EQUALITY_KEY: usize = 24;
 /// More probes in a chunk lie closer together once they are ordered.
@@ -70,6 +70,7 @@ impl Scheduler {
         };
         let readers = Both::new(|hand| {
             let per_row = TREE_BYTES_PER_ROW
+                + ordering_bytes(plan.condition_keys(hand).len())
                 + BYTES_PER_KEY * plan.keys(hand).len()
                 + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
             let budget = pool_limit.map_or(usize::MAX, |bytes| bytes / HELD_SHARE);
