@@ -128,7 +128,17 @@ async fn build(name: String, definition: &Definition, session: &dyn Session) -> 
     in_background(session.config().target_partitions() > 1, move |build| {
         let tree = build_tree(&rows, &columns, key_count, leaf_size, build)?;
         memory.try_resize(tree.bytes())?;
-        Ok(Index { name, table, provider, rows, columns, key_count, tree, _memory: memory })
+        Ok(Index {
+            name,
+            table,
+            provider,
+            rows,
+            columns,
+            key_count,
+            tree,
+            scans: Default::default(),
+            _memory: memory,
+        })
     })
     .await
 }

@@ -3,6 +3,7 @@
 mod create;
 mod listing;
 mod rows;
+mod shortcut;
 
 use std::sync::{Arc, Weak};
 
@@ -12,6 +13,8 @@ use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{ResolvedTableReference, Result, plan_err};
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::source::{DataSource, DataSourceExec};
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_expr::expressions::Column;
 use parking_lot::RwLock;
@@ -20,7 +23,9 @@ pub(crate) use create::Definition;
 pub(crate) use listing::ListIndexes;
 pub(crate) use rows::{BatchedRows, can_gather};
 
-use crate::Expr;
+pub(crate) use shortcut::KeptScanExec;
+
+use crate::{Expr, Plan};
 
 #[derive(Debug, Default)]
 pub(crate) struct Catalog {
@@ -37,6 +42,7 @@ pub(crate) struct Index {
     pub columns: Vec<IndexColumn>,
     pub key_count: usize,
     pub tree: Tree,
+    scans: shortcut::KeptScans,
     _memory: MemoryReservation,
 }
 
@@ -67,7 +73,7 @@ impl Catalog {
     pub async fn drop_orphans(&self, session: &dyn Session) {
         for index in self.indexes() {
             let orphaned = match find_table(session, &index.table).await {
-                Ok(Some(table)) => !std::ptr::addr_eq(Arc::as_ptr(&table), index.provider.as_ptr()),
+                Ok(Some(table)) => !index.is_on(&table),
                 Ok(None) => true,
                 // A catalog that is out of reach has not dropped anything.
                 Err(_) => false,
@@ -89,7 +95,25 @@ async fn find_table(
     }
 }
 
+/// The in-memory table that `scan` reads all of.
+pub(crate) fn scanned_table(scan: &Plan) -> Option<&MemorySourceConfig> {
+    let source = KeptScanExec::unwrap(scan).downcast_ref::<DataSourceExec>()?.data_source();
+    source.downcast_ref::<MemorySourceConfig>().filter(|table| table.fetch().is_none())
+}
+
 impl Index {
+    fn is_on(&self, table: &Arc<dyn TableProvider>) -> bool {
+        std::ptr::addr_eq(Arc::as_ptr(table), self.provider.as_ptr())
+    }
+
+    /// Whether `scan` reads just the rows that this index holds. A scan does not name its table.
+    pub fn is_scanned_by(&self, scan: &Plan) -> bool {
+        scanned_table(scan).is_some_and(|table| {
+            *self.rows.schema() == table.original_schema()
+                && self.rows.are(table.partitions().iter().flatten())
+        })
+    }
+
     /// The tree's column for an expression over the table.
     pub fn column_of(&self, expr: &Expr) -> Option<usize> {
         self.columns.iter().position(|column| crate::translate::same_expr(&column.expr, expr))

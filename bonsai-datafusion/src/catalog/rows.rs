@@ -51,11 +51,11 @@ impl BatchedRows {
         self.starts[self.batches.len()]
     }
 
-    /// Whether `partitions` hold these very buffers. Arrow buffers are immutable, and holding them
+    /// Whether `batches` hold these very buffers. Arrow buffers are immutable, and holding them
     /// keeps their addresses from being used again, so the data is then unchanged.
-    pub fn are(&self, partitions: &[Vec<RecordBatch>]) -> bool {
+    pub fn are<'a>(&self, batches: impl Iterator<Item = &'a RecordBatch>) -> bool {
         let same = |(a, b): (&ArrayRef, &ArrayRef)| Arc::ptr_eq(a, b) || a.to_data().ptr_eq(&b.to_data());
-        let mut theirs = partitions.iter().flatten().filter(|batch| batch.num_rows() > 0);
+        let mut theirs = batches.filter(|batch| batch.num_rows() > 0);
         self.batches.iter().all(|ours| {
             theirs.next().is_some_and(|batch| ours.columns().iter().zip(batch.columns()).all(same))
         }) && theirs.next().is_none()

@@ -52,3 +52,18 @@ pub(crate) fn batch_of(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) 
         &RecordBatchOptions::new().with_row_count(Some(rows)),
     )?)
 }
+
+/// Output that is handed on a slice at a time.
+#[derive(Default)]
+pub(crate) struct Ready(pub Option<RecordBatch>);
+
+impl Ready {
+    pub fn take(&mut self, most: usize) -> Option<RecordBatch> {
+        let batch = self.0.take().filter(|batch| batch.num_rows() > 0)?;
+        if batch.num_rows() <= most {
+            return Some(batch);
+        }
+        self.0 = Some(batch.slice(most, batch.num_rows() - most));
+        Some(batch.slice(0, most))
+    }
+}

@@ -18,10 +18,13 @@ use datafusion::physical_plan::{
 };
 
 use super::{
-    Folded, IndexedRows, Pacer, Undecided, WorkMetrics, batch_of, conditions, index_error, list, properties,
-    write_operator,
+    Folded, IndexedRows, Pacer, Ready, Undecided, WorkMetrics, batch_of, conditions, index_error, list,
+    properties, write_operator,
 };
 use crate::{Expr, Plan};
+
+/// Each gather looks at every batch of the table that it reads from, so few large ones are faster.
+const BATCHES_PER_GATHER: usize = 8;
 
 #[derive(Debug)]
 pub(crate) enum ScanOutput {
@@ -146,6 +149,7 @@ impl ExecutionPlan for BonsaiScanExec {
             schema: self.schema(),
             cursor: cursor.map_err(index_error)?,
             traversing: true,
+            ready: Ready::default(),
             undecided: Undecided::new(self.plan.limited),
             wanted: self.fetch.unwrap_or(usize::MAX),
             batch_size: context.session_config().batch_size(),
@@ -165,6 +169,7 @@ struct Scan {
     schema: SchemaRef,
     cursor: Cursor,
     traversing: bool,
+    ready: Ready,
     undecided: Undecided,
     /// The most rows that are still to be returned.
     wanted: usize,
@@ -175,28 +180,35 @@ struct Scan {
 
 impl Scan {
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        while self.wanted > 0 {
+        loop {
+            if let Some(batch) = self.ready.take(self.batch_size) {
+                return Ok(Some(batch.record_output(&self.metrics.baseline)));
+            }
+            if self.wanted == 0 {
+                return Ok(None);
+            }
             self.pacer.pace().await;
             let time = self.metrics.baseline.elapsed_compute().clone();
             let _timer = time.timer();
-            if let Some(batch) = self.step()?.filter(|batch| batch.num_rows() > 0) {
-                let batch = batch.slice(0, batch.num_rows().min(self.wanted));
-                self.wanted = self.wanted.saturating_sub(batch.num_rows());
-                return Ok(Some(batch.record_output(&self.metrics.baseline)));
+            if let Some(batch) = self.step()? {
+                let rows = batch.num_rows().min(self.wanted);
+                self.wanted -= rows;
+                self.ready = Ready(Some(batch.slice(0, rows)));
             }
         }
-        Ok(None)
     }
 
     fn step(&mut self) -> Result<Option<RecordBatch>> {
         let (found, rows) = (&mut self.cursor.found, &self.plan.rows);
-        let most = self.batch_size.min(self.wanted);
+        let most = self.wanted.min(self.batch_size * if self.plan.limited { 1 } else { BATCHES_PER_GATHER });
         let least = if self.traversing { most } else { 1 };
         found.expand(most);
         if found.pairs.len() >= least {
             return rows.matches(&found.pairs.take(most).inner).map(Some);
         }
-        if let Some(pairs) = self.undecided.next(&mut found.undecided, least, self.batch_size) {
+        if let Some(pairs) =
+            self.undecided.next(&mut found.undecided, least.min(self.batch_size), self.batch_size)
+        {
             let outcome = rows.filter(&pairs.inner);
             if let (ScanOutput::States(_), Ok((_, passed))) = (&self.plan.output, &outcome) {
                 self.cursor.accumulators.add_rows(&rows.index.tree, &pairs.select(passed));

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use datafusion::datasource::memory::MemorySourceConfig;
-use datafusion::datasource::source::{DataSource, DataSourceExec};
+use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::expressions::Column;
 
 use super::{Attempt, Context, Decline, decline};
-use crate::catalog::can_gather;
+use crate::catalog::{KeptScanExec, can_gather, scanned_table};
 use crate::exec::{IndexedRows, Pipeline};
 use crate::{Expr, Plan};
 
@@ -17,17 +16,15 @@ pub(super) fn through_indexes(
     scan: &Plan,
     context: Context<'_>,
 ) -> Attempt<Vec<IndexedRows>> {
-    let source = scan.downcast_ref::<DataSourceExec>().ok_or(Decline::Unrelated)?.data_source();
-    let Some(table) = source.downcast_ref::<MemorySourceConfig>().filter(|table| table.fetch().is_none())
-    else {
-        return decline("the table has no index");
-    };
+    if !KeptScanExec::unwrap(scan).is::<DataSourceExec>() {
+        return Err(Decline::Unrelated);
+    }
+    let Some(table) = scanned_table(scan) else { return decline("the table has no index") };
     let schema = table.original_schema();
-    let alike = || context.indexes.iter().filter(|index| *index.rows.schema() == schema);
-    let current: Vec<_> = alike().filter(|index| index.rows.are(table.partitions())).collect();
+    let current: Vec<_> = context.indexes.iter().filter(|index| index.is_scanned_by(scan)).collect();
     if current.is_empty() {
         // A table keeps its schema's allocation through INSERT, UPDATE and DELETE.
-        return match alike().find(|index| Arc::ptr_eq(index.rows.schema(), &schema)) {
+        return match context.indexes.iter().find(|index| Arc::ptr_eq(index.rows.schema(), &schema)) {
             Some(stale) => decline(format!(
                 "the table has changed since index {} was built; drop it and create it again",
                 stale.name

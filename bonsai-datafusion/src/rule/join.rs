@@ -1,48 +1,72 @@
 //! Replaces a join that has a non-equi condition, with the projection or aggregate above it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::stats::Precision;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec};
-use datafusion::physical_plan::projection::{ProjectionExec, try_embed_projection};
-use datafusion::physical_plan::{
-    ExecutionPlanProperties, StatisticsArgs, StatisticsContext, replace_children_if_necessary,
-};
+use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
+use datafusion::physical_plan::{ExecutionPlanProperties, StatisticsArgs, StatisticsContext};
 
 use super::indexed::through_indexes;
-use super::{Attempt, Context, Decline, aggregate, decline, notes};
-use crate::Plan;
+use super::{Attempt, Context, Decline, aggregate, decline, filtered_join, notes};
 use crate::catalog::can_gather;
 use crate::exec::Pipeline;
 use crate::join::{BonsaiJoinExec, Both, Fused, Hand, JoinPlan, LEAST_PAIRS, LEAST_SIDE, StockJoin};
 use crate::session::JoinStrategy;
-use crate::translate::{is_manageable, substitute};
+use crate::translate::{is_manageable, is_portable, substitute};
+use crate::{Expr, Plan};
 
 pub(super) fn replace_join(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+    let plan = &filtered_join::merged(plan)?.unwrap_or_else(|| Arc::clone(plan));
     let stock = StockJoin::of(plan).ok_or(Decline::Unrelated)?;
     check(&stock, context)?;
     let join = worthwhile(JoinPlan::new(stock, Arc::clone(plan), None, context.settings, context.limited)?)?;
     finish(join, context)
 }
 
-/// Takes in a projection, so that the join gathers only the columns that are used.
+/// Narrows the join to the columns that a projection uses, so that it gathers no others.
 pub(super) fn replace_projection(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
     let projection = plan.downcast_ref::<ProjectionExec>().ok_or(Decline::Unrelated)?;
-    let input = projection.input();
-    let embedded = match (input.downcast_ref::<NestedLoopJoinExec>(), input.downcast_ref::<HashJoinExec>()) {
-        (Some(join), _) if join.filter().is_some() => try_embed_projection(projection, join)?,
-        (_, Some(join)) if join.filter().is_some() => try_embed_projection(projection, join)?,
-        _ => None,
-    };
-    let embedded =
-        embedded.filter(|embedded| embedded.schema() == plan.schema()).ok_or(Decline::Unrelated)?;
-    // If the join is declined, its own turn will say why.
-    let replace = |join| replace_join(join, context).map_err(|_| Decline::Unrelated);
-    match embedded.downcast_ref::<ProjectionExec>() {
-        Some(rest) => Ok(replace_children_if_necessary(Arc::clone(&embedded), vec![replace(rest.input())?])?),
-        None => replace(&embedded),
+    let (between, join) = Pipeline::peel(projection.input());
+    let is_movable = |expr: &Expr| is_manageable(expr) && is_portable(expr);
+    if StockJoin::of(join).is_none()
+        || between.has_filter()
+        || !projection.expr().iter().all(|output| is_movable(&output.expr))
+    {
+        return Err(Decline::Unrelated);
     }
+    let inputs = between.inline(Pipeline::columns(&join.schema())).ok_or(Decline::Unrelated)?.outputs;
+    let sources: Option<Vec<usize>> =
+        inputs.iter().map(|input| input.downcast_ref().map(Column::index)).collect();
+    let sources = sources.ok_or(Decline::Unrelated)?;
+    let read = projection.expr().iter().flat_map(|output| collect_columns(&output.expr));
+    let used = Vec::from_iter(read.map(|column| sources[column.index()]).collect::<BTreeSet<_>>());
+
+    let narrow: Plan = match (join.downcast_ref::<NestedLoopJoinExec>(), join.downcast_ref::<HashJoinExec>())
+    {
+        (Some(join), _) => Arc::new(join.with_projection(Some(used.clone()))?),
+        (_, Some(join)) => Arc::new(join.with_projection(Some(used.clone()))?),
+        _ => return Err(Decline::Unrelated),
+    };
+    // If the join is declined, its own turn will say why.
+    let replaced = replace_join(&narrow, context).map_err(|_| Decline::Unrelated)?;
+    let column = |source: &usize| {
+        Arc::new(Column::new(
+            join.schema().field(*source).name(),
+            used.partition_point(|column| column < source),
+        )) as Expr
+    };
+    let columns: Vec<Expr> = sources.iter().map(column).collect();
+    let moved =
+        |output: &ProjectionExpr| Ok(ProjectionExpr::new(substitute(&output.expr, &columns)?, &output.alias));
+    let outputs = projection.expr().iter().map(moved).collect::<Attempt<Vec<_>>>()?;
+    let projected: Plan =
+        Arc::new(ProjectionExec::try_new_with_schema_metadata(outputs, replaced, &plan.schema())?);
+    if projected.schema() == plan.schema() { Ok(projected) } else { Err(Decline::Unrelated) }
 }
 
 pub(super) fn replace_aggregate(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {

@@ -2,6 +2,7 @@
 //! and replaces them or declines.
 
 mod aggregate;
+mod filtered_join;
 mod indexed;
 mod join;
 pub(crate) mod notes;
@@ -20,7 +21,7 @@ use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::{ExecutionPlanProperties, displayable};
 
 use crate::Plan;
-use crate::catalog::{Catalog, Index};
+use crate::catalog::{Catalog, Index, KeptScanExec};
 use crate::session::Settings;
 
 #[derive(Debug)]
@@ -58,7 +59,8 @@ impl PhysicalOptimizerRule for BonsaiRule {
         };
         let leave = |plan: Plan| {
             limits.borrow_mut().pop();
-            Ok(Transformed::no(plan))
+            let scan = KeptScanExec::unwrap(&plan);
+            Ok(Transformed::new_transformed(Arc::clone(scan), !Arc::ptr_eq(scan, &plan)))
         };
         plan.transform_down_up(enter, leave).data()
     }

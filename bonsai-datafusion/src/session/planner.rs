@@ -12,6 +12,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::explain::ExplainExec;
 
+use super::Settings;
 use crate::Plan;
 use crate::catalog::{Catalog, Definition};
 use crate::rule::notes;
@@ -51,6 +52,10 @@ impl QueryPlanner for BonsaiPlanner {
                 Ok(Arc::new(EmptyExec::new(Arc::clone(plan.schema().inner()))))
             }
             LogicalPlan::Explain(explain) if explain.verbose => self.explain_verbose(plan, session).await,
+            _ if Settings::of(session.config_options()).enabled => {
+                let shortened = self.catalog.with_shortcuts(plan)?;
+                self.inner.create_physical_plan(shortened.as_ref().unwrap_or(plan), session).await
+            }
             _ => self.inner.create_physical_plan(plan, session).await,
         }
     }

@@ -6,7 +6,7 @@ mod inspect;
 mod literal;
 
 use bonsai_index::internal::key_type;
-use bonsai_planner::internal::{Arena, Arith, Compare, ExprId, Logic, Op, Sign, Type, Value};
+use bonsai_planner::internal::{Arena, Arith, Compare, ExprId, Logic, Node, Op, Sign, Type, Value};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::ScalarFunctionExpr;
@@ -123,6 +123,11 @@ impl Translator<'_> {
             Operator::LtEq => (Compare::Le.into(), left, right),
             Operator::Gt => (Compare::Lt.into(), right, left),
             Operator::GtEq => (Compare::Le.into(), right, left),
+            Operator::IsNotDistinctFrom => return self.not_distinct(left, right),
+            Operator::IsDistinctFrom => {
+                let same = self.not_distinct(left, right)?;
+                return self.call(Logic::Not, &[same]);
+            }
             Operator::Plus => (Arith::Add.into(), left, right),
             Operator::Minus => (Arith::Sub.into(), left, right),
             Operator::Multiply => (Arith::Mul.into(), left, right),
@@ -140,6 +145,23 @@ impl Translator<'_> {
             None => self.scope.comparable(self.arena, left, right)?,
         };
         self.call(op, &operands)
+    }
+
+    /// Also IS TRUE and its kin, which DataFusion writes this way, as it does `> ALL`.
+    fn not_distinct(&mut self, left: &Expr, right: &Expr) -> Option<ExprId> {
+        self.data_type(left).filter(|ty| Some(ty) == self.data_type(right).as_ref())?;
+        let (left, right) = (self.expr(left)?, self.expr(right)?);
+        let nulls = [self.call(Op::IsNull, &[left])?, self.call(Op::IsNull, &[right])?];
+        let equal = match self.arena.node(right) {
+            Node::Null(_) => return Some(nulls[0]),
+            Node::Literal(truth) if *truth == Value::bool(true) => left,
+            Node::Literal(truth) if *truth == Value::bool(false) => self.call(Logic::Not, &[left])?,
+            _ => self.call(Compare::Eq, &[left, right])?,
+        };
+        let (both_null, either_null) = (self.call(Logic::And, &nulls)?, self.call(Logic::Or, &nulls)?);
+        let neither_null = self.call(Logic::Not, &[either_null])?;
+        let same_value = self.call(Logic::And, &[neither_null, equal])?;
+        self.call(Logic::Or, &[same_value, both_null])
     }
 
     fn unary(&mut self, op: impl Into<Op>, operand: &Expr) -> Option<ExprId> {

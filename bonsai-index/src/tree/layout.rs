@@ -94,6 +94,7 @@ impl Layout {
         self.row_numbers.len()
     }
 
+    #[inline]
     pub fn row_numbers(&self) -> &[u32] {
         &self.row_numbers
     }

@@ -30,11 +30,15 @@ impl StockJoin {
             return Some(Self::new(plan, *join.join_type(), join.filter()?, join.projection().as_deref()));
         }
         let join = plan.downcast_ref::<HashJoinExec>().filter(|_| plan.fetch().is_none())?;
+        let may_be_null = |(left, right): &(Expr, Expr)| {
+            left.nullable(&join.left().schema()).unwrap_or(true)
+                || right.nullable(&join.right().schema()).unwrap_or(true)
+        };
         let (left, right) = join.on().iter().cloned().unzip();
         Some(Self {
             equality_keys: Both([left, right]),
             nulls_are_equal: join.null_equality() == NullEquality::NullEqualsNull,
-            null_aware: join.null_aware,
+            null_aware: join.null_aware && join.on().iter().any(may_be_null),
             ..Self::new(plan, *join.join_type(), join.filter()?, join.projection.as_deref())
         })
     }

@@ -1,9 +1,9 @@
 //! Some rows of one side, held in memory, and the record of which have a match.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
-use bonsai_index::internal::Tree;
+use bonsai_index::internal::{Layout, Tree};
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::FieldRef;
@@ -82,6 +82,9 @@ impl Planted {
         };
         let copies =
             plan.stock.inputs[chunk.hand].schema().fields().iter().enumerate().map(copy_of).collect();
+        if let (Some(marks), Rows::Batch(_)) = (&chunk.marks, &chunk.rows) {
+            marks.order.iter().for_each(|order| _ = order.set(Arc::clone(&tree.layout)));
+        }
         Self { chunk: Arc::clone(chunk), tree, copies }
     }
 
@@ -110,8 +113,10 @@ impl Planted {
     }
 
     pub fn mark(&self, positions: impl IntoIterator<Item = u32>) {
-        if let Some(marks) = &self.chunk.marks {
-            marks.set(positions.into_iter().map(|position| self.address(position)));
+        match &self.chunk.marks {
+            Some(marks) if marks.order.is_some() => marks.set(positions.into_iter()),
+            Some(marks) => marks.set(positions.into_iter().map(|position| self.address(position))),
+            None => {}
         }
     }
 }
@@ -120,34 +125,38 @@ impl Planted {
 pub(crate) struct Marks {
     words: Vec<AtomicU64>,
     holds: AtomicUsize,
+    /// Marks for a single round are kept in its tree's order, in which they are set. Others are
+    /// kept by address.
+    order: Option<OnceLock<Arc<Layout>>>,
 }
 
 impl Marks {
     /// The marks start with one hold, for the rounds that are yet to be made.
-    pub fn new(rows: usize) -> Self {
-        Self {
-            words: (0..rows.div_ceil(64)).map(|_| AtomicU64::new(0)).collect(),
-            holds: AtomicUsize::new(1),
-        }
+    pub fn new(rows: usize, single_round: bool) -> Self {
+        let words = (0..rows.div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
+        Self { words, holds: AtomicUsize::new(1), order: single_round.then(OnceLock::new) }
     }
 
-    pub fn get(&self, address: u32) -> bool {
-        self.words[address as usize / 64].load(Ordering::Relaxed) >> (address % 64) & 1 == 1
+    /// The address of the row with the `index`th mark, and whether it has a match.
+    pub fn get(&self, index: u32) -> (u32, bool) {
+        let order = self.order.as_ref().and_then(OnceLock::get);
+        let is_set = self.words[index as usize / 64].load(Ordering::Relaxed) >> (index % 64) & 1 == 1;
+        (order.map_or(index, |layout| layout.row_numbers()[index as usize]), is_set)
     }
 
-    /// Atomic writes are slow, so neighbouring addresses share one.
-    fn set(&self, addresses: impl Iterator<Item = u32>) {
+    /// Atomic writes are slow, so neighbouring marks share one.
+    fn set(&self, indexes: impl Iterator<Item = u32>) {
         let flush = |word: u32, bits: u64| {
             if bits != 0 && self.words[word as usize].load(Ordering::Relaxed) & bits != bits {
                 self.words[word as usize].fetch_or(bits, Ordering::Relaxed);
             }
         };
         let (mut word, mut bits) = (0, 0);
-        for address in addresses {
-            if address / 64 != word {
-                flush(std::mem::replace(&mut word, address / 64), std::mem::take(&mut bits));
+        for index in indexes {
+            if index / 64 != word {
+                flush(std::mem::replace(&mut word, index / 64), std::mem::take(&mut bits));
             }
-            bits |= 1 << (address % 64);
+            bits |= 1 << (index % 64);
         }
         flush(word, bits);
     }

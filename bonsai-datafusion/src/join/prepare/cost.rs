@@ -30,7 +30,7 @@ const LEAST_ROWS_TO_CHOOSE_SPLITS: usize = 50_000;
 /// A split key is dropped if the rest leave at most this share of the work.
 const WORK_TO_DROP_SPLIT: f64 = 0.8;
 /// A smaller inner tree stays in cache, whatever order probes come in.
-const LEAST_ROWS_TO_ORDER_PROBES: usize = 1 << 14;
+const LEAST_ROWS_TO_ORDER_PROBES: usize = 1 << 15;
 /// Probes are ordered down to runs of this many.
 const PROBE_RUN: usize = 256;
 
@@ -50,6 +50,8 @@ pub(crate) struct Decision {
     /// The keys that each side is ordered by.
     pub splits: Both<Vec<usize>>,
     pub outer_leaf_size: usize,
+    /// Whether there is more input than was sampled.
+    pub several_rounds: bool,
     /// Whether the stock plan would be faster.
     pub prefers_stock: bool,
 }
@@ -65,6 +67,10 @@ impl Sample {
     /// The number of rows, or more than any if it is not yet known.
     fn total(&self) -> usize {
         if matches!(self, Sample::Read { complete: false, .. }) { usize::MAX } else { self.len() }
+    }
+
+    fn likely_total(&self) -> usize {
+        self.total().min(4 * self.len())
     }
 
     /// About `count` rows from all over. A declared index is taken whole.
@@ -107,6 +113,7 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision
         dual,
         splits,
         outer_leaf_size: if dual { LEAF_SIZE } else { PROBE_RUN },
+        several_rounds: samples.0.iter().any(|sample| sample.total() == usize::MAX),
         prefers_stock,
     })
 }
@@ -116,8 +123,8 @@ fn choose_inner(plan: &JoinPlan, samples: &Both<Sample>) -> Hand {
         (Some(_), None) => 0,
         (None, Some(_)) => usize::MAX,
         // Only an outer row can stop at its first match.
-        _ if plan.sought() == Some(hand) => samples[hand].total().saturating_mul(SIZE_RATIO_TO_MARK),
-        _ => samples[hand].total(),
+        _ if plan.sought() == Some(hand) => samples[hand].likely_total().saturating_mul(SIZE_RATIO_TO_MARK),
+        _ => samples[hand].likely_total(),
     };
     plan.inner_choices().min_by_key(|&hand| cost(hand)).unwrap_or(Hand::Left)
 }

@@ -220,10 +220,11 @@ impl Preparer {
             return Ok(None);
         }
         let (facts, traversal) = match self.traversal.take() {
-            None => (facts, exact),
+            None if !self.decision.several_rounds => (facts, exact),
             Some(kept) if kept.0.covers(&facts) => kept,
-            Some((earlier, _)) => {
-                let loose = earlier.loosened_to_cover(&facts);
+            earlier => {
+                let loose =
+                    earlier.map_or_else(|| facts.clone(), |(earlier, _)| earlier).loosened_to_cover(&facts);
                 (loose.clone(), lower(&loose)?)
             }
         };

@@ -24,7 +24,7 @@ use futures::{FutureExt, TryStreamExt};
 use super::prepare::Chunk;
 use super::{Both, JoinPlan};
 use crate::Plan;
-use crate::exec::{Pacer, Undecided, WorkMetrics};
+use crate::exec::{Pacer, Ready, Undecided, WorkMetrics};
 use board::{Board, End, Task};
 use morsel::{Morsel, Step};
 use scheduler::Scheduler;
@@ -69,7 +69,7 @@ impl Run {
             batch_size: self.context.session_config().batch_size(),
             morsel: None,
             settled: Vec::new(),
-            ready: None,
+            ready: Ready::default(),
             stock: None,
             // In other joins, a pair that fails could make its rows look unmatched.
             undecided: Undecided::new(
@@ -112,7 +112,7 @@ struct Worker {
     morsel: Option<Morsel>,
     /// Chunks whose marks are complete, each with the first row that is yet to be output.
     settled: Vec<(Arc<Chunk>, u32)>,
-    ready: Option<RecordBatch>,
+    ready: Ready,
     stock: Option<SendableRecordBatchStream>,
     undecided: Undecided,
     metrics: WorkMetrics,
@@ -128,15 +128,13 @@ impl Worker {
             if let Some(stock) = &mut self.stock {
                 return Ok(stock.try_next().await?.map(|batch| batch.record_output(&self.metrics.baseline)));
             }
-            if let Some(batch) = self.ready.take().filter(|batch| batch.num_rows() > 0) {
-                let rows = batch.num_rows().min(self.batch_size);
-                self.ready = Some(batch.slice(rows, batch.num_rows() - rows));
-                return Ok(Some(batch.slice(0, rows).record_output(&self.metrics.baseline)));
+            if let Some(batch) = self.ready.take(self.batch_size) {
+                return Ok(Some(batch.record_output(&self.metrics.baseline)));
             }
             if self.morsel.is_some() || !self.settled.is_empty() {
                 let time = self.metrics.baseline.elapsed_compute().clone();
                 let _timer = time.timer();
-                self.ready = self.work()?;
+                self.ready = Ready(self.work()?);
                 continue;
             }
             match self.run.board.take().await {

@@ -20,18 +20,19 @@ pub(super) fn of_pairs(wiring: &Wiring, round: &Round, pairs: &Pairs) -> Result<
     wiring.assemble(pairs.len(), side, None)
 }
 
-/// The output that depends on whether rows have a match, for a range of a chunk's addresses.
+/// The output that depends on whether rows have a match, for a range of a chunk's marks.
 pub(super) fn of_marks(plan: &JoinPlan, chunk: &Chunk, range: std::ops::Range<u32>) -> Result<RecordBatch> {
-    let is_marked = |&address: &u32| chunk.marks.as_ref().is_some_and(|marks| marks.get(address));
-    let mut addresses: Vec<u32> = match plan.stock.join_type {
-        JoinType::LeftSemi | JoinType::RightSemi => range.filter(is_marked).collect(),
-        JoinType::LeftMark | JoinType::RightMark => range.collect(),
-        _ => range.filter(|address| !is_marked(address)).collect(),
+    let marks = chunk.marks.iter().flat_map(|marks| range.clone().map(|index| marks.get(index)));
+    let mut rows: Vec<(u32, bool)> = match plan.stock.join_type {
+        JoinType::LeftSemi | JoinType::RightSemi => marks.filter(|&(_, matched)| matched).collect(),
+        JoinType::LeftMark | JoinType::RightMark => marks.collect(),
+        _ => marks.filter(|&(_, matched)| !matched).collect(),
     };
-    if let Some(passed) = chunk.rows.passing(&addresses)? {
-        addresses = passed.into_iter().map(|index| addresses[index as usize]).collect();
+    let addresses_of = |rows: &[(u32, bool)]| UInt32Array::from_iter_values(rows.iter().map(|row| row.0));
+    if let Some(passed) = chunk.rows.passing(addresses_of(&rows).values())? {
+        rows = passed.into_iter().map(|index| rows[index as usize]).collect();
     }
-    let (count, addresses) = (addresses.len(), UInt32Array::from(addresses));
+    let (count, addresses) = (rows.len(), addresses_of(&rows));
     if count == 0 {
         return Ok(RecordBatch::new_empty(plan.fragment.schema()));
     }
@@ -39,9 +40,8 @@ pub(super) fn of_marks(plan: &JoinPlan, chunk: &Chunk, range: std::ops::Range<u3
         let sides = Sides { plan, present: chunk.hand, rows: &chunk.rows, addresses: &addresses };
         return states(fused, &sides, &vec![1; count], |_| None);
     }
-    let mark = plan
-        .sought()
-        .map(|_| Arc::new(addresses.values().iter().map(is_marked).collect::<BooleanArray>()) as ArrayRef);
+    let mark =
+        plan.sought().map(|_| Arc::new(rows.iter().map(|row| row.1).collect::<BooleanArray>()) as ArrayRef);
     let side = |hand: Hand, columns: &[usize]| match hand == chunk.hand {
         true => chunk.rows.take(&addresses, columns),
         false => Ok(nulls(&plan.stock.inputs[hand].schema(), columns, count)),

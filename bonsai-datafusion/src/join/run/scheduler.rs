@@ -32,8 +32,9 @@ const STREAMED_SHARE: usize = 10;
 const TREE_BYTES_PER_ROW: usize = 8;
 const BYTES_PER_KEY: usize = 20;
 const BYTES_PER_EQUALITY_KEY: usize = 24;
-/// More probes in a chunk lie closer together once they are ordered.
-const STREAMED_ROWS: usize = 1 << 20;
+/// Chunks of this size are ordered in cache. Against a larger side, probes must be as dense as it is.
+const STREAMED_ROWS: usize = 1 << 17;
+const STREAMED_TREE_ROWS: usize = 1 << 21;
 /// Under a LIMIT, chunks start at this size and grow.
 const FIRST_LIMITED_ROWS: usize = 1 << 13;
 const MOST_MORSEL_ROWS: usize = 1 << 14;
@@ -104,7 +105,7 @@ impl Scheduler {
         if held_rows == 0 && !self.plan.tracks(streamed) {
             return Ok(End::Done);
         }
-        let full_chunk = STREAMED_ROWS.max(4 * held_rows);
+        let mut full_chunk = STREAMED_ROWS.max(held_rows + held_rows / 4);
         let mut chunk_rows = if self.plan.limited { FIRST_LIMITED_ROWS } else { full_chunk };
         if let Some(reader) = &mut self.readers[streamed] {
             reader.budget = self.pool_limit.map_or(usize::MAX, |bytes| bytes / STREAMED_SHARE);
@@ -119,16 +120,21 @@ impl Scheduler {
             return self.fall_back().map(End::Stock);
         }
 
+        if decision.inner == streamed {
+            // Each chunk is then a tree that the whole held side must search.
+            full_chunk = full_chunk.max(STREAMED_TREE_ROWS);
+        }
         let mut preparer = Preparer::new(Arc::clone(&self.plan), decision);
         let schema = self.plan.stock.inputs[streamed].schema();
         let mut spill =
             Spill::new(schema, &self.context, SpillMetrics::new(&self.metrics, 0), self.memory.new_empty());
         for pass in 0.. {
-            let held_chunk = self.next_chunk(held, usize::MAX).await?;
+            let held_chunk =
+                self.next_chunk(held, usize::MAX, self.is_complete(streamed) && pass == 0).await?;
             let last_pass = self.is_complete(held);
             for index in 0.. {
                 let chunk = if pass == 0 {
-                    self.next_chunk(streamed, chunk_rows).await?
+                    self.next_chunk(streamed, chunk_rows, last_pass).await?
                 } else {
                     let (batches, memory) = spill.read(index).await?;
                     self.chunk(streamed, batches, memory, spill.chunks[index].marks.clone()).await?
@@ -197,17 +203,20 @@ impl Scheduler {
         stock_plan(&self.plan, self.readers, self.partitions, self.context.session_config().options())
     }
 
-    async fn next_chunk(&mut self, hand: Hand, rows: usize) -> Result<Arc<Chunk>> {
+    async fn next_chunk(&mut self, hand: Hand, rows: usize, single_round: bool) -> Result<Arc<Chunk>> {
+        let tracked = self.plan.tracks(hand);
+        let marks = |rows| tracked.then(|| Arc::new(Marks::new(rows, single_round)));
         if let Some(reader) = &mut self.readers[hand] {
             reader.fill(rows).await?;
+            let marks = marks(reader.rows());
             let (batches, memory) = reader.take();
-            return self.chunk(hand, batches, memory, None).await;
+            return self.chunk(hand, batches, memory, marks).await;
         }
         let declared = self.plan.declared[hand]
             .clone()
             .ok_or_else(|| internal_datafusion_err!("a join has no {} input", hand.name()))?;
         let (rows, memory) = (Rows::Declared(declared), self.memory.new_empty());
-        let marks = self.plan.tracks(hand).then(|| Arc::new(Marks::new(rows.len())));
+        let marks = marks(rows.len());
         // The marks are needed whether or not the pool has room.
         let _ = memory.try_grow(marks.as_ref().map_or(0, |_| rows.len() * 33 / 8));
         Ok(Arc::new(Chunk { hand, rows, marks, memory }))
@@ -222,7 +231,7 @@ impl Scheduler {
     ) -> Result<Arc<Chunk>> {
         let schema = self.plan.stock.inputs[hand].schema();
         let batch = in_background(false, move |_| Ok(concat_batches(&schema, &batches)?)).await?;
-        let marks = marks.or_else(|| self.plan.tracks(hand).then(|| Arc::new(Marks::new(batch.num_rows()))));
+
         Ok(Arc::new(Chunk { hand, rows: Rows::Batch(batch), marks, memory }))
     }
 

@@ -1,0 +1,138 @@
+//! Whole statements, planning included. A group makes its tables only if one of its cases is run.
+
+use std::cell::LazyCell;
+use std::time::Duration;
+
+use bonsai_benches::Bench;
+use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const MILLION: usize = 1_000_000;
+const OFF_AND_ON: [(&str, &str); 2] = [("stock", "enabled = false"), ("bonsai", "enabled = true")];
+const STRATEGIES: [(&str, &str); 3] = [
+    ("single", "join_strategy = 'single'"),
+    ("dual", "join_strategy = 'dual'"),
+    ("auto", "join_strategy = 'auto'"),
+];
+const TORUS: &str =
+    "SELECT count(*) FROM a JOIN b ON sqrt((a.x-b.x)*(a.x-b.x) + (a.y-b.y)*(a.y-b.y)) BETWEEN 10 AND 20";
+
+/// Times each case's statements under each setting.
+fn compare(
+    c: &mut Criterion,
+    name: &str,
+    tables: impl FnOnce(&Bench),
+    settings: &[(&str, &str)],
+    cases: &[(&str, &str)],
+) {
+    let bench = LazyCell::new(|| {
+        let bench = Bench::default();
+        tables(&bench);
+        bench
+    });
+    let mut group = c.benchmark_group(name);
+    group.sampling_mode(SamplingMode::Flat);
+    for ((case, sql), (label, setting)) in
+        cases.iter().flat_map(|case| settings.iter().map(move |setting| (case, setting)))
+    {
+        group.bench_function(format!("{case}/{label}"), |b| {
+            bench.run(&format!("SET bonsai.{setting}"));
+            b.iter(|| sql.split(';').for_each(|statement| drop(bench.run(statement))));
+        });
+    }
+}
+
+fn filters(c: &mut Criterion) {
+    let tables = |bench: &Bench| {
+        bench.square("t", 5 * MILLION, 1000.0, 0);
+        bench.run("CREATE INDEX i ON t (x, y) INCLUDE (v)");
+    };
+    let cases = [
+        ("circle", "SELECT count(*), sum(v) FROM t WHERE x*x + y*y < 10"),
+        ("half", "SELECT count(*), sum(v) FROM t WHERE x*x + y*y < 640000"),
+        ("rows", "SELECT id FROM t WHERE x*x + y*y < 10000"),
+    ];
+    compare(c, "filter", tables, &OFF_AND_ON, &cases);
+}
+
+fn building(c: &mut Criterion) {
+    let cases =
+        [("index", "CREATE INDEX i ON t (x, y); DROP INDEX i"), ("sort", "SELECT x, y FROM t ORDER BY x")];
+    compare(c, "build", |bench| bench.square("t", 20 * MILLION, 1000.0, 0), &OFF_AND_ON[1..], &cases);
+}
+
+fn strategies(c: &mut Criterion) {
+    for (rows, radius) in [(MILLION, 1), (100_000, 100), (MILLION, 100_000)] {
+        let tables = |bench: &Bench| {
+            [("a", 1), ("b", 2)]
+                .into_iter()
+                .for_each(|(name, seed)| bench.disc(name, rows, radius.into(), seed))
+        };
+        compare(c, &format!("torus-{radius}"), tables, &STRATEGIES, &[("count", TORUS)]);
+    }
+}
+
+fn back_ends(c: &mut Criterion) {
+    let tables = |bench: &Bench| {
+        [("a", 1), ("b", 2)].into_iter().for_each(|(name, seed)| bench.disc(name, 100_000, 100.0, seed))
+    };
+    compare(
+        c,
+        "kernels",
+        tables,
+        &[("interpreted", "jit = false"), ("compiled", "jit = true")],
+        &[("torus", TORUS)],
+    );
+}
+
+fn growth(c: &mut Criterion) {
+    for rows in [MILLION, 10 * MILLION] {
+        let tables = |bench: &Bench| {
+            [("a", 1), ("b", 2)]
+                .into_iter()
+                .for_each(|(name, seed)| bench.square(name, rows, rows as f64, seed))
+        };
+        compare(
+            c,
+            &format!("band-{rows}"),
+            tables,
+            &OFF_AND_ON[1..],
+            &[("count", "SELECT count(*) FROM a JOIN b ON a.x BETWEEN b.x - 2 AND b.x + 2")],
+        );
+    }
+}
+
+/// Joins that a tree cannot help.
+fn harm(c: &mut Criterion) {
+    let tables = |bench: &Bench| {
+        for (seed, (name, rows)) in
+            (0..).zip([("three", 3), ("small", 3000), ("a", 2 * MILLION), ("b", 2 * MILLION)])
+        {
+            bench.square(name, rows, 1000.0, seed);
+        }
+    };
+    let cases = [
+        ("three-rows", "SELECT sum(a.v * s.v) FROM a JOIN three s ON a.x BETWEEN s.x - 50 AND s.x + 50"),
+        (
+            "three-rows-unforeseen",
+            "SELECT sum(a.v * s.v) FROM a JOIN (SELECT * FROM small WHERE id % 1000 = 0) s ON a.x BETWEEN s.x - 50 AND s.x + 50",
+        ),
+        ("unique-keys", "SELECT sum(a.v * b.v) FROM a JOIN b ON a.id = b.id AND a.x < b.x"),
+        ("no-rule", "SELECT count(*) FROM small a JOIN small b ON (a.v * b.v) % 7 = 0"),
+        (
+            "never-prunes",
+            "SELECT count(*) FROM small a JOIN small b ON a.x < b.x + 1990 AND (a.v * b.v) % 7 = 0",
+        ),
+        ("always-true", "SELECT sum(a.v * b.v) FROM small a JOIN small b ON a.x <> b.y"),
+    ];
+    compare(c, "harm", tables, &OFF_AND_ON, &cases);
+}
+
+criterion_group! {
+    name = benches;
+    config = Criterion::default().sample_size(10).warm_up_time(Duration::from_secs(1)).measurement_time(Duration::from_secs(2));
+    targets = filters, building, strategies, back_ends, growth, harm
+}
+criterion_main!(benches);

@@ -1,0 +1,166 @@
+//! Statements from arguments, files and standard input.
+
+use std::io::Read;
+use std::process::{Command, Stdio};
+
+use crate::{BINARY, bonsai, output};
+
+#[test]
+fn commands_and_files_run_in_order_with_timings() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("script.sql");
+    std::fs::write(
+        &file,
+        "\u{feff}-- first; a comment\r\nINSERT INTO t\r\nVALUES (2);\r\nSELECT sum(x) AS s FROM t",
+    )
+    .unwrap();
+    let finished = bonsai(
+        &[
+            "--format",
+            "csv",
+            "-c",
+            "CREATE TABLE t (x INT) AS VALUES (1)",
+            "-f",
+            file.to_str().unwrap(),
+            "-c",
+            "SELECT ';' AS t",
+        ],
+        "",
+    );
+    assert_eq!((finished.status, finished.out.as_str()), (Some(0), "count\n1\ns\n3\nt\n;\n"));
+    let seconds = |line: &str| {
+        line.strip_prefix("Elapsed ")?
+            .strip_suffix(" seconds.")?
+            .split_once('.')
+            .map(|(_, fraction)| fraction.len())
+    };
+    assert_eq!(finished.err.lines().map(seconds).collect::<Vec<_>>(), [Some(6); 4]);
+}
+
+#[test]
+fn a_script_stops_at_its_first_error() {
+    for (script, message) in [
+        ("SELECT nonsense;", "nonsense"),
+        ("SELECT 'open;", "Unterminated string"),
+        ("DROP INDEX gone;", "index 'gone'"),
+    ] {
+        let finished = bonsai(&["-q", "--format", "csv"], format!("SELECT 1 AS a; {script}\nSELECT 2 AS b;"));
+        assert_eq!((finished.status, finished.out.as_str()), (Some(1), "a\n1\n"));
+        assert!(finished.err.contains(message), "{}", finished.err);
+    }
+}
+
+#[test]
+fn bad_input_is_named() {
+    let cases = [
+        (bonsai(&["-f", "no-such-file.sql"], ""), 1, "cannot read no-such-file.sql"),
+        (bonsai(&[], b"SELECT 1;\nSELECT '\xff';"), 1, "line 2 of standard input"),
+        (bonsai(&["-m", "lots"], ""), 2, "such as 512m"),
+        (bonsai(&["--format", "xml"], ""), 2, "ndjson"),
+        (
+            bonsai(
+                &[
+                    "-m",
+                    "100k",
+                    "-c",
+                    "CREATE TABLE t AS SELECT * FROM range(100000); CREATE INDEX i ON t (value)",
+                ],
+                "",
+            ),
+            1,
+            "Resources exhausted",
+        ),
+    ];
+    for (finished, status, message) in cases {
+        assert!(finished.status == Some(status) && finished.err.contains(message), "{}", finished.err);
+    }
+}
+
+#[test]
+fn every_format_keeps_text_as_text() {
+    let sql = "SELECT 'a,\"b\"\t' AS t, NULL AS n, [1, 2] AS l";
+    assert_eq!(output("csv", sql), "t,n,l\n\"a,\"\"b\"\"\t\",,\"[1, 2]\"\n");
+    assert_eq!(output("tsv", sql), "t\tn\tl\n\"a,\"\"b\"\"\t\"\t\t[1, 2]\n");
+    let object = r#"{"t":"a,\"b\"\t","n":null,"l":[1,2]}"#;
+    assert_eq!(
+        (output("json", sql), output("ndjson", sql)),
+        (format!("[{object}]\n"), format!("{object}\n"))
+    );
+    assert_eq!(output("table", "SELECT NULL AS n"), "+------+\n| n    |\n+------+\n| NULL |\n+------+\n");
+}
+
+#[test]
+fn empty_and_long_results_are_well_formed() {
+    let (none, three) =
+        ("SELECT * FROM range(0)", "SET datafusion.execution.batch_size = 2; SELECT * FROM range(3)");
+    assert_eq!(["csv", "json", "ndjson"].map(|format| output(format, none)), ["value\n", "[]\n", ""]);
+    assert_eq!(output("csv", three), "value\n0\n1\n2\n");
+    assert_eq!(output("json", three), "[{\"value\":0},{\"value\":1},{\"value\":2}]\n");
+}
+
+#[test]
+fn maxrows_shortens_only_the_table() {
+    let lines = |arguments: &[&str]| bonsai(arguments, "SELECT * FROM range(100)").out;
+    assert!(
+        lines(&["--maxrows", "2"])
+            .ends_with("| 1     |\n+-------+\n2 of 100 rows shown; --maxrows shows more.\n")
+    );
+    assert_eq!(
+        [&[][..], &["--maxrows", "inf"], &["--maxrows", "2", "--format", "csv"]].map(|arguments| lines(
+            arguments
+        )
+        .lines()
+        .count()),
+        [45, 104, 101]
+    );
+}
+
+#[test]
+fn files_are_tables() {
+    let folder = tempfile::tempdir().unwrap();
+    for extension in ["parquet", "csv", "json", "arrow"] {
+        let path = folder.path().join(format!("t.{extension}"));
+        let sql = format!(
+            "COPY (SELECT * FROM range(5)) TO '{0}'; SELECT sum(value) AS s FROM '{0}'",
+            path.display()
+        );
+        assert_eq!(output("csv", &sql), "count\n5\ns\n10\n");
+    }
+}
+
+#[test]
+fn a_closed_pipe_ends_it_quietly() {
+    let mut command = Command::new(BINARY);
+    command
+        .args(["--format", "csv", "-c", "SELECT * FROM range(100000000000)"])
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    child.stdout.take().unwrap().read_exact(&mut [0; 10]).unwrap();
+    let finished = child.wait_with_output().unwrap();
+    assert_eq!((finished.status.code(), finished.stderr), (Some(0), Vec::new()));
+}
+
+#[test]
+#[ignore = "needs the folder that BONSAI_SHARED names"]
+fn a_million_addresses_find_their_real_ranges() {
+    let path =
+        format!("{}/data/ip/ipv4_country.csv", std::env::var("BONSAI_SHARED").expect("BONSAI_SHARED is set"));
+    let text = std::fs::read_to_string(&path).unwrap();
+    let [starts, ends] = [0, 1].map(|column| {
+        let mut bounds: Vec<u64> =
+            text.lines().skip(1).map(|line| line.split(',').nth(column).unwrap().parse().unwrap()).collect();
+        bounds.sort_unstable();
+        bounds
+    });
+    // The ranges that hold an address are those that have started, less those that have ended.
+    let holding =
+        |ip: u64| starts.partition_point(|&start| start <= ip) - ends.partition_point(|&end| end < ip);
+    let expected: usize = (0..1_000_000).map(|n| holding(n * 2_654_435_761 % (1 << 32))).sum();
+
+    let sql = format!(
+        "SELECT count(*) AS n FROM (SELECT value * 2654435761 % 4294967296 AS ip FROM range(1000000)) JOIN '{path}' ON ip BETWEEN ip_start AND ip_end"
+    );
+    assert_eq!(output("csv", &sql), format!("n\n{expected}\n"));
+    assert!(expected > 0 && output("csv", &format!("EXPLAIN ANALYZE {sql}")).contains("fell_back=0"));
+}

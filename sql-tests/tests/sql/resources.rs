@@ -1,0 +1,172 @@
+//! Memory limits, streaming and cancelling.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use bonsai_sql_tests::{Mode, Session};
+use datafusion::common::Result;
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::memory_pool::{GreedyMemoryPool, MemoryLimit, MemoryPool, MemoryReservation};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::physical_plan::execute_stream;
+use datafusion::prelude::SessionContext;
+use futures::{StreamExt, TryStreamExt};
+
+use crate::data::{Shape, pair, square, table};
+use crate::joins::JOINS;
+
+#[derive(Debug)]
+struct PeakPool(GreedyMemoryPool, AtomicUsize);
+
+impl std::fmt::Display for PeakPool {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl MemoryPool for PeakPool {
+    fn name(&self) -> &str {
+        "peak"
+    }
+
+    fn grow(&self, reservation: &MemoryReservation, additional: usize) {
+        self.0.grow(reservation, additional);
+        self.1.fetch_max(self.reserved(), Ordering::Relaxed);
+    }
+
+    fn try_grow(&self, reservation: &MemoryReservation, additional: usize) -> Result<()> {
+        self.0.try_grow(reservation, additional).map(|()| self.grow(reservation, 0))
+    }
+
+    fn shrink(&self, reservation: &MemoryReservation, shrink: usize) {
+        self.0.shrink(reservation, shrink);
+    }
+
+    fn reserved(&self) -> usize {
+        self.0.reserved()
+    }
+
+    fn memory_limit(&self) -> MemoryLimit {
+        self.0.memory_limit()
+    }
+}
+
+fn limited(bytes: usize, disk: DiskManagerMode) -> (Session, Arc<PeakPool>) {
+    let pool = Arc::new(PeakPool(GreedyMemoryPool::new(bytes), AtomicUsize::new(0)));
+    let runtime = RuntimeEnvBuilder::new()
+        .with_memory_pool(pool.clone())
+        .with_disk_manager_builder(DiskManagerBuilder::default().with_mode(disk));
+    (Session::new(SessionContext::new_with_config_rt(Session::config(), runtime.build_arc().unwrap())), pool)
+}
+
+/// Waits for tasks that were told to stop.
+async fn assert_released(pool: &dyn MemoryPool) {
+    for _ in 0..3000 {
+        if pool.reserved() == 0 {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    panic!("{} bytes are still reserved", pool.reserved());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_join_spills_when_neither_side_fits() {
+    let (a, b) = (table(Shape::NullHeavy(1500), 1), table(Shape::Awkward(1200), 2));
+    let (roomy, (tight, pool)) = (pair(&a, &b), limited(250_000, DiskManagerMode::OsTmpDirectory));
+    tight.register("a", &a);
+    tight.register("b", &b);
+    roomy.set_mode(Mode::Off).await;
+    tight.set_mode(Mode::Compiled).await;
+    let fused = [
+        "SELECT a.k, count(*), count(b.id), sum(b.n) FROM a FULL JOIN b ON ? GROUP BY a.k",
+        "SELECT count(*), max(a.n) FROM a LEFT JOIN b ON ?",
+    ];
+    for (join, condition) in
+        JOINS.iter().chain(&fused).flat_map(|join| ["", "a.k = b.k AND "].map(|key| (join, key)))
+    {
+        let sql =
+            join.replace('?', &format!("{condition}abs(a.x - b.x) + abs(a.y - b.y) < 0.3 AND a.n < b.n"));
+        let outcome = tight.run(&sql).await;
+        outcome.assert_rows(&roomy.run(&sql).await, &sql);
+        assert!(outcome.traversed() && outcome.counter("spill_count") > 0, "{sql}");
+        assert_released(&*pool).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_band_join_stays_within_its_limit() {
+    let side = |step: u32| format!("(SELECT value * {step} % 500000 AS x FROM range(500000))");
+    let sql = format!(
+        "SELECT count(*) FROM {} a JOIN {} b ON a.x BETWEEN b.x - 1 AND b.x + 1",
+        side(7919),
+        side(104729)
+    );
+    let (session, pool) = limited(10 << 20, DiskManagerMode::OsTmpDirectory);
+    let outcome = session.run(&sql).await;
+    // Each side holds every number below 500000 once.
+    assert_eq!(outcome.text(), (3 * 500_000 - 2).to_string());
+    assert!(
+        outcome.counter("spill_count") > 0 && (3 << 20..=10 << 20).contains(&pool.1.load(Ordering::Relaxed))
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn without_a_disk_a_join_finishes_where_stock_does() {
+    let (session, _) = limited(400_000, DiskManagerMode::Disabled);
+    let sql = "SELECT count(*) FROM range(3000) a JOIN range(4000) b ON a.value > b.value + 2900";
+    session.run("SET datafusion.execution.batch_size = 500").await;
+    assert_eq!(session.agree(Mode::Auto, sql).await.counter("fell_back"), 1);
+}
+
+#[tokio::test]
+async fn an_index_that_does_not_fit_leaves_nothing() {
+    let (session, pool) = limited(100_000, DiskManagerMode::Disabled);
+    session.register("t", &square(50_000, 1.0, 1));
+    let error = session.try_run("CREATE INDEX big ON t (x)").await.err().unwrap().to_string();
+    assert!(error.contains("Resources exhausted") && error.contains("index big"), "{error}");
+    assert_eq!((session.run("SELECT * FROM bonsai_indexes()").await.rows().len(), pool.reserved()), (0, 0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_row_with_ten_million_matches_is_streamed() {
+    let session = Session::default();
+    session.set_mode(Mode::Compiled).await;
+    let plan = session
+        .ctx
+        .sql("SELECT b.value FROM range(1) a JOIN range(10000000) b ON a.value <= b.value")
+        .await
+        .unwrap();
+    let plan = plan.create_physical_plan().await.unwrap();
+    let batches = execute_stream(Arc::clone(&plan), session.ctx.task_ctx()).unwrap();
+    let sizes: Vec<usize> = batches.map_ok(|batch| batch.num_rows()).try_collect().await.unwrap();
+    assert!(sizes.iter().sum::<usize>() == 10_000_000 && sizes.iter().all(|&rows| rows <= 8192));
+    assert!(bonsai_sql_tests::Outcome { batches: Vec::new(), plan }.traversed());
+}
+
+/// On one thread, the timeout can fire only if the operators yield.
+#[tokio::test]
+async fn dropping_a_query_stops_it() {
+    let session = pair(&square(300_000, 1000.0, 1), &square(300_000, 1000.0, 2));
+    session.set_mode(Mode::Interpreted).await;
+    let endless = "SELECT count(*) FROM a JOIN b ON a.x * b.y + a.y * b.x + a.v * b.v - a.x * b.y - a.y * b.x = 0.5 + a.v * b.v";
+    for wait in [1, 30, 1500] {
+        let mut batches = session.ctx.sql(endless).await.unwrap().execute_stream().await.unwrap();
+        assert!(tokio::time::timeout(Duration::from_millis(wait), batches.next()).await.is_err());
+        drop(batches);
+        assert_released(&*session.ctx.runtime_env().memory_pool).await;
+    }
+}
+
+#[tokio::test]
+async fn a_cancelled_index_build_leaves_nothing() {
+    let session = pair(&square(1_000_000, 1000.0, 1), &square(1, 1.0, 2));
+    let mut building = Box::pin(session.try_run("CREATE INDEX i ON a (x, y)"));
+    assert!(
+        futures::poll!(&mut building).is_pending() && session.ctx.runtime_env().memory_pool.reserved() > 0
+    );
+    drop(building);
+    assert_released(&*session.ctx.runtime_env().memory_pool).await;
+    assert!(session.run("SELECT * FROM bonsai_indexes()").await.rows().is_empty());
+}
