@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bonsai_benches::Bench;
 use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
+use rstar::{PointDistance, RTree};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -53,6 +54,7 @@ fn filters(c: &mut Criterion) {
         ("circle", "SELECT count(*), sum(v) FROM t WHERE x*x + y*y < 10"),
         ("half", "SELECT count(*), sum(v) FROM t WHERE x*x + y*y < 640000"),
         ("rows", "SELECT id FROM t WHERE x*x + y*y < 10000"),
+        ("top-10", "SELECT id FROM t ORDER BY x*x + y*y LIMIT 10"),
     ];
     compare(c, "filter", tables, &OFF_AND_ON, &cases);
 }
@@ -104,6 +106,70 @@ fn growth(c: &mut Criterion) {
     }
 }
 
+fn nearest(c: &mut Criterion) {
+    const DISTANCE: &str = "sqrt((a.x-b.x)*(a.x-b.x) + (a.y-b.y)*(a.y-b.y))";
+    let tables = |bench: &Bench| {
+        [("a", 1), ("b", 2)].into_iter().for_each(|(name, seed)| bench.square(name, MILLION, 1000.0, seed))
+    };
+    let lateral =
+        |k| format!("SELECT sum(d) FROM a, LATERAL (SELECT {DISTANCE} AS d FROM b ORDER BY d LIMIT {k})");
+    let window = |k| {
+        format!(
+            "SELECT sum(d) FROM (SELECT {DISTANCE} AS d FROM a, b QUALIFY row_number() OVER (PARTITION BY a.id ORDER BY d) <= {k})"
+        )
+    };
+    let grouped = format!("SELECT sum(d) FROM (SELECT min({DISTANCE}) AS d FROM a, b GROUP BY a.id)");
+    let pairs = format!("SELECT a.id, b.id FROM a, b ORDER BY {DISTANCE} LIMIT 10");
+    let cases = [
+        ("1-grouped", grouped),
+        ("1-window", window(1)),
+        ("1-lateral", lateral(1)),
+        ("5-window", window(5)),
+        ("5-lateral", lateral(5)),
+        ("closest-pairs", pairs),
+    ];
+    compare(
+        c,
+        "nearest",
+        tables,
+        &OFF_AND_ON[1..],
+        &cases.each_ref().map(|(name, sql)| (*name, sql.as_str())),
+    );
+
+    let points = LazyCell::new(|| {
+        let bench = Bench::default();
+        tables(&bench);
+        ["a", "b"].map(|name| bench.points_of(name))
+    });
+    let mut group = c.benchmark_group("nearest");
+    group.sampling_mode(SamplingMode::Flat);
+    for k in [1, 5] {
+        group.bench_function(format!("{k}/rstar"), |b| {
+            let [probes, points] = &*points;
+            b.iter(|| nearest_by_rstar(probes, points, k));
+        });
+    }
+}
+
+/// Builds the tree and then searches on all cores, as the joins do.
+fn nearest_by_rstar(probes: &[[f64; 2]], points: &[[f64; 2]], k: usize) -> f64 {
+    let tree = RTree::bulk_load(points.to_vec());
+    let distances = |probe: &[f64; 2]| match k {
+        1 => tree.nearest_neighbor(probe).map_or(0.0, |found| found.distance_2(probe).sqrt()),
+        _ => {
+            tree.nearest_neighbor_iter_with_distance_2(probe).take(k).map(|(_, squared)| squared.sqrt()).sum()
+        }
+    };
+    let share = probes.len().div_ceil(std::thread::available_parallelism().map_or(1, usize::from));
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = probes
+            .chunks(share)
+            .map(|probes| scope.spawn(|| probes.iter().map(distances).sum::<f64>()))
+            .collect();
+        threads.into_iter().map(|thread| thread.join().expect("a search does not panic")).sum()
+    })
+}
+
 /// Joins that a tree cannot help.
 fn harm(c: &mut Criterion) {
     let tables = |bench: &Bench| {
@@ -133,6 +199,6 @@ fn harm(c: &mut Criterion) {
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10).warm_up_time(Duration::from_secs(1)).measurement_time(Duration::from_secs(2));
-    targets = filters, building, strategies, back_ends, growth, harm
+    targets = filters, building, strategies, back_ends, growth, nearest, harm
 }
 criterion_main!(benches);

@@ -4,7 +4,8 @@ use std::f64::consts::TAU;
 use std::sync::Arc;
 
 use bonsai_datafusion::BonsaiExt;
-use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch};
+use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array, RecordBatch};
+use datafusion::arrow::datatypes::Float64Type;
 use datafusion::datasource::MemTable;
 use datafusion::prelude::SessionContext;
 use rand::rngs::StdRng;
@@ -45,6 +46,15 @@ impl Bench {
             let (distance, angle) = (radius * rng.random::<f64>().sqrt(), rng.random_range(0.0..TAU));
             (distance * angle.cos(), distance * angle.sin())
         });
+    }
+
+    /// A table's points, for a library to work on.
+    pub fn points_of(&self, name: &str) -> Vec<[f64; 2]> {
+        let points = |batch: &RecordBatch| {
+            let [x, y] = [0, 1].map(|column| batch.column(column).as_primitive::<Float64Type>().values());
+            x.iter().zip(y).map(|(&x, &y)| [x, y]).collect::<Vec<_>>()
+        };
+        self.run(&format!("SELECT x, y FROM {name}")).iter().flat_map(points).collect()
     }
 
     fn points(&self, name: &str, rows: usize, seed: u64, point: impl Fn(&mut StdRng) -> (f64, f64)) {

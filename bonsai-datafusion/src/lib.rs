@@ -21,6 +21,7 @@
 mod session;
 
 mod catalog;
+mod rewrite;
 mod rule;
 mod translate;
 

@@ -24,12 +24,12 @@ mod ttir;
 /// Internal: shared with Bonsai's other crates, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::analysis::{Assumptions, Facts, Kinds, Known, Test, analyse};
+    pub use crate::analysis::{Assumptions, Facts, Kinds, Known, Order, Scores, Test, analyse};
     pub use crate::error::PlanError;
     pub use crate::expr::{Arena, ExprId, Field, Node, Part, Range, Side, Type, Value};
     pub use crate::lower::lower;
     pub use crate::ops::{Arith, Compare, Logic, Monotone, Op, Primitive, Sign};
-    pub use crate::query::{Monoid, Query, Reducer};
+    pub use crate::query::{Best, Monoid, Query, Reducer};
     pub use crate::spec::{Annotation, Content, TreeSpec, Variant};
     pub use crate::ttir::{Arm, Condition, Program, Stmt, Update};
 }

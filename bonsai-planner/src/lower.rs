@@ -1,17 +1,21 @@
 //! Lowers a set query to TTIR. A set becomes a plain walk of its tree, and each operator above it
 //! rewrites the walk's `yield`, `iter`, `scan` and `from`, so the operators fuse.
 
-use crate::analysis::{Assumptions, Known, Test, analyse};
+use crate::analysis::{Assumptions, Known, Test, analyse, is_constant};
 use crate::error::PlanError;
 use crate::expr::{Arena, ExprId, Field, Side};
-use crate::query::{Monoid, Query, Reducer};
+use crate::query::{Best, Monoid, Query, Reducer};
 use crate::spec::{Annotation, Content, TreeSpec, Variant};
 use crate::ttir::{Arm, Condition, Program, Stmt, Update};
 
 pub fn lower(arena: Arena, query: &Query, assumptions: Assumptions<'_>) -> Result<Program, PlanError> {
     let lower_set = |arena, query| {
         let program = lower(arena, query, assumptions)?;
-        if program.accumulators.is_empty() { Ok(program) } else { Err(PlanError::NotASet) }
+        if program.accumulators.is_empty() && program.search.is_none() {
+            Ok(program)
+        } else {
+            Err(PlanError::NotASet)
+        }
     };
     match query {
         Query::Set(side, tree) => Ok(walk(arena, *side, tree)),
@@ -20,6 +24,8 @@ pub fn lower(arena: Arena, query: &Query, assumptions: Assumptions<'_>) -> Resul
             Ok(Program { components: components.clone(), ..lower_set(arena, set)? })
         }
         Query::Reduce(monoids, set) => reduce(lower_set(arena, set)?, monoids),
+        Query::Best(best, set) => search(lower_set(arena, set)?, *best, assumptions),
+        Query::Group(keys, set) => group(lower_set(arena, set)?, keys, assumptions),
         Query::Product(outer, inner) => {
             let mut outer = lower_set(arena, outer)?;
             let inner = lower_set(std::mem::take(&mut outer.arena), inner)?;
@@ -31,6 +37,7 @@ pub fn lower(arena: Arena, query: &Query, assumptions: Assumptions<'_>) -> Resul
 fn walk(arena: Arena, side: Side, tree: &TreeSpec) -> Program {
     let arm = |(index, variant): (usize, &Variant)| Arm {
         variants: vec![index],
+        scores: None,
         body: match variant.content {
             Content::Element => Stmt::Yield,
             Content::Elements => Stmt::Iter(Vec::new()),
@@ -44,28 +51,94 @@ fn walk(arena: Arena, side: Side, tree: &TreeSpec) -> Program {
         arms,
         components: Vec::new(),
         accumulators: Vec::new(),
+        search: None,
     }
 }
 
-fn filter(
+/// Calls `rewrite` on each arm, with what it has in hand, and the node of the inner tree if any.
+fn rewrite_arms(
     mut program: Program,
-    predicate: ExprId,
-    assumptions: Assumptions<'_>,
+    mut rewrite: impl FnMut(
+        &mut Arena,
+        &mut Arm,
+        &dyn Fn(Field) -> Known,
+        Option<&Variant>,
+    ) -> Result<(), PlanError>,
 ) -> Result<Program, PlanError> {
-    let mut arena = std::mem::take(&mut program.arena);
-    let mut arms = std::mem::take(&mut program.arms);
+    let (mut arena, mut arms) = (std::mem::take(&mut program.arena), std::mem::take(&mut program.arms));
     for arm in &mut arms {
-        let known =
-            |field: Field| match program.variants(arm).find(|(side, _)| *side == field.side) {
-                Some((_, node)) if node.content == Content::Children => {
-                    if node.has(Annotation::Bounds(field)) { Known::Bounds } else { Known::Nothing }
-                }
-                _ => Known::Value,
-            };
-        let test = analyse(&mut arena, predicate, &known, assumptions)?;
-        arm.body = arm.body.clone().rewrite(&mut |stmt| filtered(stmt, test));
+        let nodes = program.variants(arm).filter(|(_, variant)| variant.content == Content::Children);
+        let nodes: Vec<(Side, Variant)> = nodes.map(|(side, node)| (side, node.clone())).collect();
+        let node = |side: Side| nodes.iter().find(|(held, _)| *held == side).map(|(_, node)| node);
+        let known = |field: Field| match node(field.side) {
+            Some(node) if node.has(Annotation::Bounds(field)) => Known::Bounds,
+            Some(_) => Known::Nothing,
+            None => Known::Value,
+        };
+        rewrite(&mut arena, arm, &known, node(Side::Inner))?;
     }
     Ok(Program { arena, arms, ..program })
+}
+
+fn filter(program: Program, predicate: ExprId, assumptions: Assumptions<'_>) -> Result<Program, PlanError> {
+    rewrite_arms(program, |arena, arm, known, _| {
+        let test = analyse(arena, predicate, known, assumptions)?;
+        arm.body = arm.body.clone().rewrite(&mut |stmt| filtered(stmt, test));
+        Ok(())
+    })
+}
+
+fn group(program: Program, keys: &[ExprId], assumptions: Assumptions<'_>) -> Result<Program, PlanError> {
+    rewrite_arms(program, |arena, arm, known, _| {
+        for &key in keys {
+            let condition = Condition::Constant { key, derived: is_constant(arena, key, known, assumptions) };
+            let split =
+                Stmt::If { condition, then: Box::new(Stmt::Scan), otherwise: Some(Box::new(Stmt::From)) };
+            arm.body =
+                arm.body.clone().rewrite(&mut |stmt| if stmt == Stmt::Scan { split.clone() } else { stmt });
+        }
+        Ok(())
+    })
+}
+
+fn search(program: Program, best: Best, assumptions: Assumptions<'_>) -> Result<Program, PlanError> {
+    if best.k == 0 {
+        return Err(PlanError::NoneWanted);
+    }
+    let worst = Reducer {
+        monoid: if best.order.descending { Monoid::Min } else { Monoid::Max },
+        value: best.order.metric,
+    };
+    rewrite_arms(Program { search: Some(best), ..program }, |arena, arm, known, node| {
+        arm.scores = Some(best.order.scores(arena, known, assumptions));
+        let descend = Stmt::when(Condition::Improves, Stmt::From);
+        let tightens = node.is_some_and(|node| {
+            node.has(Annotation::Reduction(worst)) && (best.k == 1 || node.has(Annotation::Count))
+        });
+        let body = arm.body.clone().rewrite(&mut |stmt| match stmt {
+            Stmt::Yield => Stmt::Upd(vec![0], Update::Element),
+            Stmt::Iter(tests) => Stmt::Upd(vec![0], Update::Elements(tests)),
+            // Only beneath a scan does every element surely qualify.
+            Stmt::Scan if tightens => Stmt::Block(vec![Stmt::Upd(vec![0], Update::Bound), descend.clone()]),
+            Stmt::Scan | Stmt::From => descend.clone(),
+            other => other,
+        });
+        arm.body = without_needless_always(body);
+        Ok(())
+    })
+}
+
+/// `if always: s, elif maybe: s` needs only its second test.
+fn without_needless_always(stmt: Stmt) -> Stmt {
+    let Stmt::If { condition: condition @ Condition::Always(_), then, otherwise: Some(otherwise) } = stmt
+    else {
+        return stmt;
+    };
+    let then = without_needless_always(*then);
+    match &*otherwise {
+        Stmt::If { then: same, otherwise: None, .. } if **same == then => *otherwise,
+        _ => Stmt::If { condition, then: Box::new(then), otherwise: Some(otherwise) },
+    }
 }
 
 fn filtered(stmt: Stmt, test: Test) -> Stmt {
@@ -131,11 +204,12 @@ fn product(outer: Program, inner: Program) -> Result<Program, PlanError> {
     }
     let pair = |a: &Arm, b: &Arm| Arm {
         variants: [&a.variants[..], &b.variants].concat(),
+        scores: None,
         body: a.body.clone().rewrite(&mut |x| b.body.clone().rewrite(&mut |y| paired(&x, &y))),
     };
     let arms = outer.arms.iter().flat_map(|a| inner.arms.iter().map(move |b| pair(a, b))).collect();
     let components = [outer.components, inner.components].concat();
-    Ok(Program { arena: inner.arena, trees, arms, components, accumulators: Vec::new() })
+    Ok(Program { arena: inner.arena, trees, arms, components, accumulators: Vec::new(), search: None })
 }
 
 fn paired(a: &Stmt, b: &Stmt) -> Stmt {

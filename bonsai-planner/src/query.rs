@@ -5,6 +5,7 @@
 
 use std::fmt;
 
+use crate::analysis::Order;
 use crate::expr::{Arena, ExprId, Side, Value};
 use crate::spec::TreeSpec;
 
@@ -17,6 +18,19 @@ pub enum Query {
     /// Folds each component of a mapped set with the monoid in the same position.
     Reduce(Vec<Monoid>, Box<Query>),
     Product(Box<Query>, Box<Query>),
+    /// A few elements among which are the best. Whoever receives them sorts them exactly.
+    Best(Best, Box<Query>),
+    /// The same elements, but a subtree is taken whole only if they agree there on these keys.
+    Group(Vec<ExprId>, Box<Query>),
+}
+
+/// The first `k` elements in an order. With `k` of 1, this is argmin or argmax.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Best {
+    pub order: Order,
+    pub k: usize,
+    /// Whether all elements that tie with the last are wanted too.
+    pub with_ties: bool,
 }
 
 impl Query {
@@ -44,6 +58,14 @@ impl Query {
     pub fn all_not(self, arena: &mut Arena, predicate: ExprId) -> Query {
         let value = arena.literal(Value::bool(false));
         self.filter(predicate).aggregate(&[Reducer { monoid: Monoid::All, value }])
+    }
+
+    pub fn best(self, best: Best) -> Query {
+        Query::Best(best, Box::new(self))
+    }
+
+    pub fn group(self, keys: Vec<ExprId>) -> Query {
+        Query::Group(keys, Box::new(self))
     }
 
     pub fn product(self, inner: Query) -> Query {

@@ -11,8 +11,8 @@ use datafusion::common::cast::as_boolean_array;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DataFusionError, Result};
 use datafusion::logical_expr::{ColumnarValue, Operator};
-use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_expr::expressions::BinaryExpr;
+use datafusion::physical_expr::expressions::{BinaryExpr, lit};
+use datafusion::physical_expr::{PhysicalExpr, conjunction, split_conjunction};
 
 use crate::Expr;
 
@@ -45,6 +45,16 @@ pub(crate) fn guarded(expr: &Expr) -> Result<Expr> {
         })
     };
     Arc::clone(expr).transform_up(guard).data()
+}
+
+/// As [`guarded`], for a filter. NULL rejects a row as false does, so it too guards what follows.
+pub(crate) fn guarded_filter(predicate: &Expr) -> Result<Expr> {
+    let is_true = |part: &Expr| {
+        Ok(Arc::new(BinaryExpr::new(Arc::clone(part), Operator::IsNotDistinctFrom, lit(true))) as Expr)
+    };
+    let mut parts = split_conjunction(predicate);
+    let last = parts.pop().cloned().map(Ok);
+    guarded(&conjunction(parts.into_iter().map(is_true).chain(last).collect::<Result<Vec<_>>>()?))
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]

@@ -26,10 +26,11 @@ pub(crate) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
 }
 
 /// The derived conditions on a subtree, from the program's first arm.
-pub(crate) fn conditions(program: &Program) -> [(&'static str, String); 2] {
+pub(crate) fn conditions(program: &Program) -> Vec<(&'static str, String)> {
     let mut tests: Vec<Test> = Vec::new();
     let mut stmt = program.arms.first().map(|arm| &arm.body);
-    while let Some(Stmt::If { condition: Condition::Always(test), then, .. }) = stmt {
+    while let Some(Stmt::If { condition: Condition::Always(test) | Condition::Maybe(test), then, .. }) = stmt
+    {
         tests.push(*test);
         stmt = Some(then);
     }
@@ -37,5 +38,10 @@ pub(crate) fn conditions(program: &Program) -> [(&'static str, String); 2] {
         let texts: Vec<String> = tests.iter().map(|test| program.arena.display(pick(test))).collect();
         format!("[{}]", texts.join("] && ["))
     };
-    [("always", all(|test| test.always)), ("maybe", all(|test| test.maybe))]
+    let best = program
+        .arms
+        .first()
+        .and_then(|arm| arm.scores)
+        .map(|scores| ("bound", format!("[{}]", program.arena.display(scores.best))));
+    [("always", all(|test| test.always)), ("maybe", all(|test| test.maybe))].into_iter().chain(best).collect()
 }

@@ -13,7 +13,8 @@ pub(crate) struct WorkMetrics {
 }
 
 impl WorkMetrics {
-    pub fn new(set: &ExecutionPlanMetricsSet, partition: usize) -> Self {
+    /// Work is counted in `set`, and output in `own`. They differ for an operator inside another.
+    pub fn new(set: &ExecutionPlanMetricsSet, own: &ExecutionPlanMetricsSet, partition: usize) -> Self {
         let metric = || MetricBuilder::new(set).with_type(MetricType::Summary);
         let names = [
             "nodes_visited",
@@ -24,7 +25,7 @@ impl WorkMetrics {
             "kernels_compiled",
         ];
         Self {
-            baseline: BaselineMetrics::new(set, partition),
+            baseline: BaselineMetrics::new(own, partition),
             counts: names.map(|name| metric().counter(name, partition)),
             compile_time: metric().subset_time("compile_time", partition),
         }

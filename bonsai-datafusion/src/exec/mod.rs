@@ -6,6 +6,7 @@ mod indexed_rows;
 mod metrics;
 mod pipeline;
 mod scan;
+mod scan_stream;
 mod states;
 mod tasks;
 
@@ -19,7 +20,7 @@ use datafusion::physical_expr::{EquivalenceProperties, Partitioning};
 use datafusion::physical_plan::PlanProperties;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
 
-pub(crate) use exact::{Undecided, evaluate, guarded, passing};
+pub(crate) use exact::{Undecided, evaluate, guarded, guarded_filter, passing};
 pub(crate) use explain::{conditions, list, write_operator};
 pub(crate) use indexed_rows::IndexedRows;
 pub(crate) use metrics::WorkMetrics;

@@ -15,7 +15,7 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::{batch_of, evaluate, guarded, passing};
-use crate::translate::{is_manageable, substitute};
+use crate::translate::{is_manageable, is_portable, substitute};
 use crate::{Expr, Plan};
 
 #[derive(Debug, Clone)]
@@ -64,6 +64,11 @@ impl Pipeline {
 
     pub fn has_filter(&self) -> bool {
         self.stages.iter().any(|stage| matches!(stage, Stage::Filter { .. }))
+    }
+
+    /// Whether a row comes out the same each time that it is read.
+    pub fn is_repeatable(&self) -> bool {
+        self.expressions().all(is_portable)
     }
 
     pub fn expressions(&self) -> impl Iterator<Item = &Expr> {

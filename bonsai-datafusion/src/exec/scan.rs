@@ -1,36 +1,36 @@
-//! The operator that traverses a declared index, for rows or for an aggregate of them.
+//! The operator that traverses a declared index, for rows, the best rows or aggregates.
 
 use std::fmt;
 use std::sync::Arc;
 
-use bonsai_index::internal::{Cursor, Slots, Traversal, Work};
-use datafusion::arrow::array::RecordBatch;
+use bonsai_index::internal::{Traversal, Work};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execution_plan::apply_expression_roots;
-use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet, RecordOutput};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, ReplaceChildrenOptions, StatisticsArgs,
 };
 
-use super::{
-    Folded, IndexedRows, Pacer, Ready, Undecided, WorkMetrics, batch_of, conditions, index_error, list,
-    properties, write_operator,
-};
+use super::scan_stream::ScanStream;
+use super::{Folded, IndexedRows, WorkMetrics, conditions, list, properties, write_operator};
+use crate::translate::Ranking;
 use crate::{Expr, Plan};
-
-/// Each gather looks at every batch of the table that it reads from, so few large ones are faster.
-const BATCHES_PER_GATHER: usize = 8;
 
 #[derive(Debug)]
 pub(crate) enum ScanOutput {
     Rows,
-    /// One row of partial states from each partition.
-    States(Vec<Folded>),
+    /// A few rows that include the best.
+    Best(Ranking),
+    /// Partial states. The groups are over the rows' columns; with none, each partition gives one row.
+    States {
+        folded: Vec<Folded>,
+        groups: Vec<Expr>,
+    },
 }
 
 #[derive(Debug)]
@@ -71,7 +71,15 @@ impl DisplayAs for BonsaiScanExec {
         let rows = &self.plan.rows;
         let output = match &self.plan.output {
             ScanOutput::Rows => ("projection", list(self.schema().fields().iter().map(|field| field.name()))),
-            ScanOutput::States(folded) => ("aggr", list(folded.iter().map(|folded| &folded.aggregate.name))),
+            ScanOutput::Best(ranking) => ("best", ranking.to_string()),
+            ScanOutput::States { folded, groups } => (
+                "gby",
+                format!(
+                    "{}, aggr={}",
+                    list(groups),
+                    list(folded.iter().map(|folded| &folded.aggregate.name))
+                ),
+            ),
         };
         let attributes =
             [("index", rows.index.name.clone()), ("filter", list(&rows.inlined.predicates)), output];
@@ -89,7 +97,8 @@ impl ExecutionPlan for BonsaiScanExec {
     fn name(&self) -> &str {
         match self.plan.output {
             ScanOutput::Rows => "BonsaiScanExec",
-            ScanOutput::States(_) => "BonsaiAggregateExec",
+            ScanOutput::Best(_) => "BonsaiSearchExec",
+            ScanOutput::States { .. } => "BonsaiAggregateExec",
         }
     }
 
@@ -129,10 +138,7 @@ impl ExecutionPlan for BonsaiScanExec {
         _: &[Arc<Statistics>],
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        let rows = match self.plan.output {
-            ScanOutput::Rows => self.plan.expected_rows,
-            ScanOutput::States(_) => self.partitions(),
-        };
+        let rows = self.plan.expected_rows.max(self.partitions());
         let share = if args.partition().is_some() { rows / self.partitions() } else { rows };
         Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(share))))
     }
@@ -143,92 +149,14 @@ impl ExecutionPlan for BonsaiScanExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let work = Work::InnerShare { index: partition, count: self.partitions() };
-        let cursor = Cursor::new(&self.plan.traversal, None, &self.plan.rows.index.tree, work, Slots::One);
-        let scan = Scan {
-            plan: Arc::clone(&self.plan),
-            schema: self.schema(),
-            cursor: cursor.map_err(index_error)?,
-            traversing: true,
-            ready: Ready::default(),
-            undecided: Undecided::new(self.plan.limited),
-            wanted: self.fetch.unwrap_or(usize::MAX),
-            batch_size: context.session_config().batch_size(),
-            metrics: WorkMetrics::new(&self.metrics, partition),
-            pacer: Pacer::new(),
-        };
+        let (batch_size, metrics) = (
+            context.session_config().batch_size(),
+            WorkMetrics::new(&self.metrics, &self.metrics, partition),
+        );
+        let scan = ScanStream::new(&self.plan, self.schema(), work, self.fetch, batch_size, metrics)?;
         let batches = futures::stream::try_unfold(scan, |mut scan| async {
             Ok(scan.next().await?.map(|batch| (batch, scan)))
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
-    }
-}
-
-/// One partition's stream.
-struct Scan {
-    plan: Arc<ScanPlan>,
-    schema: SchemaRef,
-    cursor: Cursor,
-    traversing: bool,
-    ready: Ready,
-    undecided: Undecided,
-    /// The most rows that are still to be returned.
-    wanted: usize,
-    batch_size: usize,
-    metrics: WorkMetrics,
-    pacer: Pacer,
-}
-
-impl Scan {
-    async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        loop {
-            if let Some(batch) = self.ready.take(self.batch_size) {
-                return Ok(Some(batch.record_output(&self.metrics.baseline)));
-            }
-            if self.wanted == 0 {
-                return Ok(None);
-            }
-            self.pacer.pace().await;
-            let time = self.metrics.baseline.elapsed_compute().clone();
-            let _timer = time.timer();
-            if let Some(batch) = self.step()? {
-                let rows = batch.num_rows().min(self.wanted);
-                self.wanted -= rows;
-                self.ready = Ready(Some(batch.slice(0, rows)));
-            }
-        }
-    }
-
-    fn step(&mut self) -> Result<Option<RecordBatch>> {
-        let (found, rows) = (&mut self.cursor.found, &self.plan.rows);
-        let most = self.wanted.min(self.batch_size * if self.plan.limited { 1 } else { BATCHES_PER_GATHER });
-        let least = if self.traversing { most } else { 1 };
-        found.expand(most);
-        if found.pairs.len() >= least {
-            return rows.matches(&found.pairs.take(most).inner).map(Some);
-        }
-        if let Some(pairs) =
-            self.undecided.next(&mut found.undecided, least.min(self.batch_size), self.batch_size)
-        {
-            let outcome = rows.filter(&pairs.inner);
-            if let (ScanOutput::States(_), Ok((_, passed))) = (&self.plan.output, &outcome) {
-                self.cursor.accumulators.add_rows(&rows.index.tree, &pairs.select(passed));
-                return Ok(None);
-            }
-            return Ok(self.undecided.settle(pairs, outcome)?.map(|(batch, _)| batch));
-        }
-        if self.traversing {
-            self.traversing = self.cursor.advance(most);
-            self.metrics.absorb(&mut self.cursor.counters);
-            return Ok(None);
-        }
-        self.undecided.finish()?;
-        let ScanOutput::States(folded) = &self.plan.output else {
-            self.wanted = 0;
-            return Ok(None);
-        };
-        self.wanted = 1;
-        let states =
-            folded.iter().flat_map(|folded| folded.states(&self.cursor.accumulators, &[0], &rows.index.tree));
-        batch_of(&self.schema, states.collect(), 1).map(Some)
     }
 }

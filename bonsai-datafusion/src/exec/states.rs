@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Accumulators, Fold, Measure, Tree};
 use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, Float64Array, Int64Array, PrimitiveArray, UInt64Array,
+    Array, ArrayRef, AsArray, BooleanArray, Float64Array, Int64Array, PrimitiveArray, UInt64Array,
 };
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::{
@@ -73,6 +73,9 @@ pub(crate) fn repeated_states(function: Function, values: Option<&ArrayRef>, tim
         return vec![signed(counts, None)];
     };
     let value = match (function, values.data_type()) {
+        (Function::Any, _) => {
+            return vec![Arc::clone(values), Arc::new(BooleanArray::from(vec![true; times.len()]))];
+        }
         (Function::Min | Function::Max, _) => Arc::clone(values),
         (_, DataType::Int64) => multiply::<Int64Type>(values, times, |times| times as i64),
         (_, DataType::UInt64) => multiply::<UInt64Type>(values, times, |times| times),

@@ -5,15 +5,20 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::config::ConfigOptions;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execution_plan::apply_expression_roots;
+use datafusion::physical_plan::filter_pushdown::{
+    ChildFilterDescription, ChildPushdownResult, FilterDescription, FilterPushdownPhase,
+    FilterPushdownPropagation,
+};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, ReplaceChildrenOptions,
 };
 use parking_lot::Mutex;
 
-use super::run::Run;
+use super::run::{KeyFilter, Run};
 use super::{Both, Hand, JoinPlan};
 use crate::exec::{conditions, list, properties, write_operator};
 use crate::{Expr, Plan};
@@ -24,6 +29,9 @@ pub(crate) struct BonsaiJoinExec {
     inputs: Both<Option<Plan>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
+    /// Those of the operator that runs this one, if any. Work is counted there.
+    host_metrics: Option<ExecutionPlanMetricsSet>,
+    key_filter: Option<KeyFilter>,
     /// The execution that some partitions have yet to join, and which ones have.
     starting: Mutex<Option<(Arc<Run>, Vec<bool>)>>,
 }
@@ -33,24 +41,34 @@ impl BonsaiJoinExec {
         let inputs =
             Both::new(|hand| plan.declared[hand].is_none().then(|| Arc::clone(&plan.stock.inputs[hand])));
         let properties = properties(plan.fragment.schema(), partitions);
-        Self {
-            plan: Arc::new(plan),
-            inputs,
-            properties,
-            metrics: Default::default(),
-            starting: Mutex::default(),
-        }
+        let (metrics, host_metrics, key_filter, starting) = Default::default();
+        Self { plan: Arc::new(plan), inputs, properties, metrics, host_metrics, key_filter, starting }
+    }
+
+    /// This join over `inputs`, as part of the operator that has `metrics`.
+    pub(super) fn inside(&self, inputs: Both<Plan>, metrics: &ExecutionPlanMetricsSet) -> Plan {
+        let inputs = Both::new(|hand| self.inputs[hand].as_ref().map(|_| Arc::clone(&inputs[hand])));
+        Arc::new(Self { inputs, host_metrics: Some(metrics.clone()), ..self.fresh() })
     }
 
     fn with_inputs(&self, children: Vec<Plan>) -> Plan {
         let mut children = children.into_iter();
         Arc::new(Self {
-            plan: Arc::clone(&self.plan),
             inputs: Both::new(|hand| self.inputs[hand].as_ref().and_then(|_| children.next())),
+            ..self.fresh()
+        })
+    }
+
+    fn fresh(&self) -> Self {
+        Self {
+            plan: Arc::clone(&self.plan),
+            inputs: self.inputs.clone(),
             properties: Arc::clone(&self.properties),
             metrics: Default::default(),
+            host_metrics: self.host_metrics.clone(),
+            key_filter: self.key_filter.clone(),
             starting: Mutex::default(),
-        })
+        }
     }
 
     /// All partitions share one run. Once each has joined it, only their streams keep it alive, so
@@ -60,13 +78,16 @@ impl BonsaiJoinExec {
         let mut starting = self.starting.lock();
         let (run, mut joined) =
             starting.take().filter(|(_, joined)| !joined[partition]).unwrap_or_else(|| {
-                let run = Run::new(
-                    Arc::clone(&self.plan),
-                    self.inputs.clone(),
+                let run = Run {
+                    plan: Arc::clone(&self.plan),
+                    inputs: self.inputs.clone(),
+                    key_filter: self.key_filter.clone(),
                     partitions,
-                    Arc::clone(context),
-                    self.metrics.clone(),
-                );
+                    context: Arc::clone(context),
+                    metrics: self.host_metrics.as_ref().unwrap_or(&self.metrics).clone(),
+                    output_metrics: self.metrics.clone(),
+                    progress: Default::default(),
+                };
                 (Arc::new(run), vec![false; partitions])
             });
         joined[partition] = true;
@@ -98,6 +119,10 @@ impl DisplayAs for BonsaiJoinExec {
                 .push(("on", list(left.iter().zip(right).map(|(left, right)| format!("({left}, {right})")))));
         }
         attributes.push(("filter", list([&stock.filter])));
+        if let Some(search) = &self.plan.search {
+            attributes.push(("best", search.ranking.to_string()));
+            attributes.extend(search.outer.map(|hand| ("for_each", hand.name().to_owned())));
+        }
         match fused {
             Some(fused) => attributes.extend([
                 ("gby", list(fused.groups.iter().map(|group| &group.expr))),
@@ -148,6 +173,40 @@ impl ExecutionPlan for BonsaiJoinExec {
     ) -> Result<TreeNodeRecursion> {
         let stock = &self.plan.stock;
         apply_expression_roots(stock.equality_keys.0.iter().flatten().chain([&stock.filter]), f)
+    }
+
+    fn gather_filters_for_pushdown(
+        &self,
+        phase: FilterPushdownPhase,
+        from_above: Vec<Expr>,
+        config: &ConfigOptions,
+    ) -> Result<FilterDescription> {
+        // A filter from above must not reach a search's inner side, where it would change the best.
+        let pushes =
+            phase == FilterPushdownPhase::Post && config.optimizer.enable_join_dynamic_filter_pushdown;
+        let child = |hand: Hand| {
+            let own = self.inputs[hand]
+                .as_ref()
+                .filter(|_| pushes && hand == Hand::Right)
+                .and_then(|right| KeyFilter::new(&self.plan.stock, right));
+            ChildFilterDescription::all_unsupported(&from_above)
+                .with_self_filters(own.iter().map(KeyFilter::expr).collect())
+        };
+        let hands = Hand::BOTH.into_iter().filter(|&hand| self.inputs[hand].is_some());
+        Ok(hands.map(child).fold(FilterDescription::new(), FilterDescription::with_child))
+    }
+
+    fn handle_child_pushdown_result(
+        &self,
+        _: FilterPushdownPhase,
+        result: ChildPushdownResult,
+        _: &ConfigOptions,
+    ) -> Result<FilterPushdownPropagation<Plan>> {
+        let key_filter =
+            result.self_filters.iter().flatten().find_map(|pushed| KeyFilter::from_expr(&pushed.predicate));
+        let updated_node =
+            key_filter.is_some().then(|| Arc::new(Self { key_filter, ..self.fresh() }) as Plan);
+        Ok(FilterPushdownPropagation { updated_node, ..FilterPushdownPropagation::all_unsupported(result) })
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -17,7 +17,7 @@ mod run;
 use std::ops::{Index, IndexMut};
 
 pub(crate) use exec::BonsaiJoinExec;
-pub(crate) use plan::{Fused, JoinPlan, StockJoin};
+pub(crate) use plan::{Fused, JoinPlan, JoinSearch, Numbering, StockJoin};
 pub(crate) use prepare::{LEAST_PAIRS, LEAST_SIDE};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

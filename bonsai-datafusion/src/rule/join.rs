@@ -21,11 +21,13 @@ use crate::translate::{is_manageable, is_portable, substitute};
 use crate::{Expr, Plan};
 
 pub(super) fn replace_join(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
-    let plan = &filtered_join::merged(plan)?.unwrap_or_else(|| Arc::clone(plan));
-    let stock = StockJoin::of(plan).ok_or(Decline::Unrelated)?;
-    check(&stock, context)?;
-    let join = worthwhile(JoinPlan::new(stock, Arc::clone(plan), None, context.settings, context.limited)?)?;
-    finish(join, context)
+    let merged = filtered_join::merged(plan)?;
+    let stock = StockJoin::of(merged.as_ref().unwrap_or(plan)).ok_or(Decline::Unrelated)?;
+    check(&stock)?;
+    finish(
+        worthwhile(JoinPlan::new(stock, Arc::clone(plan), None, context.settings, context.limited)?)?,
+        context,
+    )
 }
 
 /// Narrows the join to the columns that a projection uses, so that it gathers no others.
@@ -72,7 +74,7 @@ pub(super) fn replace_projection(plan: &Plan, context: Context<'_>) -> Attempt<P
 pub(super) fn replace_aggregate(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
     let partial = aggregate::partial(plan)?;
     let (pipeline, join) = Pipeline::peel(partial.input());
-    let stock = StockJoin::of(join).filter(|stock| !pipeline.has_filter() && check(stock, context).is_ok());
+    let stock = StockJoin::of(join).filter(|stock| !pipeline.has_filter() && check(stock).is_ok());
     let stock = stock.ok_or(Decline::Unrelated)?;
     let inputs = pipeline.inline(Pipeline::columns(&join.schema())).ok_or(Decline::Unrelated)?.outputs;
     let functions = aggregate::functions(partial, &inputs, &join.schema())?;
@@ -93,7 +95,7 @@ pub(super) fn replace_aggregate(plan: &Plan, context: Context<'_>) -> Attempt<Pl
     finish(join, context)
 }
 
-fn check(stock: &StockJoin, context: Context<'_>) -> Attempt<()> {
+pub(super) fn check(stock: &StockJoin) -> Attempt<()> {
     if stock.null_aware {
         return decline("NOT IN on keys that may be NULL is left to the hash join");
     }
@@ -122,10 +124,16 @@ fn check(stock: &StockJoin, context: Context<'_>) -> Attempt<()> {
             }
         }
     }
-    let [left, right] = stock.inputs.0.each_ref().map(most_rows);
-    if context.settings.force {
+    Ok(())
+}
+
+fn check_sizes(join: &JoinPlan) -> Attempt<()> {
+    let [left, right] = join.stock.inputs.0.each_ref().map(most_rows);
+    // However few rows search a declared index, they need not scan it.
+    let is_tiny = |rows: usize, other: Hand| rows < LEAST_SIDE && join.declared[other].is_none();
+    if join.settings.force {
         Ok(())
-    } else if left.min(right) < LEAST_SIDE {
+    } else if is_tiny(left, Hand::Right) || is_tiny(right, Hand::Left) {
         decline(format!("one side has at most {} rows, so a tree would not pay", left.min(right)))
     } else if left.saturating_mul(right) < LEAST_PAIRS {
         decline(format!("there are at most {} pairs, so a tree would not pay", left * right))
@@ -154,15 +162,13 @@ fn worthwhile(join: JoinPlan) -> Attempt<JoinPlan> {
     }
 }
 
-fn finish(mut join: JoinPlan, context: Context<'_>) -> Attempt<Plan> {
-    join.adopt(Both::new(|hand| {
-        let (pipeline, scan) = Pipeline::peel(&join.stock.inputs[hand]);
-        through_indexes(&pipeline, scan, context).unwrap_or_default()
-    }));
+pub(super) fn finish(join: JoinPlan, context: Context<'_>) -> Attempt<Plan> {
+    let join = with_indexes(join, context)?;
     notes::add(|| {
         let strategies = [(JoinStrategy::Single, false), (JoinStrategy::Dual, true)].into_iter();
-        let possible = strategies.filter(|(strategy, _)| {
-            [JoinStrategy::Auto, *strategy].contains(&context.settings.join_strategy)
+        let possible = strategies.filter(|&(strategy, dual)| match join.outer_side() {
+            Some(_) => !dual,
+            None => [JoinStrategy::Auto, strategy].contains(&context.settings.join_strategy),
         });
         let describe = |(strategy, dual)| match join.outline(dual) {
             Ok(program) => notes::describe(
@@ -174,4 +180,17 @@ fn finish(mut join: JoinPlan, context: Context<'_>) -> Attempt<Plan> {
         possible.map(describe).collect::<Vec<_>>().join("\n\n")
     });
     Ok(Arc::new(BonsaiJoinExec::new(join, context.partitions)))
+}
+
+/// As [`finish`], for a join whose traversal has been described already.
+pub(super) fn finish_quietly(join: JoinPlan, context: Context<'_>) -> Attempt<Plan> {
+    Ok(Arc::new(BonsaiJoinExec::new(with_indexes(join, context)?, context.partitions)))
+}
+
+fn with_indexes(mut join: JoinPlan, context: Context<'_>) -> Attempt<JoinPlan> {
+    join.adopt(Both::new(|hand| {
+        let (pipeline, scan) = Pipeline::peel(&join.stock.inputs[hand]);
+        through_indexes(&pipeline, scan, context).unwrap_or_default()
+    }));
+    check_sizes(&join).map(|()| join)
 }

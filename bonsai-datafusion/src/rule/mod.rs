@@ -2,11 +2,15 @@
 //! and replaces them or declines.
 
 mod aggregate;
+mod best;
 mod filtered_join;
 mod indexed;
 mod join;
 pub(crate) mod notes;
+mod price;
 mod scan;
+mod split;
+mod wanted;
 
 use std::sync::Arc;
 
@@ -118,22 +122,26 @@ declining!(DataFusionError, PlanError, IndexError);
 fn replace(plan: &Plan, context: Context<'_>) -> Option<Plan> {
     let patterns = [
         scan::replace_aggregate,
-        scan::replace_filter,
         join::replace_aggregate,
+        best::replace_input,
+        split::replace_aggregates,
+        best::replace_window,
+        scan::replace_filter,
+        scan::replace_exists,
         join::replace_projection,
         join::replace_join,
     ];
-    patterns.into_iter().find_map(|pattern| match pattern(plan, context) {
-        Ok(replacement) => Some(replacement),
-        Err(Decline::Unrelated) => None,
-        Err(Decline::Because(reason)) => {
-            notes::add(|| {
-                format!(
-                    "Declined {}\n  because {reason}",
-                    displayable(plan.as_ref()).one_line().to_string().trim_end()
-                )
-            });
-            None
+    let mut reasons = Vec::new();
+    for pattern in patterns {
+        match pattern(plan, context) {
+            Ok(replacement) => return Some(replacement),
+            Err(Decline::Because(reason)) => reasons.push(reason),
+            Err(Decline::Unrelated) => {}
         }
-    })
+    }
+    if !reasons.is_empty() {
+        let node = || displayable(plan.as_ref()).one_line().to_string();
+        notes::add(|| format!("Declined {}\n  because {}", node().trim_end(), reasons.join("\n  and ")));
+    }
+    None
 }

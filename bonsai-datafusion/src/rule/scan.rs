@@ -1,27 +1,23 @@
-//! Replaces a filter of an indexed table, and an ungrouped aggregate over one.
+//! Replaces work on an indexed table: a filter, an aggregate, a search, or a test for any row.
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Compile, Cursor, Estimate, Fold, Measure, Slots, Traversal, Work};
-use bonsai_planner::internal::{Arena, Assumptions, Field, Query, Reducer, Side, lower};
+use datafusion::common::JoinType;
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::joins::NestedLoopJoinExec;
+use datafusion::physical_plan::replace_children_if_necessary;
 
 use super::indexed::through_indexes;
+use super::price::{Priced, price};
+use super::wanted::Wanted;
 use super::{Attempt, Context, Decline, aggregate, decline, notes};
+use crate::Plan;
 use crate::exec::{BonsaiScanExec, Folded, IndexedRows, Pipeline, ScanOutput, ScanPlan};
-use crate::translate::{label, translate_all};
-use crate::{Expr, Plan};
+use crate::translate::{Ranking, label};
 
-// Costs are in units of one row of a stock scan and filter, about a nanosecond.
-const NODE_COST: f64 = 1.5;
-const ROW_COST: f64 = 1.0;
-/// Reading one value from the tree's own copy of a column, and from anywhere in the table.
-const COPY_COST: f64 = 1.0;
-const TABLE_COST: f64 = 12.0;
 /// Less work than this does not repay starting more tasks.
 const PARALLEL_COST: f64 = 200_000.0;
-/// Paths that an estimate follows.
-const SAMPLE: usize = 32;
 
 pub(super) fn replace_filter(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
     if !plan.is::<FilterExec>() {
@@ -32,14 +28,17 @@ pub(super) fn replace_filter(plan: &Plan, context: Context<'_>) -> Attempt<Plan>
     cheapest(plan, candidates.map(|rows| price(rows, ScanOutput::Rows, context)), context)
 }
 
-pub(super) fn replace_aggregate(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
-    let partial = aggregate::partial(plan)?;
-    let (pipeline, scan) = Pipeline::peel(partial.input());
-    if !partial.group_expr().is_empty() || !pipeline.has_filter() {
+/// If no index fits, a filter's own turn will say why.
+fn indexed(plan: &Plan, context: Context<'_>) -> Attempt<impl Iterator<Item = IndexedRows> + use<>> {
+    let (pipeline, scan) = Pipeline::peel(plan);
+    if context.indexes.is_empty() {
         return Err(Decline::Unrelated);
     }
-    // If no index fits, the filter's own turn will say why.
-    let candidates = through_indexes(&pipeline, scan, context).map_err(|_| Decline::Unrelated)?;
+    through_indexes(&pipeline, scan, context).map(Vec::into_iter).map_err(|_| Decline::Unrelated)
+}
+
+pub(super) fn replace_aggregate(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+    let partial = aggregate::partial(plan)?;
     let fuse = |rows: IndexedRows| {
         let schema = rows.index.rows.schema();
         let functions = aggregate::functions(partial, &rows.inlined.outputs, schema)?;
@@ -53,18 +52,45 @@ pub(super) fn replace_aggregate(plan: &Plan, context: Context<'_>) -> Attempt<Pl
                 _ => Ok(Folded { aggregate, stored }),
             }
         });
-        let output = ScanOutput::States(folded.collect::<Attempt<_>>()?);
+        let output = ScanOutput::States {
+            folded: folded.collect::<Attempt<_>>()?,
+            groups: partial.group_expr().input_exprs(),
+        };
         price(rows, output, context)
     };
-    cheapest(plan, candidates.into_iter().map(fuse), context)
+    cheapest(plan, indexed(partial.input(), context)?.map(fuse), context)
 }
 
-struct Priced {
-    rows: IndexedRows,
-    output: ScanOutput,
-    traversal: Arc<Traversal>,
-    estimate: Estimate,
-    cost: f64,
+/// A few of `input`'s rows that include the wanted ones.
+pub(super) fn search(input: &Plan, wanted: &Wanted, context: Context<'_>) -> Attempt<Plan> {
+    let best = |rows: IndexedRows| {
+        let ranking = wanted
+            .inlined(&rows.inlined.outputs)
+            .and_then(|wanted| wanted.ranking(|key| collect_columns(key).is_empty()));
+        let ranking = ranking
+            .filter(|ranking| wanted.groups.is_empty() && ranking.key.is_some())
+            .ok_or(Decline::Unrelated)?;
+        price(rows, ScanOutput::Best(ranking), context)
+    };
+    cheapest(input, indexed(input, context)?.map(best), context)
+}
+
+/// An EXISTS that is not correlated is a join with no condition, which needs just one row.
+pub(super) fn replace_exists(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+    use JoinType::*;
+    let join = plan
+        .downcast_ref::<NestedLoopJoinExec>()
+        .filter(|join| join.filter().is_none())
+        .ok_or(Decline::Unrelated)?;
+    let tested = match join.join_type() {
+        LeftSemi | LeftAnti | LeftMark => 1,
+        RightSemi | RightAnti | RightMark => 0,
+        Inner | Left | Right | Full => return Err(Decline::Unrelated),
+    };
+    let mut children: Vec<Plan> = plan.children().into_iter().cloned().collect();
+    let any = |rows| price(rows, ScanOutput::Best(Ranking { key: None, k: 1, with_ties: false }), context);
+    children[tested] = cheapest(&children[tested], indexed(&children[tested], context)?.map(any), context)?;
+    Ok(replace_children_if_necessary(Arc::clone(plan), children)?)
 }
 
 fn cheapest(
@@ -77,62 +103,12 @@ fn cheapest(
         (Err(_), Ok(_)) => b,
         _ => a,
     });
-    let Priced { rows, output, traversal, estimate, cost } = best.ok_or(Decline::Unrelated)??;
+    let Priced { rows, output, traversal, expected_rows, cost } = best.ok_or(Decline::Unrelated)??;
     let limited = context.limited && matches!(output, ScanOutput::Rows);
-    let partitions =
-        if limited || cost < PARALLEL_COST && !context.settings.force { 1 } else { context.partitions };
+    // Shares of a search would each have to find a bound of their own.
+    let is_serial =
+        limited || matches!(output, ScanOutput::Best(_)) || cost < PARALLEL_COST && !context.settings.force;
     notes::add(|| notes::describe(&format!("Traversal of index {}", rows.index.name), traversal.program()));
-    let scan = ScanPlan { rows, output, traversal, limited, expected_rows: estimate.matches as usize };
-    Ok(Arc::new(BonsaiScanExec::new(scan, plan.schema(), partitions)))
-}
-
-fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>) -> Attempt<Priced> {
-    let index = &rows.index;
-    let mut arena = Arena::default();
-    let mut scope = |arena: &mut Arena, expr: &Expr| Some(index.field(arena, index.column_of(expr)?));
-    let predicate = translate_all(&rows.inlined.predicates, index.rows.schema(), &mut arena, &mut scope);
-    let filter = Query::Set(Side::Inner, index.spec(&mut arena)).filter(predicate);
-    let facts = |field: Field, _| index.tree.columns[field.column].facts();
-    let prepare = |arena, query: &Query, compile| -> Attempt<_> {
-        Ok(Arc::new(Traversal::new(lower(arena, query, Assumptions::Facts(&facts))?, compile)?))
-    };
-
-    let trial = prepare(arena.clone(), &filter, Compile::Never)?;
-    let estimate = Cursor::new(&trial, None, &index.tree, Work::WHOLE, Slots::One)?.estimate(SAMPLE);
-    let read_cost = |columns: &[usize]| -> f64 {
-        columns
-            .iter()
-            .map(|&column| if index.copy_of(column).is_some() { COPY_COST } else { TABLE_COST })
-            .sum()
-    };
-    let (query, cost_per_match) = match &output {
-        ScanOutput::Rows => (filter, read_cost(rows.columns_of_matches())),
-        ScanOutput::States(folded) => (filter.aggregate(&reducers(folded, &rows, &mut arena)), 0.0),
-    };
-    let cost = NODE_COST * estimate.nodes_visited
-        + ROW_COST * estimate.rows_tested
-        + read_cost(rows.scanned_columns()) * estimate.rows_undecided
-        + cost_per_match * estimate.matches;
-    // Stock copies the rows that match, too.
-    let table_rows = index.rows.len() as f64;
-    if cost > table_rows + COPY_COST * estimate.matches && !context.settings.force {
-        let share = (100.0 * (estimate.rows_tested + estimate.matches) / table_rows).min(100.0);
-        return decline(format!(
-            "a scan is cheaper: index {} would leave about {share:.0}% of the rows to read",
-            index.name
-        ));
-    }
-    let traversal = prepare(arena, &query, context.settings.compile())?;
-    Ok(Priced { rows, output, traversal, estimate, cost })
-}
-
-fn reducers(folded: &[Folded], rows: &IndexedRows, arena: &mut Arena) -> Vec<Reducer> {
-    let reducer = |measure| match measure {
-        Measure::Of(fold, column) => {
-            let field = rows.index.field(arena, column);
-            Fold::reducer(fold, arena, field)
-        }
-        _ => Measure::count_rows(arena),
-    };
-    Folded::measures(folded).into_iter().map(reducer).collect()
+    let scan = ScanPlan { rows, output, traversal, limited, expected_rows };
+    Ok(Arc::new(BonsaiScanExec::new(scan, plan.schema(), if is_serial { 1 } else { context.partitions })))
 }

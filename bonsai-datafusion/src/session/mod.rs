@@ -15,6 +15,7 @@ use datafusion::prelude::{DataFrame, SessionContext};
 pub(crate) use settings::{JoinStrategy, Settings};
 
 use crate::catalog::{Catalog, ListIndexes};
+use crate::rewrite::BonsaiRewrites;
 use crate::rule::BonsaiRule;
 use planner::BonsaiPlanner;
 
@@ -79,7 +80,9 @@ fn install(old: &SessionState) -> Result<SessionState> {
     rules.insert(after + 1, Arc::new(BonsaiRule::new(Arc::clone(&catalog))));
 
     let planner = BonsaiPlanner::new(Arc::clone(old.query_planner()), Arc::clone(&catalog));
-    let mut state = SessionStateBuilder::new_from_existing(old.clone())
+    let mut builder = SessionStateBuilder::new_from_existing(old.clone());
+    builder.analyzer().get_or_insert_default().rules.insert(0, Arc::new(BonsaiRewrites));
+    let mut state = builder
         .with_session_id(old.session_id().to_owned())
         .with_physical_optimizer_rules(rules)
         .with_query_planner(Arc::new(planner))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Fold, key_type};
 use datafusion::arrow::datatypes::{DataType, Schema};
-use datafusion::functions_aggregate::{average, count, min_max, sum};
+use datafusion::functions_aggregate::{average, count, first_last, min_max, sum};
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_expr::expressions::{CastExpr, Literal};
 
@@ -18,6 +18,8 @@ pub(crate) enum Function {
     Avg,
     Min,
     Max,
+    /// `first_value` with no order, which any row gives.
+    Any,
 }
 
 #[derive(Debug, Clone)]
@@ -38,6 +40,7 @@ impl Aggregate {
             "avg" => (average::avg_udaf(), Function::Avg),
             "min" => (min_max::min_udaf(), Function::Min),
             "max" => (min_max::max_udaf(), Function::Max),
+            "first_value" if !call.ignore_nulls() => (first_last::first_value_udaf(), Function::Any),
             _ => return None,
         };
         let [argument] = &call.expressions()[..] else { return None };
@@ -53,6 +56,7 @@ impl Aggregate {
         let argument_type = argument.data_type(schema).ok()?;
         let expected = match (function, &argument_type) {
             (Function::Count, _) => vec![DataType::Int64],
+            (Function::Any, _) => vec![argument_type.clone(), DataType::Boolean],
             (Function::Avg, DataType::Float64) => vec![DataType::UInt64, DataType::Float64],
             (Function::Sum, DataType::Int64 | DataType::UInt64 | DataType::Float64)
             | (Function::Min | Function::Max, _) => {
@@ -81,6 +85,7 @@ impl Aggregate {
             && !matches!(self.argument_type, DataType::Boolean | DataType::Float16);
         let fold = match self.function {
             Function::Count => return Some((Fold::Count, Arc::clone(argument))),
+            Function::Any => return None,
             Function::Min => return stored_as_is.then(|| (Fold::Min, Arc::clone(argument))),
             Function::Max => return stored_as_is.then(|| (Fold::Max, Arc::clone(argument))),
             _ if self.argument_type == DataType::Float64 => Fold::FloatSum,

@@ -4,6 +4,7 @@ mod aggregate;
 mod functions;
 mod inspect;
 mod literal;
+mod ranking;
 
 use bonsai_index::internal::key_type;
 use bonsai_planner::internal::{Arena, Arith, Compare, ExprId, Logic, Node, Op, Sign, Type, Value};
@@ -16,6 +17,8 @@ use datafusion::physical_expr::expressions::{
 
 pub(crate) use aggregate::{Aggregate, Function};
 pub(crate) use inspect::{is_manageable, is_portable, label, never_fails, same_expr, substitute};
+
+pub(crate) use ranking::Ranking;
 
 use crate::Expr;
 

@@ -12,6 +12,23 @@ pub enum Slots {
     PerOuterRow(Span),
 }
 
+impl Slots {
+    pub(super) fn count(self) -> usize {
+        match self {
+            Slots::One => 1,
+            Slots::PerOuterRow(rows) => rows.len as usize,
+        }
+    }
+
+    #[inline]
+    pub(super) fn of(self, outer: u32) -> usize {
+        match self {
+            Slots::One => 0,
+            Slots::PerOuterRow(rows) => (outer - rows.start) as usize,
+        }
+    }
+}
+
 #[derive(Debug)]
 pub struct Accumulators {
     slots: Slots,
@@ -50,11 +67,8 @@ macro_rules! stored_states {
 }
 
 impl Accumulators {
-    pub(super) fn new(measures: &[Measure], slots: Slots) -> Self {
-        let count = match slots {
-            Slots::One => 1,
-            Slots::PerOuterRow(rows) => rows.len as usize,
-        };
+    pub fn new(measures: &[Measure], slots: Slots) -> Self {
+        let count = slots.count();
         Self { slots, states: measures.iter().map(|&m| (m, vec![m.fold().identity(); count])).collect() }
     }
 
@@ -74,6 +88,11 @@ impl Accumulators {
                 }
             }
         }
+    }
+
+    /// Folds in the stored reductions for pairs of an outer row and an inner node.
+    pub fn add_stored(&mut self, tree: &Tree, pairs: &Pairs) {
+        self.add_nodes(tree, pairs, None, &[]);
     }
 
     /// Folds in pairs of an inner node and an outer row, or an outer node of `outer`.
@@ -122,10 +141,7 @@ impl Accumulators {
 
     /// Whether the rows beneath an inner node could change an idempotent state of an outer row.
     pub(super) fn improved_by(&self, tree: &Tree, outer: u32, node: u32) -> bool {
-        let slot = match self.slots {
-            Slots::One => 0,
-            Slots::PerOuterRow(rows) => (outer - rows.start) as usize,
-        };
+        let slot = self.slots.of(outer);
         self.states.iter().any(|(measure, states)| {
             let best = stored_states!(*measure, tree, state => state(node as usize));
             measure.fold().combine(states[slot], best) != states[slot]

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use bonsai_planner::internal::Side;
+use bonsai_planner::internal::{Best, Side};
 
+use super::leaders::Leaders;
 use super::queues::{Queues, take_all_lanes, take_first_lanes};
+use super::search::Search;
 use super::traversal::{Action, Guard, Level, Routine};
 use super::{Accumulators, Block, Counters, Found, Pairs, Slots, Traversal, Work};
 use crate::column::Packed;
@@ -18,9 +20,9 @@ pub(super) const BATCH: usize = 256;
 const BATCHES_PER_CALL: usize = 32;
 
 pub struct Cursor {
-    traversal: Arc<Traversal>,
-    outer: Option<Tree>,
-    inner: Tree,
+    pub(super) traversal: Arc<Traversal>,
+    pub(super) outer: Option<Tree>,
+    pub(super) inner: Tree,
     /// Each level's kernel inputs.
     inputs: [Vec<Packed>; 3],
     pub(super) queues: Queues,
@@ -30,15 +32,17 @@ pub struct Cursor {
     pub accumulators: Accumulators,
     pub counters: Counters,
     buffers: Buffers,
-    scratch: Scratch,
+    pub(super) scratch: Scratch,
+    pub(super) search: Option<Search>,
 }
 
 #[derive(Default)]
-struct Buffers {
+pub(super) struct Buffers {
     batch: Vec<Item>,
     live: Vec<u16>,
     masks: Vec<u16>,
-    selected: Vec<u16>,
+    pub selected: Vec<u16>,
+    pub descending: Vec<u16>,
     chosen: Vec<Item>,
     pairs: Pairs,
 }
@@ -59,7 +63,17 @@ impl Cursor {
             }
         }
         check_reductions(traversal, inner)?;
+        let search = traversal.program().search.map(|Best { order, k, with_ties }| {
+            let ties_at = order.ties_at(&traversal.program().arena);
+            let outer_rows = outer.filter(|_| slots == Slots::One).map_or(1, |tree| tree.layout.rows());
+            let k = k.min(inner.layout.rows().saturating_mul(outer_rows)).max(1);
+            Search::new(Leaders::new(k, slots, Box::new(move |score| !with_ties && ties_at(score))))
+        });
+        if search.is_some() && traversal.is_dual() && slots != Slots::One {
+            return Err(IndexError::Mismatch("a dual search has one bound for all outer rows".to_owned()));
+        }
         Ok(Self {
+            search,
             queues: Queues::new(work, outer.map(|tree| &*tree.layout), &inner.layout, traversal.is_dual()),
             reports: traversal.measures.is_empty(),
             accumulators: Accumulators::new(&traversal.measures, slots),
@@ -79,9 +93,45 @@ impl Cursor {
         self.reports = true;
     }
 
+    /// Makes a reduction only report its rows and subtrees, for the host to fold into groups.
+    pub fn leave_folding_to_host(&mut self) {
+        self.report_matches();
+        self.accumulators = Accumulators::new(&[], Slots::One);
+    }
+
+    /// Takes back those of the undecided pairs that match. A search cannot end before it has them.
+    pub fn confirm(&mut self, mut pairs: Pairs) {
+        if let Some(search) = &mut self.search {
+            let item = |(outer, start)| Item { outer, start, live: 1 };
+            return search.confirmed.extend(pairs.outer.into_iter().zip(pairs.inner).map(item));
+        }
+        self.accumulators.add_rows(&self.inner, &pairs);
+        if self.reports {
+            self.found.pairs.outer.append(&mut pairs.outer);
+            self.found.pairs.inner.append(&mut pairs.inner);
+        }
+    }
+
+    pub fn is_search(&self) -> bool {
+        self.search.is_some()
+    }
+
     /// Works until `found` holds a block or `limit` pairs of one sort, or for a short while.
     /// Returns false once the traversal is over; `found` may still hold results.
     pub fn advance(&mut self, limit: usize) -> bool {
+        if let Some(mut search) = self.search.take() {
+            let mut buffers = std::mem::take(&mut self.buffers);
+            let mut more = true;
+            for _ in 0..BATCHES_PER_CALL {
+                more = self.search_step(&mut search, &mut buffers);
+                // What the host confirms may prune the very next node.
+                if !more || !self.found.undecided.is_empty() || self.found.pairs.len() >= limit {
+                    break;
+                }
+            }
+            (self.search, self.buffers) = (Some(search), buffers);
+            return more;
+        }
         for _ in 0..BATCHES_PER_CALL {
             let mut filled = |least: usize, level: &Level| self.queues.items(*level).len() >= least;
             if let Some(level) = Level::ALL.into_iter().find(|level| filled(BATCH, level)) {
@@ -102,36 +152,40 @@ impl Cursor {
         true
     }
 
+    /// Runs a level's kernel on at most a batch of items. Returns how many lanes are live.
+    pub(super) fn test(&mut self, level: Level, items: &[Item], buffers: &mut Buffers) -> u64 {
+        buffers.live.clear();
+        buffers.live.extend(items.iter().map(|item| item.live as u16));
+        if let Some(Routine { kernel, .. }) = &self.traversal.routines[level as usize] {
+            if let Some(time) = kernel.warm(items.len(), self.traversal.compile) {
+                self.counters.kernels_compiled += 1;
+                self.counters.compile_time += time;
+            }
+            buffers.masks.resize(kernel.tape().outputs.len() * items.len(), 0);
+            kernel.run(&self.inputs[level as usize], items, &mut buffers.masks, &mut self.scratch);
+        }
+        count_lanes(&buffers.live)
+    }
+
     /// Tests one batch of a level's items, and performs the actions.
     pub(super) fn step(&mut self, level: Level) {
         let traversal = Arc::clone(&self.traversal);
         let mut buffers = std::mem::take(&mut self.buffers);
-        let queue = self.queues.items(level);
-        buffers.batch.clear();
-        buffers.batch.extend(queue.drain(queue.len().saturating_sub(BATCH)..));
-        let Some(routine) = &traversal.routines[level as usize] else { return };
+        let (mut batch, queue) = (std::mem::take(&mut buffers.batch), self.queues.items(level));
+        batch.clear();
+        batch.extend(queue.drain(queue.len().saturating_sub(BATCH)..));
+        let tested = self.test(level, &batch, &mut buffers);
+        buffers.batch = batch;
 
-        if let Some(time) = routine.kernel.warm(buffers.batch.len(), traversal.compile) {
-            self.counters.kernels_compiled += 1;
-            self.counters.compile_time += time;
-        }
-        buffers.masks.resize(routine.kernel.tape().outputs.len() * buffers.batch.len(), 0);
-        routine.kernel.run(
-            &self.inputs[level as usize],
-            &buffers.batch,
-            &mut buffers.masks,
-            &mut self.scratch,
-        );
-        buffers.live.clear();
-        buffers.live.extend(buffers.batch.iter().map(|item| item.live as u16));
-
-        let tested = count_lanes(&buffers.live);
         let mut acted = 0;
-        for (guard, action) in &routine.branches {
+        for (guard, action) in traversal.routines[level as usize].iter().flat_map(|routine| &routine.branches)
+        {
             let lanes = buffers.select(guard);
             acted += lanes;
             match action {
                 _ if lanes == 0 => {}
+                // Only a search has a bound.
+                Action::Tighten => {}
                 Action::Descend => self.descend(level, guard.must_improve, &mut buffers),
                 Action::Include { .. } if level == Level::RowRows => self.include_rows(&mut buffers),
                 Action::Include { scanned } => {
@@ -220,6 +274,7 @@ impl Cursor {
             self.found.blocks.extend(pairs.outer.iter().zip(&pairs.inner).map(|(&id, &node)| Block {
                 outer: outer.map_or(Span { start: id, len: 1 }, |layout| layout.nodes[id as usize].rows),
                 inner: self.inner.layout.nodes[node as usize].rows,
+                node,
             }));
         }
     }
@@ -227,8 +282,8 @@ impl Cursor {
 
 impl Buffers {
     /// Sets `selected` to the lanes that pass `guard`, and counts them.
-    fn select(&mut self, guard: &Guard) -> u64 {
-        let count = self.batch.len();
+    pub fn select(&mut self, guard: &Guard) -> u64 {
+        let count = self.live.len();
         let output = |index: usize| &self.masks[index * count..][..count];
         self.selected.clone_from(&self.live);
         for &index in &guard.all {

@@ -9,12 +9,17 @@ pub struct Estimate {
     pub rows_tested: f64,
     pub rows_undecided: f64,
     pub matches: f64,
+    /// Of the matches, those in subtrees that are taken whole.
+    pub included: f64,
 }
 
 impl Cursor {
-    /// Tests `sample` items at each step, which stand for the rest. The cursor must not be a dual
-    /// one, nor prune by value.
+    /// Tests `sample` items at each step, which stand for the rest. A search is run whole.
+    /// The cursor must not be a dual one, nor stop at a witness.
     pub fn estimate(mut self, sample: usize) -> Estimate {
+        if self.is_search() {
+            return self.measure_search();
+        }
         let sample = sample.min(BATCH);
         self.reports = true;
         self.queues.sow(usize::MAX);
@@ -25,6 +30,21 @@ impl Cursor {
             self.sample_step(Level::RowRows, sample, weight, &mut estimate);
         }
         estimate
+    }
+
+    /// Undecided rows are taken to match.
+    fn measure_search(mut self) -> Estimate {
+        while self.advance(usize::MAX) {
+            let undecided = self.found.undecided.take(usize::MAX);
+            self.confirm(undecided);
+        }
+        Estimate {
+            nodes_visited: self.counters.nodes_visited as f64,
+            rows_tested: self.counters.rows_tested as f64,
+            rows_undecided: self.counters.rows_undecided as f64,
+            matches: self.found.pairs.len() as f64,
+            included: 0.0,
+        }
     }
 
     /// Tests a sample of the items at a level. Returns how many items each one stood for.
@@ -45,6 +65,7 @@ impl Cursor {
         estimate.nodes_visited += weight * counters.nodes_visited as f64;
         estimate.rows_tested += weight * counters.rows_tested as f64;
         estimate.rows_undecided += weight * counters.rows_undecided as f64;
+        estimate.included += weight * in_blocks;
         estimate.matches += weight * (in_blocks + self.found.pairs.len() as f64);
         self.found.clear();
         thinning

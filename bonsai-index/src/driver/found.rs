@@ -46,6 +46,8 @@ impl Pairs {
 pub struct Block {
     pub outer: Span,
     pub inner: Span,
+    /// The inner node that it was found at.
+    pub node: u32,
 }
 
 #[derive(Debug, Default)]
@@ -60,13 +62,15 @@ impl Found {
     /// Moves matches from blocks to `pairs`, until there are `limit` pairs or no blocks.
     pub fn expand(&mut self, limit: usize) {
         while self.pairs.len() < limit
-            && let Some(Block { outer, inner }) = self.blocks.pop()
+            && let Some(Block { outer, inner, node }) = self.blocks.pop()
         {
             let taken = (inner.len as usize).min(limit - self.pairs.len());
             self.pairs.outer.extend(std::iter::repeat_n(outer.start, taken));
             self.pairs.inner.extend(inner.start..inner.start + taken as u32);
-            let later_rows = Block { outer: Span { start: outer.start + 1, len: outer.len - 1 }, inner };
+            let later_rows =
+                Block { outer: Span { start: outer.start + 1, len: outer.len - 1 }, inner, node };
             let rest_of_row = Block {
+                node,
                 outer: Span { len: 1, ..outer },
                 inner: Span { start: inner.start + taken as u32, len: inner.len - taken as u32 },
             };

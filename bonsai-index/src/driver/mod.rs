@@ -8,7 +8,9 @@ mod accumulators;
 mod cursor;
 mod estimate;
 mod found;
+mod leaders;
 mod queues;
+mod search;
 mod traversal;
 
 use std::time::Duration;

@@ -28,8 +28,17 @@ struct Seed {
 }
 
 #[inline]
-fn lanes(count: u32) -> u32 {
+pub(super) fn lanes(count: u32) -> u32 {
     (1 << count.min(WIDTH as u32)) - 1
+}
+
+#[inline]
+pub(super) fn push_rows(items: &mut Vec<Item>, outer: u32, rows: Span) {
+    let mut start = rows.start;
+    while start < rows.end() {
+        items.push(Item { outer, start, live: lanes(rows.end() - start) });
+        start += WIDTH as u32;
+    }
 }
 
 impl Queues {
@@ -138,11 +147,7 @@ impl Queues {
             if node.children.len > 0 {
                 nodes.push(Item { outer, start: node.children.start, live: lanes(node.children.len) });
             } else {
-                let mut start = node.rows.start;
-                while start < node.rows.end() {
-                    rows.push(Item { outer, start, live: lanes(node.rows.end() - start) });
-                    start += WIDTH as u32;
-                }
+                push_rows(rows, outer, node.rows);
             }
         }
     }

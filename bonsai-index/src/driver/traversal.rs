@@ -26,6 +26,8 @@ pub(super) enum Action {
     Include {
         scanned: Vec<usize>,
     },
+    /// Tightens the bound of a search.
+    Tighten,
     /// Leaves a row to the host.
     Defer,
 }
@@ -66,7 +68,15 @@ impl Traversal {
                 let mut reader =
                     Reader { arena: &program.arena, conditions: Vec::new(), branches: Vec::new() };
                 reader.read(&arm.body, Guard::default());
-                let kernel = Kernel::new(Tape::new(&program.arena, &reader.conditions)?);
+                let reads_worst = level == Level::RowRows
+                    || reader.branches.iter().any(|(_, action)| *action == Action::Tighten);
+                let mut scores: Vec<ExprId> = arm
+                    .scores
+                    .iter()
+                    .flat_map(|scores| [scores.best, if reads_worst { scores.worst } else { scores.best }])
+                    .collect();
+                scores.dedup();
+                let kernel = Kernel::new(Tape::new(&program.arena, &reader.conditions, &scores)?);
                 routines[level as usize] = Some(Routine { kernel, branches: reader.branches });
             }
         }
@@ -139,6 +149,10 @@ impl Reader<'_> {
         match stmt {
             Stmt::From => self.branches.push((guard, Action::Descend)),
             Stmt::Iter(tests) | Stmt::Upd(_, Update::Elements(tests)) => self.test_rows(tests, guard),
+            Stmt::Upd(_, Update::Bound) => self.branches.push((guard, Action::Tighten)),
+            Stmt::Block(stmts) if stmts.iter().any(|stmt| !matches!(stmt, Stmt::Upd(..))) => {
+                stmts.iter().for_each(|stmt| self.read(stmt, guard.clone()));
+            }
             Stmt::Yield | Stmt::Scan | Stmt::Upd(..) | Stmt::Block(_) => {
                 self.branches.push((guard, Action::Include { scanned: scanned(stmt) }));
             }
@@ -146,6 +160,7 @@ impl Reader<'_> {
                 let condition = match condition {
                     Condition::Always(test) => test.always,
                     Condition::Maybe(test) => test.maybe,
+                    Condition::Constant { derived, .. } => *derived,
                     Condition::Holds(test) => return self.test_rows(&[*test], guard),
                     Condition::Improves => return self.read(then, Guard { must_improve: true, ..guard }),
                 };

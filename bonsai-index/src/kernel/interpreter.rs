@@ -23,7 +23,8 @@ impl Backend for Interpreter {
     }
 
     fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch) {
-        let registers = &mut scratch.registers;
+        let Scratch { registers, scores, .. } = scratch;
+        scores.clear();
         registers.resize(registers.len().max(self.tape.steps.len() * REGISTER), 0);
         for (number, chunk) in items.chunks(ITEMS).enumerate() {
             for (index, step) in self.tape.steps.iter().enumerate() {
@@ -32,6 +33,13 @@ impl Backend for Interpreter {
                     let (earlier, rest) = registers.split_at_mut(index * REGISTER);
                     self.execute(step, inputs, chunk, earlier, &mut rest[..REGISTER]);
                 }
+            }
+            for (item, step) in
+                (0..chunk.len()).flat_map(|item| self.tape.scores.iter().map(move |step| (item, step)))
+            {
+                scores.push(std::array::from_fn(|lane| {
+                    f64::from_bits(registers[step * REGISTER + item * WIDTH + lane])
+                }));
             }
             for (output, &step) in self.tape.outputs.iter().enumerate() {
                 let (lanes, _) = registers[step * REGISTER..][..chunk.len() * WIDTH].as_chunks::<WIDTH>();

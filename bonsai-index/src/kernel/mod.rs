@@ -2,8 +2,6 @@
 //!
 //! A kernel takes a batch of items. Items do not depend on each other, so the processor overlaps
 //! their loads, and the interpreter pays for dispatch once a batch.
-//!
-//! [`WIDTH`]: crate::tree::WIDTH
 
 mod cranelift;
 mod interpreter;
@@ -18,6 +16,7 @@ use std::time::{Duration, Instant};
 pub(crate) use tape::Tape;
 
 use crate::column::Packed;
+use crate::tree::WIDTH;
 use cranelift::Compiled;
 use interpreter::Interpreter;
 
@@ -48,13 +47,15 @@ pub(crate) struct Item {
 pub(crate) struct Scratch {
     registers: Vec<u64>,
     addresses: Vec<usize>,
+    /// For each item of the last batch, each of the tape's scores.
+    pub scores: Vec<[f64; WIDTH]>,
 }
 
 trait Backend: Sized {
     /// `None` if this back end declines the tape.
     fn prepare(tape: &Arc<Tape>) -> Option<Self>;
 
-    /// Sets `masks[output * items.len() + item]`, with a bit for each lane.
+    /// Sets `masks[output * items.len() + item]`, with a bit for each lane, and `scratch.scores`.
     fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch);
 }
 

@@ -83,6 +83,7 @@ struct Script {
     inputs: Vec<Input>,
     columns: Vec<Packed>,
     steps: Vec<Step>,
+    scores: Vec<usize>,
 }
 
 impl Script {
@@ -104,12 +105,18 @@ impl Script {
         self.push(Instruction::Call(op, operands.to_vec()), op.result_type(&types).unwrap(), varying)
     }
 
-    fn run<B: Backend>(self, outputs: Vec<usize>, items: &[Item]) -> Vec<u16> {
+    fn run<B: Backend>(self, outputs: Vec<usize>, items: &[Item]) -> (Vec<u16>, Vec<[f64; WIDTH]>) {
         let mut masks = vec![0; outputs.len() * items.len()];
-        let backend = B::prepare(&Arc::new(Tape { inputs: self.inputs, steps: self.steps, outputs }))
-            .expect("declined");
-        backend.run(&self.columns, items, &mut masks, &mut Scratch::default());
-        masks
+        let backend = B::prepare(&Arc::new(Tape {
+            inputs: self.inputs,
+            steps: self.steps,
+            outputs,
+            scores: self.scores,
+        }))
+        .expect("declined");
+        let mut scratch = Scratch::default();
+        backend.run(&self.columns, items, &mut masks, &mut scratch);
+        (masks, scratch.scores)
     }
 }
 
@@ -152,7 +159,7 @@ fn every_operator<B: Backend>() {
         }
         let items: Vec<Item> =
             (0..a.len() as u32).step_by(WIDTH).map(|start| Item { start, ..Item::default() }).collect();
-        let masks = script.run::<B>(vec![result], &items);
+        let (masks, _) = script.run::<B>(vec![result], &items);
         for (row, expected) in expected.into_iter().enumerate() {
             let wanted = if expected.ty() == Type::Bool { expected.as_bool() } else { !expected.is_nan() };
             assert_eq!(
@@ -185,10 +192,15 @@ fn items_and_outputs<B: Backend>() {
         // Starts are not aligned, and some are so late that their lanes lie in the padding.
         let items: Vec<Item> =
             (0..77).map(|n| Item { outer: n * 13 % 100, start: (n * 29 + 99) % 100, live: 0 }).collect();
-        let masks = script.run::<B>(outputs, &items);
+        script.scores = [varying, uniform].map(|step| script.call(Op::Cast(Type::F64), &[step])).to_vec();
+        let (masks, scores) = script.run::<B>(outputs, &items);
         for (index, item) in items.iter().enumerate() {
             let outer = values[item.outer as usize];
             for (lane, inner) in values[item.start as usize..].iter().take(WIDTH).enumerate() {
+                assert_eq!(
+                    [scores[2 * index][lane], scores[2 * index + 1][lane]],
+                    [inner.as_float(), outer.as_float()]
+                );
                 let (small, below) = (outer.compare(ten).is_lt(), inner.compare(outer).is_lt());
                 let found = [0, 1, 2].map(|output| masks[output * items.len() + index] >> lane & 1 == 1);
                 assert_eq!(

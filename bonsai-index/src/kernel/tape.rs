@@ -36,13 +36,16 @@ pub(crate) struct Tape {
     pub steps: Vec<Step>,
     /// The step that gives each condition.
     pub outputs: Vec<usize>,
+    /// The steps whose `f64` values are returned too.
+    pub scores: Vec<usize>,
 }
 
 impl Tape {
-    pub fn new(arena: &Arena, conditions: &[ExprId]) -> Result<Self, IndexError> {
-        let mut tape = Self { inputs: Vec::new(), steps: Vec::new(), outputs: Vec::new() };
+    pub fn new(arena: &Arena, conditions: &[ExprId], scores: &[ExprId]) -> Result<Self, IndexError> {
+        let mut tape =
+            Self { inputs: Vec::new(), steps: Vec::new(), outputs: Vec::new(), scores: Vec::new() };
         let mut step_of: HashMap<ExprId, usize> = HashMap::new();
-        for id in arena.reachable(conditions) {
+        for id in arena.reachable(&[conditions, scores].concat()) {
             let ty = arena.ty(id);
             let (instruction, varying) = match arena.node(id) {
                 Node::Literal(value) => (Instruction::Constant(value.lane()), false),
@@ -60,7 +63,8 @@ impl Tape {
             step_of.insert(id, tape.steps.len());
             tape.steps.push(Step { instruction, ty, varying });
         }
-        tape.outputs = conditions.iter().map(|id| step_of[id]).collect();
+        [tape.outputs, tape.scores] =
+            [conditions, scores].map(|ids| ids.iter().map(|id| step_of[id]).collect());
         Ok(tape)
     }
 

@@ -1,5 +1,7 @@
 //! One column of a tree: its values in tree order, and its summary for every node.
 
+use std::sync::OnceLock;
+
 use arrow::array::ArrayRef;
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::DataType;
@@ -27,6 +29,8 @@ pub struct TreeColumn {
     lo: Option<Packed>,
     hi: Option<Packed>,
     reductions: Vec<(Fold, Stored)>,
+    /// Stands in for absent kinds, for a program that was made for other rows too.
+    all_numbers: OnceLock<Packed>,
 }
 
 /// Where a node's reduction is found. Most columns need no room for count, minimum or maximum.
@@ -65,6 +69,7 @@ impl TreeColumn {
             lo: None,
             hi: None,
             reductions: Vec::new(),
+            all_numbers: OnceLock::new(),
         };
         if let Summary::BoundsAnd(folds) = summary {
             column.store_bounds::<T>(layout, build)?;
@@ -138,6 +143,10 @@ impl TreeColumn {
             Part::Value => Some(&self.values),
             Part::Lo => self.lo.as_ref(),
             Part::Hi => self.hi.as_ref(),
+            Part::RowKind | Part::SubtreeKinds if self.row_kinds.is_none() => {
+                let len = self.values.len().max(self.lo.as_ref().map_or(0, Packed::len));
+                Some(self.all_numbers.get_or_init(|| Packed::new(vec![Kinds::NUMBER.bits(); len])))
+            }
             Part::RowKind => self.row_kinds.as_ref(),
             Part::SubtreeKinds => self.subtree_kinds.as_ref(),
         }

@@ -5,11 +5,14 @@
 
 mod bounds;
 mod facts;
+mod score;
 
 use std::collections::HashMap;
 
 pub(crate) use bounds::{Bounds, Number, Truth};
 pub use facts::{Facts, Kinds};
+pub(crate) use score::is_constant;
+pub use score::{Order, Scores};
 
 use crate::error::PlanError;
 use crate::expr::{Arena, ExprId, Field, Node, Part, Term, Terms, Type, Value};
@@ -50,8 +53,22 @@ pub fn analyse(
     known: &dyn Fn(Field) -> Known,
     assumptions: Assumptions<'_>,
 ) -> Result<Test, PlanError> {
-    let ty = arena.ty(predicate);
-    let order = arena.reachable(&[predicate]);
+    let test = with_bounds(arena, predicate, known, assumptions, |bounds| {
+        let truth = bounds.truth()?;
+        Some(Test { predicate, always: (!truth.no & !truth.null & !truth.fail).id, maybe: truth.yes.id })
+    });
+    test.ok_or(PlanError::Predicate(arena.ty(predicate)))
+}
+
+/// Bounds `root`, and lets `derive` make more terms of the result.
+fn with_bounds<T>(
+    arena: &mut Arena,
+    root: ExprId,
+    known: &dyn Fn(Field) -> Known,
+    assumptions: Assumptions<'_>,
+    derive: impl FnOnce(Bounds<'_>) -> T,
+) -> T {
+    let order = arena.reachable(&[root]);
     let terms = Terms::new(std::mem::take(arena), matches!(assumptions, Assumptions::Facts(_)));
     let mut bounds: HashMap<ExprId, Bounds<'_>> = HashMap::new();
     for id in order {
@@ -75,13 +92,9 @@ pub fn analyse(
         };
         bounds.insert(id, found.unwrap_or_else(|| Bounds::anything(&terms, term.ty())));
     }
-    let test = bounds[&predicate].truth().map(|truth| Test {
-        predicate,
-        always: (!truth.no & !truth.null & !truth.fail).id,
-        maybe: truth.yes.id,
-    });
+    let derived = derive(bounds[&root]);
     *arena = terms.into_arena();
-    test.ok_or(PlanError::Predicate(ty))
+    derived
 }
 
 fn literal(terms: &Terms, ty: Type, value: Option<Value>) -> Bounds<'_> {

@@ -3,7 +3,7 @@
 use super::{Arm, Condition, Program, Stmt, Update};
 use crate::analysis::Test;
 use crate::expr::Side;
-use crate::query::Monoid;
+use crate::query::{Best, Monoid};
 use crate::spec::Content;
 
 impl Program {
@@ -92,6 +92,11 @@ impl Printer<'_> {
             (Condition::Maybe(test), true) => arena.display(test.maybe),
             (Condition::Always(test), false) => format!("always({})", arena.display(test.predicate)),
             (Condition::Maybe(test), false) => format!("maybe({})", arena.display(test.predicate)),
+            (Condition::Constant { derived, .. }, true) => arena.display(*derived),
+            (Condition::Constant { key, .. }, false) => format!("constant({})", arena.display(*key)),
+            (Condition::Improves, _) if self.program.search.is_some() => {
+                format!("{} <= a0.bound", self.score(true))
+            }
             (Condition::Improves, _) => {
                 let better = self.program.accumulators.iter().enumerate().map(|(index, reducer)| {
                     let symbol = match reducer.monoid {
@@ -110,12 +115,31 @@ impl Printer<'_> {
     fn update(&self, accumulators: &[usize], update: &Update) -> String {
         let list = |item: &dyn Fn(usize) -> String| tuple(accumulators.iter().map(|&i| item(i)).collect());
         let names = list(&|index| format!("a{index}"));
-        let reducers = list(&|index| self.program.accumulators[index].display(&self.program.arena));
+        let reducers = match self.program.search {
+            Some(Best { order, k, with_ties }) => {
+                let (name, ties) = (
+                    if order.descending { "argmax" } else { "argmin" },
+                    if with_ties { " with ties" } else { "" },
+                );
+                let count = if k == 1 { String::new() } else { format!("<{k}>") };
+                format!("{name}{count}({}){ties}", self.program.arena.display(order.metric))
+            }
+            None => list(&|index| self.program.accumulators[index].display(&self.program.arena)),
+        };
         match update {
             Update::Element => format!("upd {names} with {reducers}"),
             Update::Elements(tests) => format!("upd {names} with {reducers} of {}", self.filtered(tests)),
+            Update::Bound => format!("upd {names}.bound with {}", self.score(false)),
             Update::Stored => format!("upd {names} with {}.{reducers}", self.in_hand()),
             Update::Scan => format!("upd {names} with {reducers} of scan {}", self.in_hand()),
+        }
+    }
+
+    /// The best or the worst score of what is in hand.
+    fn score(&self, best: bool) -> String {
+        match self.arm.scores.filter(|_| self.derived) {
+            Some(scores) => self.program.arena.display(if best { scores.best } else { scores.worst }),
+            None => format!("{}({})", if best { "best" } else { "worst" }, self.in_hand()),
         }
     }
 

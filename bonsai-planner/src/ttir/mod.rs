@@ -3,9 +3,9 @@
 
 mod display;
 
-use crate::analysis::Test;
+use crate::analysis::{Scores, Test};
 use crate::expr::{Arena, ExprId, Side};
-use crate::query::Reducer;
+use crate::query::{Best, Reducer};
 use crate::spec::{TreeSpec, Variant};
 
 #[derive(Debug, Clone)]
@@ -17,6 +17,8 @@ pub struct Program {
     pub components: Vec<ExprId>,
     /// Empty if the result is a set.
     pub accumulators: Vec<Reducer>,
+    /// If it is a search, the one accumulator holds the best elements so far.
+    pub search: Option<Best>,
 }
 
 #[derive(Debug, Clone)]
@@ -24,6 +26,8 @@ pub struct Arm {
     /// The variant that it matches in each of the program's trees.
     pub variants: Vec<usize>,
     pub body: Stmt,
+    /// In a search, the bounds on what is in hand.
+    pub scores: Option<Scores>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -54,6 +58,8 @@ pub enum Update {
     Stored,
     /// Every element beneath.
     Scan,
+    /// In a search: no element, but the news that all beneath are at least so good.
+    Bound,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -62,6 +68,11 @@ pub enum Condition {
     Holds(Test),
     Always(Test),
     Maybe(Test),
+    /// All beneath have one value of `key`.
+    Constant {
+        key: ExprId,
+        derived: ExprId,
+    },
     /// What lies beneath could still change some idempotent accumulator.
     Improves,
 }

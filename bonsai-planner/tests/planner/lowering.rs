@@ -173,6 +173,81 @@ fn any_and_all_stop_once_they_are_settled() {
 }
 
 #[test]
+fn a_search_uses_a_stored_minimum_or_maximum() {
+    let b = Builder::default();
+    let (p, i) = (b.opaque("P", Type::Bool), b.field(Side::Inner, 0, "i", Type::F64));
+    let [min, max] = [Monoid::Min, Monoid::Max].map(|monoid| Reducer { monoid, value: i });
+    let over = |stored| {
+        Query::Set(Side::Inner, binary_tree("T", vec![bounds(0), Annotation::Reduction(stored)])).filter(p)
+    };
+    let best = |descending, k| Best {
+        order: Order { metric: i, descending, nulls_first: false },
+        k,
+        with_ties: false,
+    };
+    // The paper's MinTree, then its MaxTree, where the bound is kept apart from the best element.
+    assert_snapshot!(lowered(&b, &over(min).aggregate(&[min])).display_abstract(), @"
+    match t
+    | Leaf(p) -> if P: upd a0 with min(i)
+    | Interior(left, right) ->
+        if always(P): upd a0 with t.min(i)
+        elif maybe(P) && t.min(i) < a0: from t
+    ");
+    assert_snapshot!(lowered(&b, &over(max).best(best(false, 1))).display_abstract(), @"
+    match t
+    | Leaf(p) -> if P: upd a0 with argmin(i)
+    | Interior(left, right) ->
+        if always(P):
+          upd a0.bound with worst(t)
+          if best(t) <= a0.bound: from t
+        elif maybe(P) && best(t) <= a0.bound: from t
+    ");
+    // Without a count, one stored extreme says nothing of the k-th best.
+    assert_snapshot!(lowered(&b, &over(min).best(best(true, 5))).display_abstract(), @"
+    match t
+    | Leaf(p) -> if P: upd a0 with argmax<5>(i)
+    | Interior(left, right) -> if maybe(P) && best(t) <= a0.bound: from t
+    ");
+}
+
+#[test]
+fn a_search_fuses_with_a_product() {
+    let b = Builder::default();
+    let (x, y) = (b.field(Side::Outer, 0, "a", Type::F64), b.field(Side::Inner, 0, "b", Type::F64));
+    let order = Order {
+        metric: b.call(Sign::Abs, &[b.call(Arith::Sub, &[x, y])]),
+        descending: false,
+        nulls_first: false,
+    };
+    let probes =
+        Query::Set(Side::Outer, TreeSpec::new("List", vec![Variant::new("Rows", Content::Elements, "rows")]));
+    let pairs = probes.product(Query::Set(Side::Inner, binary_tree("T", vec![bounds(0)])));
+    assert_snapshot!(lowered(&b, &pairs.best(Best { order, k: 3, with_ties: true })).display(), @"
+    match t0, t1
+    | Rows(rows), Leaf(p) -> upd a0 with argmin<3>(abs(a - b)) with ties of (t0, t1)
+    | Rows(rows), Interior(left, right) ->
+        if max(max(a - b.hi, -(a - b.lo)), 0) <= a0.bound: from (t0, t1)
+    ");
+}
+
+#[test]
+fn a_subtree_is_reduced_whole_only_within_a_group() {
+    let b = Builder::default();
+    let (p, key) = (b.opaque("P", Type::Bool), b.field(Side::Inner, 0, "g", Type::I32));
+    let count = Reducer { monoid: Monoid::Count, value: b.literal(Value::int(Type::I64, 1)) };
+    let set = Query::Set(Side::Inner, binary_tree("T", vec![bounds(0), Annotation::Count]));
+    assert_snapshot!(lowered(&b, &set.filter(p).group(vec![key]).aggregate(&[count])).display_abstract(), @"
+    match t
+    | Leaf(p) -> if P: upd a0 with count(1)
+    | Interior(left, right) ->
+        if always(P):
+          if constant(g): upd a0 with t.count(1)
+          else: from t
+        elif maybe(P): from t
+    ");
+}
+
+#[test]
 fn ill_formed_queries_are_refused() {
     let b = Builder::default();
     let (in_range, min_id) = points(&b);

@@ -64,7 +64,7 @@ async fn other_aggregates_read_a_pruned_scan() {
     let session = Session::default();
     session.register("t", &square(20_000, 1000.0, 1));
     session.run("CREATE INDEX i ON t (x) INCLUDE (v)").await;
-    for list in ["sum(id)", "sum(v % 7)", "count(DISTINCT v)", "count(*) FILTER (WHERE v > 500)", "median(v)"]
+    for list in ["sum(id)", "sum(v % 7)", "count(DISTINCT v)", "sum(id) FILTER (WHERE v > 500)", "median(v)"]
     {
         let outcome = session.check(Mode::Auto, &format!("SELECT {list} FROM t WHERE abs(x) < 10")).await;
         assert_eq!(outcome.operators(), ["BonsaiScanExec"], "{list}");
@@ -133,5 +133,41 @@ async fn what_cannot_be_fused_is_aggregated_from_pairs() {
     ];
     for sql in queries {
         assert!(session.check(Mode::Compiled, sql).await.explain().contains("mode=Partial"), "{sql}");
+    }
+}
+
+#[tokio::test]
+async fn groups_take_stored_aggregates_from_subtrees_that_lie_in_one() {
+    let session = Session::default();
+    session.register("t", &square(100_000, 1000.0, 1));
+    session.run("CREATE INDEX i ON t (x) INCLUDE (v)").await;
+    let outcome = session
+        .check(Mode::Auto, &format!("SELECT floor(x / 100), {} FROM t WHERE x > 100 GROUP BY 1", all_of("v")))
+        .await;
+    assert!(outcome.operators() == ["BonsaiAggregateExec"] && outcome.counter("rows_tested") <= 10 * 32);
+    assert_eq!(
+        session.check(Mode::Auto, "SELECT v, count(*) FROM t WHERE x > 900 GROUP BY v").await.operators(),
+        ["BonsaiScanExec"]
+    );
+
+    session.register("t", &table(Shape::Awkward(2000), 1));
+    session.run("CREATE INDEX j ON t (n, x) INCLUDE (y) WITH (leaf_size = 2)").await;
+    for group in ["n", "x", "n / 9, x > 0", "round(x / 8), n IS NULL"] {
+        for (predicate, mode) in [
+            ("y < 5", Mode::Compiled),
+            ("n <> 3 AND k <> 'key 0'", Mode::Interpreted),
+            ("true", Mode::Compiled),
+        ] {
+            let outcome = session
+                .check(
+                    mode,
+                    &format!(
+                        "SELECT count(*), count(y), {} FROM t WHERE {predicate} GROUP BY {group}",
+                        all_of("n")
+                    ),
+                )
+                .await;
+            assert_eq!(outcome.operators(), ["BonsaiAggregateExec"]);
+        }
     }
 }

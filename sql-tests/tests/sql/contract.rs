@@ -92,3 +92,18 @@ async fn an_ordered_table_is_sorted_again() {
         assert_eq!(ours, session.run(sql).await.rows());
     }
 }
+
+#[tokio::test]
+async fn a_join_condition_guards_the_filter_above_it() {
+    let session = Session::default();
+    session.run("CREATE TABLE a AS SELECT value AS x, nullif(value % 5, 0) AS n FROM range(600)").await;
+    for (on, divisor) in
+        [("a.x < b.x", "b.x - a.x"), ("a.x < b.x AND (a.x + b.n) % 2 < 2", "b.x % 5 + a.x - a.x")]
+    {
+        let sql = format!(
+            "SELECT count(*) FROM a JOIN a b ON {on} WHERE 1000 / ({divisor}) > (SELECT min(x) FROM a)"
+        );
+        session.check(Mode::Compiled, &sql).await;
+        assert_eq!(session.agree(Mode::Auto, &sql).await.counter("fell_back"), 1);
+    }
+}

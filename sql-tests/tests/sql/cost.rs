@@ -88,6 +88,14 @@ async fn a_key_that_prunes_little_gets_no_splits() {
 }
 
 #[tokio::test]
+async fn a_few_rows_still_search_a_declared_index() {
+    let session = pair(&square(3, 1000.0, 1), &square(100_000, 1000.0, 2));
+    session.run("CREATE INDEX i ON b (x)").await;
+    let outcome = session.check(Mode::Auto, "SELECT a.id, b.id FROM a JOIN b ON abs(a.x - b.x) < 1").await;
+    assert!(outcome.counter("rows_tested") <= 3 * 64);
+}
+
+#[tokio::test]
 async fn a_declared_index_serves_a_join_only_if_it_fits() {
     let session = pair(&square(500, 1000.0, 1), &square(5000, 1000.0, 2));
     session.run("CREATE INDEX i ON b (x, y)").await;

@@ -137,3 +137,33 @@ async fn work_grows_little_faster_than_the_inputs() {
     }
     assert!(work[0] > 0 && work[1] < 13 * work[0], "{work:?}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_null_or_nan_in_one_chunk_does_not_upset_the_next() {
+    let session = Session::default();
+    for odd in ["NULL", "CAST('NaN' AS DOUBLE)"] {
+        let long =
+            format!("(SELECT CASE WHEN value = 5 THEN {odd} ELSE value * 1.0 END AS y FROM range(300000))");
+        for (strategy, group) in [("single", ""), ("dual", ""), ("dual", "GROUP BY a.value")] {
+            let sql = format!("SELECT count(*) FROM range(20) a JOIN {long} b ON b.y > a.value {group}");
+            let outcome = with_strategy(&session, strategy, &sql).await;
+            assert!(outcome.counter("single_rounds") + outcome.counter("dual_rounds") > 1);
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn equality_keys_still_let_parquet_skip_row_groups() {
+    let (session, folder) = (Session::default(), tempfile::tempdir().unwrap());
+    let path = folder.path().join("t.parquet").display().to_string();
+    // Reading the last row group is an error.
+    let rows = "SELECT value / 100 AS k, value AS x, CASE WHEN value = 39000 THEN 'oops' ELSE '1' END AS s FROM range(40000) ORDER BY 2";
+    session.run(&format!("COPY ({rows}) TO '{path}' OPTIONS ('format.max_row_group_size' 10000)")).await;
+    session.run(&format!("CREATE EXTERNAL TABLE p STORED AS PARQUET LOCATION '{path}'")).await;
+    session.run("CREATE TABLE few AS SELECT value % 7 AS k, value AS x FROM range(700)").await;
+    let sql = "SELECT count(*) FROM few JOIN (SELECT k, x + CAST(s AS BIGINT) AS x FROM p) p ON few.k = p.k AND few.x > p.x";
+    session.check(Mode::Auto, sql).await;
+    session
+        .check(Mode::Compiled, &sql.replace("few JOIN", "few RIGHT JOIN").replace("CAST", "TRY_CAST"))
+        .await;
+}

@@ -1,6 +1,7 @@
 //! Tests through SQL, in one binary.
 
 mod aggregates;
+mod best;
 mod contract;
 mod cost;
 mod data;
@@ -10,6 +11,8 @@ mod indexes;
 mod join_keys;
 mod join_work;
 mod joins;
+mod nearest;
 mod resources;
 mod scripts;
 mod session;
+mod subqueries;

@@ -170,3 +170,10 @@ async fn a_cancelled_index_build_leaves_nothing() {
     assert_released(&*session.ctx.runtime_env().memory_pool).await;
     assert!(session.run("SELECT * FROM bonsai_indexes()").await.rows().is_empty());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_join_leaves_a_small_pool_room_for_other_operators() {
+    let (session, _) = limited(2 << 20, DiskManagerMode::OsTmpDirectory);
+    let sql = "SELECT a.value, b.value FROM range(3000) a JOIN range(3000) b ON a.value < b.value AND a.value + 3 > b.value ORDER BY (a.value + b.value) % 1000, 1, 2 LIMIT 3";
+    session.check(Mode::Auto, sql).await;
+}

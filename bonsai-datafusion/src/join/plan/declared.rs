@@ -8,7 +8,7 @@ use bonsai_planner::internal::{Arena, ExprId, Field, Side};
 use super::keys::{Encoding, Key};
 use crate::Expr;
 use crate::exec::IndexedRows;
-use crate::translate::{is_portable, substitute, translate_all};
+use crate::translate::{substitute, translate_all};
 
 #[derive(Debug)]
 pub(crate) struct Declared {
@@ -33,8 +33,8 @@ impl Declared {
         let declared =
             Self { tree: Tree { layout: Arc::clone(&index.tree.layout), columns }, rows, key_columns };
 
-        // A row is read once for each of its matches, and must be the same each time.
-        let repeatable = declared.rows.pipeline.expressions().all(is_portable);
+        // A row is read once for each of its matches.
+        let repeatable = declared.rows.pipeline.is_repeatable();
         let mut arena = Arena::default();
         let ruled = declared.filter(&mut arena, Side::Inner).is_none_or(|filter| !arena.has_opaque(filter));
         (repeatable && ruled).then_some(declared)

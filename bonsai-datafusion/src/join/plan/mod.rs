@@ -3,6 +3,7 @@
 mod declared;
 mod fused;
 mod keys;
+mod numbering;
 mod stock;
 mod wiring;
 
@@ -10,21 +11,22 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Measure, list_spec, packed_spec};
 use bonsai_planner::internal::{
-    Arena, Assumptions, ExprId, Field, Known, Program, Query, Side, analyse, lower,
+    Arena, Assumptions, Best, ExprId, Field, Known, Program, Query, Side, analyse, lower,
 };
 use datafusion::common::{JoinType, Result, internal_datafusion_err};
 
 pub(crate) use declared::Declared;
 pub(crate) use fused::Fused;
 pub(super) use keys::{Encoding, Key};
+pub(crate) use numbering::Numbering;
 pub(crate) use stock::StockJoin;
-pub(super) use wiring::OneSided;
+pub(crate) use wiring::OneSided;
 pub(crate) use wiring::Wiring;
 
 use super::{Both, Hand};
-use crate::exec::{Folded, IndexedRows, guarded};
+use crate::exec::{Folded, IndexedRows, guarded_filter};
 use crate::session::Settings;
-use crate::translate::translate_all;
+use crate::translate::{Ranking, translate_all};
 use crate::{Expr, Plan};
 use keys::{KeyFinder, Keys, side_of};
 
@@ -35,6 +37,9 @@ pub(crate) struct JoinPlan {
     pub fragment: Plan,
     pub exact_filter: Expr,
     pub fused: Option<Fused>,
+    pub search: Option<JoinSearch>,
+    /// With this, `fragment` is the window over a search, for when the join cannot number its rows.
+    pub numbering: Option<Numbering>,
     pub declared: Both<Option<Arc<Declared>>>,
     pub settings: Settings,
     /// Whether a LIMIT above may stop it early.
@@ -45,11 +50,21 @@ pub(crate) struct JoinPlan {
     orientations: Both<Orientation>,
 }
 
+/// Limits a join to a few pairs that include the best.
+#[derive(Debug)]
+pub(crate) struct JoinSearch {
+    /// Over the join's output.
+    pub ranking: Ranking,
+    /// The side whose rows each get a search of their own.
+    pub outer: Option<Hand>,
+}
+
 #[derive(Debug)]
 struct Orientation {
+    best: Option<Best>,
     arena: Arena,
     predicate: ExprId,
-    /// See [`Fused::fold_over`]; empty if nothing is fused.
+    /// See [`Fused::fold_over`]; empty if nothing is fused. `None` if this side cannot be the inner.
     folded: Option<Vec<Option<Folded>>>,
 }
 
@@ -60,6 +75,7 @@ pub(crate) enum Goal {
     /// For each outer row, whether it has a match.
     Witness,
     Aggregates,
+    Best,
 }
 
 impl JoinPlan {
@@ -70,25 +86,57 @@ impl JoinPlan {
         settings: Settings,
         limited: bool,
     ) -> Result<Self> {
+        let mut plan = Self::with_keys(stock, fragment, None, settings)?;
+        for (inner, fused) in Hand::BOTH.into_iter().filter_map(|hand| Some((hand, fused.as_ref()?))) {
+            plan.orientations[inner].folded =
+                fused.fold_over(inner, &plan.stock.inputs[inner].schema(), &mut plan.keys);
+        }
+        Ok(Self { fused, limited, ..plan })
+    }
+
+    pub fn searching(
+        stock: StockJoin,
+        fragment: Plan,
+        search: JoinSearch,
+        settings: Settings,
+    ) -> Result<Self> {
+        Self::with_keys(stock, fragment, Some(search), settings)
+    }
+
+    fn with_keys(
+        stock: StockJoin,
+        fragment: Plan,
+        search: Option<JoinSearch>,
+        settings: Settings,
+    ) -> Result<Self> {
         let mut keys = Keys::default();
-        let mut orientations = Both::new(|inner| {
+        let orientations = Both::new(|inner| {
             let mut arena = Arena::default();
             let mut finder = KeyFinder { keys: &mut keys, wiring: &stock.filter_columns, inner };
-            let filter = std::slice::from_ref(&stock.filter);
-            let predicate = translate_all(filter, &stock.filter_columns.schema, &mut arena, &mut finder);
-            Orientation { arena, predicate, folded: Some(Vec::new()) }
+            let predicate = translate_all(
+                std::slice::from_ref(&stock.filter),
+                &stock.filter_columns.schema,
+                &mut arena,
+                &mut finder,
+            );
+            finder.wiring = &stock.output;
+            let best = search
+                .as_ref()
+                .and_then(|search| search.ranking.translate(&stock.output.schema, &mut arena, &mut finder));
+            let is_possible =
+                search.as_ref().is_none_or(|search| best.is_some() && search.outer != Some(inner));
+            Orientation { best, arena, predicate, folded: is_possible.then(Vec::new) }
         });
-        let condition_keys = Both::new(|hand| keys.0[hand].len());
-        for (inner, fused) in Hand::BOTH.into_iter().filter_map(|hand| Some((hand, fused.as_ref()?))) {
-            orientations[inner].folded = fused.fold_over(inner, &stock.inputs[inner].schema(), &mut keys);
-        }
-        let exact_filter = guarded(&stock.filter)?;
-        let declared = Both::default();
+        let (condition_keys, exact_filter) =
+            (Both::new(|hand| keys.0[hand].len()), guarded_filter(&stock.filter)?);
+        let (fused, numbering, declared, limited) = Default::default();
         Ok(Self {
             stock,
             fragment,
             exact_filter,
             fused,
+            search,
+            numbering,
             declared,
             settings,
             limited,
@@ -98,11 +146,29 @@ impl JoinPlan {
         })
     }
 
+    /// Makes a search stand for the window above it too. `fallback` is that window over the search.
+    pub fn number(&mut self, numbering: Numbering, fallback: Plan) {
+        (self.numbering, self.fragment) = (Some(numbering), fallback);
+    }
+
+    /// The side whose rows each get a search of their own.
+    pub fn outer_side(&self) -> Option<Hand> {
+        self.search.as_ref()?.outer
+    }
+
+    /// The keys that must tell the outer rows apart, if the join is to number its own rows.
+    pub(super) fn partition_keys(&self) -> Vec<Expr> {
+        let keys = self.numbering.iter().flat_map(|numbering| &numbering.partition_keys);
+        keys.filter_map(|key| Some(self.stock.output.one_sided(key)?.expr)).collect()
+    }
+
     /// Uses declared indexes in place of the inputs that they fit.
     pub fn adopt(&mut self, candidates: Both<Vec<IndexedRows>>) {
         let fitting = Both::new(|hand| {
-            let mut usable =
-                candidates[hand].iter().filter_map(|rows| Declared::new(rows.clone(), self.keys(hand)));
+            let mut usable = candidates[hand]
+                .iter()
+                .filter(|_| self.outer_side() != Some(hand))
+                .filter_map(|rows| Declared::new(rows.clone(), self.keys(hand)));
             usable
                 .find(|declared| self.settings.force || declared.fits(self.condition_keys[hand]))
                 .map(Arc::new)
@@ -165,6 +231,7 @@ impl JoinPlan {
 
     pub fn goal(&self, inner: Hand) -> Goal {
         match (&self.fused, self.sought()) {
+            _ if self.search.is_some() => Goal::Best,
             (Some(_), _) => Goal::Aggregates,
             (_, Some(sought)) if sought != inner => Goal::Witness,
             _ => Goal::Matches,
@@ -179,7 +246,7 @@ impl JoinPlan {
         goal: Goal,
         assumptions: Assumptions<'_>,
     ) -> Result<Program> {
-        let Orientation { arena, predicate, .. } = &self.orientations[inner];
+        let Orientation { arena, predicate, best, .. } = &self.orientations[inner];
         let (mut arena, predicate) = (arena.clone(), *predicate);
         let mut measures = Vec::new();
         if goal == Goal::Aggregates {
@@ -207,6 +274,7 @@ impl JoinPlan {
         let pairs = set(inner.other()).product(set(inner));
         let query = match goal {
             Goal::Matches => pairs.filter(predicate),
+            Goal::Best => best.iter().copied().fold(pairs.filter(predicate), Query::best),
             Goal::Witness if matches!(self.stock.join_type, JoinType::LeftAnti | JoinType::RightAnti) => {
                 pairs.all_not(&mut arena, predicate)
             }

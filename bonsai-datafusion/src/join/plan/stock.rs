@@ -1,10 +1,12 @@
-//! DataFusion's two joins that Bonsai replaces, seen as one.
+//! DataFusion's joins that Bonsai replaces, seen as one.
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{JoinType, NullEquality};
+use datafusion::physical_expr::expressions::lit;
 use datafusion::physical_plan::joins::utils::{JoinFilter, build_join_schema};
-use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec};
+use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
 
 use super::Wiring;
 use crate::join::Both;
@@ -26,8 +28,16 @@ pub(crate) struct StockJoin {
 impl StockJoin {
     /// `None` unless `plan` is a nested-loop or hash join with a filter.
     pub fn of(plan: &Plan) -> Option<Self> {
+        Self::of_any(plan).filter(Self::has_filter)
+    }
+
+    /// A cross join too, and those with no filter.
+    pub fn of_any(plan: &Plan) -> Option<Self> {
+        if plan.is::<CrossJoinExec>() {
+            return Some(Self::new(plan, JoinType::Inner, None, None));
+        }
         if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
-            return Some(Self::new(plan, *join.join_type(), join.filter()?, join.projection().as_deref()));
+            return Some(Self::new(plan, *join.join_type(), join.filter(), join.projection().as_deref()));
         }
         let join = plan.downcast_ref::<HashJoinExec>().filter(|_| plan.fetch().is_none())?;
         let may_be_null = |(left, right): &(Expr, Expr)| {
@@ -39,11 +49,19 @@ impl StockJoin {
             equality_keys: Both([left, right]),
             nulls_are_equal: join.null_equality() == NullEquality::NullEqualsNull,
             null_aware: join.null_aware && join.on().iter().any(may_be_null),
-            ..Self::new(plan, *join.join_type(), join.filter()?, join.projection.as_deref())
+            ..Self::new(plan, *join.join_type(), join.filter(), join.projection.as_deref())
         })
     }
 
-    fn new(plan: &Plan, join_type: JoinType, filter: &JoinFilter, projection: Option<&[usize]>) -> Self {
+    fn new(
+        plan: &Plan,
+        join_type: JoinType,
+        filter: Option<&JoinFilter>,
+        projection: Option<&[usize]>,
+    ) -> Self {
+        let filter = filter
+            .cloned()
+            .unwrap_or_else(|| JoinFilter::new(lit(true), Vec::new(), Arc::new(Schema::empty())));
         let inputs = Both::new(|hand| Arc::clone(plan.children()[hand as usize]));
         let (_, columns) = build_join_schema(&inputs.0[0].schema(), &inputs.0[1].schema(), &join_type);
         let output = match projection {
@@ -60,6 +78,10 @@ impl StockJoin {
             filter_columns: Wiring::new(Arc::clone(filter.schema()), filter.column_indices()),
             output,
         }
+    }
+
+    pub fn has_filter(&self) -> bool {
+        *self.filter != *lit(true)
     }
 
     pub fn is_keyed(&self) -> bool {

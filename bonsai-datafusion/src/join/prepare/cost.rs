@@ -94,9 +94,10 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision
     let inner = choose_inner(plan, samples);
     let (outer, sizes) = (inner.other(), Both::new(|hand| samples[hand].len()));
     let strategy = plan.settings.join_strategy;
-    let large =
-        sizes[inner] >= std::env::var("LARGE").map_or(LEAST_ROWS_TO_ORDER_PROBES, |v| v.parse().unwrap());
+    let large = sizes[inner] >= LEAST_ROWS_TO_ORDER_PROBES;
     let dual = match strategy {
+        // A pair of nodes has no one bound to prune by.
+        _ if plan.outer_side().is_some() => false,
         JoinStrategy::Auto => plan.declared[outer].is_some() || large && sizes[outer] * 64 >= sizes[inner],
         _ => strategy == JoinStrategy::Dual,
     };
@@ -134,11 +135,19 @@ fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Resu
     if samples.0.iter().any(|sample| sample.len() == 0) || plan.declared.0.iter().all(Option::is_some) {
         return Ok(false);
     }
-    if left.min(right) < LEAST_SIDE || left.saturating_mul(right) < LEAST_PAIRS {
+    let is_tiny = left.min(right) < LEAST_SIDE && plan.declared[inner].is_none();
+    let wants_most = plan
+        .search
+        .as_ref()
+        .is_some_and(|search| search.outer.is_some() && search.ranking.k > samples[inner].total() / 2);
+    if is_tiny || wants_most || left.saturating_mul(right) < LEAST_PAIRS {
         return Ok(true);
     }
     if plan.stock.is_keyed() && same_key_pairs_per_row(plan, samples)? < LEAST_PAIRS_PER_ROW {
         return Ok(true);
+    }
+    if plan.search.is_some() {
+        return Ok(false);
     }
     let trial = Trial::new(plan, inner, samples)?;
     let estimate = trial.estimate(&(0..plan.condition_keys(inner).len()).collect::<Vec<_>>())?;
@@ -221,7 +230,7 @@ impl Trial {
             plan,
             hand,
             false,
-            Goal::Matches,
+            if plan.search.is_some() { Goal::Best } else { Goal::Matches },
             Compile::Never,
         )?;
         let layout = outer.layout(&[], None, LEAF_SIZE, build)?;
@@ -234,9 +243,15 @@ impl Trial {
         let layout = self.inner.layout(splits, None, LEAF_SIZE, build)?;
         let inner =
             self.inner.tree(&layout, |_, values| store(&layout, values, Summary::BoundsAnd(&[]), build))?;
-        let work = Work::OuterRows(Span::new(0..self.outer.layout.rows()));
-        let cursor =
-            Cursor::new(&self.traversal, Some(&self.outer), &inner, work, Slots::One).map_err(index_error)?;
+        let rows = Span::new(0..self.outer.layout.rows());
+        let cursor = Cursor::new(
+            &self.traversal,
+            Some(&self.outer),
+            &inner,
+            Work::OuterRows(rows),
+            Slots::PerOuterRow(rows),
+        )
+        .map_err(index_error)?;
         Ok(cursor.estimate(2 * TRIAL_OUTER_ROWS))
     }
 }

@@ -10,6 +10,7 @@ use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::utils::normalize_float_zero;
 use hashbrown::HashTable;
 
+use crate::Expr;
 use crate::exec::{evaluate, index_error};
 use crate::join::{Hand, StockJoin};
 
@@ -108,4 +109,17 @@ impl Sameness {
     fn rows(&self, left: usize, right: usize) -> bool {
         self.0.iter().all(|compare| compare(left, right).is_eq())
     }
+}
+
+/// Whether no two rows have the same `keys`. It may wrongly say that some do.
+pub(crate) fn are_distinct(keys: &[Expr], batches: &[RecordBatch]) -> Result<bool> {
+    let mut hashes = Vec::new();
+    for batch in batches {
+        let arrays = keys.iter().map(|key| evaluate(key, batch)).collect::<Result<Vec<_>>>()?;
+        let start = hashes.len();
+        hashes.resize(start + batch.num_rows(), 0);
+        create_hashes(&arrays, &RandomState::with_seed(0), &mut hashes[start..])?;
+    }
+    hashes.sort_unstable();
+    Ok(hashes.windows(2).all(|pair| pair[0] != pair[1]))
 }

@@ -19,6 +19,7 @@ use datafusion::common::Result;
 pub(super) use chunk::{Chunk, Marks, Planted, Rows};
 pub(super) use cost::{Decision, Sample, decide};
 pub(crate) use cost::{LEAST_PAIRS, LEAST_SIDE};
+pub(super) use groups::are_distinct;
 
 use super::plan::Goal;
 use super::{Hand, JoinPlan};

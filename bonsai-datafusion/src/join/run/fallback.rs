@@ -13,6 +13,7 @@ use datafusion::physical_optimizer::ensure_coop::EnsureCooperative;
 use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
@@ -21,18 +22,19 @@ use parking_lot::Mutex;
 
 use super::reader::Reader;
 use crate::Plan;
-use crate::join::{Both, Hand, JoinPlan};
+use crate::join::{BonsaiJoinExec, Both, Hand, JoinPlan};
 
 /// The stock fragment over the readers' rows, with at most `partitions` partitions.
 pub(super) fn stock_plan(
     join: &JoinPlan,
     mut readers: Both<Option<Reader>>,
+    metrics: &ExecutionPlanMetricsSet,
     partitions: usize,
     options: &ConfigOptions,
 ) -> Result<Plan> {
     let input =
         |hand: Hand| readers[hand].take().map_or_else(|| Ok(Arc::clone(&join.stock.inputs[hand])), replay);
-    let mut plan = reset_plan_states(with_inputs(&join.fragment, Both::try_new(input)?)?)?;
+    let mut plan = reset_plan_states(with_inputs(&join.fragment, Both::try_new(input)?, metrics)?)?;
     let rules: [&dyn PhysicalOptimizerRule; 3] =
         [&EnsureRequirements::new(), &ProjectionPushdown::new(), &EnsureCooperative::new()];
     for rule in rules {
@@ -45,9 +47,12 @@ pub(super) fn stock_plan(
 }
 
 /// A fragment is a chain of single-input operators on top of the join.
-fn with_inputs(fragment: &Plan, inputs: Both<Plan>) -> Result<Plan> {
+fn with_inputs(fragment: &Plan, inputs: Both<Plan>, metrics: &ExecutionPlanMetricsSet) -> Result<Plan> {
+    if let Some(search) = fragment.downcast_ref::<BonsaiJoinExec>() {
+        return Ok(search.inside(inputs, metrics));
+    }
     let children = match fragment.children()[..] {
-        [child] => vec![with_inputs(child, inputs)?],
+        [child] => vec![with_inputs(child, inputs, metrics)?],
         _ => inputs.0.to_vec(),
     };
     replace_children_if_necessary(Arc::clone(fragment), children)

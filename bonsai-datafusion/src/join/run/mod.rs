@@ -2,6 +2,7 @@
 
 mod board;
 mod fallback;
+mod key_filter;
 mod morsel;
 mod output;
 mod reader;
@@ -14,7 +15,7 @@ use std::sync::{Arc, OnceLock};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, JoinType, Result, internal_err};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, RecordOutput};
@@ -26,42 +27,35 @@ use super::{Both, JoinPlan};
 use crate::Plan;
 use crate::exec::{Pacer, Ready, Undecided, WorkMetrics};
 use board::{Board, End, Task};
+pub(super) use key_filter::KeyFilter;
 use morsel::{Morsel, Step};
 use scheduler::Scheduler;
 
 /// A cursor's stacks, registers and accumulators.
 const WORKER_BYTES: usize = 1 << 19;
+/// Cursors on the chunks of a small pool are small too, and take at most this share of it.
+const WORKERS_SHARE: usize = 16;
 
 pub(super) struct Run {
-    plan: Arc<JoinPlan>,
-    inputs: Both<Option<Plan>>,
-    partitions: usize,
-    context: Arc<TaskContext>,
-    metrics: ExecutionPlanMetricsSet,
+    pub plan: Arc<JoinPlan>,
+    pub inputs: Both<Option<Plan>>,
+    pub key_filter: Option<KeyFilter>,
+    pub partitions: usize,
+    pub context: Arc<TaskContext>,
+    /// Where work is counted, and where output is.
+    pub metrics: ExecutionPlanMetricsSet,
+    pub output_metrics: ExecutionPlanMetricsSet,
+    pub progress: Progress,
+}
+
+#[derive(Default)]
+pub(super) struct Progress {
     board: Board,
     /// Starts when a stream is first polled, and is aborted when all are dropped.
     scheduler: OnceLock<SpawnedTask<()>>,
 }
 
 impl Run {
-    pub fn new(
-        plan: Arc<JoinPlan>,
-        inputs: Both<Option<Plan>>,
-        partitions: usize,
-        context: Arc<TaskContext>,
-        metrics: ExecutionPlanMetricsSet,
-    ) -> Self {
-        Self {
-            plan,
-            inputs,
-            partitions,
-            context,
-            metrics,
-            board: Board::default(),
-            scheduler: OnceLock::new(),
-        }
-    }
-
     pub fn stream(self: Arc<Self>, partition: usize) -> SendableRecordBatchStream {
         let schema = self.plan.fragment.schema();
         let worker = Worker {
@@ -79,7 +73,7 @@ impl Run {
                         JoinType::Inner | JoinType::LeftSemi | JoinType::RightSemi
                     ),
             ),
-            metrics: WorkMetrics::new(&self.metrics, partition),
+            metrics: WorkMetrics::new(&self.metrics, &self.output_metrics, partition),
             memory: None,
             pacer: Pacer::new(),
             run: self,
@@ -91,8 +85,8 @@ impl Run {
     }
 
     fn start(&self) {
-        self.scheduler.get_or_init(|| {
-            let (scheduler, board) = (Scheduler::new(self), self.board.clone());
+        self.progress.scheduler.get_or_init(|| {
+            let (scheduler, board) = (Scheduler::new(self), self.progress.board.clone());
             SpawnedTask::spawn(async move {
                 // The partitions would wait for ever if a panic, say in a user's function, went unreported.
                 let outcome = AssertUnwindSafe(scheduler.run()).catch_unwind().await;
@@ -137,7 +131,7 @@ impl Worker {
                 self.ready = Ready(self.work()?);
                 continue;
             }
-            match self.run.board.take().await {
+            match self.run.progress.board.take().await {
                 Ok(task) => self.accept(task)?,
                 Err(End::Stock(plan)) if self.partition < plan.output_partitioning().partition_count() => {
                     self.stock = Some(plan.execute(self.partition, Arc::clone(&self.run.context))?);
@@ -152,13 +146,16 @@ impl Worker {
         match task {
             Task::Release(chunk) => self.release(&chunk),
             Task::Morsel(round, rows) => {
-                self.memory.get_or_insert_with(|| {
-                    let memory =
-                        MemoryConsumer::new("BonsaiJoinExec cursor").register(self.run.context.memory_pool());
-                    // It cannot work with less, and must not fail where stock would not.
-                    let _ = memory.try_grow(WORKER_BYTES);
-                    memory
-                });
+                let pool = self.run.context.memory_pool();
+                let memory = self
+                    .memory
+                    .get_or_insert_with(|| MemoryConsumer::new("BonsaiJoinExec cursor").register(pool));
+                let share = match pool.memory_limit() {
+                    MemoryLimit::Finite(bytes) => bytes / WORKERS_SHARE / self.run.partitions,
+                    MemoryLimit::Infinite | MemoryLimit::Unknown => usize::MAX,
+                };
+                // It cannot work with less, and must not fail where stock would not.
+                let _ = memory.try_resize(WORKER_BYTES.min(share));
                 self.morsel = Some(Morsel::new(&self.run.plan, round, rows)?);
             }
         }
@@ -174,6 +171,7 @@ impl Worker {
                     batch
                 }
                 Step::Finished(batch) => {
+                    self.memory.iter().for_each(|memory| _ = memory.free());
                     self.release(&morsel.round.outer.chunk);
                     self.release(&morsel.round.inner.chunk);
                     batch

@@ -9,15 +9,19 @@ use datafusion::common::Result;
 
 use super::output;
 use crate::exec::{Undecided, WorkMetrics, index_error, passing};
-use crate::join::JoinPlan;
 use crate::join::plan::Goal;
 use crate::join::prepare::Round;
+use crate::join::{JoinPlan, Numbering};
+
+const MOST_CANDIDATES: usize = 1 << 18;
 
 pub(super) struct Morsel {
     pub round: Arc<Round>,
     rows: Span,
     cursor: Cursor,
     traversing: bool,
+    /// For a join that numbers its rows: how many candidates it holds before it drops the worst.
+    most_candidates: usize,
 }
 
 pub(super) enum Step {
@@ -30,6 +34,7 @@ impl Morsel {
         let Round { outer, inner, .. } = &*round;
         let is_grouped = plan.fused.as_ref().is_some_and(|fused| !fused.groups.is_empty());
         let by_row = is_grouped
+            || plan.outer_side().is_some()
             || outer.chunk.marks.is_some()
             || plan.folded(inner.chunk.hand).iter().any(Option::is_none);
         let slots = if by_row { Slots::PerOuterRow(rows) } else { Slots::One };
@@ -39,7 +44,7 @@ impl Morsel {
         if inner.chunk.marks.is_some() {
             cursor.report_matches();
         }
-        Ok(Self { round, rows, cursor, traversing: true })
+        Ok(Self { round, rows, cursor, traversing: true, most_candidates: MOST_CANDIDATES })
     }
 
     /// Does a bounded amount of work.
@@ -52,7 +57,12 @@ impl Morsel {
     ) -> Result<Step> {
         let (round, found) = (&*self.round, &mut self.cursor.found);
         let least = if self.traversing { batch_size } else { 1 };
-        if round.goal == Goal::Matches && plan.sought().is_none() {
+        if let Some(numbering) = &plan.numbering {
+            if found.pairs.len() > self.most_candidates {
+                found.pairs = number(plan, numbering, round, self.rows, &found.pairs)?.1;
+                self.most_candidates = self.most_candidates.max(2 * found.pairs.len());
+            }
+        } else if matches!(round.goal, Goal::Matches | Goal::Best) && plan.sought().is_none() {
             found.expand(batch_size);
             if found.pairs.len() >= least {
                 let pairs = found.pairs.take(batch_size);
@@ -66,15 +76,13 @@ impl Morsel {
             found.blocks.drain(..).for_each(|block| mark_block(round, block));
         }
 
+        let least = if round.goal == Goal::Best { 1 } else { least };
         if let Some(pairs) = undecided.next(&mut found.undecided, least, batch_size) {
             let outcome = decide(plan, round, &pairs);
-            if let Some(mut matches) = undecided.settle(pairs, outcome)? {
-                self.cursor.accumulators.add_rows(&round.inner.tree, &matches);
-                found.pairs.outer.append(&mut matches.outer);
-                found.pairs.inner.append(&mut matches.inner);
-            }
+            undecided.settle(pairs, outcome)?.into_iter().for_each(|matches| self.cursor.confirm(matches));
         } else if self.traversing {
-            self.traversing = self.cursor.advance(batch_size);
+            self.traversing =
+                self.cursor.advance(if plan.numbering.is_some() { self.most_candidates } else { batch_size });
             metrics.absorb(&mut self.cursor.counters);
         } else {
             return self.finish(plan).map(Step::Finished);
@@ -83,6 +91,13 @@ impl Morsel {
     }
 
     fn finish(&self, plan: &JoinPlan) -> Result<Option<RecordBatch>> {
+        if let Some(numbering) = &plan.numbering {
+            let candidates = &self.cursor.found.pairs;
+            self.round.outer.mark(candidates.outer.iter().copied());
+            return (!candidates.is_empty())
+                .then(|| Ok(number(plan, numbering, &self.round, self.rows, candidates)?.0))
+                .transpose();
+        }
         let accumulators = &self.cursor.accumulators;
         let matches = accumulators.states(if self.round.goal == Goal::Witness {
             Measure::Witness
@@ -95,6 +110,26 @@ impl Morsel {
         let states = |fused| output::of_accumulators(plan, fused, &self.round, accumulators, self.rows.start);
         plan.fused.as_ref().map(states).transpose()
     }
+}
+
+/// See [`Numbering::number`]. The candidates are of the outer `rows`.
+fn number(
+    plan: &JoinPlan,
+    numbering: &Numbering,
+    round: &Round,
+    rows: Span,
+    candidates: &Pairs,
+) -> Result<(RecordBatch, Pairs)> {
+    let mut starts = vec![0; rows.len as usize + 1];
+    candidates.outer.iter().for_each(|outer| starts[(outer - rows.start) as usize + 1] += 1);
+    (1..starts.len()).for_each(|row| starts[row] += starts[row - 1]);
+    let mut grouped = candidates.clone();
+    for (&outer, &inner) in candidates.outer.iter().zip(&candidates.inner) {
+        let at = &mut starts[(outer - rows.start) as usize];
+        (grouped.outer[*at], grouped.inner[*at]) = (outer, inner);
+        *at += 1;
+    }
+    numbering.number(&grouped, output::of_pairs(&plan.stock.output, round, &grouped)?)
 }
 
 /// Many outer rows include the same subtrees, and only the first needs to mark their rows.

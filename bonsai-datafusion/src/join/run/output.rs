@@ -46,7 +46,8 @@ pub(super) fn of_marks(plan: &JoinPlan, chunk: &Chunk, range: std::ops::Range<u3
         true => chunk.rows.take(&addresses, columns),
         false => Ok(nulls(&plan.stock.inputs[hand].schema(), columns, count)),
     };
-    plan.stock.output.assemble(count, side, mark)
+    let joined = plan.stock.output.assemble(count, side, mark)?;
+    plan.numbering.iter().try_fold(joined, |joined, numbering| numbering.alone(joined))
 }
 
 /// A row of partial states for each slot that has a match. Slot 0 is for the outer row at `first`.

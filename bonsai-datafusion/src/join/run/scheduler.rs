@@ -17,12 +17,13 @@ use datafusion::physical_plan::metrics::{
 
 use super::board::{Board, End, Task};
 use super::fallback::stock_plan;
+use super::key_filter::KeyFilter;
 use super::reader::Reader;
 use super::spill::Spill;
 use crate::Plan;
 use crate::catalog::BatchedRows;
 use crate::exec::in_background;
-use crate::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, decide};
+use crate::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, are_distinct, decide};
 use crate::join::{Both, Hand, JoinPlan};
 
 /// The shares of a limited pool for a held and a streamed chunk, leaving room for other operators.
@@ -38,6 +39,10 @@ const STREAMED_TREE_ROWS: usize = 1 << 21;
 /// Under a LIMIT, chunks start at this size and grow.
 const FIRST_LIMITED_ROWS: usize = 1 << 13;
 const MOST_MORSEL_ROWS: usize = 1 << 14;
+/// The most rows that the searches of one morsel keep.
+const MOST_MORSEL_LEADERS: usize = 1 << 14;
+/// The right side waits for this many of the left's rows, to skip the files that they cannot match.
+const MOST_ROWS_TO_FILTER_BY: usize = 1 << 20;
 
 pub(super) struct Scheduler {
     plan: Arc<JoinPlan>,
@@ -49,6 +54,7 @@ pub(super) struct Scheduler {
     memory: MemoryReservation,
     pool_limit: Option<usize>,
     metrics: ExecutionPlanMetricsSet,
+    key_filter: Option<KeyFilter>,
     counts: Counts,
 }
 
@@ -58,6 +64,7 @@ struct Counts {
     single_rounds: Count,
     dual_rounds: Count,
     fell_back: Count,
+    regrouped: Count,
 }
 
 impl Scheduler {
@@ -84,8 +91,8 @@ impl Scheduler {
             ))
         });
         let metric = || MetricBuilder::new(&run.metrics).with_type(MetricType::Summary);
-        let [trees_built, single_rounds, dual_rounds, fell_back] =
-            ["trees_built", "single_rounds", "dual_rounds", "fell_back"]
+        let [trees_built, single_rounds, dual_rounds, fell_back, regrouped] =
+            ["trees_built", "single_rounds", "dual_rounds", "fell_back", "regrouped"]
                 .map(|name| metric().counter(name, 0));
         let counts = Counts {
             build_time: metric().subset_time("build_time", 0),
@@ -93,12 +100,31 @@ impl Scheduler {
             single_rounds,
             dual_rounds,
             fell_back,
+            regrouped,
         };
-        let (partitions, board, metrics) = (run.partitions, run.board.clone(), run.metrics.clone());
-        Self { plan, context, partitions, board, readers, memory, pool_limit, metrics, counts }
+        let (partitions, board, metrics) = (run.partitions, run.progress.board.clone(), run.metrics.clone());
+        Self {
+            plan,
+            context,
+            partitions,
+            board,
+            readers,
+            memory,
+            pool_limit,
+            metrics,
+            key_filter: run.key_filter.clone(),
+            counts,
+        }
     }
 
     pub async fn run(mut self) -> Result<End> {
+        if let (Some(filter), Some(left)) = (&self.key_filter, &mut self.readers[Hand::Left]) {
+            left.fill(MOST_ROWS_TO_FILTER_BY).await?;
+            filter.publish(&self.plan.stock, left.is_complete().then(|| left.batches()))?;
+        }
+        if self.plan.numbering.is_some() && !self.can_number().await? {
+            return self.fall_back().map(End::Stock);
+        }
         let held = self.read_until_one_ends().await?;
         let streamed = held.other();
         let held_rows = self.sample(held).len();
@@ -157,6 +183,20 @@ impl Scheduler {
         Ok(End::Done)
     }
 
+    /// Whether one round will hold every candidate of a partition, and of one outer row alone.
+    async fn can_number(&mut self) -> Result<bool> {
+        for reader in self.readers.0.iter_mut().flatten() {
+            reader.fill(usize::MAX).await?;
+        }
+        let outer = self.plan.outer_side().and_then(|hand| self.readers[hand].as_ref());
+        let Some(outer) = outer.filter(|_| Hand::BOTH.into_iter().all(|hand| self.is_complete(hand))) else {
+            return Ok(false);
+        };
+        let (keys, batches) = (self.plan.partition_keys(), outer.batches());
+        // A key that fails may do so only on rows that the join drops.
+        in_background(false, move |_| Ok(are_distinct(&keys, &batches).unwrap_or(false))).await
+    }
+
     /// Returns the side to hold, which is complete unless neither side fits.
     async fn read_until_one_ends(&mut self) -> Result<Hand> {
         loop {
@@ -199,8 +239,14 @@ impl Scheduler {
     }
 
     fn fall_back(self) -> Result<Plan> {
-        self.counts.fell_back.add(1);
-        stock_plan(&self.plan, self.readers, self.partitions, self.context.session_config().options())
+        if self.plan.numbering.is_some() { &self.counts.regrouped } else { &self.counts.fell_back }.add(1);
+        stock_plan(
+            &self.plan,
+            self.readers,
+            &self.metrics,
+            self.partitions,
+            self.context.session_config().options(),
+        )
     }
 
     async fn next_chunk(&mut self, hand: Hand, rows: usize, single_round: bool) -> Result<Arc<Chunk>> {
@@ -255,7 +301,7 @@ impl Scheduler {
             self.counts.trees_built.add(round.trees_built);
             if round.dual { &self.counts.dual_rounds } else { &self.counts.single_rounds }.add(1);
             self.board.emptied().await;
-            self.board.post(morsels(round, self.partitions));
+            self.board.post(morsels(&self.plan, round, self.partitions));
         }
         Ok(preparer)
     }
@@ -274,9 +320,12 @@ impl Scheduler {
 }
 
 /// Cuts a round's outer rows at node boundaries, finely enough to keep all partitions busy.
-fn morsels(round: Round, partitions: usize) -> Vec<Task> {
+fn morsels(plan: &JoinPlan, round: Round, partitions: usize) -> Vec<Task> {
     let rows = round.outer.chunk.rows.len();
     let size = (rows / (16 * partitions)).next_power_of_two().min(MOST_MORSEL_ROWS);
+    let kept_per_row =
+        plan.search.as_ref().filter(|search| search.outer.is_some()).map_or(1, |search| search.ranking.k);
+    let size = size.min(MOST_MORSEL_LEADERS / kept_per_row.min(round.inner.chunk.rows.len())).max(1);
     for marks in [&round.outer, &round.inner].into_iter().filter_map(|side| side.chunk.marks.as_ref()) {
         marks.hold(rows.div_ceil(size));
     }

@@ -1,4 +1,4 @@
-//! The loop around a tape: loads of inputs, the steps for each vector, and stores of masks.
+//! The loop around a tape: loads of inputs, the steps for each vector, and stores of results.
 
 use std::mem::offset_of;
 
@@ -18,14 +18,15 @@ use crate::tree::WIDTH;
 pub(super) const VECTOR_LANES: usize = 2;
 
 pub(super) fn build(tape: &Tape, function: &mut Function, target: TargetFrontendConfig) {
-    function.signature.params = vec![AbiParam::new(I64); 4];
+    function.signature.params = vec![AbiParam::new(I64); 5];
     let mut context = FunctionBuilderContext::new();
     let mut e = Emitter::new(FunctionBuilder::new(function, &mut context));
     let [entry, body, exit] = [(); 3].map(|()| e.b.create_block());
 
     e.b.append_block_params_for_function_params(entry);
     e.b.switch_to_block(entry);
-    let [addresses, items, count, masks] = [0, 1, 2, 3].map(|index| e.b.block_params(entry)[index]);
+    let [addresses, items, count, masks, scores] =
+        [0, 1, 2, 3, 4].map(|index| e.b.block_params(entry)[index]);
     let bases: Vec<Value> =
         (0..tape.inputs.len()).map(|i| e.ins().load(I64, flags(), addresses, 8 * i as i32)).collect();
     let output_stride = scaled(&mut e, count, size_of::<u16>());
@@ -37,9 +38,9 @@ pub(super) fn build(tape: &Tape, function: &mut Function, target: TargetFrontend
             values[index] = e.constant(step.ty, lane);
         }
     }
-    e.ins().jump(body, &[BlockArg::from(items), masks.into()]);
+    e.ins().jump(body, &[BlockArg::from(items), masks.into(), scores.into()]);
 
-    let [item, mask] = [(); 2].map(|()| e.b.append_block_param(body, I64));
+    let [item, mask, score] = [(); 3].map(|()| e.b.append_block_param(body, I64));
     e.b.switch_to_block(body);
     let [outer, start] = [offset_of!(Item, outer), offset_of!(Item, start)]
         .map(|at| e.ins().uload32(flags(), item, at as i32));
@@ -72,6 +73,10 @@ pub(super) fn build(tape: &Tape, function: &mut Function, target: TargetFrontend
                 }
             };
         }
+        for (column, &step) in tape.scores.iter().enumerate() {
+            let offset = (column * WIDTH + vector * VECTOR_LANES) * size_of::<f64>();
+            e.ins().store(flags(), values[step], score, offset as i32);
+        }
         for (output, &step) in tape.outputs.iter().enumerate() {
             // Packing pairs at once frees their registers.
             outputs[output].push(values[step]);
@@ -89,13 +94,17 @@ pub(super) fn build(tape: &Tape, function: &mut Function, target: TargetFrontend
         e.ins().istore16(flags(), bits, address, 0);
         address = e.ins().iadd(address, output_stride);
     }
-    let [next_item, next_mask] =
-        [(item, size_of::<Item>()), (mask, size_of::<u16>())].map(|(pointer, size)| {
-            let size = e.ins().iconst(I64, size as i64);
-            e.ins().iadd(pointer, size)
-        });
+    let strides = [
+        (item, size_of::<Item>()),
+        (mask, size_of::<u16>()),
+        (score, tape.scores.len() * size_of::<[f64; WIDTH]>()),
+    ];
+    let [next_item, next_mask, next_score] = strides.map(|(pointer, size)| {
+        let size = e.ins().iconst(I64, size as i64);
+        e.ins().iadd(pointer, size)
+    });
     let more = e.ins().icmp(IntCC::UnsignedLessThan, next_mask, masks_end);
-    e.ins().brif(more, body, &[BlockArg::from(next_item), next_mask.into()], exit, &[]);
+    e.ins().brif(more, body, &[BlockArg::from(next_item), next_mask.into(), next_score.into()], exit, &[]);
 
     e.b.switch_to_block(exit);
     e.ins().return_(&[]);

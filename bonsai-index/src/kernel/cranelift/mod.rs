@@ -14,12 +14,13 @@ use parking_lot::Mutex;
 
 use super::{Backend, Item, Scratch, Tape};
 use crate::column::Packed;
+use crate::tree::WIDTH;
 
 /// Compiling cannot be cancelled, so longer tapes stay with the interpreter.
 const MOST_STEPS: usize = 1500;
 
-/// Takes the inputs' addresses, at least one item, their count, and room for the masks.
-type Entry = unsafe extern "C" fn(*const usize, *const Item, usize, *mut u16);
+/// Takes the inputs' addresses, at least one item, their count, and room for the masks and the scores.
+type Entry = unsafe extern "C" fn(*const usize, *const Item, usize, *mut u16, *mut [f64; WIDTH]);
 
 static ISA: LazyLock<Option<OwnedTargetIsa>> = LazyLock::new(|| {
     if !has_vectors() {
@@ -90,8 +91,10 @@ impl Backend for Compiled {
             assert!(packed.ty() == input.ty && (furthest as usize) < packed.len());
             scratch.addresses.push(packed.address() as usize);
         }
+        scratch.scores.resize(scratch.scores.len().max(self.tape.scores.len() * items.len()), [0.0; WIDTH]);
+        let (addresses, scores) = (scratch.addresses.as_ptr(), scratch.scores.as_mut_ptr());
         // SAFETY: every input has the type that was compiled for, every item starts inside it, and
-        // its padding covers the vectors read from there. `masks` has room for all that is written.
-        unsafe { (self.entry)(scratch.addresses.as_ptr(), items.as_ptr(), items.len(), masks.as_mut_ptr()) }
+        // its padding covers the vectors read from there. The masks and scores have room for all items.
+        unsafe { (self.entry)(addresses, items.as_ptr(), items.len(), masks.as_mut_ptr(), scores) }
     }
 }

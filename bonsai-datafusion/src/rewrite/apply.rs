@@ -1,0 +1,162 @@
+//! Evaluates a correlated subquery for every outer row, as a join with the rows numbered.
+
+use datafusion::common::{Column, JoinType, Result};
+use datafusion::functions_aggregate::count::count_udaf;
+use datafusion::functions_aggregate::expr_fn::first_value;
+use datafusion::functions_aggregate::{average::avg_udaf, min_max, sum::sum_udaf};
+use datafusion::functions_window::expr_fn::row_number;
+use datafusion::logical_expr::expr::WindowFunction;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, Operator, lit, when};
+
+use super::dependent::{Dependent, Tail};
+use super::{columns_of, named};
+
+impl Dependent {
+    /// `outer`'s columns, then the subquery's under `names`. With a left join, an outer row for
+    /// which the subquery has no row comes once, with NULLs.
+    pub(super) fn apply(
+        &self,
+        outer: &LogicalPlan,
+        join_type: JoinType,
+        names: Vec<Column>,
+    ) -> Result<LogicalPlan> {
+        let (plan, outputs) = match &self.tail {
+            Tail::Aggregates(calls) => self.aggregated(outer, calls)?,
+            &Tail::Limit { skip, fetch } => self.limited(outer, join_type, skip, fetch)?,
+            Tail::AllRows => self.limited(outer, join_type, 0, None)?,
+        };
+        let names = outer.schema().columns().into_iter().chain(names);
+        plan.project(outputs.into_iter().zip(names).map(|(expr, name)| named(expr, name)))?.build()
+    }
+
+    fn column(&self, name: &str) -> Expr {
+        Expr::Column(self.hidden(name))
+    }
+
+    fn joined(&self, outer: &LogicalPlan, join_type: JoinType) -> Result<LogicalPlanBuilder> {
+        let numbered =
+            LogicalPlanBuilder::from(outer.clone()).window([named(row_number(), self.hidden("row"))])?;
+        numbered.join_on(
+            self.source.clone(),
+            join_type,
+            [conjunction(self.predicates.clone()).unwrap_or(lit(true))],
+        )
+    }
+
+    fn limited(
+        &self,
+        outer: &LogicalPlan,
+        join_type: JoinType,
+        skip: usize,
+        fetch: Option<usize>,
+    ) -> Result<(LogicalPlanBuilder, Vec<Expr>)> {
+        let (row, rank) = (vec![self.column("row")], self.column("rank"));
+        let (first, last) = (skip as u64, fetch.map_or(u64::MAX, |fetch| skip.saturating_add(fetch) as u64));
+        let numbering = row_number().partition_by(row.clone());
+        let numbering =
+            if self.order.is_empty() { numbering } else { numbering.order_by(self.order.clone()) }.build()?;
+        let ranked = self.joined(outer, join_type)?.window([named(numbering, self.hidden("rank"))])?;
+        let mut plan = ranked.filter(rank.clone().lt_eq(lit(last.max(1))))?;
+
+        let is_wanted = rank.clone().gt(lit(first)).and(rank.clone().lt_eq(lit(last)));
+        let is_first_wanted = first == 0 && last > 0;
+        if join_type == JoinType::Inner {
+            let outputs = columns_of(outer).into_iter().chain(self.outputs.clone()).collect();
+            return Ok((if is_first_wanted { plan } else { plan.filter(is_wanted)? }, outputs));
+        }
+        let mut is_real = self.column("present").is_not_null();
+        if !is_first_wanted {
+            // If all of an outer row's rows are skipped, the first stays to carry the NULLs.
+            let most = Expr::from(WindowFunction::new(min_max::max_udaf(), vec![rank.clone()]))
+                .partition_by(row)
+                .build()?;
+            let has_none = self.column("most").lt_eq(lit(first)).or(lit(first == last));
+            plan = plan
+                .window([named(most, self.hidden("most"))])?
+                .filter(is_wanted.clone().or(has_none.and(rank.eq(lit(1_u64)))))?;
+            is_real = is_real.and(is_wanted);
+        }
+        let or_null = |output: &Expr| match is_first_wanted && self.is_null_without_row(output) {
+            true => Ok(output.clone()),
+            false => when(is_real.clone(), output.clone()).end(),
+        };
+        Ok((
+            plan,
+            columns_of(outer)
+                .into_iter()
+                .map(Ok)
+                .chain(self.outputs.iter().map(or_null))
+                .collect::<Result<_>>()?,
+        ))
+    }
+
+    fn aggregated(&self, outer: &LogicalPlan, calls: &[Expr]) -> Result<(LogicalPlanBuilder, Vec<Expr>)> {
+        // Outer columns are not group keys, since grouping merges the two zeros.
+        let carried: Vec<Column> =
+            (0..outer.schema().fields().len()).map(|index| self.hidden(&format!("outer{index}"))).collect();
+        let carriers = columns_of(outer)
+            .into_iter()
+            .zip(carried.clone())
+            .map(|(column, name)| named(first_value(column, Vec::new()), name));
+        let calls = calls.iter().enumerate().map(|(index, call)| {
+            named(self.over_real_rows(call.clone()), self.hidden(&format!("aggregate{index}")))
+        });
+        let plan =
+            self.joined(outer, JoinType::Left)?.aggregate([self.column("row")], carriers.chain(calls))?;
+
+        let carry = |output: &Expr| {
+            let replacements = outer.schema().columns();
+            datafusion::logical_expr::expr_rewriter::replace_col(
+                output.clone(),
+                &replacements.iter().zip(&carried).collect(),
+            )
+        };
+        let outputs = carried.iter().cloned().map(Expr::Column).map(Ok).chain(self.outputs.iter().map(carry));
+        Ok((plan, outputs.collect::<Result<_>>()?))
+    }
+
+    /// Makes an aggregate skip the row of NULLs that stands for no match, if it does not already.
+    fn over_real_rows(&self, call: Expr) -> Expr {
+        let Expr::AggregateFunction(mut call) = call else { return call };
+        let skips_null = [count_udaf(), sum_udaf(), avg_udaf(), min_max::min_udaf(), min_max::max_udaf()]
+            .contains(&call.func);
+        let params = &mut call.params;
+        match &params.args[..] {
+            [Expr::Literal(value, _)] if call.func == count_udaf() && !value.is_null() => {
+                params.args = vec![self.column("present")]
+            }
+            [argument] if skips_null && self.is_null_without_row(argument) => {}
+            _ => {
+                params.filter = conjunction(
+                    [self.column("present").is_not_null()]
+                        .into_iter()
+                        .chain(params.filter.take().map(|own| *own)),
+                )
+                .map(Box::new)
+            }
+        }
+        Expr::AggregateFunction(call)
+    }
+
+    fn is_null_without_row(&self, expr: &Expr) -> bool {
+        match expr {
+            Expr::Column(column) => self.owns(column),
+            Expr::Negative(operand) => self.is_null_without_row(operand),
+            Expr::Cast(cast) => self.is_null_without_row(&cast.expr),
+            Expr::BinaryExpr(binary)
+                if matches!(
+                    binary.op,
+                    Operator::Plus | Operator::Minus | Operator::Multiply | Operator::Divide
+                ) =>
+            {
+                self.is_null_without_row(&binary.left) || self.is_null_without_row(&binary.right)
+            }
+            Expr::ScalarFunction(call) => {
+                call.func.inner().is_strict()
+                    && call.args.iter().any(|argument| self.is_null_without_row(argument))
+            }
+            _ => false,
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! Logical rewrites, for queries that users of searches write and DataFusion cannot run.
+//!
+//! They come before all other rules, which drop the outer columns that only a subquery uses.
+
+mod apply;
+mod correlated;
+mod dependent;
+mod sort_keys;
+
+use datafusion::common::{Column, Result};
+use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::optimizer::AnalyzerRule;
+
+use crate::session::Settings;
+
+#[derive(Debug)]
+pub(crate) struct BonsaiRewrites;
+
+impl AnalyzerRule for BonsaiRewrites {
+    fn analyze(&self, plan: LogicalPlan, options: &ConfigOptions) -> Result<LogicalPlan> {
+        if Settings::of(options).enabled { sort_keys::rewrite(correlated::rewrite(plan)?) } else { Ok(plan) }
+    }
+
+    fn name(&self) -> &str {
+        "bonsai_rewrites"
+    }
+}
+
+fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
+    plan.schema().columns().into_iter().map(Expr::Column).collect()
+}
+
+fn named(expr: Expr, column: Column) -> Expr {
+    expr.alias_qualified(column.relation, column.name)
+}
+
+/// `node` with other expressions and a wider input, and with no more columns than it had.
+fn over_wider_input(node: &LogicalPlan, exprs: Vec<Expr>, input: LogicalPlan) -> Result<LogicalPlan> {
+    let rewritten = node.with_new_exprs(exprs, vec![input])?;
+    if rewritten.schema().fields().len() == node.schema().fields().len() {
+        return Ok(rewritten);
+    }
+    LogicalPlanBuilder::from(rewritten).project(columns_of(node))?.build()
+}

@@ -1,0 +1,64 @@
+//! Computes sort keys such as `sqrt(...)` as columns, before the sort.
+//!
+//! DataFusion 55 loses track of an order whose key calls a function with a limited domain, and then
+//! rejects its own plan. Distances are such keys.
+
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Column, Result};
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+
+use super::{columns_of, named, over_wider_input};
+
+const LIMITED_DOMAIN: [&str; 8] = ["acos", "acosh", "asin", "atanh", "ln", "log10", "log2", "sqrt"];
+
+pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
+    plan.transform_up_with_subqueries(|node| {
+        Ok(with_computed_keys(&node)?.map_or(Transformed::no(node), Transformed::yes))
+    })
+    .data()
+}
+
+fn with_computed_keys(node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
+    if !matches!(node, LogicalPlan::Sort(_) | LogicalPlan::Window(_)) {
+        return Ok(None);
+    }
+    let mut keys: Vec<Expr> = Vec::new();
+    let column = |index: usize| Column::new_unqualified(format!("__bonsai_key{index}"));
+    let mut compute = |key: &mut Expr| {
+        let is_limited = |part: &Expr| {
+            Ok(matches!(part, Expr::ScalarFunction(call) if LIMITED_DOMAIN.contains(&call.name())))
+        };
+        if key.exists(is_limited).unwrap_or(false)
+            && !key.contains_outer()
+            && super::dependent::is_simple(key)
+        {
+            // The functions of one window must keep one order.
+            let index = keys.iter().position(|known| known == key).unwrap_or(keys.len());
+            keys.extend((index == keys.len()).then(|| key.clone()));
+            *key = Expr::Column(column(index));
+        }
+    };
+    let (mut exprs, names) = (node.expressions(), NamePreserver::new(node));
+    for expr in &mut exprs {
+        if matches!(node, LogicalPlan::Sort(_)) {
+            compute(expr);
+            continue;
+        }
+        let name = names.save(expr);
+        let mut call = expr.clone().unalias();
+        if let Expr::WindowFunction(window) = &mut call {
+            window.params.order_by.iter_mut().for_each(|key| compute(&mut key.expr));
+            *expr = name.restore(call);
+        }
+    }
+    if keys.is_empty() {
+        return Ok(None);
+    }
+    let input = node.inputs()[0];
+    let computed = keys.into_iter().enumerate().map(|(index, key)| named(key, column(index)));
+    let wider = LogicalPlanBuilder::from(input.clone())
+        .project(columns_of(input).into_iter().chain(computed))?
+        .build()?;
+    over_wider_input(node, exprs, wider).map(Some)
+}

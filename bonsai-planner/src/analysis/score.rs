@@ -1,0 +1,133 @@
+//! Bounds on where rows come in a sort order, for searches for the best.
+//!
+//! A *score* is an `f64` that never falls as rows get worse. NULL scores an infinity, and NaN the
+//! largest finite number, each at the end where the order puts it.
+
+use super::{Assumptions, Bounds, Known, Number, with_bounds};
+use crate::expr::{Arena, ExprId, Field, Node, Term, Type, Value};
+use crate::ops::{Arith, Monotone, Op, Sign};
+
+const LARGEST_NUMBER: f64 = f64::MAX.next_down();
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Order {
+    pub metric: ExprId,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+/// Derived bounds on the scores of some rows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Scores {
+    pub best: ExprId,
+    pub worst: ExprId,
+}
+
+impl Order {
+    pub fn scores(
+        self,
+        arena: &mut Arena,
+        known: &dyn Fn(Field) -> Known,
+        assumptions: Assumptions<'_>,
+    ) -> Scores {
+        with_bounds(arena, self.metric, known, assumptions, |bounds| {
+            let metric = as_number(bounds);
+            let constant = |score: f64| metric.lo.terms.literal(Value::float(Type::F64, score));
+            let score = |end: Term<'_>| {
+                let float = metric.lo.terms.get(end.id).unary(Op::Cast(Type::F64));
+                let finite = float.max(constant(-LARGEST_NUMBER)).min(constant(LARGEST_NUMBER));
+                let number = if matches!(assumptions, Assumptions::Outline) { float } else { finite };
+                if self.descending { -number } else { number }
+            };
+            let (from, to, first_nan, last_nan) = match self.descending {
+                false => (metric.lo, metric.hi, metric.low_nan, metric.high_nan),
+                true => (metric.hi, metric.lo, metric.high_nan, metric.low_nan),
+            };
+            // A row that fails could be anywhere, so that it reaches the host.
+            let null_at = |first: bool| {
+                metric.fail | (metric.null & metric.null.terms.truth(first == self.nulls_first))
+            };
+            let after_numbers = last_nan.select(constant(f64::MAX), constant(f64::INFINITY));
+            let before_numbers = first_nan.select(constant(f64::MIN), constant(f64::NEG_INFINITY));
+            let best = first_nan.select(constant(f64::MIN), metric.number.select(score(from), after_numbers));
+            let worst = last_nan.select(constant(f64::MAX), metric.number.select(score(to), before_numbers));
+            Scores {
+                best: null_at(true).select(constant(f64::NEG_INFINITY), best).id,
+                worst: null_at(false).select(constant(f64::INFINITY), worst).id,
+            }
+        })
+    }
+
+    /// Says of a score whether all rows that have it sort alike. NaNs, the two zeros and large
+    /// integers share scores, yet do not tie.
+    pub fn ties_at(self, arena: &Arena) -> impl Fn(f64) -> bool + Send + Sync + use<> {
+        let limit = if arena.ty(self.metric).is_float() {
+            LARGEST_NUMBER
+        } else {
+            (1u64 << f64::MANTISSA_DIGITS) as f64
+        };
+        let one_zero = has_one_zero(arena, self.metric);
+        move |score| score.is_infinite() || score.abs() < limit && (one_zero || score != 0.0)
+    }
+}
+
+/// A condition under which some rows all have the same value of `key`, or are all NULL in it.
+pub(crate) fn is_constant(
+    arena: &mut Arena,
+    key: ExprId,
+    known: &dyn Fn(Field) -> Known,
+    assumptions: Assumptions<'_>,
+) -> ExprId {
+    let one_zero = has_one_zero(arena, key);
+    with_bounds(arena, key, known, assumptions, |bounds| {
+        let key = as_number(bounds);
+        let one_number = key.lo.equals(key.hi) & (key.lo.terms.truth(one_zero) | !key.holds_zero());
+        (!key.fail & !key.nan() & (!key.number | (one_number & !key.null))).id
+    })
+}
+
+/// False is 0 and true is 1.
+fn as_number(bounds: Bounds<'_>) -> Number<'_> {
+    let truth = match bounds {
+        Bounds::Number(number) => return number,
+        Bounds::Truth(truth) => truth,
+    };
+    let [zero, one] = [0, 1].map(|number| truth.yes.terms.literal(Value::whole(Type::U8, number)));
+    let (lo, hi, never) =
+        (truth.no.select(zero, one), truth.yes.select(one, zero), truth.yes.terms.truth(false));
+    Number {
+        lo,
+        hi,
+        exact: false,
+        number: truth.yes | truth.no,
+        null: truth.null,
+        low_nan: never,
+        high_nan: never,
+        fail: truth.fail,
+    }
+}
+
+/// Whether an expression is never -0.0.
+fn has_one_zero(arena: &Arena, id: ExprId) -> bool {
+    let mut holds = std::collections::HashMap::new();
+    for id in arena.reachable(&[id]) {
+        let of = |index: usize| holds[&arena.operands(id)[index]];
+        let positive = match arena.node(id) {
+            _ if !arena.ty(id).is_float() => true,
+            Node::Literal(value) => value.as_float() != 0.0 || value.as_float().is_sign_positive(),
+            Node::Call(Op::Sign(Sign::Abs), _) => true,
+            Node::Call(Op::Arith(Arith::Mul), operands) => operands[0] == operands[1],
+            Node::Call(Op::Arith(Arith::Add), _) => of(0) || of(1),
+            Node::Call(
+                Op::Arith(Arith::Sub) | Op::Monotone(Monotone::Sqrt | Monotone::Floor) | Op::Cast(Type::F64),
+                _,
+            ) => of(0),
+            Node::Call(Op::Power, operands) => {
+                arena.as_literal(operands[1]).is_some_and(|power| power.as_float() % 2.0 == 0.0)
+            }
+            _ => false,
+        };
+        holds.insert(id, positive);
+    }
+    holds[&id]
+}

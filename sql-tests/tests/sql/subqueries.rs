@@ -1,0 +1,147 @@
+//! Correlated subqueries that stock rejects, against its window and join forms of them.
+
+use bonsai_sql_tests::{Mode, Outcome, Session};
+
+use crate::data::{Shape, pair, square, table};
+
+async fn assert_same(session: &Session, mode: Mode, ours: &str, stock: &str) -> Outcome {
+    session.set_mode(Mode::Off).await;
+    let expected = session.run(stock).await;
+    session.set_mode(mode).await;
+    let outcome = session.run(ours).await;
+    outcome.assert_rows(&expected, ours);
+    outcome
+}
+
+fn sessions() -> impl Iterator<Item = Session> {
+    use Shape::*;
+    let sides = [
+        [Awkward(60), Awkward(90)],
+        [AllEqual(9), AllEqual(20)],
+        [NullHeavy(40), Plain(3)],
+        [Plain(9), Plain(0)],
+    ];
+    (0..).zip(sides).map(|(seed, [a, b])| pair(&table(a, seed), &table(b, seed + 9)))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn lateral_joins_match_the_window_form() {
+    for (number, session) in sessions().enumerate() {
+        for (condition, order) in [
+            ("true", "abs(a.x - b.x) DESC, b.id"),
+            ("b.k = a.k", "b.y - a.x, b.id"),
+            ("b.n < a.n AND b.y > 0", "b.n DESC, b.id"),
+        ] {
+            for (skip, fetch) in [(0, 1), (0, 3), (2, 2), (0, 0), (1, 500)] {
+                let outputs = "b.id AS found, a.n + b.n AS total, coalesce(b.k, 'none') AS name";
+                let lateral = format!(
+                    "LATERAL (SELECT {outputs} FROM b WHERE {condition} ORDER BY {order} LIMIT {fetch} OFFSET {skip}) n"
+                );
+                let ranked = format!(
+                    "(SELECT a.id, {outputs} FROM a JOIN b ON {condition} QUALIFY row_number() OVER (PARTITION BY a.id ORDER BY {order}) BETWEEN {skip} + 1 AND {skip} + {fetch}) n"
+                );
+                for (ours, theirs) in [
+                    (format!("CROSS JOIN {lateral}"), "JOIN"),
+                    (format!("LEFT JOIN {lateral} ON true"), "LEFT JOIN"),
+                ] {
+                    let select = "SELECT a.id, a.x, found, total, name FROM a";
+                    let filter = ["", "WHERE a.y > 0 AND (found IS NULL OR found > 9)"][skip % 2];
+                    let outcome = assert_same(
+                        &session,
+                        Mode::Interpreted,
+                        &format!("{select} {ours} {filter}"),
+                        &format!("{select} {theirs} {ranked} ON a.id = n.id {filter}"),
+                    )
+                    .await;
+                    assert!(
+                        number == 3 || fetch == 0 || outcome.explain().contains("best=["),
+                        "{ours}\n{}",
+                        outcome.explain()
+                    );
+                }
+            }
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn scalar_subqueries_match_the_join_form() {
+    let values = [
+        ("count(*)", "count(b.id)"),
+        ("sum(b.n) + a.n", "sum(b.n) + a.n"),
+        ("min(a.n * b.n)", "min(a.n * b.n)"),
+        (
+            "sum(coalesce(b.n, 1)) * count(b.k)",
+            "sum(coalesce(b.n, 1)) FILTER (WHERE b.id IS NOT NULL) * count(b.k)",
+        ),
+        ("array_agg(b.id ORDER BY b.id)", "array_agg(b.id ORDER BY b.id) FILTER (WHERE b.id IS NOT NULL)"),
+    ];
+    for session in sessions() {
+        for ((ours, theirs), condition) in values.iter().flat_map(|value| {
+            ["b.x < a.x", "b.k = a.k AND b.y > a.y + 3"].map(|condition| (value, condition))
+        }) {
+            let joined = format!(
+                "(SELECT a.id, {theirs} AS v FROM a LEFT JOIN b ON {condition} GROUP BY a.id, a.n) j"
+            );
+            let stock = format!("SELECT a.id, a.x, a.k, v FROM a JOIN {joined} ON a.id = j.id");
+            let subquery = format!("(SELECT {ours} AS v FROM b WHERE {condition})");
+            for sql in [
+                format!("SELECT id, x, k, {subquery} FROM a"),
+                format!("SELECT id, x, k, v FROM a, LATERAL {subquery} s"),
+            ] {
+                assert!(assert_same(&session, Mode::Compiled, &sql, &stock).await.traversed(), "{sql}");
+            }
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn subqueries_work_in_any_clause_and_together() {
+    let session = pair(&table(Shape::NullHeavy(80), 1), &table(Shape::Plain(70), 2));
+    let (below, latest) = (
+        "(SELECT count(*) FROM b WHERE b.x < a.x)",
+        "(SELECT b.id FROM b WHERE b.y <= a.y ORDER BY b.y DESC, b.id LIMIT 1)",
+    );
+    let both = "(SELECT a.id, x, k, below, latest FROM a
+        JOIN (SELECT a.id, count(b.id) AS below FROM a LEFT JOIN b ON b.x < a.x GROUP BY a.id) c ON c.id = a.id
+        JOIN (SELECT a.id, first_value(b.id ORDER BY b.y DESC, b.id) AS latest FROM a LEFT JOIN b ON b.y <= a.y GROUP BY a.id) l ON l.id = a.id) a";
+    for query in [
+        "SELECT id, @below + @latest, @below FROM @a",
+        "SELECT * EXCLUDE (x) FROM (SELECT id, x, k FROM @a WHERE @below > 30 OR @latest = 3)",
+        "SELECT k, sum(@below) FROM @a GROUP BY k",
+        "SELECT id, @below AS n FROM @a ORDER BY n DESC, id LIMIT 5",
+    ] {
+        let ours = query.replace("@below", below).replace("@latest", latest).replace("@a", "a");
+        assert!(
+            assert_same(&session, Mode::Compiled, &ours, &query.replace("@a", both).replace('@', ""))
+                .await
+                .traversed()
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rewritten_subqueries_list_no_product() {
+    let session = pair(&square(20_000, 1000.0, 1), &square(20_000, 1000.0, 2));
+    for (sql, rows) in [
+        ("SELECT id, (SELECT count(*) FROM b WHERE b.x < a.x) FROM a", 20_000),
+        ("SELECT id, (SELECT min(abs(a.x - b.x) + abs(a.y - b.y)) FROM b) FROM a", 20_000),
+        ("SELECT id, (SELECT v FROM b WHERE b.x <= a.x ORDER BY b.x DESC LIMIT 1) FROM a", 20_000),
+        ("SELECT a.id, n.id FROM a, LATERAL (SELECT id FROM b WHERE b.x < a.x + 2000 LIMIT 2) n", 40_000),
+        (
+            "SELECT a.id, n.id FROM a, LATERAL (SELECT id FROM b ORDER BY abs(a.x - b.x) LIMIT 3) n WHERE a.id < 100",
+            300,
+        ),
+    ] {
+        let outcome = session.run(sql).await;
+        assert!(
+            outcome.traversed() && outcome.rows().len() == rows && outcome.counter("output_rows") == rows,
+            "{sql}\n{}",
+            outcome.explain()
+        );
+        assert!(outcome.counter("rows_tested") < 60 * rows, "{sql}");
+        session.set_mode(Mode::Off).await;
+        assert!(session.try_run(sql).await.is_err(), "{sql}");
+        session.set_mode(Mode::Auto).await;
+    }
+}
