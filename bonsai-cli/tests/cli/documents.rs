@@ -42,22 +42,23 @@ fn the_explain_example_shows_a_traversal() {
 
 /// A recipe is a block of SQL that ends with a query, and then a block with its result.
 #[test]
-fn the_join_recipes_give_the_results_shown() {
-    let page = read("docs/joins.md");
+fn the_recipes_give_the_results_shown() {
+    let page = read("docs/joins.md") + &read("docs/search.md");
     let blocks: Vec<&str> = page.split("```").skip(1).step_by(2).collect();
     let recipes: Vec<_> = blocks
         .windows(2)
         .filter_map(|pair| Some((pair[0].strip_prefix("sql\n")?, pair[1].strip_prefix("text\n")?)))
         .collect();
-    assert_eq!(recipes.len(), 4);
+    assert_eq!(recipes.len(), 8);
     for (script, shown) in recipes {
-        for setting in ["enabled = false", "force = true"] {
+        // Stock cannot run a subquery with a limit.
+        let stock =
+            (!script.contains("LIMIT 1)") && !script.contains("LATERAL")).then_some("enabled = false");
+        for setting in stock.into_iter().chain(["force = false", "force = true"]) {
             assert_eq!(output("table", &format!("SET bonsai.{setting}; {script}")), shown);
         }
         let (set_up, query) = script.rsplit_once("\n\n").unwrap();
-        assert!(
-            output("csv", &format!("SET bonsai.force = true; {set_up} EXPLAIN ANALYZE {query}"))
-                .contains("fell_back=0")
-        );
+        let plan = output("csv", &format!("SET bonsai.force = true; {set_up} EXPLAIN ANALYZE {query}"));
+        assert!(plan.contains("nodes_visited=") && !plan.contains("fell_back=1"), "{plan}");
     }
 }

@@ -4,10 +4,14 @@
 //! subtree that merely promises good rows never prunes the winner.
 
 use super::{Pairs, Slots};
+use crate::kernel::Item;
+use crate::tree::WIDTH;
 
 /// Candidates are sifted when they have doubled, and handed over if there are still this many.
 const LEAST_TO_SIFT: usize = 1 << 12;
 const MOST_KEPT: usize = 1 << 18;
+/// A heap this small is kept in descending order, which takes no branches.
+const MOST_KEPT_SORTED: usize = 16;
 
 pub(super) struct Leaders {
     k: usize,
@@ -60,24 +64,26 @@ impl Leaders {
         }
     }
 
-    /// Takes in a row that qualifies.
+    /// Takes in an item's live rows, which qualify, with the scores of its lanes.
     #[inline]
-    pub fn offer(&mut self, outer: u32, inner: u32, best: f64, worst: f64) {
-        let slot = self.slots.of(outer);
-        let standard = &mut self.standards[slot];
-        if best <= standard.cutoff {
-            self.candidates.push((outer, inner, best));
-            standard.offered += 1;
-            let kth = replace_greatest(&mut self.heaps[slot * self.k..][..self.k], worst);
-            if standard.offered >= self.k && kth <= standard.bound {
-                standard.bound = kth;
-                standard.cutoff = match (self.drops_ties_at)(kth) {
-                    false => kth,
-                    true if kth == f64::NEG_INFINITY => f64::NAN,
-                    true => kth.next_down(),
-                };
-            }
+    pub fn offer(&mut self, item: Item, best: &[f64; WIDTH], worst: &[f64; WIDTH]) {
+        if item.live == 0 {
+            return;
         }
+        let slot = self.slots.of(item.outer);
+        let (standard, heap) = (&mut self.standards[slot], &mut self.heaps[slot * self.k..][..self.k]);
+        each_lane(item.live).for_each(|lane| replace_greatest(heap, worst[lane]));
+        standard.offered += item.live.count_ones() as usize;
+        if standard.offered >= self.k && heap[0] <= standard.bound {
+            standard.bound = heap[0];
+            standard.cutoff = match (self.drops_ties_at)(heap[0]) {
+                false => heap[0],
+                true if heap[0] == f64::NEG_INFINITY => f64::NAN,
+                true => heap[0].next_down(),
+            };
+        }
+        let contenders = each_lane(item.live & within(best, standard.bound));
+        self.candidates.extend(contenders.map(|lane| (item.outer, item.start + lane as u32, best[lane])));
     }
 
     /// Hands over the rows that may be among the best: at the end all, and before it any excess.
@@ -92,13 +98,19 @@ impl Leaders {
     }
 }
 
-/// Puts `score` in place of a max-heap's greatest if it is less, and returns the greatest.
+/// Puts `score` in place of a max-heap's greatest, if it is less.
 #[inline]
-fn replace_greatest(heap: &mut [f64], score: f64) -> f64 {
-    if score < heap[0] {
+fn replace_greatest(heap: &mut [f64], score: f64) {
+    let (lesser, greater) =
+        (|a: f64, b: f64| if a < b { a } else { b }, |a: f64, b: f64| if a > b { a } else { b });
+    let last = heap.len() - 1;
+    if heap.len() <= MOST_KEPT_SORTED {
+        (0..last).for_each(|at| heap[at] = greater(lesser(heap[at], score), heap[at + 1]));
+        heap[last] = lesser(heap[last], score);
+    } else if score < heap[0] {
         let mut at = 0;
-        while 2 * at + 1 < heap.len() {
-            let (left, right) = (2 * at + 1, (2 * at + 2).min(heap.len() - 1));
+        while 2 * at < last {
+            let (left, right) = (2 * at + 1, last.min(2 * at + 2));
             let child = if heap[right] > heap[left] { right } else { left };
             if heap[child] <= score {
                 break;
@@ -107,5 +119,19 @@ fn replace_greatest(heap: &mut [f64], score: f64) -> f64 {
         }
         heap[at] = score;
     }
-    heap[0]
+}
+
+/// The lanes that score `limit` or better.
+#[inline]
+pub(super) fn within(scores: &[f64; WIDTH], limit: f64) -> u32 {
+    (0..WIDTH).fold(0, |mask, lane| mask | u32::from(scores[lane] <= limit) << lane)
+}
+
+#[inline]
+pub(super) fn each_lane(mut mask: u32) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lane = (mask != 0).then(|| mask.trailing_zeros() as usize % WIDTH);
+        mask &= mask.wrapping_sub(1);
+        lane
+    })
 }

@@ -4,7 +4,7 @@
 //! kernels' batches full although each walker's next step depends on its last.
 
 use super::cursor::{BATCH, Buffers, Cursor};
-use super::leaders::Leaders;
+use super::leaders::{Leaders, each_lane, within};
 use super::queues::{lanes, push_rows};
 use super::traversal::{Action, Level, Routine};
 use crate::kernel::Item;
@@ -33,7 +33,7 @@ struct Walker {
     taken: usize,
 }
 
-/// Siblings that are yet to be visited, and their best-case scores.
+/// Siblings that are yet to be visited, and their best-case scores. Other lanes score infinity.
 struct Frame {
     scores: [f64; WIDTH],
     start: u32,
@@ -41,16 +41,11 @@ struct Frame {
 }
 
 #[inline]
-fn within(scores: &[f64; WIDTH], cutoff: f64) -> u32 {
-    (0..WIDTH).fold(0, |mask, lane| mask | u32::from(scores[lane] <= cutoff) << lane)
-}
-
-fn each_lane(mut mask: u32) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lane = (mask != 0).then(|| mask.trailing_zeros() as usize);
-        mask &= mask.wrapping_sub(1);
-        lane
-    })
+fn least(scores: &[f64; WIDTH]) -> f64 {
+    let lesser = |a: f64, b: f64| if a < b { a } else { b };
+    let eight: [f64; 8] = std::array::from_fn(|lane| lesser(scores[lane], scores[lane + 8]));
+    let four: [f64; 4] = std::array::from_fn(|lane| lesser(eight[lane], eight[lane + 4]));
+    lesser(lesser(four[0], four[2]), lesser(four[1], four[3]))
 }
 
 impl Walker {
@@ -58,20 +53,16 @@ impl Walker {
     fn next(&mut self, cutoff: f64, pruned: &mut u64) -> Option<u32> {
         loop {
             let frame = self.frames.last_mut()?;
-            let live = frame.live & within(&frame.scores, cutoff);
-            *pruned += u64::from((frame.live ^ live).count_ones());
-            let better =
-                |best: usize, lane: usize| if frame.scores[lane] < frame.scores[best] { lane } else { best };
-            let best = each_lane(live).reduce(better);
-            let node = best.map(|lane| frame.start + lane as u32);
-            frame.live = live & !best.map_or(0, |lane| 1 << lane);
-            if frame.live == 0 {
-                self.frames.pop();
-            }
-            if node.is_some() {
+            let best = least(&frame.scores);
+            if frame.live != 0 && best <= cutoff {
+                let lane = (frame.live & within(&frame.scores, best)).trailing_zeros();
+                frame.live &= !(1 << lane);
+                frame.scores[lane as usize] = f64::INFINITY;
                 self.taken += 1;
-                return node;
+                return Some(frame.start + lane);
             }
+            *pruned += u64::from(frame.live.count_ones());
+            self.frames.pop();
         }
     }
 }
@@ -127,8 +118,10 @@ impl Cursor {
             for (index, (item, &owner)) in
                 items.iter().zip(owners).enumerate().filter(|(index, _)| buffers.descending[*index] != 0)
             {
-                let (scores, live) =
-                    (*self.scores(Level::RowNodes, index).0, buffers.descending[index].into());
+                let (all, live) =
+                    (self.scores(Level::RowNodes, index).0, u32::from(buffers.descending[index]));
+                let scores =
+                    std::array::from_fn(|lane| if live & 1 << lane != 0 { all[lane] } else { f64::INFINITY });
                 search.walkers[owner].frames.push(Frame { scores, start: item.start, live });
             }
         }
@@ -237,8 +230,7 @@ impl Cursor {
 
     fn offer(&self, leaders: &mut Leaders, item: &Item, index: usize, lanes: u32) {
         let (best, worst) = self.scores(Level::RowRows, index);
-        each_lane(lanes)
-            .for_each(|lane| leaders.offer(item.outer, item.start + lane as u32, best[lane], worst[lane]));
+        leaders.offer(Item { live: lanes, ..*item }, best, worst);
     }
 
     fn routine(&self, level: Level) -> Option<&Routine> {

@@ -3,7 +3,7 @@
 //! Keys take turns. Their units are unrelated, so their extents are never compared. Order affects
 //! only speed, since bounds are taken from the rows afterwards.
 
-use super::select::{Entry, Scratch, select_all, spread};
+use super::select::{Entry, Scratch, select_one, spread};
 use super::{Build, WIDTH};
 use crate::error::IndexError;
 
@@ -46,7 +46,7 @@ impl Splitter<'_> {
         let rows = entries.len();
         if rows > MOST_ROWS_TO_SPREAD {
             let (cut, turn) = (self.cut(rows), Turn { halvings: turn.halvings - 1, ..turn });
-            select_all(entries, turn.key, &[cut], 0);
+            select_one(entries, turn.key, cut);
             let (low, high) = entries.split_at_mut(cut);
             let split_high = || self.split(high, turn, &mut Scratch::default());
             let (low, high) = self.build.both(rows, || self.split(low, turn, scratch), split_high);
