@@ -55,6 +55,9 @@ impl Definition {
                 "the index method {method} is not supported; write USING bonsai, or leave it out"
             );
         }
+        if self.name.as_deref() == Some("") {
+            return plan_err!("an index name must not be empty");
+        }
         if self.key_count == 0 {
             return plan_err!("an index needs at least one key");
         }
@@ -146,6 +149,8 @@ async fn build(name: String, definition: &Definition, session: &dyn Session) -> 
 fn label(expr: &LogicalExpr) -> String {
     match expr {
         LogicalExpr::Column(column) => column.name.clone(),
+        // DataFusion's short form leaves casts out.
+        LogicalExpr::Cast(cast) => format!("CAST({} AS {})", label(&cast.expr), cast.field.data_type()),
         _ => expr.human_display().to_string(),
     }
 }
@@ -153,13 +158,24 @@ fn label(expr: &LogicalExpr) -> String {
 /// Coerces and simplifies a key as a query's planning would, so that the two can be matched.
 fn resolve(expr: &LogicalExpr, schema: &Arc<DFSchema>, session: &dyn Session) -> Result<IndexColumn> {
     let name = label(expr);
-    let varies = |part: &LogicalExpr| {
-        Ok(
-            matches!(part, LogicalExpr::ScalarFunction(call) if call.func.signature().volatility != Volatility::Immutable),
-        )
+    let reads_more_than_a_row = |part: &LogicalExpr| {
+        use LogicalExpr::*;
+        Ok(match part {
+            ScalarFunction(call) => call.func.signature().volatility != Volatility::Immutable,
+            _ => matches!(
+                part,
+                AggregateFunction(_)
+                    | WindowFunction(_)
+                    | ScalarSubquery(_)
+                    | InSubquery(_)
+                    | Exists(_)
+                    | SetComparison(_)
+                    | Placeholder(_)
+            ),
+        })
     };
-    if expr.exists(varies)? || !expr.any_column_refs() {
-        return plan_err!("the index key {name} must depend on the table's columns, and on nothing else");
+    if expr.exists(reads_more_than_a_row)? || !expr.any_column_refs() {
+        return plan_err!("the index key {name} must depend on one row's columns, and on nothing else");
     }
     let options = Arc::clone(session.config().options());
     let simplifier = ExprSimplifier::new(

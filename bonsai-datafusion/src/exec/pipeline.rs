@@ -97,7 +97,9 @@ impl Pipeline {
     pub fn filter(&self, mut batch: RecordBatch) -> Result<(RecordBatch, Vec<u32>)> {
         let mut kept: Vec<u32> = (0..batch.num_rows() as u32).collect();
         for stage in &self.stages {
-            if let Stage::Filter { exact, .. } = stage {
+            if let Stage::Filter { exact, .. } = stage
+                && batch.num_rows() > 0
+            {
                 let passed = UInt32Array::from(passing(exact, &batch)?);
                 kept = passed.values().iter().map(|&index| kept[index as usize]).collect();
                 batch =

@@ -7,7 +7,9 @@ use datafusion::functions_aggregate::{average::avg_udaf, min_max, sum::sum_udaf}
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, Operator, lit, when};
+use datafusion::logical_expr::{
+    Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, Operator, SortExpr, lit, when,
+};
 
 use super::dependent::{Dependent, Tail};
 use super::{columns_of, named};
@@ -53,9 +55,14 @@ impl Dependent {
     ) -> Result<(LogicalPlanBuilder, Vec<Expr>)> {
         let (row, rank) = (vec![self.column("row")], self.column("rank"));
         let (first, last) = (skip as u64, fetch.map_or(u64::MAX, |fetch| skip.saturating_add(fetch) as u64));
+        let guard = |key: &SortExpr| Ok(key.with_expr(self.only_with_row(key.expr.clone())?));
+        let order = if join_type == JoinType::Inner {
+            self.order.clone()
+        } else {
+            self.order.iter().map(guard).collect::<Result<_>>()?
+        };
         let numbering = row_number().partition_by(row.clone());
-        let numbering =
-            if self.order.is_empty() { numbering } else { numbering.order_by(self.order.clone()) }.build()?;
+        let numbering = if order.is_empty() { numbering } else { numbering.order_by(order) }.build()?;
         let ranked = self.joined(outer, join_type)?.window([named(numbering, self.hidden("rank"))])?;
         let mut plan = ranked.filter(rank.clone().lt_eq(lit(last.max(1))))?;
 
@@ -99,9 +106,11 @@ impl Dependent {
             .into_iter()
             .zip(carried.clone())
             .map(|(column, name)| named(first_value(column, Vec::new()), name));
-        let calls = calls.iter().enumerate().map(|(index, call)| {
-            named(self.over_real_rows(call.clone()), self.hidden(&format!("aggregate{index}")))
-        });
+        let calls = calls.iter().map(|call| self.over_real_rows(call.clone())).collect::<Result<Vec<_>>>()?;
+        let calls = calls
+            .into_iter()
+            .enumerate()
+            .map(|(index, call)| named(call, self.hidden(&format!("aggregate{index}"))));
         let plan =
             self.joined(outer, JoinType::Left)?.aggregate([self.column("row")], carriers.chain(calls))?;
 
@@ -117,26 +126,33 @@ impl Dependent {
     }
 
     /// Makes an aggregate skip the row of NULLs that stands for no match, if it does not already.
-    fn over_real_rows(&self, call: Expr) -> Expr {
-        let Expr::AggregateFunction(mut call) = call else { return call };
+    fn over_real_rows(&self, call: Expr) -> Result<Expr> {
+        let Expr::AggregateFunction(mut call) = call else { return Ok(call) };
         let skips_null = [count_udaf(), sum_udaf(), avg_udaf(), min_max::min_udaf(), min_max::max_udaf()]
             .contains(&call.func);
         let params = &mut call.params;
+        let mut filter = params.filter.take().map(|own| self.only_with_row(*own)).transpose()?;
         match &params.args[..] {
             [Expr::Literal(value, _)] if call.func == count_udaf() && !value.is_null() => {
                 params.args = vec![self.column("present")]
             }
             [argument] if skips_null && self.is_null_without_row(argument) => {}
-            _ => {
-                params.filter = conjunction(
-                    [self.column("present").is_not_null()]
-                        .into_iter()
-                        .chain(params.filter.take().map(|own| *own)),
-                )
-                .map(Box::new)
-            }
+            _ => filter = conjunction([self.column("present").is_not_null()].into_iter().chain(filter)),
         }
-        Expr::AggregateFunction(call)
+        params.filter = filter.map(Box::new);
+        for expr in params.args.iter_mut().chain(params.order_by.iter_mut().map(|key| &mut key.expr)) {
+            *expr = self.only_with_row(expr.clone())?;
+        }
+        Ok(Expr::AggregateFunction(call))
+    }
+
+    /// Keeps an expression off the row of NULLs, on which it might fail.
+    fn only_with_row(&self, expr: Expr) -> Result<Expr> {
+        if self.is_null_without_row(&expr) || !expr.column_refs().into_iter().any(|column| self.owns(column))
+        {
+            return Ok(expr);
+        }
+        when(self.column("present").is_not_null(), expr).end()
     }
 
     fn is_null_without_row(&self, expr: &Expr) -> bool {

@@ -78,6 +78,16 @@ fn scalars(plan: &LogicalPlan, count: &mut usize) -> Result<Option<LogicalPlan>>
         return Ok(None);
     }
     let (mut input, before) = (plan.inputs()[0].clone(), *count);
+    if let LogicalPlan::Filter(filter) = plan {
+        // The other conditions may guard the subquery, and they spare it rows.
+        let plain = split_conjunction(&filter.predicate)
+            .into_iter()
+            .filter(|part| dependent::is_simple(part) && !part.contains_outer());
+        input = conjunction(plain.cloned())
+            .into_iter()
+            .try_fold(LogicalPlanBuilder::from(input), LogicalPlanBuilder::filter)?
+            .build()?;
+    }
     let mut compute = |expr: Expr| {
         let Expr::ScalarSubquery(subquery) = &expr else { return Ok(Transformed::no(expr)) };
         let Some(dependent) =

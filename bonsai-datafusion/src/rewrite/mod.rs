@@ -1,15 +1,16 @@
 //! Logical rewrites, for queries that users of searches write and DataFusion cannot run.
 //!
-//! They come before all other rules, which drop the outer columns that only a subquery uses.
+//! They come before the optimizer, which drops the outer columns that only a subquery uses.
 
 mod apply;
 mod correlated;
 mod dependent;
 mod sort_keys;
 
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, Result};
 use datafusion::config::ConfigOptions;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
 use datafusion::optimizer::AnalyzerRule;
 
 use crate::session::Settings;
@@ -19,7 +20,15 @@ pub(crate) struct BonsaiRewrites;
 
 impl AnalyzerRule for BonsaiRewrites {
     fn analyze(&self, plan: LogicalPlan, options: &ConfigOptions) -> Result<LogicalPlan> {
-        if Settings::of(options).enabled { sort_keys::rewrite(correlated::rewrite(plan)?) } else { Ok(plan) }
+        // DataFusion hands a table only the plain filters of these, so a join in one would be ignored.
+        let changes_rows = |node: &LogicalPlan| {
+            Ok(matches!(node, LogicalPlan::Dml(dml) if matches!(dml.op, WriteOp::Delete | WriteOp::Update)))
+        };
+        if Settings::of(options).enabled && !plan.exists(changes_rows)? {
+            sort_keys::rewrite(correlated::rewrite(plan)?)
+        } else {
+            Ok(plan)
+        }
     }
 
     fn name(&self) -> &str {

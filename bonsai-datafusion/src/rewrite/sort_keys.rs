@@ -24,10 +24,17 @@ fn with_computed_keys(node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
         return Ok(None);
     }
     let mut keys: Vec<Expr> = Vec::new();
-    let column = |index: usize| Column::new_unqualified(format!("__bonsai_key{index}"));
+    let input = node.inputs()[0];
+    let mut prefix = "__bonsai_key".to_owned();
+    while node.schema().fields().iter().any(|field| field.name().starts_with(&prefix)) {
+        prefix.push('_');
+    }
+    let column = |index: usize| Column::new_unqualified(format!("{prefix}{index}"));
     let mut compute = |key: &mut Expr| {
         let is_limited = |part: &Expr| {
-            Ok(matches!(part, Expr::ScalarFunction(call) if LIMITED_DOMAIN.contains(&call.name())))
+            Ok(
+                matches!(part, Expr::ScalarFunction(call) if LIMITED_DOMAIN.contains(&call.name()) && part.any_column_refs()),
+            )
         };
         if key.exists(is_limited).unwrap_or(false)
             && !key.contains_outer()
@@ -48,6 +55,7 @@ fn with_computed_keys(node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
         let name = names.save(expr);
         let mut call = expr.clone().unalias();
         if let Expr::WindowFunction(window) = &mut call {
+            window.params.partition_by.iter_mut().for_each(&mut compute);
             window.params.order_by.iter_mut().for_each(|key| compute(&mut key.expr));
             *expr = name.restore(call);
         }
@@ -55,7 +63,6 @@ fn with_computed_keys(node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
     if keys.is_empty() {
         return Ok(None);
     }
-    let input = node.inputs()[0];
     let computed = keys.into_iter().enumerate().map(|(index, key)| named(key, column(index)));
     let wider = LogicalPlanBuilder::from(input.clone())
         .project(columns_of(input).into_iter().chain(computed))?

@@ -81,7 +81,10 @@ fn install(old: &SessionState) -> Result<SessionState> {
 
     let planner = BonsaiPlanner::new(Arc::clone(old.query_planner()), Arc::clone(&catalog));
     let mut builder = SessionStateBuilder::new_from_existing(old.clone());
-    builder.analyzer().get_or_insert_default().rules.insert(0, Arc::new(BonsaiRewrites));
+    let analyzers = &mut builder.analyzer().get_or_insert_default().rules;
+    // What the rewrites make needs coercing too.
+    let before = analyzers.iter().position(|rule| rule.name() == "type_coercion").unwrap_or(0);
+    analyzers.insert(before, Arc::new(BonsaiRewrites));
     let mut state = builder
         .with_session_id(old.session_id().to_owned())
         .with_physical_optimizer_rules(rules)

@@ -3,14 +3,17 @@
 use std::sync::Arc;
 
 use datafusion::common::{Result, internal_err, not_impl_err, plan_datafusion_err, plan_err};
+use datafusion::config::{ConfigEntry, ExtensionOptions};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{
+    DdlStatement, LogicalPlan, LogicalPlanBuilder, SetVariable, Statement as PlanStatement,
+};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, IndexOption, ObjectName, ObjectType};
 
-use super::catalog_of;
+use super::{Settings, catalog_of};
 use crate::catalog::{Catalog, Definition};
 
 const LEAF_SIZES: std::ops::RangeInclusive<usize> = 1..=4096;
@@ -34,7 +37,7 @@ pub(super) async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
             installed(&state).await?.remove(&names, *if_exists)?;
         }
         _ => {
-            let plan = state.statement_to_plan(statement).await?;
+            let plan = reset_as_set(state.statement_to_plan(statement).await?);
             let may_drop_tables = matches!(plan, LogicalPlan::Ddl(_));
             let frame = ctx.execute_logical_plan(plan).await?;
             if let Some(catalog) = catalog_of(&state).filter(|_| may_drop_tables) {
@@ -44,6 +47,17 @@ pub(super) async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
         }
     }
     Ok(DataFrame::new(state, LogicalPlanBuilder::empty(false).build()?))
+}
+
+/// DataFusion resets only its own settings.
+fn reset_as_set(plan: LogicalPlan) -> LogicalPlan {
+    let LogicalPlan::Statement(PlanStatement::ResetVariable(reset)) = &plan else { return plan };
+    match Settings::default().entries().into_iter().find(|entry| entry.key == reset.variable) {
+        Some(ConfigEntry { key, value: Some(value), .. }) => {
+            LogicalPlan::Statement(PlanStatement::SetVariable(SetVariable { variable: key, value }))
+        }
+        _ => plan,
+    }
 }
 
 async fn installed(state: &SessionState) -> Result<Arc<Catalog>> {

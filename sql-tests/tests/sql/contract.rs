@@ -107,3 +107,11 @@ async fn a_join_condition_guards_the_filter_above_it() {
         assert_eq!(session.agree(Mode::Auto, &sql).await.counter("fell_back"), 1);
     }
 }
+
+#[tokio::test]
+async fn a_filter_that_no_row_reaches_is_not_evaluated() {
+    let session = one_bad_row().await;
+    session
+        .check(Mode::Compiled, "SELECT count(*) FILTER (WHERE d > 1 / (SELECT 0)) FROM t WHERE s = 'none'")
+        .await;
+}

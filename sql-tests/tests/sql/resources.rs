@@ -172,8 +172,17 @@ async fn a_cancelled_index_build_leaves_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_batch_larger_than_its_share_does_not_take_the_pool() {
+    let (session, pool) = limited(1 << 20, DiskManagerMode::OsTmpDirectory);
+    session
+        .check(Mode::Auto, "SELECT min(abs(a.value * 31 - b.value + 0.5)) FROM range(60) a, range(20000) b")
+        .await;
+    assert!(pool.1.load(Ordering::Relaxed) < 600 << 10);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_join_leaves_a_small_pool_room_for_other_operators() {
-    let (session, _) = limited(2 << 20, DiskManagerMode::OsTmpDirectory);
+    let (session, _) = limited(3 << 19, DiskManagerMode::OsTmpDirectory);
     let sql = "SELECT a.value, b.value FROM range(3000) a JOIN range(3000) b ON a.value < b.value AND a.value + 3 > b.value ORDER BY (a.value + b.value) % 1000, 1, 2 LIMIT 3";
     session.check(Mode::Auto, sql).await;
 }

@@ -19,12 +19,16 @@ async fn every_script_passes_in_every_mode() {
     }
 }
 
-/// Top-k and string keys have no traversal, so those queries are checked on stock alone.
+/// Strings cannot be keys of an index, so those queries are checked on stock alone.
 #[tokio::test]
 #[ignore = "needs the folder that BONSAI_SHARED names"]
 async fn pitfalls_give_stock_rows() {
     let path = Path::new(&std::env::var("BONSAI_SHARED").expect("BONSAI_SHARED is set")).join("pitfalls.slt");
-    let script = std::fs::read_to_string(path).unwrap();
+    let mut script = std::fs::read_to_string(path).unwrap();
+    // The file takes `ln(-2)` to be +NaN, but the sign is the C library's choice, for stock too.
+    if std::hint::black_box(-2_f64).ln().is_sign_negative() {
+        script = script.replace("ln(x) > 500\n----\n3\n", "ln(x) > 500\n----\n");
+    }
     let (numeric, strings): (Vec<&str>, Vec<&str>) =
         script.split_inclusive("DROP TABLE t\n").partition(|part| !part.contains("VARCHAR"));
     for options in ["", " WITH (leaf_size = 1)"] {
@@ -32,7 +36,7 @@ async fn pitfalls_give_stock_rows() {
             .concat()
             .replace("ON t (x)", &format!("ON t (x){options}"))
             .replace("ON t (x, y)", &format!("ON t (x, y){options}"));
-        run_script("pitfalls.slt", &script, |sql| sql.contains("ORDER BY")).await;
+        run_script("pitfalls.slt", &script, |_| false).await;
     }
     run_script(
         "pitfalls.slt",

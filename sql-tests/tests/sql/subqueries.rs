@@ -126,7 +126,7 @@ async fn rewritten_subqueries_list_no_product() {
     for (sql, rows) in [
         ("SELECT id, (SELECT count(*) FROM b WHERE b.x < a.x) FROM a", 20_000),
         ("SELECT id, (SELECT min(abs(a.x - b.x) + abs(a.y - b.y)) FROM b) FROM a", 20_000),
-        ("SELECT id, (SELECT v FROM b WHERE b.x <= a.x ORDER BY b.x DESC LIMIT 1) FROM a", 20_000),
+        ("SELECT id, (SELECT v FROM b WHERE b.x <= a.x ORDER BY b.x DESC LIMIT 1) AS n FROM a", 20_000),
         ("SELECT a.id, n.id FROM a, LATERAL (SELECT id FROM b WHERE b.x < a.x + 2000 LIMIT 2) n", 40_000),
         (
             "SELECT a.id, n.id FROM a, LATERAL (SELECT id FROM b ORDER BY abs(a.x - b.x) LIMIT 3) n WHERE a.id < 100",
@@ -144,4 +144,57 @@ async fn rewritten_subqueries_list_no_product() {
         assert!(session.try_run(sql).await.is_err(), "{sql}");
         session.set_mode(Mode::Auto).await;
     }
+}
+
+#[tokio::test]
+async fn a_delete_or_update_that_stock_rejects_changes_nothing() {
+    let session = pair(&table(Shape::Plain(20), 1), &table(Shape::Plain(20), 2));
+    let before = session.run("SELECT * FROM a").await;
+    for change in ["DELETE FROM a", "UPDATE a SET n = 0"] {
+        for condition in [
+            "(SELECT count(*) FROM b WHERE b.x < a.x) IN (SELECT 99)",
+            "(SELECT 1 FROM b WHERE b.x > a.x + 100 LIMIT 1) = 2",
+        ] {
+            assert!(session.try_run(&format!("{change} WHERE {condition}")).await.is_err());
+            session.run("SELECT * FROM a").await.assert_rows(&before, change);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_subquery_runs_only_on_real_rows_that_passed_their_guards() {
+    let session = pair(&table(Shape::Plain(30), 1), &table(Shape::Plain(20), 2));
+    let (ratio, below) = ("100 / coalesce(b.id + 1, 0)", "FROM b WHERE b.id < a.id");
+    for (ours, stock) in [
+        (
+            format!("SELECT id, (SELECT max({ratio}) {below}) FROM a"),
+            "SELECT id, CASE WHEN id > 0 THEN 100 END FROM a",
+        ),
+        (
+            format!("SELECT id, (SELECT b.id {below} ORDER BY {ratio} DESC LIMIT 1) AS n FROM a"),
+            "SELECT id, CASE WHEN id > 0 THEN 0 END FROM a",
+        ),
+        (
+            format!("SELECT id FROM a WHERE id <> 3 AND (SELECT min(b.id / (a.id - 3)) {below}) IS NOT NULL"),
+            "SELECT id FROM a WHERE id NOT IN (0, 3)",
+        ),
+    ] {
+        assert!(assert_same(&session, Mode::Compiled, &ours, stock).await.traversed(), "{ours}");
+    }
+}
+
+#[tokio::test]
+async fn rewriting_sort_keys_spoils_no_query() {
+    let session = pair(&table(Shape::Plain(30), 1), &table(Shape::Plain(20), 2));
+    session.run("SET datafusion.execution.target_partitions = 1").await;
+    for sql in [
+        "SELECT count(*) OVER (PARTITION BY k ORDER BY sqrt(id)) c, count(*) OVER (PARTITION BY k, sqrt(id)) d FROM a",
+        "SELECT count(*) OVER (PARTITION BY sqrt(id) ORDER BY sqrt(id)) FROM a",
+        "SELECT k, grouping(k), rank() OVER (ORDER BY sum(x) / sqrt(2)) FROM a GROUP BY ROLLUP (k)",
+        "SELECT value, -value AS __bonsai_key0 FROM range(9) ORDER BY sqrt(value)",
+    ] {
+        session.agree(Mode::Auto, sql).await;
+    }
+    let rolled_up = "SELECT k, grouping(k), rank() OVER (ORDER BY ?(sum(id))) FROM a GROUP BY ROLLUP (k)";
+    assert_same(&session, Mode::Auto, &rolled_up.replace('?', "sqrt"), &rolled_up.replace('?', "")).await;
 }

@@ -193,7 +193,8 @@ impl Reader {
                 self.held.offset_bytes += own;
             }
         }
-        // Like any operator, it may have one batch in hand that the pool does not know of.
+        // Like any operator, it may have one batch in hand beyond what the pool knows of.
+        let bytes = bytes.min(self.budget.saturating_sub(self.memory.size()));
         self.held.refused = self.memory.try_grow(bytes).is_err();
         self.held.rows += batch.num_rows();
         self.batches[partition].push(batch);
