@@ -7,8 +7,8 @@ use bonsai_benches::Bench;
 use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
 use rstar::{PointDistance, RTree};
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+#[path = "../../bonsai-cli/src/allocator.rs"]
+mod allocator;
 
 const MILLION: usize = 1_000_000;
 const OFF_AND_ON: [(&str, &str); 2] = [("stock", "enabled = false"), ("bonsai", "enabled = true")];
@@ -196,9 +196,17 @@ fn harm(c: &mut Criterion) {
     compare(c, "harm", tables, &OFF_AND_ON, &cases);
 }
 
+fn configured() -> Criterion {
+    allocator::keep_freed_memory();
+    Criterion::default()
+        .sample_size(10)
+        .warm_up_time(Duration::from_secs(1))
+        .measurement_time(Duration::from_secs(2))
+}
+
 criterion_group! {
     name = benches;
-    config = Criterion::default().sample_size(10).warm_up_time(Duration::from_secs(1)).measurement_time(Duration::from_secs(2));
+    config = configured();
     targets = filters, building, strategies, back_ends, growth, nearest, harm
 }
 criterion_main!(benches);

@@ -1,5 +1,6 @@
 //! `bonsai`: a SQL shell for DataFusion with Bonsai.
 
+mod allocator;
 mod arguments;
 mod output;
 mod prompt;
@@ -15,13 +16,11 @@ use datafusion::common::{DataFusionError, Result};
 use arguments::Arguments;
 use shell::Shell;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// As much as the main thread has, since planning recurses.
 const STACK_BYTES: usize = 8 << 20;
 
 fn main() -> ExitCode {
+    allocator::keep_freed_memory();
     match run(&Arguments::from_command_line()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,

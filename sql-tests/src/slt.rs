@@ -46,7 +46,7 @@ impl AsyncDB for Engine {
                 return exec_err!("the query ran on the wrong engine:\n{}", outcome.explain());
             }
             let busy = outcome.counter("nodes_visited") > 0;
-            if (outcome.counter("kernels_compiled") > 0) != (busy && self.mode == Mode::Compiled) {
+            if busy && (outcome.counter("kernels_compiled") > 0) != (self.mode == Mode::Compiled) {
                 return exec_err!("the query ran on the wrong back end");
             }
         }

@@ -1,5 +1,7 @@
 //! The running states of a traversal's reductions.
 
+use bonsai_planner::internal::Kinds;
+
 use super::Pairs;
 use crate::column::{Native, with_native};
 use crate::tree::{Fold, Layout, Measure, Span, Stored, Tree};
@@ -118,8 +120,13 @@ impl Accumulators {
     }
 
     /// Whether matches count only by their number, so that they need not be listed.
-    pub(super) fn only_counts(&self) -> bool {
-        self.states.iter().all(|(measure, _)| matches!(measure, Measure::Rows | Measure::Witness))
+    pub(super) fn only_counts(&self, tree: &Tree) -> bool {
+        self.states.iter().all(|(measure, _)| match *measure {
+            Measure::Rows | Measure::Witness => true,
+            Measure::Of(fold, column) => {
+                fold == Fold::Count && !tree.columns[column].facts().kinds.intersects(Kinds::NULL)
+            }
+        })
     }
 
     /// Folds in a number of matches for each outer row, if [`Accumulators::only_counts`].

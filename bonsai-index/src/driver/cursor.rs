@@ -158,8 +158,7 @@ impl Cursor {
         buffers.live.extend(items.iter().map(|item| item.live as u16));
         if let Some(Routine { kernel, .. }) = &self.traversal.routines[level as usize] {
             if let Some(time) = kernel.warm(items.len(), self.traversal.compile) {
-                self.counters.kernels_compiled += 1;
-                self.counters.compile_time += time;
+                self.counters.compiled(time);
             }
             buffers.masks.resize(kernel.tape().outputs.len() * items.len(), 0);
             kernel.run(&self.inputs[level as usize], items, &mut buffers.masks, &mut self.scratch);
@@ -251,7 +250,7 @@ impl Cursor {
     }
 
     fn include_rows(&mut self, buffers: &mut Buffers) {
-        if self.accumulators.only_counts() {
+        if self.accumulators.only_counts(&self.inner) {
             let counts = buffers
                 .batch
                 .iter()

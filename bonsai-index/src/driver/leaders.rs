@@ -92,9 +92,27 @@ impl Leaders {
             self.candidates.retain(|&(outer, _, best)| best <= self.standards[self.slots.of(outer)].bound);
             self.sift_at = self.sift_at.max(2 * self.candidates.len().min(MOST_KEPT));
             if at_end || self.candidates.len() > MOST_KEPT {
-                self.candidates.drain(..).for_each(|(outer, inner, _)| pairs.push(outer, inner));
+                self.hand_over(pairs);
             }
         }
+    }
+
+    /// By slot and then by score, which leaves the host's sort little to do.
+    fn hand_over(&mut self, pairs: &mut Pairs) {
+        let mut starts = vec![0; self.slots.count() + 1];
+        self.candidates.iter().for_each(|&(outer, ..)| starts[self.slots.of(outer) + 1] += 1);
+        (1..starts.len()).for_each(|slot| starts[slot] += starts[slot - 1]);
+        let mut sorted = self.candidates.clone();
+        for candidate in self.candidates.drain(..) {
+            let at = &mut starts[self.slots.of(candidate.0)];
+            sorted[*at] = candidate;
+            *at += 1;
+        }
+        for of_row in sorted.chunk_by_mut(|a, b| a.0 == b.0) {
+            of_row.sort_unstable_by(|a, b| a.2.total_cmp(&b.2));
+        }
+        pairs.outer.extend(sorted.iter().map(|candidate| candidate.0));
+        pairs.inner.extend(sorted.iter().map(|candidate| candidate.1));
     }
 }
 

@@ -49,3 +49,10 @@ pub struct Counters {
     pub kernels_compiled: u64,
     pub compile_time: Duration,
 }
+
+impl Counters {
+    fn compiled(&mut self, time: Duration) {
+        self.kernels_compiled += 1;
+        self.compile_time += time;
+    }
+}

@@ -14,6 +14,9 @@ use crate::tree::WIDTH;
 /// this many that it has taken, so that it costs no more than a scan.
 const NODES_TO_WIDEN: usize = 16;
 
+/// Few enough that their stacks stay in the fastest cache.
+const WALKERS: usize = 64;
+
 pub(super) struct Search {
     leaders: Leaders,
     walkers: Vec<Walker>,
@@ -93,7 +96,7 @@ impl Cursor {
             search.leaders.report(&mut self.found.pairs, true);
             return false;
         }
-        while search.walkers.len() < BATCH {
+        while search.walkers.len() < WALKERS {
             let seeds = self.queues.items(Level::RowNodes);
             match seeds.pop() {
                 Some(item) => {

@@ -2,6 +2,7 @@
 
 use bonsai_planner::internal::{Arena, Arm, Condition, Content, ExprId, Program, Side, Stmt, Test, Update};
 
+use super::Counters;
 use crate::error::IndexError;
 use crate::kernel::{Compile, Kernel, Tape};
 use crate::tree::Measure;
@@ -90,6 +91,13 @@ impl Traversal {
     /// The measure in each accumulator.
     pub fn measures(&self) -> &[Measure] {
         &self.measures
+    }
+
+    /// Compiles the kernels now if `items` will repay it, rather than after interpreting that many.
+    pub fn expect(&self, items: usize, counters: &mut Counters) {
+        for routine in self.routines[..Level::NodeNodes as usize].iter().flatten() {
+            routine.kernel.warm(items, self.compile).into_iter().for_each(|time| counters.compiled(time));
+        }
     }
 
     /// Whether the facts that it was lowered with already rule out every row.

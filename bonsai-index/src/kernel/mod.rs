@@ -83,7 +83,7 @@ impl Kernel {
         let due = || match compile {
             Compile::Never => false,
             Compile::WhenRepaid => {
-                self.items_run.fetch_add(items, Ordering::Relaxed) >= ITEMS_TO_REPAY_COMPILING
+                self.items_run.fetch_add(items, Ordering::Relaxed) + items >= ITEMS_TO_REPAY_COMPILING
             }
             Compile::AtOnce => true,
         };

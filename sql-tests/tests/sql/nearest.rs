@@ -203,3 +203,15 @@ async fn a_square_root_can_be_a_sort_key() {
         );
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn null_identifiers_are_one_partition() {
+    let session = pair(&square(40, 1000.0, 1), &square(100, 1000.0, 2));
+    for (nulls, regrouped) in [(1, 0), (2, 1)] {
+        let partition = format!("CASE WHEN a.id >= {nulls} THEN a.id END");
+        let sql = format!(
+            "SELECT a.id, b.id FROM a, b QUALIFY rank() OVER (PARTITION BY {partition} ORDER BY {DISTANCE}) <= 2"
+        );
+        assert_eq!(session.check(Mode::Compiled, &sql).await.counter("regrouped"), regrouped);
+    }
+}

@@ -78,6 +78,9 @@ impl Numbering {
                 numbers.push(number as u64);
             }
         }
+        if kept.len() == pairs.len() && kept.is_sorted() {
+            return Ok((self.with_numbers(rows.columns().to_vec(), numbers)?, pairs.clone()));
+        }
         let survivors = pairs.select(&kept);
         Ok((
             self.with_numbers(take_arrays(rows.columns(), &UInt32Array::from(kept), None)?, numbers)?,

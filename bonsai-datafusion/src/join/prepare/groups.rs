@@ -5,6 +5,7 @@ use datafusion::arrow::array::UInt32Array;
 use datafusion::arrow::array::{Array, ArrayRef, DynComparator, RecordBatch, make_comparator};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::{SortOptions, take_arrays};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::utils::normalize_float_zero;
@@ -113,13 +114,24 @@ impl Sameness {
 
 /// Whether no two rows have the same `keys`. It may wrongly say that some do.
 pub(crate) fn are_distinct(keys: &[Expr], batches: &[RecordBatch]) -> Result<bool> {
-    let mut hashes = Vec::new();
-    for batch in batches {
-        let arrays = keys.iter().map(|key| evaluate(key, batch)).collect::<Result<Vec<_>>>()?;
-        let start = hashes.len();
-        hashes.resize(start + batch.num_rows(), 0);
-        create_hashes(&arrays, &RandomState::with_seed(0), &mut hashes[start..])?;
+    let compute = |batch| keys.iter().map(|key| evaluate(key, batch)).collect::<Result<Vec<_>>>();
+    let computed = batches.iter().map(compute).collect::<Result<Vec<_>>>()?;
+    let mut codes: Vec<u64> = Vec::new();
+    for arrays in computed {
+        // Identifiers often come in order, which hashing would spoil and sorting is quick to see.
+        match (&arrays[..], arrays[0].data_type()) {
+            ([ids], DataType::Int64 | DataType::UInt64) => {
+                let (data, start) = (ids.to_data(), codes.len());
+                codes.extend_from_slice(&data.buffer::<u64>(0)[..ids.len()]);
+                (0..ids.len()).filter(|&row| data.is_null(row)).for_each(|row| codes[start + row] = u64::MAX);
+            }
+            _ => {
+                let start = codes.len();
+                codes.resize(start + arrays[0].len(), 0);
+                create_hashes(&arrays, &RandomState::with_seed(0), &mut codes[start..])?;
+            }
+        }
     }
-    hashes.sort_unstable();
-    Ok(hashes.windows(2).all(|pair| pair[0] != pair[1]))
+    codes.sort();
+    Ok(codes.windows(2).all(|pair| pair[0] != pair[1]))
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
 use bonsai_index::internal::{
-    Build, Compile, Groups, Layout, Ordered, Summary, Traversal, Tree, TreeColumn, Values,
+    Build, Compile, Counters, Groups, Layout, Ordered, Summary, Traversal, Tree, TreeColumn, Values,
 };
 use bonsai_planner::internal::{Assumptions, Facts, Field, Side};
 use datafusion::arrow::array::RecordBatch;
@@ -41,6 +41,8 @@ pub(super) struct Round {
     pub marked_until: Vec<AtomicU32>,
     /// How many trees were built for it, of which ordered probes count as one.
     pub trees_built: usize,
+    /// The work of compiling it.
+    pub counters: Counters,
 }
 
 /// A side's keys, ready for a tree.
@@ -231,8 +233,13 @@ impl Preparer {
         };
         self.traversal = Some((facts, Arc::clone(&traversal)));
 
-        let (outer_tree, inner_tree, trees_built) =
-            self.plant(&keyed, outer.rows.len(), &mut state, build)?;
+        let mut counters = Counters::default();
+        let (planted, ()) = build.both(
+            outer.rows.len().saturating_mul(8),
+            || Self::plant(&plan, &self.decision, &keyed, outer.rows.len(), &mut state, build),
+            || traversal.expect(outer.rows.len(), &mut counters),
+        );
+        let (outer_tree, inner_tree, trees_built) = planted?;
         self.inner = Some(state);
         let tracked_rows = if inner.marks.is_some() { inner.rows.len() } else { 0 };
         Ok(Some(Round {
@@ -243,19 +250,21 @@ impl Preparer {
             goal,
             dual,
             trees_built,
+            counters,
         }))
     }
 
     /// The outer and the inner tree, and how many layouts were built for them.
     fn plant(
-        &self,
+        plan: &JoinPlan,
+        decision: &Decision,
         outer: &Keyed,
         outer_rows: usize,
         inner: &mut Inner,
         build: &Build,
     ) -> Result<(Tree, Tree, usize)> {
-        let (plan, hand) = (&*self.plan, inner.chunk.hand);
-        let Decision { dual, splits, outer_leaf_size, .. } = &self.decision;
+        let hand = inner.chunk.hand;
+        let Decision { dual, splits, outer_leaf_size, .. } = decision;
         let rows = outer_rows.min(inner.chunk.rows.len());
         let intern = || match inner.dictionary {
             None => {

@@ -12,7 +12,7 @@ use super::ranks::Ranker;
 use crate::exec::{evaluate, guarded, index_error};
 use crate::join::plan::{Encoding, Key};
 
-/// Rows computed between checks for cancelling.
+/// Rows computed at a time, so that threads can share the work and it can be cancelled.
 const SLICE: usize = 1 << 14;
 
 /// For each inner key, its ranker if it has one.
@@ -54,15 +54,15 @@ fn compute(key: &Key, batch: &RecordBatch, build: &Build) -> Result<Option<Array
     if key.expr.is::<Column>() || batch.num_rows() <= SLICE {
         return Ok(evaluate(&expr, batch).ok());
     }
-    let mut arrays = Vec::new();
-    for start in (0..batch.num_rows()).step_by(SLICE) {
-        build.check().map_err(index_error)?;
-        let Ok(array) = evaluate(&expr, &batch.slice(start, SLICE.min(batch.num_rows() - start))) else {
-            return Ok(None);
-        };
-        arrays.push(array);
-    }
-    Ok(concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<_>>()).ok())
+    let mut arrays: Vec<Option<ArrayRef>> = vec![None; batch.num_rows().div_ceil(SLICE)];
+    let fill = |first: usize, piece: &mut [Option<ArrayRef>]| {
+        for (start, array) in (first * SLICE..).step_by(SLICE).zip(piece) {
+            *array = evaluate(&expr, &batch.slice(start, SLICE.min(batch.num_rows() - start))).ok();
+        }
+    };
+    build.pieces(&mut arrays, SLICE, &fill).map_err(index_error)?;
+    let arrays: Option<Vec<&dyn Array>> = arrays.iter().map(Option::as_deref).collect();
+    Ok(arrays.and_then(|arrays| concat(&arrays).ok()))
 }
 
 fn encode(

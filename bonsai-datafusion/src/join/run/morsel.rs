@@ -1,5 +1,6 @@
 //! One partition's traversal for some of a round's outer rows.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -59,7 +60,7 @@ impl Morsel {
         let least = if self.traversing { batch_size } else { 1 };
         if let Some(numbering) = &plan.numbering {
             if found.pairs.len() > self.most_candidates {
-                found.pairs = number(plan, numbering, round, self.rows, &found.pairs)?.1;
+                found.pairs = number(plan, numbering, round, &found.pairs)?.1;
                 self.most_candidates = self.most_candidates.max(2 * found.pairs.len());
             }
         } else if matches!(round.goal, Goal::Matches | Goal::Best) && plan.sought().is_none() {
@@ -95,7 +96,7 @@ impl Morsel {
             let candidates = &self.cursor.found.pairs;
             self.round.outer.mark(candidates.outer.iter().copied());
             return (!candidates.is_empty())
-                .then(|| Ok(number(plan, numbering, &self.round, self.rows, candidates)?.0))
+                .then(|| Ok(number(plan, numbering, &self.round, candidates)?.0))
                 .transpose();
         }
         let accumulators = &self.cursor.accumulators;
@@ -112,22 +113,19 @@ impl Morsel {
     }
 }
 
-/// See [`Numbering::number`]. The candidates are of the outer `rows`.
+/// See [`Numbering::number`].
 fn number(
     plan: &JoinPlan,
     numbering: &Numbering,
     round: &Round,
-    rows: Span,
     candidates: &Pairs,
 ) -> Result<(RecordBatch, Pairs)> {
-    let mut starts = vec![0; rows.len as usize + 1];
-    candidates.outer.iter().for_each(|outer| starts[(outer - rows.start) as usize + 1] += 1);
-    (1..starts.len()).for_each(|row| starts[row] += starts[row - 1]);
-    let mut grouped = candidates.clone();
-    for (&outer, &inner) in candidates.outer.iter().zip(&candidates.inner) {
-        let at = &mut starts[(outer - rows.start) as usize];
-        (grouped.outer[*at], grouped.inner[*at]) = (outer, inner);
-        *at += 1;
+    let mut grouped = Cow::Borrowed(candidates);
+    // They are out of order only if the search had so many that it handed some over early.
+    if !candidates.outer.is_sorted() {
+        let mut order: Vec<u32> = (0..candidates.len() as u32).collect();
+        order.sort_by_key(|&index| candidates.outer[index as usize]);
+        grouped = Cow::Owned(candidates.select(&order));
     }
     numbering.number(&grouped, output::of_pairs(&plan.stock.output, round, &grouped)?)
 }

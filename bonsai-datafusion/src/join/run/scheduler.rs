@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Span, ordering_bytes};
+use bonsai_index::internal::{Build, Span, ordering_bytes};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat_batches;
 use datafusion::common::{Result, internal_datafusion_err};
@@ -22,7 +22,7 @@ use super::reader::Reader;
 use super::spill::Spill;
 use crate::Plan;
 use crate::catalog::BatchedRows;
-use crate::exec::in_background;
+use crate::exec::{WorkMetrics, in_background};
 use crate::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, are_distinct, decide};
 use crate::join::{Both, Hand, JoinPlan};
 
@@ -38,6 +38,8 @@ const STREAMED_ROWS: usize = 1 << 17;
 const STREAMED_TREE_ROWS: usize = 1 << 21;
 /// Under a LIMIT, chunks start at this size and grow.
 const FIRST_LIMITED_ROWS: usize = 1 << 13;
+/// A smaller chunk is copied sooner than another thread wakes.
+const LEAST_BYTES_FOR_A_THREAD: usize = 1 << 23;
 const MOST_MORSEL_ROWS: usize = 1 << 14;
 /// The most rows that the searches of one morsel keep.
 const MOST_MORSEL_LEADERS: usize = 1 << 14;
@@ -60,6 +62,7 @@ pub(super) struct Scheduler {
 
 struct Counts {
     build_time: Time,
+    compiling: WorkMetrics,
     trees_built: Count,
     single_rounds: Count,
     dual_rounds: Count,
@@ -95,6 +98,7 @@ impl Scheduler {
             ["trees_built", "single_rounds", "dual_rounds", "fell_back", "regrouped"]
                 .map(|name| metric().counter(name, 0));
         let counts = Counts {
+            compiling: WorkMetrics::new(&run.metrics, &Default::default(), 0),
             build_time: metric().subset_time("build_time", 0),
             trees_built,
             single_rounds,
@@ -138,8 +142,7 @@ impl Scheduler {
             reader.fill(chunk_rows).await?;
         }
 
-        let (plan, samples) = (Arc::clone(&self.plan), Both::new(|hand| self.sample(hand)));
-        let decision = in_background(false, move |_| decide(&plan, &samples)).await?;
+        let decision = decide(&self.plan, &Both::new(|hand| self.sample(hand)))?;
         let cannot_spill =
             !self.is_complete(held) && !self.context.runtime_env().disk_manager.tmp_files_enabled();
         if cannot_spill || decision.prefers_stock && self.stock_reads_once() {
@@ -276,7 +279,10 @@ impl Scheduler {
         marks: Option<Arc<Marks>>,
     ) -> Result<Arc<Chunk>> {
         let schema = self.plan.stock.inputs[hand].schema();
-        let batch = in_background(false, move |_| Ok(concat_batches(&schema, &batches)?)).await?;
+        let batch = match memory.size() < LEAST_BYTES_FOR_A_THREAD {
+            true => concat_batches(&schema, &batches)?,
+            false => in_background(false, move |_| Ok(concat_batches(&schema, &batches)?)).await?,
+        };
 
         Ok(Arc::new(Chunk { hand, rows: Rows::Batch(batch), marks, memory }))
     }
@@ -292,12 +298,11 @@ impl Scheduler {
         }
         let [outer, inner] = if a.hand == preparer.inner_hand() { [b, a] } else { [a, b] }.map(Arc::clone);
         let timer = self.counts.build_time.timer();
-        let (round, preparer) = in_background(self.partitions > 1, move |build| {
-            Ok((preparer.round(&outer, &inner, build)?, preparer))
-        })
-        .await?;
+        let prepare = move |build: &Build| Ok((preparer.round(&outer, &inner, build)?, preparer));
+        let (round, preparer) = in_background(self.partitions > 1, prepare).await?;
         timer.done();
-        if let Some(round) = round {
+        if let Some(mut round) = round {
+            self.counts.compiling.absorb(&mut round.counters);
             self.counts.trees_built.add(round.trees_built);
             if round.dual { &self.counts.dual_rounds } else { &self.counts.single_rounds }.add(1);
             self.board.emptied().await;

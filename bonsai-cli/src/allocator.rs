@@ -1,0 +1,66 @@
+//! The shell's allocator: mimalloc, with huge pages for large blocks only.
+//!
+//! Huge pages speed up large trees. For small blocks, they would make a session's first queries
+//! wait while megabytes that nothing uses are cleared.
+
+use std::alloc::{GlobalAlloc, Layout};
+
+use libmimalloc_sys::{mi_option_set_default, mi_option_t, mi_option_use_numa_nodes};
+use mimalloc::MiMalloc;
+
+/// The bindings do not name this option, but they do name the one after it.
+const PURGE_DELAY: mi_option_t = mi_option_use_numa_nodes - 1;
+const PURGE_DELAY_MS: std::ffi::c_long = 10_000;
+
+#[global_allocator]
+static ALLOCATOR: Allocator = Allocator;
+
+struct Allocator;
+
+// SAFETY: every call goes to mimalloc unchanged, and advice does not alter a block.
+unsafe impl GlobalAlloc for Allocator {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's promises are passed on.
+        advised(unsafe { MiMalloc.alloc(layout) }, layout.size())
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: as for `alloc`.
+        advised(unsafe { MiMalloc.alloc_zeroed(layout) }, layout.size())
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: as for `alloc`.
+        advised(unsafe { MiMalloc.realloc(block, layout, size) }, size)
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: as for `alloc`.
+        unsafe { MiMalloc.dealloc(block, layout) }
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[inline]
+fn advised(block: *mut u8, size: usize) -> *mut u8 {
+    const HUGE_PAGE: usize = 2 << 20;
+    if size >= HUGE_PAGE / 2 && !block.is_null() {
+        let before = block.addr() % HUGE_PAGE;
+        let length = (before + size).next_multiple_of(HUGE_PAGE);
+        // SAFETY: this advice changes no contents or protection, so the range may be any.
+        unsafe { libc::madvise(block.wrapping_sub(before).cast(), length, libc::MADV_HUGEPAGE) };
+    }
+    block
+}
+
+#[cfg(not(target_os = "linux"))]
+fn advised(block: *mut u8, _: usize) -> *mut u8 {
+    block
+}
+
+/// Keeps freed memory for the next statements, since getting it from the system again can take a
+/// quarter of a join's time. Call it before threads start.
+pub fn keep_freed_memory() {
+    // SAFETY: the option exists, and no other thread is using the allocator yet.
+    unsafe { mi_option_set_default(PURGE_DELAY, PURGE_DELAY_MS) };
+}
