@@ -76,14 +76,23 @@ fn order_entries<const N: usize>(
         let mut scratch = Scratch::default();
         parts.into_iter().try_for_each(|part| splitter.order(part, &mut scratch))?;
     }
-    let unload =
-        |(index, key): (usize, &&Values)| with_native!(key.ty(), T => unload::<T, N>(&entries, index, key));
-    let (row_numbers, keys) = build.both(
-        rows,
-        || entries.iter().map(|entry| entry.row).collect(),
-        || keys.iter().enumerate().map(unload).collect(),
-    );
-    Ok(Order { row_numbers, subtrees, keys })
+    let unload = |(index, key): (usize, &&Values)| with_native!(key.ty(), T => unload::<T, N>(&entries, index, key, build));
+    let unload_all = || keys.iter().enumerate().map(unload).collect::<Result<_, _>>();
+    let (row_numbers, keys) = build.both(rows, || extract(&entries, build, |entry| entry.row), unload_all);
+    Ok(Order { row_numbers: row_numbers?, subtrees, keys: keys? })
+}
+
+fn extract<T, const N: usize>(
+    entries: &[Entry<N>],
+    build: &Build,
+    part: impl Fn(&Entry<N>) -> T,
+) -> Result<Vec<T>, IndexError> {
+    let mut parts = Packed::vec(entries.len());
+    for piece in entries.chunks(PARALLEL_ROWS) {
+        build.check()?;
+        parts.extend(piece.iter().map(&part));
+    }
+    Ok(parts)
 }
 
 /// The entries sorted by group, and where each group lies among them.
@@ -164,19 +173,22 @@ fn load<T: Native, const N: usize>(entries: &mut [Entry<N>], index: usize, key: 
 }
 
 /// Undoes [`load`], unless that lost something.
-fn unload<T: Native, const N: usize>(entries: &[Entry<N>], index: usize, key: &Values) -> Option<Packed> {
+fn unload<T: Native, const N: usize>(
+    entries: &[Entry<N>],
+    index: usize,
+    key: &Values,
+    build: &Build,
+) -> Result<Option<Packed>, IndexError> {
     let range = key.facts().range;
     let is_exact = match T::TYPE.is_float() {
         true => -LARGEST_KEY <= range.lo.as_float() && range.hi.as_float() <= LARGEST_KEY,
         false => range.hi.as_int() - range.lo.as_int() < 1 << f64::MANTISSA_DIGITS,
     };
     if !is_exact || key.facts().kinds.intersects(Kinds::NAN) {
-        return None;
+        return Ok(None);
     }
     let least = range.lo.lane();
     let lane =
         |key: f64| if T::TYPE.is_float() { key.to_bits() } else { (key as i64 as u64).wrapping_add(least) };
-    let mut values = Packed::vec(entries.len());
-    values.extend(entries.iter().map(|entry| T::from_lane(lane(entry.keys[index]))));
-    Some(Packed::new(values))
+    Ok(Some(Packed::new(extract(entries, build, |entry| T::from_lane(lane(entry.keys[index])))?)))
 }
