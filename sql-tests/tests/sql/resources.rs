@@ -74,7 +74,7 @@ async fn assert_released(pool: &dyn MemoryPool) {
 #[tokio::test(flavor = "multi_thread")]
 async fn every_join_spills_when_neither_side_fits() {
     let (a, b) = (table(Shape::NullHeavy(1500), 1), table(Shape::Awkward(1200), 2));
-    let (roomy, (tight, pool)) = (pair(&a, &b), limited(250_000, DiskManagerMode::OsTmpDirectory));
+    let (roomy, (tight, pool)) = (pair(&a, &b), limited(450_000, DiskManagerMode::OsTmpDirectory));
     tight.register("a", &a);
     tight.register("b", &b);
     roomy.set_mode(Mode::Off).await;
@@ -108,7 +108,7 @@ async fn a_band_join_stays_within_its_limit() {
     // Each side holds every number below 500000 once.
     assert_eq!(outcome.text(), (3 * 500_000 - 2).to_string());
     assert!(
-        outcome.counter("spill_count") > 0 && (3 << 20..=10 << 20).contains(&pool.1.load(Ordering::Relaxed))
+        outcome.counter("spill_count") > 0 && (2 << 20..=10 << 20).contains(&pool.1.load(Ordering::Relaxed))
     );
 }
 

@@ -27,7 +27,7 @@ use crate::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, are_dist
 use crate::join::{Both, Hand, JoinPlan};
 
 /// The shares of a limited pool for a held and a streamed chunk, leaving room for other operators.
-const HELD_SHARE: usize = 3;
+const HELD_SHARE: usize = 4;
 const STREAMED_SHARE: usize = 10;
 /// Nodes and marks; and each key computed, copied and bounded.
 const TREE_BYTES_PER_ROW: usize = 8;
