@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Span, ordering_bytes};
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::compute::concat_batches;
+use datafusion::arrow::compute::{concat, concat_batches};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
@@ -22,7 +23,7 @@ use super::reader::Reader;
 use super::spill::Spill;
 use crate::Plan;
 use crate::catalog::BatchedRows;
-use crate::exec::{WorkMetrics, in_background};
+use crate::exec::{WorkMetrics, batch_of, in_background, index_error};
 use crate::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, are_distinct, decide};
 use crate::join::{Both, Hand, JoinPlan};
 
@@ -279,9 +280,9 @@ impl Scheduler {
         marks: Option<Arc<Marks>>,
     ) -> Result<Arc<Chunk>> {
         let schema = self.plan.stock.inputs[hand].schema();
-        let batch = match memory.size() < LEAST_BYTES_FOR_A_THREAD {
+        let batch = match memory.size() < LEAST_BYTES_FOR_A_THREAD || batches.is_empty() {
             true => concat_batches(&schema, &batches)?,
-            false => in_background(false, move |_| Ok(concat_batches(&schema, &batches)?)).await?,
+            false => in_background(false, move |build| concat_by_column(&schema, &batches, build)).await?,
         };
 
         Ok(Arc::new(Chunk { hand, rows: Rows::Batch(batch), marks, memory }))
@@ -322,6 +323,16 @@ impl Scheduler {
             self.board.emptied().await;
         }
     }
+}
+
+/// As `concat_batches`, but it can be cancelled between columns.
+fn concat_by_column(schema: &SchemaRef, batches: &[RecordBatch], build: &Build) -> Result<RecordBatch> {
+    let column = |index: usize| {
+        build.check().map_err(index_error)?;
+        Ok(concat(&batches.iter().map(|batch| batch.column(index).as_ref()).collect::<Vec<_>>())?)
+    };
+    let columns = (0..schema.fields().len()).map(column).collect::<Result<_>>()?;
+    batch_of(schema, columns, batches.iter().map(RecordBatch::num_rows).sum())
 }
 
 /// Cuts a round's outer rows at node boundaries, finely enough to keep all partitions busy.
