@@ -20,7 +20,9 @@
 // In the order that a query meets them.
 mod session;
 
+mod bound_rule;
 mod catalog;
+mod encode;
 mod rewrite;
 mod rule;
 mod translate;
@@ -28,7 +30,14 @@ mod translate;
 mod exec;
 mod join;
 
+pub use bound_rule::{BoundRule, Trend};
 pub use session::BonsaiExt;
+
+/// Internal: shared with Bonsai's tests, and free to change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::translate::ruled_functions;
+}
 
 type Expr = std::sync::Arc<dyn datafusion::physical_expr::PhysicalExpr>;
 type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;

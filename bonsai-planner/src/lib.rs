@@ -28,7 +28,10 @@ pub mod internal {
     pub use crate::error::PlanError;
     pub use crate::expr::{Arena, ExprId, Field, Node, Part, Range, Side, Type, Value};
     pub use crate::lower::lower;
-    pub use crate::ops::{Arith, Compare, Logic, Monotone, Op, Primitive, Sign};
+    pub use crate::ops::{
+        Angle, Arith, Calendar, Checked, Choice, Compare, Doubt, End, Foreign, IntervalFunction, Library,
+        LibraryBound, Logic, MOST_OPERANDS, Monotone, Op, Primitive, SINE_SERIES, Sign, TryCast,
+    };
     pub use crate::query::{Best, Monoid, Query, Reducer};
     pub use crate::spec::{Annotation, Content, TreeSpec, Variant};
     pub use crate::ttir::{Arm, Condition, Program, Stmt, Update};

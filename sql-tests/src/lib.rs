@@ -1,5 +1,6 @@
 //! The harness for SQL tests, which compare Bonsai with stock DataFusion.
 
+pub mod fuzz;
 mod session;
 mod slt;
 

@@ -58,10 +58,17 @@ impl Session {
         self.ctx.register_table(name, Arc::new(table)).expect("the name is free");
     }
 
-    pub async fn set_mode(&self, mode: Mode) {
-        self.run(&format!("SET bonsai.enabled = {}", mode != Mode::Off)).await;
-        self.run(&format!("SET bonsai.force = {}", mode != Mode::Auto)).await;
-        self.run(&format!("SET bonsai.jit = {}", mode != Mode::Interpreted)).await;
+    pub fn set_mode(&self, mode: Mode) {
+        let state = self.ctx.state_ref();
+        for (name, value) in [
+            ("enabled", mode != Mode::Off),
+            ("force", mode != Mode::Auto),
+            ("jit", mode != Mode::Interpreted),
+        ] {
+            let set =
+                state.write().config_mut().options_mut().set(&format!("bonsai.{name}"), &value.to_string());
+            set.expect("the setting exists");
+        }
     }
 
     pub async fn try_run(&self, sql: &str) -> Result<Outcome> {
@@ -75,10 +82,10 @@ impl Session {
 
     /// Asserts that `sql` gives stock's rows in `mode`.
     pub async fn agree(&self, mode: Mode, sql: &str) -> Outcome {
-        self.set_mode(Mode::Off).await;
+        self.set_mode(Mode::Off);
         let stock = self.run(sql).await;
         assert!(stock.operators().is_empty());
-        self.set_mode(mode).await;
+        self.set_mode(mode);
         let ours = self.run(sql).await;
         ours.assert_rows(&stock, sql);
         ours

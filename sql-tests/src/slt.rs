@@ -11,7 +11,7 @@ pub async fn run_script(name: &str, script: &str, expects_stock: fn(&str) -> boo
     for mode in [Mode::Off, Mode::Interpreted, Mode::Compiled] {
         let connect = || async move {
             let session = Session::default();
-            session.set_mode(mode).await;
+            session.set_mode(mode);
             Ok(Engine { session, mode, expects_stock })
         };
         let mut runner = Runner::new(connect);
@@ -46,7 +46,9 @@ impl AsyncDB for Engine {
                 return exec_err!("the query ran on the wrong engine:\n{}", outcome.explain());
             }
             let busy = outcome.counter("nodes_visited") > 0;
-            if busy && (outcome.counter("kernels_compiled") > 0) != (self.mode == Mode::Compiled) {
+            // Kernels that call the host are always interpreted.
+            let compiles = self.mode == Mode::Compiled && !sql.contains("-- interpreted");
+            if busy && (outcome.counter("kernels_compiled") > 0) != compiles {
                 return exec_err!("the query ran on the wrong back end");
             }
         }

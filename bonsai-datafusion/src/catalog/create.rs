@@ -2,23 +2,23 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{
-    Build, Fold, Layout, Summary, Tree, TreeColumn, Values, key_type, ordering_bytes,
-};
+use bonsai_index::internal::{Build, Fold, Layout, Summary, Tree, TreeColumn, Values, ordering_bytes};
 use datafusion::arrow::array::{Array, ArrayRef, new_empty_array};
-use datafusion::arrow::compute::concat;
+use datafusion::arrow::compute::{cast, concat};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::{MemTable, Session};
-use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, Result, TableReference, not_impl_err, plan_datafusion_err, plan_err};
 use datafusion::execution::memory_pool::MemoryConsumer;
-use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::logical_expr::{CreateIndex, Expr as LogicalExpr, ExprSchemable, Volatility};
-use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::logical_expr::{CreateIndex, Expr as LogicalExpr};
 
+use super::keys::{self, label};
 use super::{BatchedRows, Catalog, Index, IndexColumn, find_table};
+use crate::encode::{Texts, as_numbers, held_type, is_text};
 use crate::exec::{in_background, index_error};
 
 const DEFAULT_LEAF_SIZE: usize = 32;
+/// Two views of each string, and its place in a hash set.
+const BYTES_TO_RANK_TEXT: usize = 64;
 
 pub(crate) struct Definition {
     pub name: Option<String>,
@@ -108,11 +108,7 @@ async fn build(name: String, definition: &Definition, session: &dyn Session) -> 
         );
     };
     let schema = Arc::new(DFSchema::try_from_qualified_schema(definition.table.clone(), &provider.schema())?);
-    let columns = definition
-        .columns
-        .iter()
-        .map(|column| resolve(column, &schema, session))
-        .collect::<Result<Vec<_>>>()?;
+    let (columns, key_count) = keys::resolve_all(definition, &schema, session)?;
     let mut batches = Vec::new();
     for partition in &memory_table.batches {
         batches.extend_from_slice(&partition.read().await);
@@ -120,17 +116,19 @@ async fn build(name: String, definition: &Definition, session: &dyn Session) -> 
     let rows = BatchedRows::new(provider.schema(), batches);
 
     let memory = MemoryConsumer::new(format!("index {name}")).register(&session.runtime_env().memory_pool);
-    let widths =
-        columns.iter().map(|column| Ok(column.expr.data_type(rows.schema())?.primitive_width().unwrap_or(1)));
-    // While it builds, each column is held in the table's order and in the tree's.
-    memory
-        .try_grow(rows.len() * (2 * widths.sum::<Result<usize>>()? + ordering_bytes(definition.key_count)))?;
+    let mut bytes_per_row = ordering_bytes(key_count);
+    for column in &columns {
+        let data_type = column.expr.data_type(rows.schema())?;
+        // While it builds, each column is held in the table's order and in the tree's.
+        bytes_per_row += 2 * held_type(&data_type).map_or(0, |ty| ty.bits() as usize / 8);
+        bytes_per_row += if is_text(&data_type) { BYTES_TO_RANK_TEXT } else { 0 };
+    }
+    memory.try_grow(rows.len() * bytes_per_row)?;
 
-    let (key_count, leaf_size, provider) =
-        (definition.key_count, definition.leaf_size, Arc::downgrade(&provider));
+    let (leaf_size, provider) = (definition.leaf_size, Arc::downgrade(&provider));
     in_background(session.config().target_partitions() > 1, move |build| {
-        let tree = build_tree(&rows, &columns, key_count, leaf_size, build)?;
-        memory.try_resize(tree.bytes())?;
+        let (tree, texts) = build_tree(&rows, &columns, key_count, leaf_size, build)?;
+        memory.try_resize(tree.bytes() + texts.bytes())?;
         Ok(Index {
             name,
             table,
@@ -139,57 +137,12 @@ async fn build(name: String, definition: &Definition, session: &dyn Session) -> 
             columns,
             key_count,
             tree,
+            texts,
             scans: Default::default(),
             _memory: memory,
         })
     })
     .await
-}
-
-fn label(expr: &LogicalExpr) -> String {
-    match expr {
-        LogicalExpr::Column(column) => column.name.clone(),
-        // DataFusion's short form leaves casts out.
-        LogicalExpr::Cast(cast) => format!("CAST({} AS {})", label(&cast.expr), cast.field.data_type()),
-        _ => expr.human_display().to_string(),
-    }
-}
-
-/// Coerces and simplifies a key as a query's planning would, so that the two can be matched.
-fn resolve(expr: &LogicalExpr, schema: &Arc<DFSchema>, session: &dyn Session) -> Result<IndexColumn> {
-    let name = label(expr);
-    let reads_more_than_a_row = |part: &LogicalExpr| {
-        use LogicalExpr::*;
-        Ok(match part {
-            ScalarFunction(call) => call.func.signature().volatility != Volatility::Immutable,
-            _ => matches!(
-                part,
-                AggregateFunction(_)
-                    | WindowFunction(_)
-                    | ScalarSubquery(_)
-                    | InSubquery(_)
-                    | Exists(_)
-                    | SetComparison(_)
-                    | Placeholder(_)
-            ),
-        })
-    };
-    if expr.exists(reads_more_than_a_row)? || !expr.any_column_refs() {
-        return plan_err!("the index key {name} must depend on one row's columns, and on nothing else");
-    }
-    let options = Arc::clone(session.config().options());
-    let simplifier = ExprSimplifier::new(
-        SimplifyContext::builder().with_schema(Arc::clone(schema)).with_config_options(options).build(),
-    );
-    let simplified = simplifier.simplify(simplifier.coerce(expr.clone(), schema)?)?;
-    let data_type = simplified.get_type(schema)?;
-    if key_type(&data_type).is_none() {
-        return not_impl_err!(
-            "cannot index {name}, of type {data_type}; an index takes integers, floats, booleans, dates, times, timestamps and durations"
-        );
-    }
-    let name = if matches!(expr, LogicalExpr::Column(_)) { name } else { format!("({name})") };
-    Ok(IndexColumn { name, expr: session.create_physical_expr(simplified, schema)? })
 }
 
 fn build_tree(
@@ -198,8 +151,8 @@ fn build_tree(
     key_count: usize,
     leaf_size: usize,
     build: &Build,
-) -> Result<Tree> {
-    let values = columns.iter().map(|column| evaluate(rows, column, build)).collect::<Result<Vec<_>>>()?;
+) -> Result<(Tree, Texts)> {
+    let (values, texts) = evaluate_all(rows, columns, build)?;
     let keys: Vec<&Values> = values[..key_count].iter().collect();
     let ordered = Layout::order(rows.len(), &keys, None, leaf_size, build).map_err(index_error)?;
     let store = |source: Values| {
@@ -209,18 +162,46 @@ fn build_tree(
             .map_err(index_error)
     };
     let columns = values.into_iter().map(store).collect::<Result<_>>()?;
-    Ok(Tree { layout: ordered.layout, columns })
+    Ok((Tree { layout: ordered.layout, columns }, texts))
 }
 
-fn evaluate(rows: &BatchedRows, column: &IndexColumn, build: &Build) -> Result<Values> {
-    let mut arrays: Vec<ArrayRef> = vec![new_empty_array(&column.expr.data_type(rows.schema())?)];
+fn evaluate_all(rows: &BatchedRows, columns: &[IndexColumn], build: &Build) -> Result<(Vec<Values>, Texts)> {
+    // Ranks depend on every column of text, so those come first.
+    let mut text_columns = Vec::new();
+    for column in columns {
+        let holds_text = is_text(&column.expr.data_type(rows.schema())?);
+        let as_bytes = |array: &ArrayRef| Ok(cast(array, &DataType::BinaryView)?);
+        text_columns.push(holds_text.then(|| evaluate(rows, column, build, as_bytes)).transpose()?);
+    }
+    let texts = Texts::new(text_columns.iter().flatten().flatten(), build)?;
+    let values = columns.iter().zip(text_columns).map(|(column, text)| {
+        let encoded = match text {
+            Some(arrays) => texts.ranker().rank(&concatenated(&arrays)?, build)?,
+            None => concatenated(&evaluate(rows, column, build, as_numbers)?)?,
+        };
+        Values::new(&encoded).map_err(index_error)
+    });
+    Ok((values.collect::<Result<_>>()?, texts))
+}
+
+/// At least one array, each passed through `convert`.
+fn evaluate(
+    rows: &BatchedRows,
+    column: &IndexColumn,
+    build: &Build,
+    convert: impl Fn(&ArrayRef) -> Result<ArrayRef>,
+) -> Result<Vec<ArrayRef>> {
+    let mut arrays = vec![convert(&new_empty_array(&column.expr.data_type(rows.schema())?))?];
     for batch in rows.batches() {
         build.check().map_err(index_error)?;
-        let computed = column.expr.evaluate(batch).and_then(|value| value.into_array(batch.num_rows()));
+        let computed = crate::exec::evaluate(&column.expr, batch).and_then(|array| convert(&array));
         arrays.push(
             computed.map_err(|error| error.context(format!("computing the index key {}", column.name)))?,
         );
     }
-    let arrays: Vec<&dyn Array> = arrays.iter().map(AsRef::as_ref).collect();
-    Values::new(&concat(&arrays)?).map_err(index_error)
+    Ok(arrays)
+}
+
+fn concatenated(arrays: &[ArrayRef]) -> Result<ArrayRef> {
+    Ok(concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?)
 }

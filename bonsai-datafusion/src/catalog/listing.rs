@@ -74,7 +74,7 @@ impl TableProvider for ListIndexes {
                 names.join(", ")
             }),
             number(&|index| index.rows.len()),
-            number(&|index| index.tree.bytes()),
+            number(&|index| index.bytes()),
             text(&|index| {
                 let mut arena = Arena::default();
                 index.spec(&mut arena).display(&arena)

@@ -1,8 +1,10 @@
 //! The session's declared indexes.
 
 mod create;
+mod keys;
 mod listing;
 mod rows;
+mod scope;
 mod shortcut;
 
 use std::sync::{Arc, Weak};
@@ -22,9 +24,10 @@ use parking_lot::RwLock;
 pub(crate) use create::Definition;
 pub(crate) use listing::ListIndexes;
 pub(crate) use rows::{BatchedRows, can_gather};
-
+pub(crate) use scope::IndexScope;
 pub(crate) use shortcut::KeptScanExec;
 
+use crate::encode::Texts;
 use crate::{Expr, Plan};
 
 #[derive(Debug, Default)]
@@ -42,6 +45,8 @@ pub(crate) struct Index {
     pub columns: Vec<IndexColumn>,
     pub key_count: usize,
     pub tree: Tree,
+    /// What the ranks in its columns of text stand for.
+    texts: Texts,
     scans: shortcut::KeptScans,
     _memory: MemoryReservation,
 }
@@ -112,6 +117,10 @@ impl Index {
             *self.rows.schema() == table.original_schema()
                 && self.rows.are(table.partitions().iter().flatten())
         })
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.tree.bytes() + self.texts.bytes()
     }
 
     /// The tree's column for an expression over the table.

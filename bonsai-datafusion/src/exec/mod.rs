@@ -3,11 +3,13 @@
 mod exact;
 mod explain;
 mod indexed_rows;
+mod late;
 mod metrics;
 mod pipeline;
 mod scan;
 mod scan_stream;
 mod states;
+mod stock;
 mod tasks;
 
 use std::sync::Arc;
@@ -23,10 +25,12 @@ use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, Sched
 pub(crate) use exact::{Undecided, evaluate, guarded, guarded_filter, passing};
 pub(crate) use explain::{conditions, list, write_operator};
 pub(crate) use indexed_rows::IndexedRows;
+pub(crate) use late::Late;
 pub(crate) use metrics::WorkMetrics;
 pub(crate) use pipeline::{Inlined, Pipeline};
 pub(crate) use scan::{BonsaiScanExec, ScanOutput, ScanPlan};
 pub(crate) use states::{Folded, repeated_states};
+pub(crate) use stock::runnable;
 pub(crate) use tasks::{Pacer, in_background};
 
 pub(crate) fn index_error(error: IndexError) -> DataFusionError {

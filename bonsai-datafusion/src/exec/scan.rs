@@ -10,18 +10,20 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execution_plan::apply_expression_roots;
-use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, ReplaceChildrenOptions, StatisticsArgs,
+    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, ExecutionPlanProperties,
+    PlanProperties, ReplaceChildrenOptions, StatisticsArgs,
 };
 
+use super::late::Chosen;
 use super::scan_stream::ScanStream;
-use super::{Folded, IndexedRows, WorkMetrics, conditions, list, properties, write_operator};
+use super::{Folded, IndexedRows, Late, WorkMetrics, conditions, list, properties, write_operator};
 use crate::translate::Ranking;
 use crate::{Expr, Plan};
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) enum ScanOutput {
     Rows,
     /// A few rows that include the best.
@@ -46,15 +48,18 @@ pub(crate) struct ScanPlan {
 #[derive(Debug, Clone)]
 pub(crate) struct BonsaiScanExec {
     plan: Arc<ScanPlan>,
+    /// With this, `plan` is only an outline.
+    late: Option<Arc<Late>>,
     fetch: Option<usize>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl BonsaiScanExec {
-    pub fn new(plan: ScanPlan, schema: SchemaRef, partitions: usize) -> Self {
+    pub fn new(plan: ScanPlan, late: Option<Late>, schema: SchemaRef, partitions: usize) -> Self {
         Self {
             plan: Arc::new(plan),
+            late: late.map(Arc::new),
             fetch: None,
             properties: properties(schema, partitions),
             metrics: Default::default(),
@@ -63,6 +68,19 @@ impl BonsaiScanExec {
 
     fn partitions(&self) -> usize {
         self.properties.partitioning.partition_count()
+    }
+
+    fn fall_back(
+        &self,
+        stock: &Plan,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        MetricBuilder::new(&self.metrics).counter("fell_back", partition).add(usize::from(partition == 0));
+        if partition < stock.output_partitioning().partition_count() {
+            return stock.execute(partition, context);
+        }
+        Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())))
     }
 }
 
@@ -118,6 +136,13 @@ impl ExecutionPlan for BonsaiScanExec {
         Ok(self)
     }
 
+    fn reset_state(self: Arc<Self>) -> Result<Plan> {
+        Ok(Arc::new(Self {
+            late: self.late.as_ref().map(|late| Arc::new(late.afresh())),
+            ..Self::clone(&self)
+        }))
+    }
+
     fn apply_expressions(
         &self,
         f: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
@@ -130,7 +155,8 @@ impl ExecutionPlan for BonsaiScanExec {
     }
 
     fn with_fetch(&self, fetch: Option<usize>) -> Option<Plan> {
-        matches!(self.plan.output, ScanOutput::Rows).then(|| Arc::new(Self { fetch, ..self.clone() }) as Plan)
+        let can_stop = matches!(self.plan.output, ScanOutput::Rows) && self.late.is_none();
+        can_stop.then(|| Arc::new(Self { fetch, ..self.clone() }) as Plan)
     }
 
     fn statistics_from_inputs(
@@ -148,12 +174,18 @@ impl ExecutionPlan for BonsaiScanExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let choose = |late: &Arc<Late>| late.choose(self.partitions(), context.session_config().options());
+        let plan = match self.late.as_ref().map(choose).transpose()? {
+            None => Arc::clone(&self.plan),
+            Some(Chosen::Traversal(plan)) => plan,
+            Some(Chosen::Stock(stock)) => return self.fall_back(&stock, partition, context),
+        };
         let work = Work::InnerShare { index: partition, count: self.partitions() };
         let (batch_size, metrics) = (
             context.session_config().batch_size(),
             WorkMetrics::new(&self.metrics, &self.metrics, partition),
         );
-        let scan = ScanStream::new(&self.plan, self.schema(), work, self.fetch, batch_size, metrics)?;
+        let scan = ScanStream::new(&plan, self.schema(), work, self.fetch, batch_size, metrics)?;
         let batches = futures::stream::try_unfold(scan, |mut scan| async {
             Ok(scan.next().await?.map(|batch| (batch, scan)))
         });

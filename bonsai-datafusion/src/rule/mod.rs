@@ -56,7 +56,10 @@ impl PhysicalOptimizerRule for BonsaiRule {
         let limits = std::cell::RefCell::new(vec![false]);
         let enter = |plan: Plan| {
             let limited = limits.borrow().last() == Some(&true);
-            let replacement = replace(&plan, Context { settings, indexes: &indexes, partitions, limited });
+            let replacement = replace(
+                &plan,
+                Context { settings, indexes: &indexes, partitions, limited, is_running: false },
+            );
             let plan = replacement.map_or(Transformed::no(plan), Transformed::yes);
             limits.borrow_mut().push(limits_inputs(&plan.data, limited));
             Ok(plan)
@@ -91,6 +94,8 @@ struct Context<'a> {
     partitions: usize,
     /// Whether a LIMIT above may stop the fragment early.
     limited: bool,
+    /// Whether the query has started, and so its scalar subqueries have their values.
+    is_running: bool,
 }
 
 /// Why a fragment stays as it is. Declining is a normal result.

@@ -7,8 +7,9 @@ use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Query, R
 
 use super::{Attempt, Context, Decline, decline};
 use crate::Expr;
+use crate::catalog::IndexScope;
 use crate::exec::{Folded, IndexedRows, ScanOutput};
-use crate::translate::{is_manageable, is_portable, substitute, translate, translate_all};
+use crate::translate::{has_subquery, is_manageable, is_portable, substitute, translate, translate_all};
 
 // Costs are in units of one row of a stock scan and filter, about a nanosecond.
 const NODE_COST: f64 = 1.5;
@@ -18,6 +19,8 @@ const COPY_COST: f64 = 1.0;
 const TABLE_COST: f64 = 12.0;
 /// A search meets about this many rows for each that it keeps.
 const ROWS_MET_PER_ROW_KEPT: f64 = 8.0;
+/// As DataFusion does, take one row in this many to pass a filter that cannot be judged.
+const UNKNOWN_SELECTIVITY: usize = 5;
 /// Paths that an estimate follows.
 const SAMPLE: usize = 32;
 /// Rows that a filter is tried on, to see how far a search must look.
@@ -29,6 +32,8 @@ pub(super) struct Priced {
     pub traversal: Arc<Traversal>,
     pub expected_rows: usize,
     pub cost: f64,
+    /// Whether it waits for subqueries. Its traversal is then only for reading, and its cost a guess.
+    pub is_outline: bool,
 }
 
 pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>) -> Attempt<Priced> {
@@ -40,7 +45,10 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
         return Err(Decline::Unrelated);
     }
     let mut arena = Arena::default();
-    let mut scope = |arena: &mut Arena, expr: &Expr| Some(index.field(arena, index.column_of(expr)?));
+    let sort_key = if let ScanOutput::Best(ranking) = &output { ranking.key.as_ref() } else { None };
+    let is_outline = !context.is_running
+        && rows.inlined.predicates.iter().chain(sort_key.map(|key| &key.expr)).any(has_subquery);
+    let mut scope = IndexScope::alone(index, is_outline);
     let predicate = translate_all(&rows.inlined.predicates, schema, &mut arena, &mut scope);
     let mut matches = Query::Set(Side::Inner, index.spec(&mut arena)).filter(predicate);
     if let ScanOutput::States { groups, .. } = &output {
@@ -53,6 +61,30 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
         matches =
             matches.group(groups.iter().map(&mut key).collect::<Option<_>>().ok_or(Decline::Unrelated)?);
     }
+    let (query, best) = match &output {
+        ScanOutput::Rows => (matches.clone(), None),
+        ScanOutput::States { folded, .. } => {
+            (matches.clone().aggregate(&reducers(folded, &rows, &mut arena)), None)
+        }
+        ScanOutput::Best(ranking) => match ranking.translate(schema, &mut arena, &mut scope) {
+            Some(best) => (matches.clone().best(best), Some(best)),
+            None => return decline(format!("index {} does not bound the sort key", index.name)),
+        },
+    };
+    let table_rows = index.rows.len() as f64;
+    if is_outline {
+        let reads_index = |id| arena.fields(id).iter().any(|field| field.side == Side::Inner);
+        if !reads_index(predicate)
+            && !best.is_some_and(|best| reads_index(best.order.metric))
+            && !context.settings.force
+        {
+            return decline(format!("index {} does not bound the filter", index.name));
+        }
+        let traversal =
+            Arc::new(Traversal::new(lower(arena, &query, Assumptions::Outline)?, Compile::Never)?);
+        let expected_rows = best.map_or(index.rows.len() / UNKNOWN_SELECTIVITY, |best| best.k);
+        return Ok(Priced { rows, output, traversal, expected_rows, cost: table_rows, is_outline });
+    }
     let facts = |field: Field, _| index.tree.columns[field.column].facts();
     let prepare = |arena, query: &Query, compile| -> Attempt<_> {
         Ok(Arc::new(Traversal::new(lower(arena, query, Assumptions::Facts(&facts))?, compile)?))
@@ -63,13 +95,9 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
     let traversing = NODE_COST * estimate.nodes_visited
         + ROW_COST * estimate.rows_tested
         + read_cost(&rows, rows.scanned_columns()) * estimate.rows_undecided;
-    let (query, cost, expected_rows) = match &output {
-        ScanOutput::Rows => (
-            matches,
-            traversing + read_cost(&rows, rows.columns_of_matches()) * estimate.matches,
-            estimate.matches,
-        ),
-        ScanOutput::States { folded, groups } => {
+    let (cost, expected_rows) = match (&output, best) {
+        (_, Some(best)) => (search_cost(&rows, &arena, predicate, best, estimate), best.k as f64),
+        (ScanOutput::States { groups, .. }, _) => {
             // Each row that is not in a whole subtree makes a row of states.
             let loose = if groups.is_empty() {
                 0.0
@@ -79,17 +107,11 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
             if loose > estimate.included && !context.settings.force {
                 return decline(format!("few subtrees of index {} lie in one group", index.name));
             }
-            (matches.aggregate(&reducers(folded, &rows, &mut arena)), traversing + TABLE_COST * loose, loose)
+            (traversing + TABLE_COST * loose, loose)
         }
-        ScanOutput::Best(ranking) => {
-            let Some(best) = ranking.translate(schema, &mut arena, &mut scope) else {
-                return decline(format!("index {} does not bound the sort key", index.name));
-            };
-            (matches.best(best), search_cost(&rows, &arena, predicate, best, estimate), best.k as f64)
-        }
+        _ => (traversing + read_cost(&rows, rows.columns_of_matches()) * estimate.matches, estimate.matches),
     };
     // Stock copies the rows that match, too.
-    let table_rows = index.rows.len() as f64;
     if cost > table_rows + COPY_COST * estimate.matches && !context.settings.force {
         let share = (100.0 * (estimate.rows_tested + estimate.matches) / table_rows).min(100.0);
         return decline(format!(
@@ -98,7 +120,7 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
         ));
     }
     let traversal = prepare(arena, &query, context.settings.compile())?;
-    Ok(Priced { rows, output, traversal, expected_rows: expected_rows as usize, cost })
+    Ok(Priced { rows, output, traversal, expected_rows: expected_rows as usize, cost, is_outline })
 }
 
 fn read_cost(rows: &IndexedRows, columns: &[usize]) -> f64 {

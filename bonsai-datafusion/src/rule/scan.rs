@@ -13,7 +13,7 @@ use super::price::{Priced, price};
 use super::wanted::Wanted;
 use super::{Attempt, Context, Decline, aggregate, decline, notes};
 use crate::Plan;
-use crate::exec::{BonsaiScanExec, Folded, IndexedRows, Pipeline, ScanOutput, ScanPlan};
+use crate::exec::{BonsaiScanExec, Folded, IndexedRows, Late, Pipeline, ScanOutput, ScanPlan};
 use crate::translate::{Ranking, label};
 
 /// Less work than this does not repay starting more tasks.
@@ -98,17 +98,44 @@ fn cheapest(
     candidates: impl Iterator<Item = Attempt<Priced>>,
     context: Context<'_>,
 ) -> Attempt<Plan> {
-    let best = candidates.reduce(|a, b| match (&a, &b) {
+    let candidates: Vec<Attempt<Priced>> = candidates.collect();
+    let late = replanned(&candidates, plan, context);
+    let priced = least_costly(candidates)?;
+    let is_small = priced.cost < PARALLEL_COST && !context.settings.force;
+    let scan = scan_plan(priced, context.limited);
+    // Shares of a search would each have to find a bound of their own.
+    let is_serial = scan.limited || matches!(scan.output, ScanOutput::Best(_)) || is_small;
+    notes::add(|| {
+        notes::describe(&format!("Traversal of index {}", scan.rows.index.name), scan.traversal.program())
+    });
+    let partitions = if is_serial { 1 } else { context.partitions };
+    Ok(Arc::new(BonsaiScanExec::new(scan, late, plan.schema(), partitions)))
+}
+
+/// Prices the candidates again when the query runs, if they wait for subqueries.
+fn replanned(candidates: &[Attempt<Priced>], stock: &Plan, context: Context<'_>) -> Option<Late> {
+    let outlines = candidates.iter().flatten().filter(|priced| priced.is_outline);
+    let outlines: Vec<_> = outlines.map(|priced| (priced.rows.clone(), priced.output.clone())).collect();
+    let Context { settings, partitions, limited, .. } = context;
+    let context = Context { settings, indexes: &[], partitions, limited, is_running: true };
+    let waits = !outlines.is_empty();
+    let replan = move || {
+        let priced = outlines.iter().cloned().map(|(rows, output)| price(rows, output, context));
+        least_costly(priced.collect()).ok().map(|priced| scan_plan(priced, limited))
+    };
+    waits.then(|| Late::new(Arc::new(replan), Arc::clone(stock)))
+}
+
+fn scan_plan(Priced { rows, output, traversal, expected_rows, .. }: Priced, limited: bool) -> ScanPlan {
+    let limited = limited && matches!(output, ScanOutput::Rows);
+    ScanPlan { rows, output, traversal, limited, expected_rows }
+}
+
+fn least_costly(candidates: Vec<Attempt<Priced>>) -> Attempt<Priced> {
+    let best = candidates.into_iter().reduce(|a, b| match (&a, &b) {
         (Ok(first), Ok(second)) if second.cost < first.cost => b,
         (Err(_), Ok(_)) => b,
         _ => a,
     });
-    let Priced { rows, output, traversal, expected_rows, cost } = best.ok_or(Decline::Unrelated)??;
-    let limited = context.limited && matches!(output, ScanOutput::Rows);
-    // Shares of a search would each have to find a bound of their own.
-    let is_serial =
-        limited || matches!(output, ScanOutput::Best(_)) || cost < PARALLEL_COST && !context.settings.force;
-    notes::add(|| notes::describe(&format!("Traversal of index {}", rows.index.name), traversal.program()));
-    let scan = ScanPlan { rows, output, traversal, limited, expected_rows };
-    Ok(Arc::new(BonsaiScanExec::new(scan, plan.schema(), if is_serial { 1 } else { context.partitions })))
+    best.ok_or(Decline::Unrelated)?
 }

@@ -8,7 +8,7 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::ScalarFunctionExpr;
-use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, LambdaExpr, Literal};
+use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, InListExpr, LambdaExpr, Literal};
 use datafusion::physical_expr_common::physical_expr::{fmt_sql, is_volatile};
 
 use super::arithmetic_type;
@@ -23,7 +23,9 @@ pub(crate) fn is_manageable(expr: &Expr) -> bool {
     for _ in 0..=MOST_NODES {
         match pending.pop() {
             Some((expr, depth)) if depth <= MOST_DEPTH => {
-                pending.extend(expr.children().into_iter().map(|child| (child, depth + 1)));
+                // A list of constants becomes one lookup, however long it is.
+                let counts = |child: &&Expr| !(expr.is::<InListExpr>() && child.is::<Literal>());
+                pending.extend(expr.children().into_iter().filter(counts).map(|child| (child, depth + 1)));
             }
             Some(_) => return false,
             None => return true,
@@ -34,7 +36,11 @@ pub(crate) fn is_manageable(expr: &Expr) -> bool {
 
 pub(crate) fn label(expr: &Expr) -> String {
     let text = fmt_sql(expr.as_ref()).to_string();
-    if expr.children().is_empty() || expr.is::<ScalarFunctionExpr>() { text } else { format!("({text})") }
+    if !text.contains(' ') || expr.children().is_empty() || expr.is::<ScalarFunctionExpr>() {
+        text
+    } else {
+        format!("({text})")
+    }
 }
 
 /// Puts `definitions[i]` in place of column `i`.
@@ -74,8 +80,15 @@ pub(crate) fn never_fails(expr: &Expr, schema: &Schema) -> bool {
     total && expr.children().into_iter().all(|child| never_fails(child, schema))
 }
 
-/// As `==`, except that function calls, which carry the session's settings, may differ in Bonsai's.
+/// As `==`, except that sums and products may have their operands in either order, and function
+/// calls, which carry the session's settings, may differ in Bonsai's.
 pub(crate) fn same_expr(a: &Expr, b: &Expr) -> bool {
+    if let (Some(a), Some(b)) = (a.downcast_ref::<BinaryExpr>(), b.downcast_ref::<BinaryExpr>()) {
+        let matches = |left, right| same_expr(a.left(), left) && same_expr(a.right(), right);
+        let commutes = matches!(a.op(), Operator::Plus | Operator::Multiply);
+        return (a.op(), wraps(a)) == (b.op(), wraps(b))
+            && (matches(b.left(), b.right()) || commutes && matches(b.right(), b.left()));
+    }
     let (a_parts, b_parts) = (a.children(), b.children());
     if a_parts.is_empty()
         || a_parts.len() != b_parts.len()

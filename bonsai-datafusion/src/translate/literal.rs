@@ -1,35 +1,55 @@
 //! Translates constants.
 
-use bonsai_planner::internal::{Arena, ExprId, Type, Value};
+use bonsai_planner::internal::{Choice, Doubt, Type, Value};
+use datafusion::arrow::array::{Array, AsArray};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
+use datafusion::physical_expr::expressions::Literal;
 
-pub(super) fn translate(scalar: &ScalarValue, ty: Type, arena: &mut Arena) -> Option<ExprId> {
-    if scalar.is_null() { Some(arena.null(ty)) } else { Some(arena.literal(value(scalar, ty)?)) }
+use super::{Formula, Translator};
+use crate::Expr;
+use crate::encode::{Rank, is_text, numbers, plain_type};
+
+pub(super) fn constant(expr: &Expr) -> Option<&ScalarValue> {
+    expr.downcast_ref::<Literal>().map(Literal::value)
 }
 
-fn value(scalar: &ScalarValue, ty: Type) -> Option<Value> {
-    use ScalarValue::*;
-    let whole: i128 = match *scalar {
-        Boolean(truth) => return truth.map(Value::bool),
-        Float16(number) => return Some(Value::float(ty, number?.into())),
-        Float32(number) => return Some(Value::float(ty, number?.into())),
-        Float64(number) => return Some(Value::float(ty, number?)),
-        Int8(n) => n?.into(),
-        Int16(n) => n?.into(),
-        Int32(n) | Date32(n) | Time32Second(n) | Time32Millisecond(n) => n?.into(),
-        Int64(n) | Date64(n) | Time64Microsecond(n) | Time64Nanosecond(n) => n?.into(),
-        TimestampSecond(n, _)
-        | TimestampMillisecond(n, _)
-        | TimestampMicrosecond(n, _)
-        | TimestampNanosecond(n, _) => n?.into(),
-        DurationSecond(n) | DurationMillisecond(n) | DurationMicrosecond(n) | DurationNanosecond(n) => {
-            n?.into()
+pub(super) fn constant_text(expr: &Expr) -> Option<&str> {
+    constant(expr)?.try_as_str()?
+}
+
+/// The number that a tree would hold for a constant that is neither NULL nor text.
+pub(super) fn held_value(scalar: &ScalarValue) -> Option<Value> {
+    numbers(&scalar.to_array().ok()?).ok()?.get(0)
+}
+
+impl<'a> Translator<'a> {
+    pub(super) fn literal(&self, scalar: &ScalarValue, ty: Type) -> Option<Formula<'a>> {
+        if scalar.is_null() {
+            return Some(self.formula(|arena| arena.null(ty)));
         }
-        UInt8(n) => n?.into(),
-        UInt16(n) => n?.into(),
-        UInt32(n) => n?.into(),
-        UInt64(n) => n?.into(),
-        _ => return None,
-    };
-    Some(Value::int(ty, whole))
+        if is_text(&scalar.data_type()) {
+            return Some(match self.rank(scalar)? {
+                Rank::Of(rank) => self.whole(rank),
+                // Other constants may share the gap.
+                Rank::InGap(start) => self.whole(start).with(Choice::Between, start + 1),
+            });
+        }
+        let value = held_value(scalar)?;
+        let value = if ty == Type::Bool { Value::bool(value.as_bool()) } else { value };
+        let literal = self.formula(|arena| arena.literal(value));
+        let is_decimal = ty == Type::F64 && !plain_type(&scalar.data_type()).is_floating();
+        Some(if is_decimal { literal.apply(Doubt::Approximate) } else { literal })
+    }
+
+    pub(super) fn whole(&self, number: i64) -> Formula<'a> {
+        self.formula(|arena| arena.literal(Value::int(Type::I64, number.into())))
+    }
+
+    pub(super) fn rank(&self, text: &ScalarValue) -> Option<Rank> {
+        let bytes =
+            cast(&text.to_array().ok()?, &DataType::BinaryView).ok().filter(|bytes| bytes.is_valid(0))?;
+        Some(self.scope.borrow().texts()?.rank_of(bytes.as_binary_view().value(0)))
+    }
 }

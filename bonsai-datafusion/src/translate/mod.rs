@@ -1,34 +1,55 @@
 //! Translates DataFusion's physical expressions to the planner's. What has no rule becomes opaque.
 
 mod aggregate;
+mod cast;
+mod compare;
+mod conditional;
+mod decimal;
+mod formula;
 mod functions;
 mod inspect;
+mod lists;
 mod literal;
 mod ranking;
+mod rounding;
+mod subquery;
+mod text;
+mod time;
+
+use std::cell::RefCell;
 
 use bonsai_index::internal::key_type;
-use bonsai_planner::internal::{Arena, Arith, Compare, ExprId, Logic, Node, Op, Sign, Type, Value};
+use bonsai_planner::internal::{Arena, Arith, Compare, Doubt, ExprId, Logic, Op, Sign, Type, Value};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_expr::expressions::{
-    BinaryExpr, CastExpr, IsNotNullExpr, IsNullExpr, Literal, NegativeExpr, NotExpr,
+    BinaryExpr, CaseExpr, CastExpr, InListExpr, IsNotNullExpr, IsNullExpr, LikeExpr, NegativeExpr, NotExpr,
+    TryCastExpr,
 };
 
 pub(crate) use aggregate::{Aggregate, Function};
+pub use functions::ruled_functions;
 pub(crate) use inspect::{is_manageable, is_portable, label, never_fails, same_expr, substitute};
-
 pub(crate) use ranking::Ranking;
+pub(crate) use subquery::{has_subquery, is_uniform};
 
 use crate::Expr;
+use crate::encode::{Texts, held_type, plain_type};
+use formula::Formula;
 
 /// Says which expressions are fields of the trees at hand.
 pub(crate) trait Scope {
-    /// The field that holds `expr`, in the type that [`key_type`] gives.
+    /// The field that holds `expr`, in the type that [`held_type`] gives.
     fn field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId>;
 
-    /// Two fields that compare as `left` and `right` do, whose own type is not numeric.
-    fn comparable(&mut self, _arena: &mut Arena, _left: &Expr, _right: &Expr) -> Option<[ExprId; 2]> {
+    /// Two fields that compare as `left` and `right` do, whose own type is not a plain number.
+    fn ranked(&mut self, _arena: &mut Arena, _left: &Expr, _right: &Expr) -> Option<[ExprId; 2]> {
+        None
+    }
+
+    /// What fields of text are ranked among.
+    fn texts(&self) -> Option<&Texts> {
         None
     }
 }
@@ -46,7 +67,11 @@ pub(crate) fn translate(
     arena: &mut Arena,
     scope: &mut dyn Scope,
 ) -> Option<ExprId> {
-    Translator { schema, arena, scope }.expr(expr)
+    let shared = RefCell::new(std::mem::take(arena));
+    let translator = Translator { schema, arena: &shared, scope: RefCell::new(scope) };
+    let id = translator.expr(&subquery::with_known_values(expr)).and_then(|formula| formula.id);
+    *arena = shared.take();
+    id
 }
 
 /// Translates predicates that must all hold, each guarding the next.
@@ -73,110 +98,107 @@ pub(crate) fn arithmetic_type(data_type: &DataType) -> Option<Type> {
 
 struct Translator<'a> {
     schema: &'a Schema,
-    arena: &'a mut Arena,
-    scope: &'a mut dyn Scope,
+    arena: &'a RefCell<Arena>,
+    scope: RefCell<&'a mut dyn Scope>,
 }
 
-impl Translator<'_> {
-    fn expr(&mut self, expr: &Expr) -> Option<ExprId> {
+impl<'a> Translator<'a> {
+    fn expr(&self, expr: &Expr) -> Option<Formula<'a>> {
         let data_type = self.data_type(expr)?;
-        let ty = if data_type == DataType::Boolean { Type::Bool } else { key_type(&data_type)? };
-        if let Some(field) = self.scope.field(self.arena, expr) {
-            if ty != Type::Bool {
-                return Some(field);
-            }
-            let zero = self.arena.literal(Value::int(Type::U8, 0));
-            return self.call(Compare::Ne, &[field, zero]);
+        let ty = if data_type == DataType::Boolean { Type::Bool } else { held_type(&data_type)? };
+        if let Some(field) = self.field(expr) {
+            return Some(match ty {
+                Type::Bool => field.is_not_zero(),
+                _ if data_type.is_decimal() => field.apply(Doubt::Approximate),
+                _ => field,
+            });
         }
-        let ruled = self.by_rule(expr, &data_type, ty).filter(|&id| self.arena.ty(id) == ty);
-        Some(ruled.unwrap_or_else(|| self.arena.opaque(&label(expr), ty)))
+        let ruled = self.by_rule(expr, &data_type, ty).filter(|formula| formula.ty() == Some(ty));
+        Some(ruled.unwrap_or_else(|| self.formula(|arena| arena.opaque(&label(expr), ty))))
     }
 
-    fn by_rule(&mut self, expr: &Expr, data_type: &DataType, ty: Type) -> Option<ExprId> {
-        if let Some(constant) = expr.downcast_ref::<Literal>() {
-            literal::translate(constant.value(), ty, self.arena)
+    /// As [`Translator::expr`], with false as 0 and true as 1.
+    fn number(&self, expr: &Expr) -> Option<Formula<'a>> {
+        self.expr(expr).map(|value| if value.ty() == Some(Type::Bool) { value.cast(Type::U8) } else { value })
+    }
+
+    fn field(&self, expr: &Expr) -> Option<Formula<'a>> {
+        let id = self.scope.borrow_mut().field(&mut self.arena.borrow_mut(), expr)?;
+        Some(self.formula_of(id))
+    }
+
+    fn by_rule(&self, expr: &Expr, data_type: &DataType, ty: Type) -> Option<Formula<'a>> {
+        if let Some(scalar) = literal::constant(expr) {
+            self.literal(scalar, ty)
         } else if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
-            self.binary(binary)
+            self.binary(binary, data_type)
         } else if let Some(not) = expr.downcast_ref::<NotExpr>() {
-            self.unary(Logic::Not, not.arg())
+            Some(!self.expr(not.arg())?)
         } else if let Some(test) = expr.downcast_ref::<IsNullExpr>() {
-            self.unary(Op::IsNull, test.arg())
+            self.is_null(test.arg())
         } else if let Some(test) = expr.downcast_ref::<IsNotNullExpr>() {
-            let is_null = self.unary(Op::IsNull, test.arg())?;
-            self.call(Logic::Not, &[is_null])
+            Some(!self.is_null(test.arg())?)
         } else if let Some(negative) = expr.downcast_ref::<NegativeExpr>() {
-            data_type.is_numeric().then(|| self.unary(Sign::Neg, negative.arg()))?
+            match data_type {
+                DataType::Duration(_) => Some(self.whole(0) - self.expr(negative.arg())?),
+                _ => data_type.is_numeric().then(|| Some(self.expr(negative.arg())?.apply(Sign::Neg)))?,
+            }
         } else if let Some(cast) = expr.downcast_ref::<CastExpr>() {
-            // A "safe" cast gives NULL where the rule expects an error.
-            let plain = self.data_type(cast.expr())?.is_numeric() && !cast.cast_options().safe;
-            self.unary(Op::Cast(arithmetic_type(data_type).filter(|_| plain)?), cast.expr())
+            self.cast(cast.expr(), cast.cast_type(), cast.cast_options().safe)
+        } else if let Some(cast) = expr.downcast_ref::<TryCastExpr>() {
+            self.cast(cast.expr(), cast.cast_type(), true)
+        } else if let Some(case) = expr.downcast_ref::<CaseExpr>() {
+            self.case(case, data_type)
+        } else if let Some(test) = expr.downcast_ref::<InListExpr>() {
+            self.in_list(test)
+        } else if let Some(like) = expr.downcast_ref::<LikeExpr>() {
+            self.like(like)
         } else {
-            self.function(expr.downcast_ref::<ScalarFunctionExpr>()?)
+            self.function(expr.downcast_ref::<ScalarFunctionExpr>()?, data_type)
         }
     }
 
-    fn binary(&mut self, binary: &BinaryExpr) -> Option<ExprId> {
+    fn binary(&self, binary: &BinaryExpr, result: &DataType) -> Option<Formula<'a>> {
         let (left, right) = (binary.left(), binary.right());
-        let (op, left, right): (Op, _, _) = match binary.op() {
-            Operator::And => (Logic::And.into(), left, right),
-            Operator::Or => (Logic::Or.into(), left, right),
-            Operator::Eq => (Compare::Eq.into(), left, right),
-            Operator::NotEq => (Compare::Ne.into(), left, right),
-            Operator::Lt => (Compare::Lt.into(), left, right),
-            Operator::LtEq => (Compare::Le.into(), left, right),
-            Operator::Gt => (Compare::Lt.into(), right, left),
-            Operator::GtEq => (Compare::Le.into(), right, left),
+        let op: Op = match binary.op() {
+            Operator::And => return Some(self.expr(left)? & self.expr(right)?),
+            Operator::Or => return Some(self.expr(left)? | self.expr(right)?),
+            Operator::Eq => return self.compare(Compare::Eq, left, right),
+            Operator::NotEq => return self.compare(Compare::Ne, left, right),
+            Operator::Lt => return self.compare(Compare::Lt, left, right),
+            Operator::LtEq => return self.compare(Compare::Le, left, right),
+            Operator::Gt => return self.compare(Compare::Lt, right, left),
+            Operator::GtEq => return self.compare(Compare::Le, right, left),
             Operator::IsNotDistinctFrom => return self.not_distinct(left, right),
-            Operator::IsDistinctFrom => {
-                let same = self.not_distinct(left, right)?;
-                return self.call(Logic::Not, &[same]);
-            }
-            Operator::Plus => (Arith::Add.into(), left, right),
-            Operator::Minus => (Arith::Sub.into(), left, right),
-            Operator::Multiply => (Arith::Mul.into(), left, right),
-            Operator::Divide => (Arith::Div.into(), left, right),
+            Operator::IsDistinctFrom => return Some(!self.not_distinct(left, right)?),
+            Operator::Plus => Arith::Add.into(),
+            Operator::Minus => Arith::Sub.into(),
+            Operator::Multiply => Arith::Mul.into(),
+            Operator::Divide => Arith::Div.into(),
+            Operator::Modulo => Op::Remainder,
             _ => return None,
         };
-        let data_type = self.data_type(left).filter(|ty| Some(ty) == self.data_type(right).as_ref())?;
-        if matches!(op, Op::Arith(_))
-            && (arithmetic_type(&data_type)?.is_integer() && !inspect::wraps(binary))
-        {
-            return None;
+        let (first, second) = (self.data_type(left)?, self.data_type(right)?);
+        if first.is_decimal() {
+            return self.decimal_arithmetic(*binary.op(), left, right, result);
         }
-        let operands = match key_type(&data_type) {
-            Some(_) => [self.expr(left)?, self.expr(right)?],
-            None => self.scope.comparable(self.arena, left, right)?,
-        };
-        self.call(op, &operands)
+        if first.is_temporal() {
+            return self.time_arithmetic(*binary.op(), left, right, result);
+        }
+        let is_plain = first == second && (arithmetic_type(&first)?.is_float() || inspect::wraps(binary));
+        is_plain.then(|| Some(self.expr(left)?.with(op, self.expr(right)?)))?
     }
 
-    /// Also IS TRUE and its kin, which DataFusion writes this way, as it does `> ALL`.
-    fn not_distinct(&mut self, left: &Expr, right: &Expr) -> Option<ExprId> {
-        self.data_type(left).filter(|ty| Some(ty) == self.data_type(right).as_ref())?;
-        let (left, right) = (self.expr(left)?, self.expr(right)?);
-        let nulls = [self.call(Op::IsNull, &[left])?, self.call(Op::IsNull, &[right])?];
-        let equal = match self.arena.node(right) {
-            Node::Null(_) => return Some(nulls[0]),
-            Node::Literal(truth) if *truth == Value::bool(true) => left,
-            Node::Literal(truth) if *truth == Value::bool(false) => self.call(Logic::Not, &[left])?,
-            _ => self.call(Compare::Eq, &[left, right])?,
-        };
-        let (both_null, either_null) = (self.call(Logic::And, &nulls)?, self.call(Logic::Or, &nulls)?);
-        let neither_null = self.call(Logic::Not, &[either_null])?;
-        let same_value = self.call(Logic::And, &[neither_null, equal])?;
-        self.call(Logic::Or, &[same_value, both_null])
+    fn formula(&self, make: impl FnOnce(&mut Arena) -> ExprId) -> Formula<'a> {
+        self.formula_of(make(&mut self.arena.borrow_mut()))
     }
 
-    fn unary(&mut self, op: impl Into<Op>, operand: &Expr) -> Option<ExprId> {
-        let operand = self.expr(operand)?;
-        self.call(op, &[operand])
+    fn formula_of(&self, id: ExprId) -> Formula<'a> {
+        Formula { arena: self.arena, id: Some(id) }
     }
 
-    fn call(&mut self, op: impl Into<Op>, operands: &[ExprId]) -> Option<ExprId> {
-        self.arena.call(op.into(), operands).ok()
-    }
-
+    /// A dictionary counts as its values.
     fn data_type(&self, expr: &Expr) -> Option<DataType> {
-        expr.data_type(self.schema).ok()
+        expr.data_type(self.schema).ok().map(|data_type| plain_type(&data_type).clone())
     }
 }

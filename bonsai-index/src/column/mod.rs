@@ -7,7 +7,7 @@ use arrow::array::{Array, ArrayData, ArrayRef, make_array};
 use arrow::buffer::{Buffer, NullBuffer};
 use arrow::compute::cast;
 use arrow::datatypes::DataType;
-use bonsai_planner::internal::{Facts, Kinds, Range, Type};
+use bonsai_planner::internal::{Facts, Kinds, Range, Type, Value};
 
 pub(crate) use native::{Native, with_native};
 pub(crate) use packed::Packed;
@@ -67,6 +67,11 @@ impl Values {
 
     pub fn facts(&self) -> Facts {
         self.facts
+    }
+
+    /// `None` if the row is NULL.
+    pub fn get(&self, row: usize) -> Option<Value> {
+        with_native!(self.ty, T => (self.kind::<T>(row) != Kinds::NULL).then(|| self.slice::<T>()[row].value()))
     }
 
     /// Whether the two hold the same bits in the same order.

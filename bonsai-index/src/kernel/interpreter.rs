@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use bonsai_planner::internal::MOST_OPERANDS;
+
 use super::tape::{Instruction, Step, Tape};
 use super::{Backend, Item, Scratch};
 use crate::column::{Native, Packed, with_native};
@@ -61,7 +63,7 @@ impl Interpreter {
                 with_native!(step.ty, T => load(inputs[*input].slice::<T>(), items, step.varying, out));
             }
             Instruction::Call(op, steps) => {
-                let mut operands: [&[u64]; 3] = [&[]; 3];
+                let mut operands: [&[u64]; MOST_OPERANDS] = [&[]; MOST_OPERANDS];
                 for (operand, step) in operands.iter_mut().zip(steps) {
                     *operand = &earlier[step * REGISTER..][used.clone()];
                 }

@@ -102,7 +102,8 @@ impl Script {
     fn call(&mut self, op: impl Into<Op>, operands: &[usize]) -> usize {
         let (op, types) = (op.into(), operands.iter().map(|&step| self.steps[step].ty).collect::<Vec<_>>());
         let varying = operands.iter().any(|&step| self.steps[step].varying);
-        self.push(Instruction::Call(op, operands.to_vec()), op.result_type(&types).unwrap(), varying)
+        let ty = op.result_type(&types).unwrap();
+        self.push(Instruction::Call(op, operands.to_vec()), ty, varying)
     }
 
     fn run<B: Backend>(self, outputs: Vec<usize>, items: &[Item]) -> (Vec<u16>, Vec<[f64; WIDTH]>) {
@@ -127,9 +128,10 @@ fn operators() -> Vec<Op> {
         &arith.map(Op::from)[..],
         &arith.map(|op| Overflows(op).into()),
         &[Compare::Lt, Compare::Le, Compare::Eq, Compare::Ne].map(Op::from),
-        &[Monotone::Sqrt, Monotone::Round, Monotone::Floor, Monotone::Ceil].map(Op::from),
+        &[Monotone::Sqrt, Monotone::Round, Monotone::Floor, Monotone::Ceil, Monotone::Trunc].map(Op::from),
         &[Min, Max, Select, IsNan, Has(Kinds::NULL), Has(Kinds::NAN)].map(Op::from),
-        &[Sign::Neg.into(), Sign::Abs.into(), Op::Power],
+        &[Sign::Neg.into(), Sign::Abs.into(), Op::Power, Op::Remainder, Angle::SinPi.into()],
+        &[Calendar::MonthOfDay.into(), LibraryBound(Library::Asin, End::Hi).into()],
         &Type::NUMBERS.map(Op::Cast),
     ]
     .concat()
@@ -152,7 +154,7 @@ fn every_operator<B: Backend>() {
         let mut script = Script::default();
         let (first, second) = (script.load(Side::Inner, &a), script.load(Side::Inner, &b));
         let less = script.call(Compare::Lt, &[first, second]);
-        let mut result = script.call(op, &[less, second, first][2 - arity..]);
+        let mut result = script.call(op.clone(), &[less, second, first][2 - arity..]);
         if expected[0].ty() != Type::Bool {
             let wanted = script.load(Side::Inner, &expected);
             result = script.call(Compare::Eq, &[result, wanted]);

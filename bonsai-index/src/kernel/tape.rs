@@ -56,7 +56,7 @@ impl Tape {
                 Node::Call(op, operands) => {
                     let operands: Vec<usize> = operands.iter().map(|operand| step_of[operand]).collect();
                     let varying = operands.iter().any(|&step| tape.steps[step].varying);
-                    (Instruction::Call(*op, operands), varying)
+                    (Instruction::Call(op.clone(), operands), varying)
                 }
                 _ => return Err(IndexError::Mismatch(format!("{} is not derived", arena.display(id)))),
             };

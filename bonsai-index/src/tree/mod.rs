@@ -93,6 +93,19 @@ impl Build {
         if self.parallel && rows >= PARALLEL_ROWS { rayon::join(first, second) } else { (first(), second()) }
     }
 
+    /// Sorts by halves, so that it can be shared and cancelled.
+    pub fn sort<T: Ord + Send>(&self, items: &mut [T]) -> Result<(), IndexError> {
+        self.check()?;
+        let len = items.len();
+        if len <= PARALLEL_ROWS {
+            items.sort_unstable();
+            return Ok(());
+        }
+        let (lesser, _, greater) = items.select_nth_unstable(len / 2);
+        let (first, second) = self.both(len, || self.sort(lesser), || self.sort(greater));
+        first.and(second)
+    }
+
     /// Calls `work` on each piece of `items` with its offset. An item stands for `weight` rows.
     pub fn pieces<T: Send>(
         &self,

@@ -65,6 +65,22 @@ impl<'a> Bounds<'a> {
             Bounds::Truth(_) => None,
         }
     }
+
+    /// False is 0 and true is 1.
+    pub fn as_number(self) -> Number<'a> {
+        let Truth { yes, no, null, fail } = match self {
+            Bounds::Number(number) => return number,
+            Bounds::Truth(truth) => truth,
+        };
+        let [zero, one] = [0, 1].map(|number| yes.terms.literal(Value::whole(Type::U8, number)));
+        let (lo, hi, never) = (no.select(zero, one), yes.select(one, zero), yes.terms.truth(false));
+        Number { lo, hi, exact: false, number: yes | no, null, low_nan: never, high_nan: never, fail }
+    }
+}
+
+/// Several times the relative error of the system's maths library.
+pub(crate) fn library_error(ty: Type) -> f64 {
+    8.0 * if ty == Type::F32 { f32::EPSILON.into() } else { f64::EPSILON }
 }
 
 /// Questions about the operand of a rule.
@@ -151,6 +167,38 @@ impl<'a> Number<'a> {
     pub fn nan_if(self, condition: Term<'a>) -> Self {
         let nan = self.number & condition.guard();
         Self { low_nan: self.low_nan | nan, high_nan: self.high_nan | nan, ..self }
+    }
+
+    /// For a library function, which may change the sign of a NaN.
+    pub fn with_either_nan(self) -> Self {
+        Self { low_nan: self.nan(), high_nan: self.nan(), ..self }
+    }
+
+    /// Moves both ends outwards by a share of their size.
+    pub fn widened(self, share: f64) -> Self {
+        let ty = self.lo.ty();
+        let slack = |end: Term<'a>| {
+            let size = if end.never_negative() { end } else { end.unary(Sign::Abs) };
+            size * end.float(share) + end.float(ty.least_normal())
+        };
+        // An end that overflowed may stand for a finite result.
+        let largest = self.lo.float(if ty == Type::F32 { f32::MAX.into() } else { f64::MAX });
+        let (lo, hi) = (self.lo.min(largest), self.hi.max(-largest));
+        self.between(lo - slack(lo), hi + slack(hi))
+    }
+
+    /// Where `condition` holds, it counts as an expression with no rule.
+    pub fn anything_if(self, condition: Term<'a>) -> Self {
+        let doubt = condition.guard();
+        let nan = doubt & doubt.terms.truth(self.lo.ty().is_float());
+        Self {
+            number: self.number | doubt,
+            null: self.null | doubt,
+            low_nan: self.low_nan | nan,
+            high_nan: self.high_nan | nan,
+            fail: self.fail | doubt,
+            ..self.unbounded_if(doubt)
+        }
     }
 
     pub fn unbounded_if(self, condition: Term<'a>) -> Self {

@@ -9,14 +9,17 @@ mod score;
 
 use std::collections::HashMap;
 
-pub(crate) use bounds::{Bounds, Number, Truth};
+pub(crate) use bounds::{Bounds, Number, Truth, library_error};
 pub use facts::{Facts, Kinds};
 pub(crate) use score::is_constant;
 pub use score::{Order, Scores};
 
 use crate::error::PlanError;
 use crate::expr::{Arena, ExprId, Field, Node, Part, Term, Terms, Type, Value};
-use crate::ops::Primitive;
+use crate::ops::{Op, Primitive};
+
+/// A kernel's time and memory grow with its terms. Past this many, the rest gets no rule.
+const MOST_TERMS: usize = 10_000;
 
 /// A predicate, and the derived conditions on some rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -70,6 +73,7 @@ fn with_bounds<T>(
 ) -> T {
     let order = arena.reachable(&[root]);
     let terms = Terms::new(std::mem::take(arena), matches!(assumptions, Assumptions::Facts(_)));
+    let most_terms = terms.len() + MOST_TERMS;
     let mut bounds: HashMap<ExprId, Bounds<'_>> = HashMap::new();
     for id in order {
         let term = terms.get(id);
@@ -84,6 +88,7 @@ fn with_bounds<T>(
                 let computed = !facts.kinds.intersects(Kinds::FAILED);
                 computed.then(|| Bounds::Number(stored(&terms, field, known(field), facts)))
             }
+            Node::Call(op, _) if terms.len() > most_terms && !matches!(op, Op::Logic(_)) => None,
             Node::Call(op, ids) => {
                 let operands: Vec<_> = ids.iter().map(|id| bounds[id]).collect();
                 op.operator().bound(&operands, matches!(ids[..], [a, b] if a == b))

@@ -3,7 +3,7 @@
 //! A *score* is an `f64` that never falls as rows get worse. NULL scores an infinity, and NaN the
 //! largest finite number, each at the end where the order puts it.
 
-use super::{Assumptions, Bounds, Known, Number, with_bounds};
+use super::{Assumptions, Known, with_bounds};
 use crate::expr::{Arena, ExprId, Field, Node, Term, Type, Value};
 use crate::ops::{Arith, Monotone, Op, Sign};
 
@@ -31,7 +31,7 @@ impl Order {
         assumptions: Assumptions<'_>,
     ) -> Scores {
         with_bounds(arena, self.metric, known, assumptions, |bounds| {
-            let metric = as_number(bounds);
+            let metric = bounds.as_number();
             let constant = |score: f64| metric.lo.terms.literal(Value::float(Type::F64, score));
             let score = |end: Term<'_>| {
                 let float = metric.lo.terms.get(end.id).unary(Op::Cast(Type::F64));
@@ -80,31 +80,10 @@ pub(crate) fn is_constant(
 ) -> ExprId {
     let one_zero = has_one_zero(arena, key);
     with_bounds(arena, key, known, assumptions, |bounds| {
-        let key = as_number(bounds);
+        let key = bounds.as_number();
         let one_number = key.lo.equals(key.hi) & (key.lo.terms.truth(one_zero) | !key.holds_zero());
         (!key.fail & !key.nan() & (!key.number | (one_number & !key.null))).id
     })
-}
-
-/// False is 0 and true is 1.
-fn as_number(bounds: Bounds<'_>) -> Number<'_> {
-    let truth = match bounds {
-        Bounds::Number(number) => return number,
-        Bounds::Truth(truth) => truth,
-    };
-    let [zero, one] = [0, 1].map(|number| truth.yes.terms.literal(Value::whole(Type::U8, number)));
-    let (lo, hi, never) =
-        (truth.no.select(zero, one), truth.yes.select(one, zero), truth.yes.terms.truth(false));
-    Number {
-        lo,
-        hi,
-        exact: false,
-        number: truth.yes | truth.no,
-        null: truth.null,
-        low_nan: never,
-        high_nan: never,
-        fail: truth.fail,
-    }
 }
 
 /// Whether an expression is never -0.0.

@@ -81,6 +81,7 @@ struct Entry {
     ty: Type,
     /// Holds every value of a derived expression; `None` if it might be NaN.
     range: Option<Range>,
+    depth: u32,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -175,9 +176,19 @@ impl Arena {
         self.reachable(&[id]).iter().any(|&id| matches!(self.node(id), Node::Opaque { .. }))
     }
 
+    /// Whether a query expression has only rules that are [cheap](Op::is_cheap).
+    pub fn is_cheap(&self, id: ExprId) -> bool {
+        self.reachable(&[id]).into_iter().all(|id| match self.node(id) {
+            Node::Call(op, _) => op.is_cheap(),
+            node => !matches!(node, Node::Opaque { .. }),
+        })
+    }
+
     fn intern(&mut self, node: Node, ty: Type, range: Option<Range>) -> ExprId {
         *self.ids.entry(node).or_insert_with_key(|node| {
-            self.entries.push(Entry { node: node.clone(), ty, range });
+            let operands = if let Node::Call(_, operands) = node { &operands[..] } else { &[] };
+            let depth = operands.iter().map(|id| self.entries[id.index()].depth + 1).max().unwrap_or(0);
+            self.entries.push(Entry { node: node.clone(), ty, range, depth });
             ExprId(self.entries.len() as u32 - 1)
         })
     }

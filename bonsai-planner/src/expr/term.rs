@@ -26,6 +26,10 @@ impl Terms {
         self.arena.into_inner()
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.arena.borrow().entries.len()
+    }
+
     pub(crate) fn get(&self, id: ExprId) -> Term<'_> {
         Term { terms: self, id }
     }
@@ -43,7 +47,7 @@ impl Terms {
         self.get(self.arena.borrow_mut().intern(node, range.lo.ty(), Some(range)))
     }
 
-    fn call<'a>(&'a self, op: Op, operands: &[Term<'a>]) -> Term<'a> {
+    pub(crate) fn call<'a>(&'a self, op: Op, operands: &[Term<'a>]) -> Term<'a> {
         if let Some(values) = operands.iter().map(|t| t.constant()).collect::<Option<Vec<_>>>() {
             return self.literal(op.apply(&values));
         }
@@ -81,6 +85,10 @@ impl<'a> Term<'a> {
         self.read(|entry| entry.range)
     }
 
+    pub(crate) fn depth(self) -> u32 {
+        self.read(|entry| entry.depth)
+    }
+
     pub(crate) fn constant(self) -> Option<Value> {
         self.terms.arena.borrow().as_literal(self.id)
     }
@@ -91,7 +99,7 @@ impl<'a> Term<'a> {
 
     pub(crate) fn as_call(self) -> Option<(Op, Vec<Term<'a>>)> {
         self.read(|entry| match &entry.node {
-            Node::Call(op, ids) => Some((*op, ids.iter().map(|&id| self.terms.get(id)).collect())),
+            Node::Call(op, ids) => Some((op.clone(), ids.iter().map(|&id| self.terms.get(id)).collect())),
             _ => None,
         })
     }

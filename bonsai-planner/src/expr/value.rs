@@ -68,6 +68,11 @@ impl Type {
         Range { lo, hi }
     }
 
+    /// Below this, a float type's rounding error is not in proportion to the number.
+    pub(crate) fn least_normal(self) -> f64 {
+        if self == Type::F32 { f32::MIN_POSITIVE.into() } else { f64::MIN_POSITIVE }
+    }
+
     /// Whether this integer type can hold `number`.
     #[inline]
     pub(crate) fn holds(self, number: i128) -> bool {

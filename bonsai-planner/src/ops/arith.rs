@@ -91,9 +91,17 @@ impl Arith {
         } else if self == Arith::Div {
             result
         } else {
-            let overflows = |&(a, b): &(Term<'a>, Term<'a>)| a.binary(Primitive::Overflows(self), b);
-            result.unbounded_if(least.iter().chain(&greatest).map(overflows).reduce(|a, b| a | b)?.guard())
+            result.unbounded_if(self.overflows(a, b)?)
         })
+    }
+
+    /// Whether two integers can give a result outside their type.
+    fn overflows<'a>(self, a: Number<'a>, b: Number<'a>) -> Option<Term<'a>> {
+        let ends = self.extremes(a, b).concat();
+        ends.into_iter()
+            .map(|(a, b)| a.binary(Primitive::Overflows(self), b))
+            .reduce(|a, b| a | b)
+            .map(Term::guard)
     }
 }
 
@@ -156,5 +164,25 @@ impl Operator for Arith {
 
     fn range(&self, operands: &[Term<'_>]) -> Option<Range> {
         self.exact_range(operands[0], operands[1])
+    }
+}
+
+/// Integer `+`, `-` or `*` in a formula that holds only if nothing overflows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Checked(pub Arith);
+
+impl Operator for Checked {
+    fn notation(&self) -> Notation {
+        self.0.notation()
+    }
+
+    fn result_type(&self, operands: &[Type]) -> Option<Type> {
+        same_number(operands, 2).filter(|ty| ty.is_integer() && self.0 != Arith::Div)
+    }
+
+    fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
+        let (a, b) = (operands[0].number()?, operands[1].number()?);
+        let result = self.0.bound(operands, false)?.number()?;
+        Some(Bounds::Number(result.anything_if(result.number & self.0.overflows(a, b)?)))
     }
 }

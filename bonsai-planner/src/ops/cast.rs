@@ -1,21 +1,24 @@
 //! Casts between numbers. All are monotone. One to an integer truncates, and fails on NaN and on
-//! what does not fit.
+//! what does not fit. False is 0 and true is 1.
 
-use super::{Lanes, Notation, Op, Operator, narrow, same_number};
+use super::{Lanes, Notation, Op, Operator, narrow};
 use crate::analysis::{Bounds, Number};
 use crate::expr::{Range, Term, Type, Value};
 
-/// Whether some number of `a` does not fit the integer type `target`.
-fn misfits(a: Number<'_>, target: Type) -> Term<'_> {
-    let (source, limits) = (a.lo.ty(), target.range());
-    let (below, above) = (limits.lo.as_int() - 1, limits.hi.as_int() + 1);
-    let limit = |number: i128| match source.is_float() {
-        // `above` is a power of two, and `below` can only round towards zero, which is safe.
-        true => Some(a.lo.float(number as f64)),
-        false => source.holds(number).then(|| a.lo.terms.literal(Value::int(source, number))),
-    };
-    let never = a.lo.terms.truth(false);
-    limit(below).map_or(never, |limit| a.lo.le(limit)) | limit(above).map_or(never, |limit| limit.le(a.hi))
+/// The first numbers of `end`'s type that may not fit the integer type `target`, below and above it.
+fn limits(end: Term<'_>, target: Type) -> [Option<Term<'_>>; 2] {
+    let (source, range) = (end.ty(), target.range());
+    [range.lo.as_int() - 1, range.hi.as_int() + 1].map(|number| match source.is_float() {
+        // The upper one is a power of two, and the lower can only round towards zero, which is safe.
+        true => Some(end.float(number as f64)),
+        false => source.holds(number).then(|| end.terms.literal(Value::int(source, number))),
+    })
+}
+
+/// Whether some number of `a` may be too small for the integer type `target`, and too large.
+fn misfits(a: Number<'_>, target: Type) -> (Term<'_>, Term<'_>) {
+    let ([below, above], never) = (limits(a.lo, target), a.lo.terms.truth(false));
+    (below.map_or(never, |limit| a.lo.le(limit)), above.map_or(never, |limit| limit.le(a.hi)))
 }
 
 /// A type, as an operator, is the cast to it.
@@ -25,7 +28,7 @@ impl Operator for Type {
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
-        same_number(operands, 1).and((*self != Type::Bool).then_some(*self))
+        (operands.len() == 1 && *self != Type::Bool).then_some(*self)
     }
 
     fn evaluate(&self, source: Type, lanes: Lanes<'_>) {
@@ -44,14 +47,15 @@ impl Operator for Type {
     }
 
     fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
-        let a = operands[0].number()?;
+        let a = operands[0].as_number();
         let result = a.rising(|end| end.unary(Op::Cast(*self)));
         if self.is_float() {
             return Some(Bounds::Number(result));
         }
         let never = a.lo.terms.truth(false);
         let result = Number { number: a.number | a.nan(), low_nan: never, high_nan: never, ..result };
-        Some(Bounds::Number(result.failing_if(a.nan() | misfits(a, *self))))
+        let (too_small, too_large) = misfits(a, *self);
+        Some(Bounds::Number(result.failing_if(a.nan() | (too_small | too_large))))
     }
 
     fn range(&self, operands: &[Term<'_>]) -> Option<Range> {
@@ -63,5 +67,39 @@ impl Operator for Type {
 
     fn simplify<'a>(&self, operands: &[Term<'a>]) -> Option<Term<'a>> {
         Some(operands[0]).filter(|operand| operand.ty() == *self)
+    }
+}
+
+/// A cast to an integer type that gives NULL where it would fail.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct TryCast(pub Type);
+
+impl Operator for TryCast {
+    fn notation(&self) -> Notation {
+        Notation::Function(format!("try_{}", self.0).into())
+    }
+
+    fn result_type(&self, operands: &[Type]) -> Option<Type> {
+        self.0.result_type(operands).filter(|ty| ty.is_integer())
+    }
+
+    fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
+        let a = operands[0].as_number();
+        let ((too_small, too_large), [below, above]) = (misfits(a, self.0), limits(a.lo, self.0));
+        let never = a.lo.terms.truth(false);
+        let none_fits =
+            below.map_or(never, |limit| a.hi.lt(limit)) | above.map_or(never, |limit| limit.le(a.lo));
+        let Number { lo, hi, .. } = a.rising(|end| end.unary(Op::Cast(self.0)));
+        let misfit = too_small | too_large;
+        Some(Bounds::Number(Number {
+            lo: too_small.select(lo.bottom(), lo),
+            hi: too_large.select(hi.top(), hi),
+            exact: a.exact && misfit.is(false),
+            number: a.number & !none_fits,
+            null: a.null | a.nan() | (a.number & misfit),
+            low_nan: never,
+            high_nan: never,
+            fail: a.fail,
+        }))
     }
 }

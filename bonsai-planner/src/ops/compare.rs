@@ -1,8 +1,9 @@
 //! Comparisons. In a query, floats are ordered -NaN < -inf < ... < inf < NaN, with equal zeros.
 
-use super::{Lanes, Monotone, Notation, Op, Operator, Precedence, same_number};
+use super::threshold::without_costly;
+use super::{Lanes, Notation, Operator, Precedence, same_number};
 use crate::analysis::{Bounds, Number, Truth};
-use crate::expr::{Term, Type, Value, lane_of};
+use crate::expr::{Term, Type, lane_of};
 
 /// `a > b` is written `b < a`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -53,54 +54,21 @@ impl Compare {
     }
 
     /// The outcome, where the operands' static ranges decide it.
-    fn decided(self, a: Term<'_>, b: Term<'_>) -> Option<bool> {
+    pub(super) fn decided(self, a: Term<'_>, b: Term<'_>) -> Option<bool> {
         if a.id == b.id {
             return Some(matches!(self, Compare::Le | Compare::Eq));
         }
         let (a, b) = (a.range()?, b.range()?);
         let (highest, lowest) = (a.hi.compare(b.lo), a.lo.compare(b.hi));
+        let (same, apart) = (highest.is_eq() && lowest.is_eq(), highest.is_lt() || lowest.is_gt());
         let (surely, never) = match self {
             Compare::Lt => (highest.is_lt(), lowest.is_ge()),
             Compare::Le => (highest.is_le(), lowest.is_gt()),
-            Compare::Eq => (false, highest.is_lt() || lowest.is_gt()),
-            Compare::Ne => (highest.is_lt() || lowest.is_gt(), false),
+            Compare::Eq => (same, apart),
+            Compare::Ne => (apart, same),
         };
         (surely || never).then_some(surely)
     }
-
-    /// Turns `sqrt(e) <= c` and its kin into a comparison of `e` with the exact threshold.
-    fn without_sqrt<'a>(self, a: Term<'a>, b: Term<'a>) -> Option<Term<'a>> {
-        let radicand = |term: Term<'a>| match term.as_call()? {
-            (Op::Monotone(Monotone::Sqrt), operands) => Some(operands[0]),
-            _ => None,
-        };
-        if !matches!(self, Compare::Lt | Compare::Le) {
-            return None;
-        }
-        if a.constant().is_some() && radicand(b).is_some() {
-            return Some(!self.negated(a, b));
-        }
-        let (radicand, limit) = (radicand(a)?, b.constant()?.as_float());
-        let ty = radicand.ty();
-        let passes = |e: f64| {
-            let root = Value::float(ty, Value::float(ty, e).as_float().sqrt()).as_float();
-            if self == Compare::Lt { root < limit } else { root <= limit }
-        };
-        Some(match greatest_passing(passes) {
-            Some(threshold) => radicand.le(radicand.float(threshold)),
-            None => a.terms.truth(false),
-        })
-    }
-}
-
-/// The greatest float from 0 to infinity that passes a test which all smaller ones pass too.
-fn greatest_passing(passes: impl Fn(f64) -> bool) -> Option<f64> {
-    let (mut passing, mut failing) = (0, f64::INFINITY.to_bits() + 1);
-    while failing - passing > 1 {
-        let middle = passing.midpoint(failing);
-        if passes(f64::from_bits(middle)) { passing = middle } else { failing = middle }
-    }
-    passes(0.0).then(|| f64::from_bits(passing))
 }
 
 impl Operator for Compare {
@@ -140,6 +108,6 @@ impl Operator for Compare {
 
     fn simplify<'a>(&self, operands: &[Term<'a>]) -> Option<Term<'a>> {
         let (a, b) = (operands[0], operands[1]);
-        self.decided(a, b).map(|outcome| a.terms.truth(outcome)).or_else(|| self.without_sqrt(a, b))
+        self.decided(a, b).map(|outcome| a.terms.truth(outcome)).or_else(|| without_costly(*self, a, b))
     }
 }

@@ -11,6 +11,9 @@ pub enum Logic {
     Not,
 }
 
+/// Moving a NOT inwards recurses.
+const DEEPEST_NEGATED: u32 = 200;
+
 impl Operator for Logic {
     fn notation(&self) -> Notation {
         match self {
@@ -72,7 +75,7 @@ fn and<'a>(a: Truth<'a>, b: Truth<'a>) -> Truth<'a> {
 /// Moves a NOT inwards until a comparison absorbs it. On a single row, "not false" then becomes
 /// the very term for "true", and the kernel computes it once.
 fn push_negation(term: Term<'_>) -> Option<Term<'_>> {
-    let (op, operands) = term.as_call()?;
+    let (op, operands) = term.as_call().filter(|_| term.depth() < DEEPEST_NEGATED)?;
     match (op, &operands[..]) {
         (Op::Logic(Logic::Not), &[a]) => Some(a),
         (Op::Logic(Logic::And), &[a, b]) => Some(!a | !b),

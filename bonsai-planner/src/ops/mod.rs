@@ -1,20 +1,35 @@
 //! Operators. Each file holds a family's types, evaluation and bound rules.
 
+mod angle;
 mod arith;
+mod calendar;
 mod cast;
+mod choice;
 mod compare;
+mod doubt;
+mod foreign;
+mod library;
 mod logic;
 mod monotone;
 mod null;
 mod power;
 mod primitive;
+mod remainder;
 mod sign;
+mod threshold;
 
 use std::borrow::Cow;
 use std::fmt;
 
-pub use arith::Arith;
+pub use angle::{Angle, SINE_SERIES};
+pub use arith::{Arith, Checked};
+pub use calendar::Calendar;
+pub use cast::TryCast;
+pub use choice::Choice;
 pub use compare::Compare;
+pub use doubt::Doubt;
+pub use foreign::{Foreign, IntervalFunction};
+pub use library::{Library, LibraryBound};
 pub use logic::Logic;
 pub use monotone::Monotone;
 pub use primitive::Primitive;
@@ -23,47 +38,57 @@ pub use sign::Sign;
 use crate::analysis::Bounds;
 use crate::expr::{Range, Term, Type, Value};
 
+/// Only a [`Foreign`] function has more than three.
+pub const MOST_OPERANDS: usize = 16;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Op {
-    Logic(Logic),
-    Compare(Compare),
-    Arith(Arith),
-    Sign(Sign),
-    Monotone(Monotone),
-    Primitive(Primitive),
-    Cast(Type),
-    IsNull,
-    Power,
+pub enum End {
+    Lo,
+    Hi,
 }
 
-macro_rules! families {
-    ($($family:ident)*) => {$(
-        impl From<$family> for Op {
+/// Each family is a type that implements [`Operator`].
+macro_rules! operators {
+    ($($family:ident)*) => {
+        #[derive(Debug, Clone, PartialEq, Eq, Hash)]
+        pub enum Op {
+            $($family($family),)*
+            Cast(Type),
+            IsNull,
+            Power,
+            Remainder,
+        }
+
+        impl Op {
+            pub(crate) fn operator(&self) -> &dyn Operator {
+                match self {
+                    $(Op::$family(op) => op,)*
+                    Op::Cast(target) => target,
+                    Op::IsNull => &null::IsNull,
+                    Op::Power => &power::Power,
+                    Op::Remainder => &remainder::Remainder,
+                }
+            }
+        }
+
+        $(impl From<$family> for Op {
             fn from(op: $family) -> Self {
                 Op::$family(op)
             }
-        }
-    )*};
+        })*
+    };
 }
 
-families!(Logic Compare Arith Sign Monotone Primitive);
+operators!(Logic Compare Arith Checked Sign Monotone Library LibraryBound Angle Calendar Choice Doubt TryCast Foreign Primitive);
 
 impl Op {
-    pub(crate) fn operator(&self) -> &dyn Operator {
-        match self {
-            Op::Logic(op) => op,
-            Op::Compare(op) => op,
-            Op::Arith(op) => op,
-            Op::Sign(op) => op,
-            Op::Monotone(op) => op,
-            Op::Primitive(op) => op,
-            Op::Cast(target) => target,
-            Op::IsNull => &null::IsNull,
-            Op::Power => &power::Power,
-        }
+    /// Whether its bounds cost a few instructions and are as good as the value.
+    pub fn is_cheap(&self) -> bool {
+        use Op::*;
+        matches!(self, Logic(_) | Compare(_) | Arith(_) | Sign(_) | Monotone(_) | Cast(_) | IsNull | Power)
     }
 
-    pub fn result_type(self, operands: &[Type]) -> Option<Type> {
+    pub fn result_type(&self, operands: &[Type]) -> Option<Type> {
         self.operator().result_type(operands)
     }
 
@@ -71,12 +96,12 @@ impl Op {
     ///
     /// It never fails: where SQL would, the result is some value of the type. So is a comparison,
     /// minimum or maximum of NaN. Analysis guards all of those.
-    pub fn evaluate(self, ty: Type, operands: &[&[u64]], out: &mut [u64]) {
+    pub fn evaluate(&self, ty: Type, operands: &[&[u64]], out: &mut [u64]) {
         self.operator().evaluate(ty, Lanes { operands, out });
     }
 
     /// [`Op::evaluate`] for one lane of well-typed operands.
-    pub fn apply(self, operands: &[Value]) -> Value {
+    pub fn apply(&self, operands: &[Value]) -> Value {
         let types: Vec<Type> = operands.iter().map(|value| value.ty()).collect();
         let result = self.result_type(&types).expect("operands are well typed");
         let lanes: Vec<u64> = operands.iter().map(|value| value.lane()).collect();
@@ -101,11 +126,16 @@ pub(crate) trait Operator {
     /// `None` if the operator does not apply to such operands.
     fn result_type(&self, operands: &[Type]) -> Option<Type>;
 
-    fn evaluate(&self, ty: Type, lanes: Lanes<'_>);
+    /// An operator that no bound is made of needs none.
+    fn evaluate(&self, _ty: Type, _lanes: Lanes<'_>) {
+        unreachable!("bound rules use only operators that can be evaluated")
+    }
 
     /// The bound rule: what the result can be, given what the operands can be. `repeated` says
     /// that the operands are one expression. `None` means anything.
-    fn bound<'a>(&self, operands: &[Bounds<'a>], repeated: bool) -> Option<Bounds<'a>>;
+    fn bound<'a>(&self, _operands: &[Bounds<'a>], _repeated: bool) -> Option<Bounds<'a>> {
+        None
+    }
 
     /// A static range for the result, if it cannot be NaN.
     fn range(&self, _operands: &[Term<'_>]) -> Option<Range> {
@@ -122,6 +152,13 @@ pub(crate) enum Notation {
     Function(Cow<'static, str>),
     Prefix(&'static str),
     Infix(&'static str, Precedence),
+}
+
+impl Notation {
+    /// A function that is named after its variant.
+    fn of(op: &impl fmt::Debug) -> Self {
+        Notation::Function(format!("{op:?}").to_lowercase().into())
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

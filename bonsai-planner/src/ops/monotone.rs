@@ -1,4 +1,4 @@
-//! Correctly rounded functions that never decrease, so that they map an interval's ends.
+//! Functions whose computed values never decrease, so that they map an interval's ends.
 
 use super::{Lanes, Notation, Op, Operator, same_number};
 use crate::analysis::Bounds;
@@ -12,11 +12,16 @@ pub enum Monotone {
     Round,
     Floor,
     Ceil,
+    Trunc,
+    /// Both zeros give 0.
+    Signum,
+    /// Ten to a whole power, by repeated multiplication in the operand's type.
+    Pow10,
 }
 
 impl Operator for Monotone {
     fn notation(&self) -> Notation {
-        Notation::Function(format!("{self:?}").to_lowercase().into())
+        Notation::of(self)
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
@@ -29,6 +34,10 @@ impl Operator for Monotone {
             Monotone::Round => lanes.unary_float(ty, f64::round),
             Monotone::Floor => lanes.unary_float(ty, f64::floor),
             Monotone::Ceil => lanes.unary_float(ty, f64::ceil),
+            Monotone::Trunc => lanes.unary_float(ty, f64::trunc),
+            Monotone::Signum => lanes.unary_float(ty, |a| if a == 0.0 { 0.0 } else { a.signum() }),
+            Monotone::Pow10 if ty == Type::F32 => lanes.unary_float(ty, |a| 10_f32.powi(a as i32).into()),
+            Monotone::Pow10 => lanes.unary_float(ty, |a| 10_f64.powi(a as i32)),
         }
     }
 
@@ -37,6 +46,7 @@ impl Operator for Monotone {
         let result = a.rising(|end| end.unary(*self));
         Some(Bounds::Number(match self {
             Monotone::Sqrt => result.failing_if(a.lo.lt(a.lo.whole(0))),
+            Monotone::Signum => result.with_either_nan(),
             _ => result,
         }))
     }

@@ -1,29 +1,38 @@
-//! `power` with a constant exponent. It fails for zero to a negative power.
+//! `power`. It fails for zero to a negative power.
 //!
 //! The system's `pow` is not correctly rounded, and so not quite monotone. Intervals are widened
 //! by several times its error.
 
-use super::{Lanes, Notation, Op, Operator};
-use crate::analysis::{Bounds, Number};
+use super::{Lanes, Monotone, Notation, Op, Operator};
+use crate::analysis::{Bounds, Number, library_error};
 use crate::expr::{Range, Term, Type, Value};
 
 pub(super) struct Power;
 
-const RELATIVE_ERROR: f64 = 8.0 * f64::EPSILON;
-
-fn slack(end: Term<'_>) -> Term<'_> {
-    let size = if end.never_negative() { end } else { end.unary(super::Sign::Abs) };
-    size * end.float(RELATIVE_ERROR) + end.float(f64::MIN_POSITIVE)
-}
-
-fn widened<'a>(base: Number<'a>, lo: Term<'a>, hi: Term<'a>) -> Number<'a> {
-    // An end that overflowed may stand for a finite result.
-    let (lo, hi) = (lo.min(lo.float(f64::MAX)), hi.max(hi.float(f64::MIN)));
-    base.between(lo - slack(lo), hi + slack(hi))
-}
-
 fn is_odd(exponent: f64) -> bool {
     exponent.abs() % 2.0 == 1.0
+}
+
+/// `power` is monotone in each operand while the other is fixed and the base is not negative.
+fn varying<'a>(base: Number<'a>, exponent: Number<'a>) -> Option<Number<'a>> {
+    let (both, zero) = (base.combined(exponent), base.lo.whole(0));
+    let result = if base.exact && exponent.exact {
+        both.exactly(base.lo.binary(Op::Power, exponent.lo))
+    } else {
+        let (near, far) = base.magnitude();
+        let corners =
+            [near, far].map(|size| [exponent.lo, exponent.hi].map(|power| size.binary(Op::Power, power)));
+        let [least, greatest] = [Term::min, Term::max].map(|pick| corners.concat().into_iter().reduce(pick));
+        let sizes = both.between(least?, greatest?).widened(library_error(Type::F64));
+        let negative = base.lo.lt(zero);
+        let one_whole_power =
+            exponent.lo.equals(exponent.hi) & exponent.lo.equals(exponent.lo.unary(Monotone::Floor));
+        sizes
+            .between(negative.select(-sizes.hi, sizes.lo.max(zero)), sizes.hi)
+            .nan_if(negative & !one_whole_power)
+    };
+    // NaN to the power 0 is 1, and so is 1 to the power NaN.
+    Some(result.failing_if(base.holds_zero() & exponent.lo.lt(zero)).anything_if(both.nan()))
 }
 
 impl Operator for Power {
@@ -42,7 +51,9 @@ impl Operator for Power {
     fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
         let (base, exponent) = (operands[0].number()?, operands[1].number()?);
         let constant = exponent.constant().filter(|e| e.as_float().is_finite() && e.as_float() != 0.0);
-        let power = constant?.as_float();
+        let Some(power) = constant.map(Value::as_float) else {
+            return varying(base, exponent).map(Bounds::Number);
+        };
         // A library may clear a NaN's sign, but none sets it.
         let base = Number { high_nan: base.nan(), ..base };
         let squares = power == 2.0;
@@ -54,7 +65,7 @@ impl Operator for Power {
         } else {
             let (from, to) = if is_odd(power) { (base.lo, base.hi) } else { base.magnitude() };
             let (from, to) = if power < 0.0 { (to, from) } else { (from, to) };
-            let mut result = widened(base, raise(from), raise(to));
+            let mut result = base.between(raise(from), raise(to)).widened(library_error(Type::F64));
             if !is_odd(power) {
                 result.lo = result.lo.max(result.lo.whole(0));
             }

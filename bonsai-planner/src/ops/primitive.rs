@@ -1,7 +1,7 @@
-//! Operators that bounds are made of, and that queries do not use.
+//! Operators that bounds are made of. Of these, queries use only `IsNan`.
 
-use super::{Arith, Lanes, Notation, Operator, same_number};
-use crate::analysis::{Bounds, Kinds};
+use super::{Arith, Compare, Lanes, Notation, Operator, same_number};
+use crate::analysis::{Bounds, Kinds, Truth};
 use crate::expr::{Range, Term, Type, lane_of};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -69,8 +69,9 @@ impl Operator for Primitive {
         }
     }
 
-    fn bound<'a>(&self, _: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
-        None
+    fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
+        let a = operands[0].number().filter(|_| *self == Primitive::IsNan)?;
+        Some(Bounds::Truth(Truth { yes: a.nan(), no: a.number, null: a.null, fail: a.fail }))
     }
 
     fn range(&self, operands: &[Term<'_>]) -> Option<Range> {
@@ -88,7 +89,8 @@ impl Operator for Primitive {
         let never = operands[0].terms.truth(false);
         match (self, operands) {
             (Primitive::Min | Primitive::Max, &[a, b]) => {
-                let (least, greatest) = [(a, b), (b, a)].into_iter().find(|(a, b)| a.le(*b).is(true))?;
+                let in_order = |&(a, b): &(Term<'a>, Term<'a>)| Compare::Le.decided(a, b) == Some(true);
+                let (least, greatest) = [(a, b), (b, a)].into_iter().find(in_order)?;
                 Some(if *self == Primitive::Min { least } else { greatest })
             }
             (Primitive::Select, &[_, a, b]) if a.id == b.id => Some(a),

@@ -11,11 +11,35 @@ use crate::reference::{Row, evaluate, facts, holds, order};
 const COMPARES: [Compare; 4] = [Compare::Lt, Compare::Le, Compare::Eq, Compare::Ne];
 const EXPONENTS: [f64; 10] = [2.0, 3.0, 4.0, 1.0, 0.5, 1.5, -1.0, -2.0, -0.5, 0.0];
 
+/// Those whose bounds are the least and greatest results themselves.
+fn tight_operators() -> Vec<Op> {
+    use Monotone::*;
+    [
+        &[Arith::Add, Arith::Sub, Arith::Mul, Arith::Div].map(Op::from)[..],
+        &[Sqrt, Round, Floor, Ceil, Trunc, Signum].map(Op::from),
+        &[Sign::Neg.into(), Sign::Abs.into(), Choice::Greatest.into(), Choice::Least.into()],
+        &[Calendar::FloorDiv(3), Calendar::FloorMod(3)].map(Op::from),
+        &Type::NUMBERS.map(Op::Cast),
+    ]
+    .concat()
+}
+
+/// Those whose bounds allow for a library's error.
+fn widened_operators() -> Vec<Op> {
+    use Library::*;
+    let monotone = [Exp, Ln, Log2, Log10, Cbrt, Asin, Acos, Atan, Sinh, Cosh, Tanh].map(Op::from);
+    [&monotone[..], &[Angle::Sin, Angle::Cos, Angle::Tan, Angle::Atan2].map(Op::from)].concat()
+}
+
 fn operators() -> Vec<Op> {
-    let arith = [Arith::Add, Arith::Sub, Arith::Mul, Arith::Div].map(Op::from);
-    let monotone = [Monotone::Sqrt, Monotone::Round, Monotone::Floor, Monotone::Ceil].map(Op::from);
-    [&arith[..], &monotone, &[Sign::Neg.into(), Sign::Abs.into(), Op::Power], &Type::NUMBERS.map(Op::Cast)]
-        .concat()
+    [
+        &tight_operators()[..],
+        &widened_operators(),
+        &[Op::Power, Op::Remainder, Choice::Case.into()],
+        &[Arith::Add, Arith::Sub, Arith::Mul].map(|op| Checked(op).into()),
+        &[Type::I8, Type::U8, Type::I32, Type::I64, Type::U64].map(|ty| TryCast(ty).into()),
+    ]
+    .concat()
 }
 
 fn awkward(ty: Type) -> Vec<Option<Value>> {
@@ -29,6 +53,8 @@ fn awkward(ty: Type) -> Vec<Option<Value>> {
             0.5f64.next_down(),
             0.5,
             1.0,
+            std::f64::consts::FRAC_PI_2,
+            std::f64::consts::PI,
             2.5,
             3.0,
             128.0,
@@ -78,7 +104,7 @@ type Recipe = Vec<(Index, Index, Index)>;
 fn grow(b: &Builder, types: [Type; 2], recipe: &Recipe) -> Vec<ExprId> {
     let mut made = vec![b.field(Side::Inner, 0, "x", types[0]), b.field(Side::Inner, 1, "y", types[1])];
     for (op, first, second) in recipe {
-        let (op, first) = (*op.get(&operators()), *first.get(&made));
+        let (op, first) = (op.get(&operators()).clone(), *first.get(&made));
         let ty = b.0.borrow().ty(first);
         let constants = awkward(ty)
             .into_iter()
@@ -86,9 +112,12 @@ fn grow(b: &Builder, types: [Type; 2], recipe: &Recipe) -> Vec<ExprId> {
         let alike: Vec<ExprId> = made.iter().copied().filter(|&id| b.0.borrow().ty(id) == ty).collect();
         let choices: Vec<ExprId> = alike.iter().copied().cycle().take(40).chain(constants).collect();
         let operands = match op {
-            Op::Arith(_) => vec![first, *second.get(&choices)],
-            Op::Power => vec![first, b.float(*second.get(&EXPONENTS))],
-            _ => vec![first],
+            Op::Power if second.index(3) > 0 => vec![first, b.float(*second.get(&EXPONENTS))],
+            Op::Choice(Choice::Case) => {
+                vec![b.call(Compare::Lt, &[*second.get(&alike), first]), first, *second.get(&choices)]
+            }
+            _ if op.result_type(&[ty]).is_some() => vec![first],
+            _ => vec![first, *second.get(&choices)],
         };
         made.extend(b.0.borrow_mut().call(op, &operands));
     }
@@ -166,10 +195,12 @@ fn each_rule_is_sound_on_each_type() {
         let b = Builder::default();
         let [x, y] = [0, 1].map(|column| b.field(Side::Inner, column, ["x", "y"][column], ty));
         let powers = EXPONENTS.map(|exponent| vec![x, b.float(exponent)]);
-        let operands = if op == Op::Power { powers.to_vec() } else { vec![vec![x], vec![x, y], vec![x, x]] };
+        let case = vec![b.call(Compare::Lt, &[x, b.literal(Value::whole(ty, 2))]), x, y];
+        let mut operands = vec![vec![x], vec![x, y], vec![x, x], case];
+        operands.extend(powers.into_iter().filter(|_| op == Op::Power));
         for id in operands
             .iter()
-            .filter_map(|operands| b.0.borrow_mut().call(op, operands).ok())
+            .filter_map(|operands| b.0.borrow_mut().call(op.clone(), operands).ok())
             .collect::<Vec<_>>()
         {
             let cases = if matches!(op, Op::Cast(_)) { 25 } else { 80 };
@@ -246,17 +277,19 @@ fn assert_tight(b: &Builder, id: ExprId, ty: Type, lefts: &[(i8, i8)], rights: &
 
 #[test]
 fn each_rule_is_tight_where_nothing_overflows() {
-    for (ty, op) in Type::NUMBERS.into_iter().flat_map(|ty| operators().into_iter().map(move |op| (ty, op))) {
+    for (ty, op) in
+        Type::NUMBERS.into_iter().flat_map(|ty| tight_operators().into_iter().map(move |op| (ty, op)))
+    {
         let b = Builder::default();
         let [x, y] = [0, 1].map(|column| b.field(Side::Inner, column, ["x", "y"][column], ty));
-        let (lefts, rights): (&[_], &[_]) = match (ty.is_unsigned(), op) {
+        let (lefts, rights): (&[_], &[_]) = match (ty.is_unsigned(), &op) {
             (true, _) => (&[(5, 9), (6, 6)], &[(1, 4), (2, 2)]),
             (false, Op::Arith(Arith::Div)) => (&[(-7, -2), (-3, 5), (0, 6)], &[(-4, -1), (2, 3)]),
             (false, _) => (&[(-7, -2), (-3, 5), (0, 6), (4, 4)], &[(-4, -1), (-2, 3), (2, 3)]),
         };
         let square = (op == Arith::Mul.into()).then(|| vec![x, x]);
-        for operands in [vec![x], vec![x, y]].into_iter().chain(square).filter(|_| op != Op::Power) {
-            let made = b.0.borrow_mut().call(op, &operands);
+        for operands in [vec![x], vec![x, y]].into_iter().chain(square) {
+            let made = b.0.borrow_mut().call(op.clone(), &operands);
             made.into_iter().for_each(|id| assert_tight(&b, id, ty, lefts, rights));
         }
     }
@@ -282,6 +315,49 @@ fn power_is_tight_but_for_its_widening() {
             analyse(&mut arena, inside, &|_| Known::Bounds, Assumptions::Facts(&|_, ty| Facts::unknown(ty)))
                 .unwrap();
         assert!(holds(&arena, test.always, &rows), "power(x, {exponent})");
+    }
+}
+
+/// Between its ends, a dense run of numbers shows where a function turns or jumps.
+#[test]
+fn library_functions_are_sound_and_nearly_tight_on_dense_ranges() {
+    for (ty, op) in [Type::F32, Type::F64]
+        .into_iter()
+        .flat_map(|ty| widened_operators().into_iter().map(move |op| (ty, op)))
+    {
+        for (from, to) in
+            [(0.1, 0.9), (-0.8, 0.3), (1.0, 2.0), (2.0, 5.0), (-9.0, -2.0), (-1e-9, 3e-9), (1e6, 1e6 + 2.0)]
+        {
+            let b = Builder::default();
+            let [x, y] = [0, 1].map(|column| b.field(Side::Inner, column, ["x", "y"][column], ty));
+            let id = b.call(op.clone(), &[x, y][..if op == Angle::Atan2.into() { 2 } else { 1 }]);
+            let row = |step: u32| {
+                [from + (to - from) * f64::from(step) / 400.0, 0.5].map(|x| Some(Value::float(ty, x)))
+            };
+            let rows: Vec<Row> = (0..=400).map(row).collect();
+            let mut results: Vec<f64> = rows
+                .iter()
+                .map(|row| evaluate(&b.0.borrow(), id, row).unwrap().unwrap().as_float())
+                .collect();
+            results.sort_by(f64::total_cmp);
+            let [least, greatest] = [results[0], results[400]];
+            let beyond = |lo: f64, hi: f64| {
+                let [lo, hi] = [lo, hi].map(|end| b.literal(Value::float(ty, end)));
+                [b.call(Compare::Le, &[id, lo]), b.call(Compare::Le, &[hi, id])]
+            };
+            for predicate in beyond(least, greatest) {
+                check(&b.arena(), predicate, &rows, &[], [Known::Bounds; 2]).unwrap();
+            }
+            // A pole or a NaN leaves no finite bound.
+            if greatest - least < 50.0 && !(op == Angle::Tan.into() && greatest - least > 10.0) {
+                let margin = 1e-2 * (greatest - least) + 1e-5 * greatest.abs().max(least.abs()) + 1e-30;
+                for predicate in beyond(least - margin, greatest + margin) {
+                    let (mut arena, unknown) = (b.arena(), Assumptions::Facts(&|_, ty| Facts::unknown(ty)));
+                    let test = analyse(&mut arena, predicate, &|_| Known::Bounds, unknown).unwrap();
+                    assert!(!holds(&arena, test.maybe, &rows), "{op} of {ty} from {from} to {to}");
+                }
+            }
+        }
     }
 }
 

@@ -15,8 +15,7 @@ async fn one_bad_row() -> Session {
 async fn a_guard_protects_what_follows_it() {
     let session = one_bad_row().await;
     // Few of the table's rows pass the guard, so stock short-circuits. Most of the survivors do.
-    for predicate in ["d < 50 AND d % 10 = 1 AND 100 / d > 1", "d < 9 AND id % 39999 > 39990 AND 100 % d = 0"]
-    {
+    for predicate in ["d < 50 AND (d & 7) = 1 AND 100 / d > 1", "d < 9 AND (id & 15) < 15 AND 100 % d = 0"] {
         for mode in [Mode::Interpreted, Mode::Compiled] {
             assert!(
                 !session.check(mode, &format!("SELECT id FROM t WHERE {predicate}")).await.rows().is_empty()
@@ -29,7 +28,7 @@ async fn a_guard_protects_what_follows_it() {
 async fn a_row_that_fails_is_not_returned() {
     let session = one_bad_row().await;
     for mode in [Mode::Off, Mode::Interpreted, Mode::Compiled] {
-        session.set_mode(mode).await;
+        session.set_mode(mode);
         for (query, message) in [
             ("SELECT id FROM t WHERE 100 / d >= 0", "Divide by zero"),
             ("SELECT id FROM t WHERE 100 / d < -5 LIMIT 3", "Divide by zero"),
@@ -50,7 +49,7 @@ async fn a_row_that_fails_is_not_returned() {
 async fn a_limit_that_saves_stock_from_a_failing_row_saves_bonsai() {
     let session = one_bad_row().await;
     for mode in [Mode::Off, Mode::Compiled] {
-        session.set_mode(mode).await;
+        session.set_mode(mode);
         for query in [
             "SELECT id FROM t WHERE 100 % d >= 0 LIMIT 5",
             "SELECT t.id FROM range(2) r JOIN t ON t.d >= r.value AND (r.value + 1) % d >= 0 LIMIT 5",
@@ -65,7 +64,7 @@ async fn a_limit_that_saves_stock_from_a_failing_row_saves_bonsai() {
 #[tokio::test]
 async fn a_volatile_condition_is_tested_once_for_a_row() {
     let session = one_bad_row().await;
-    session.set_mode(Mode::Compiled).await;
+    session.set_mode(Mode::Compiled);
     for query in [
         "SELECT count(*) FROM t WHERE random() < 0.5 AND d < 2000",
         "SELECT count(*) FROM t JOIN range(1) r ON d + r.value < 2000 AND random() < 0.5 + r.value * d",
@@ -88,7 +87,7 @@ async fn an_ordered_table_is_sorted_again() {
         "SELECT a.id, b.id FROM t a JOIN t b ON a.x > b.x + 990 ORDER BY 2, 1",
     ] {
         let ours = session.check(Mode::Compiled, sql).await.rows();
-        session.set_mode(Mode::Off).await;
+        session.set_mode(Mode::Off);
         assert_eq!(ours, session.run(sql).await.rows());
     }
 }
@@ -98,7 +97,7 @@ async fn a_join_condition_guards_the_filter_above_it() {
     let session = Session::default();
     session.run("CREATE TABLE a AS SELECT value AS x, nullif(value % 5, 0) AS n FROM range(600)").await;
     for (on, divisor) in
-        [("a.x < b.x", "b.x - a.x"), ("a.x < b.x AND (a.x + b.n) % 2 < 2", "b.x % 5 + a.x - a.x")]
+        [("a.x < b.x", "b.x - a.x"), ("a.x < b.x AND ((a.x + b.n) & 1) < 2", "b.x % 5 + a.x - a.x")]
     {
         let sql = format!(
             "SELECT count(*) FROM a JOIN a b ON {on} WHERE 1000 / ({divisor}) > (SELECT min(x) FROM a)"

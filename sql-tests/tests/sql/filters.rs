@@ -143,7 +143,7 @@ async fn a_limit_stops_the_traversal() {
     let session = Session::default();
     session.register("t", &square(400_000, 1000.0, 1));
     session.run("CREATE INDEX i ON t (x, y) WITH (leaf_size = 4)").await;
-    session.set_mode(Mode::Compiled).await;
+    session.set_mode(Mode::Compiled);
     let query = "SELECT id FROM t WHERE x*x + y*y < 900000";
     let (all, few) = (session.run(query).await, session.run(&format!("{query} LIMIT 7 OFFSET 2")).await);
     let ids = all.rows();

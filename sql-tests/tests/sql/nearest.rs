@@ -177,7 +177,7 @@ async fn a_declared_index_is_searched_beneath_a_filter() {
 async fn ties_that_later_keys_break_are_not_all_held() {
     let session = pair(&table(Shape::AllEqual(40), 1), &table(Shape::AllEqual(9000), 2));
     session.run("SET datafusion.execution.target_partitions = 1").await;
-    session.set_mode(Mode::Compiled).await;
+    session.set_mode(Mode::Compiled);
     let sql = "SELECT sum(id) FROM (SELECT b.id FROM a, b QUALIFY row_number() OVER (PARTITION BY a.id ORDER BY a.x - b.x, b.id DESC) <= 2)";
     let outcome = session.run(sql).await;
     assert_eq!((outcome.text(), outcome.counter("output_rows")), ((40 * (8999 + 8998)).to_string(), 80));
@@ -196,7 +196,7 @@ async fn a_square_root_can_be_a_sort_key() {
         let outcome = session.run(&rooted).await;
         outcome.assert_rows(&expected, &rooted);
         assert!(outcome.traversed() && outcome.counter("rows_tested") < 300 * 100);
-        session.set_mode(Mode::Off).await;
+        session.set_mode(Mode::Off);
         assert!(
             session.try_run(&rooted).await.is_err(),
             "DataFusion no longer needs the rewrite of sort keys"

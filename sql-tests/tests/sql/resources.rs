@@ -77,8 +77,8 @@ async fn every_join_spills_when_neither_side_fits() {
     let (roomy, (tight, pool)) = (pair(&a, &b), limited(450_000, DiskManagerMode::OsTmpDirectory));
     tight.register("a", &a);
     tight.register("b", &b);
-    roomy.set_mode(Mode::Off).await;
-    tight.set_mode(Mode::Compiled).await;
+    roomy.set_mode(Mode::Off);
+    tight.set_mode(Mode::Compiled);
     let fused = [
         "SELECT a.k, count(*), count(b.id), sum(b.n) FROM a FULL JOIN b ON ? GROUP BY a.k",
         "SELECT count(*), max(a.n) FROM a LEFT JOIN b ON ?",
@@ -132,7 +132,7 @@ async fn an_index_that_does_not_fit_leaves_nothing() {
 #[tokio::test(flavor = "multi_thread")]
 async fn one_row_with_ten_million_matches_is_streamed() {
     let session = Session::default();
-    session.set_mode(Mode::Compiled).await;
+    session.set_mode(Mode::Compiled);
     let plan = session
         .ctx
         .sql("SELECT b.value FROM range(1) a JOIN range(10000000) b ON a.value <= b.value")
@@ -149,7 +149,7 @@ async fn one_row_with_ten_million_matches_is_streamed() {
 #[tokio::test]
 async fn dropping_a_query_stops_it() {
     let session = pair(&square(300_000, 1000.0, 1), &square(300_000, 1000.0, 2));
-    session.set_mode(Mode::Interpreted).await;
+    session.set_mode(Mode::Interpreted);
     let endless = "SELECT count(*) FROM a JOIN b ON a.x * b.y + a.y * b.x + a.v * b.v - a.x * b.y - a.y * b.x = 0.5 + a.v * b.v";
     for wait in [1, 30, 1500] {
         let mut batches = session.ctx.sql(endless).await.unwrap().execute_stream().await.unwrap();

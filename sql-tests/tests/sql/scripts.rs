@@ -19,7 +19,6 @@ async fn every_script_passes_in_every_mode() {
     }
 }
 
-/// Strings cannot be keys of an index, so those queries are checked on stock alone.
 #[tokio::test]
 #[ignore = "needs the folder that BONSAI_SHARED names"]
 async fn pitfalls_give_stock_rows() {
@@ -29,22 +28,26 @@ async fn pitfalls_give_stock_rows() {
     if std::hint::black_box(-2_f64).ln().is_sign_negative() {
         script = script.replace("ln(x) > 500\n----\n3\n", "ln(x) > 500\n----\n");
     }
-    let (numeric, strings): (Vec<&str>, Vec<&str>) =
-        script.split_inclusive("DROP TABLE t\n").partition(|part| !part.contains("VARCHAR"));
-    for options in ["", " WITH (leaf_size = 1)"] {
-        let script = numeric
-            .concat()
-            .replace("ON t (x)", &format!("ON t (x){options}"))
-            .replace("ON t (x, y)", &format!("ON t (x, y){options}"));
+    for script in with_leaves_of_one_too(&script) {
         // DataFusion counts the rows of a limit from its statistics.
         run_script("pitfalls.slt", &script, |sql| sql.contains("count(*) FROM (SELECT")).await;
     }
-    run_script(
-        "pitfalls.slt",
-        &strings
-            .concat()
-            .replace("statement ok\nCREATE INDEX", "statement error cannot index x\nCREATE INDEX"),
-        |_| true,
-    )
-    .await;
+}
+
+/// A script, and the same with a leaf size of 1 for each index that sets none.
+fn with_leaves_of_one_too(script: &str) -> Vec<String> {
+    let is_plain_index = |line: &str| {
+        line.starts_with("CREATE INDEX i ON t (") && line.ends_with(')') && !line.contains("WITH")
+    };
+    let changed = script
+        .lines()
+        .map(|line| format!("{line}{}\n", if is_plain_index(line) { " WITH (leaf_size = 1)" } else { "" }));
+    vec![script.to_owned(), changed.collect()]
+}
+
+#[tokio::test]
+async fn each_kind_of_pitfall_gives_stock_rows() {
+    for script in with_leaves_of_one_too(include_str!("../../pitfalls/kinds.slt")) {
+        run_script("kinds.slt", &script, |_| false).await;
+    }
 }

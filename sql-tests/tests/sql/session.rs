@@ -80,7 +80,7 @@ async fn data_frames_use_indexes() {
     let batches =
         datafusion::physical_plan::collect(Arc::clone(&plan), session.ctx.task_ctx()).await.unwrap();
     let outcome = bonsai_sql_tests::Outcome { batches, plan };
-    session.set_mode(Mode::Off).await;
+    session.set_mode(Mode::Off);
     outcome.assert_rows(&session.run("SELECT * FROM t WHERE x * x < 100").await, "the data frame");
     assert!(outcome.traversed());
 }

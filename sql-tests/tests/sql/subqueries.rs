@@ -5,9 +5,9 @@ use bonsai_sql_tests::{Mode, Outcome, Session};
 use crate::data::{Shape, pair, square, table};
 
 async fn assert_same(session: &Session, mode: Mode, ours: &str, stock: &str) -> Outcome {
-    session.set_mode(Mode::Off).await;
+    session.set_mode(Mode::Off);
     let expected = session.run(stock).await;
-    session.set_mode(mode).await;
+    session.set_mode(mode);
     let outcome = session.run(ours).await;
     outcome.assert_rows(&expected, ours);
     outcome
@@ -140,9 +140,9 @@ async fn rewritten_subqueries_list_no_product() {
             outcome.explain()
         );
         assert!(outcome.counter("rows_tested") < 60 * rows, "{sql}");
-        session.set_mode(Mode::Off).await;
+        session.set_mode(Mode::Off);
         assert!(session.try_run(sql).await.is_err(), "{sql}");
-        session.set_mode(Mode::Auto).await;
+        session.set_mode(Mode::Auto);
     }
 }
 

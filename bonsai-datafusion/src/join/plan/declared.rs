@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use bonsai_index::internal::Tree;
-use bonsai_planner::internal::{Arena, ExprId, Field, Side};
+use bonsai_planner::internal::{Arena, ExprId, Side};
 
 use super::keys::{Encoding, Key};
-use crate::Expr;
+use crate::catalog::IndexScope;
 use crate::exec::IndexedRows;
 use crate::translate::{substitute, translate_all};
 
@@ -57,12 +57,7 @@ impl Declared {
     /// The filters between the table and the join, if there are any.
     pub(super) fn filter(&self, arena: &mut Arena, side: Side) -> Option<ExprId> {
         let (index, predicates) = (&self.rows.index, &self.rows.inlined.predicates);
-        let mut scope = |arena: &mut Arena, expr: &Expr| {
-            let column = index.column_of(expr)?;
-            let ty = index.tree.columns[column].facts().range.lo.ty();
-            let name = format!("{}.{}", index.name, index.columns[column].name);
-            Some(arena.field(Field { side, column: self.key_columns.len() + column }, &name, ty))
-        };
+        let mut scope = IndexScope::beside(index, side, self.key_columns.len());
         (!predicates.is_empty()).then(|| translate_all(predicates, index.rows.schema(), arena, &mut scope))
     }
 }

@@ -7,6 +7,7 @@ use datafusion::physical_expr::expressions::{Column, Literal};
 
 use super::wiring::{OneSided, Wiring};
 use crate::Expr;
+use crate::encode::{held_type, is_text, plain_type};
 use crate::join::{Both, Hand};
 use crate::translate::{Scope, label, translate};
 
@@ -36,8 +37,9 @@ pub(crate) struct Keys(pub Both<Vec<Key>>);
 impl Keys {
     /// The index of a key that is not ranked, which is added if it is new.
     pub fn add(&mut self, hand: Hand, expr: Expr, data_type: &DataType) -> usize {
-        let (encoding, ty) =
-            key_type(data_type).map_or((Encoding::Presence, Type::U8), |ty| (Encoding::Plain, ty));
+        let (encoding, ty) = held_type(data_type)
+            .filter(|_| !is_text(data_type))
+            .map_or((Encoding::Presence, Type::U8), |ty| (Encoding::Plain, ty));
         let keys = &mut self.0[hand];
         keys.iter().position(|key| key.encoding == encoding && key.expr == expr.clone()).unwrap_or_else(
             || {
@@ -85,8 +87,8 @@ pub(super) struct KeyFinder<'a> {
 }
 
 impl KeyFinder<'_> {
-    /// Whether `expr` is a ruled function of at most one column. Then that column is the better
-    /// key: `x - 2` and `x + 2` need only `x`. Anything else is tightest as a key of its own.
+    /// Whether `expr` is a cheap function of at most one column. Then that column is the better
+    /// key: `x - 2` and `x + 2` need only `x`. Anything else is best computed once, as a key of its own.
     fn is_better_analysed(&self, expr: &Expr) -> bool {
         let mut arena = Arena::default();
         let mut columns = |arena: &mut Arena, expr: &Expr| {
@@ -98,23 +100,24 @@ impl KeyFinder<'_> {
             ))
         };
         let translated = translate(expr, &self.wiring.schema, &mut arena, &mut columns);
-        translated.is_some_and(|id| !arena.has_opaque(id) && arena.fields(id).len() <= 1)
+        translated.is_some_and(|id| arena.is_cheap(id) && arena.fields(id).len() <= 1)
     }
 }
 
 impl Scope for KeyFinder<'_> {
     fn field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {
         let OneSided { hand, expr: over_side } = self.wiring.one_sided(expr)?;
+        let data_type = expr.data_type(&self.wiring.schema).ok().filter(|data_type| !is_text(data_type))?;
         if expr.is::<Literal>() || !expr.is::<Column>() && self.is_better_analysed(expr) {
             return None;
         }
         // A value that no row affects, such as a subquery's, can go with either side.
         let hand = hand.unwrap_or(Hand::Left);
-        let column = self.keys.add(hand, over_side, &expr.data_type(&self.wiring.schema).ok()?);
+        let column = self.keys.add(hand, over_side, &data_type);
         Some(self.keys.field(arena, hand, self.inner, column))
     }
 
-    fn comparable(&mut self, arena: &mut Arena, left: &Expr, right: &Expr) -> Option<[ExprId; 2]> {
+    fn ranked(&mut self, arena: &mut Arena, left: &Expr, right: &Expr) -> Option<[ExprId; 2]> {
         let (first, second) = (self.wiring.one_sided(left)?, self.wiring.one_sided(right)?);
         let hand = first.hand.filter(|hand| second.hand == Some(hand.other()))?;
         if !can_rank(&left.data_type(&self.wiring.schema).ok()?) {
@@ -128,10 +131,6 @@ impl Scope for KeyFinder<'_> {
 
 /// Whether sorting orders the type as comparisons do.
 fn can_rank(data_type: &DataType) -> bool {
-    use DataType::*;
-    match data_type {
-        Dictionary(_, values) => can_rank(values),
-        Interval(_) | Binary | LargeBinary | BinaryView | FixedSizeBinary(_) => true,
-        _ => data_type.is_string() || data_type.is_decimal(),
-    }
+    let plain = plain_type(data_type);
+    is_text(plain) || plain.is_decimal() || matches!(plain, DataType::Interval(_))
 }

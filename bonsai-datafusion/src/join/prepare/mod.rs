@@ -3,7 +3,6 @@
 mod chunk;
 mod cost;
 mod groups;
-mod ranks;
 mod values;
 
 use std::sync::Arc;

@@ -8,7 +8,7 @@ use datafusion::arrow::compute::concat;
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 
-use super::ranks::Ranker;
+use crate::encode::{Ranker, numbers};
 use crate::exec::{evaluate, guarded, index_error};
 use crate::join::plan::{Encoding, Key};
 
@@ -72,7 +72,7 @@ fn encode(
     rows: usize,
     build: &Build,
 ) -> Result<Values> {
-    let numbers = match (key.encoding, array, ranker) {
+    let encoded = match (key.encoding, array, ranker) {
         (Encoding::Plain, Some(array), _) => array,
         (Encoding::Presence, Some(array), _) => {
             Arc::new(UInt8Array::new(vec![0; rows].into(), array.logical_nulls()))
@@ -80,5 +80,5 @@ fn encode(
         (Encoding::RankedWith(_), Some(array), Some(ranker)) => ranker.rank(&array, build)?,
         _ => return Ok(Values::failed(key.ty, rows)),
     };
-    Values::new(&numbers).map_err(index_error)
+    numbers(&encoded)
 }

@@ -7,21 +7,15 @@ use datafusion::common::{Result, internal_err};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::Partitioning;
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_optimizer::ensure_coop::EnsureCooperative;
-use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
-use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
-use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
-use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::replace_children_if_necessary;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
-use datafusion::physical_plan::{ExecutionPlanProperties, replace_children_if_necessary};
 use parking_lot::Mutex;
 
 use super::reader::Reader;
 use crate::Plan;
+use crate::exec::runnable;
 use crate::join::{BonsaiJoinExec, Both, Hand, JoinPlan};
 
 /// The stock fragment over the readers' rows, with at most `partitions` partitions.
@@ -34,16 +28,7 @@ pub(super) fn stock_plan(
 ) -> Result<Plan> {
     let input =
         |hand: Hand| readers[hand].take().map_or_else(|| Ok(Arc::clone(&join.stock.inputs[hand])), replay);
-    let mut plan = reset_plan_states(with_inputs(&join.fragment, Both::try_new(input)?, metrics)?)?;
-    let rules: [&dyn PhysicalOptimizerRule; 3] =
-        [&EnsureRequirements::new(), &ProjectionPushdown::new(), &EnsureCooperative::new()];
-    for rule in rules {
-        plan = rule.optimize(plan, options)?;
-    }
-    if plan.output_partitioning().partition_count() > partitions {
-        plan = Arc::new(RepartitionExec::try_new(plan, Partitioning::RoundRobinBatch(partitions))?);
-    }
-    Ok(plan)
+    runnable(with_inputs(&join.fragment, Both::try_new(input)?, metrics)?, partitions, options)
 }
 
 /// A fragment is a chain of single-input operators on top of the join.

@@ -5,13 +5,14 @@ mod operators;
 
 use std::sync::{Arc, LazyLock};
 
-use bonsai_planner::internal::Side;
+use bonsai_planner::internal::{Op, Side};
 use cranelift_codegen::isa::OwnedTargetIsa;
 use cranelift_codegen::settings::{self, Configurable};
 use cranelift_jit::{JITBuilder, JITModule};
 use cranelift_module::{Module, default_libcall_names};
 use parking_lot::Mutex;
 
+use super::tape::Instruction;
 use super::{Backend, Item, Scratch, Tape};
 use crate::column::Packed;
 use crate::tree::WIDTH;
@@ -62,7 +63,10 @@ impl Drop for Code {
 
 impl Backend for Compiled {
     fn prepare(tape: &Arc<Tape>) -> Option<Self> {
-        let isa = ISA.clone().filter(|_| tape.steps.len() <= MOST_STEPS)?;
+        // The host's functions are slow to call for two lanes at a time.
+        let calls_host =
+            tape.steps.iter().any(|step| matches!(step.instruction, Instruction::Call(Op::Foreign(_), _)));
+        let isa = ISA.clone().filter(|_| tape.steps.len() <= MOST_STEPS && !calls_host)?;
         let mut code =
             Code(Mutex::new(Some(JITModule::new(JITBuilder::with_isa(isa, default_libcall_names())))));
         let module = code.0.get_mut().as_mut()?;

@@ -1,7 +1,9 @@
 //! Operators as SIMD instructions. One that has none here is called in Rust, so a new operator
 //! works before this file knows of it.
 
-use bonsai_planner::internal::{Arith, Compare, Logic, Monotone, Op, Primitive, Sign, Type};
+use bonsai_planner::internal::{
+    Angle, Arith, Compare, Logic, Monotone, Op, Primitive, SINE_SERIES, Sign, Type,
+};
 use cranelift_codegen::ir::condcodes::{FloatCC, IntCC};
 use cranelift_codegen::ir::types::{F64X2, I64, I64X2};
 use cranelift_codegen::ir::{self, AbiParam, Endianness, InstBuilder, MemFlagsData, Signature, Value};
@@ -53,19 +55,17 @@ impl<'a> Emitter<'a> {
 
     /// `op` must outlive the code. `ty` is the last operand's type.
     pub fn call(&mut self, op: &Op, ty: Type, result: Type, operands: &[Value]) -> Value {
-        let native = match (*op, operands) {
+        let native = match (op, operands) {
             (Op::Logic(Logic::And), &[a, b]) => Some(self.ins().band(a, b)),
             (Op::Logic(Logic::Or), &[a, b]) => Some(self.ins().bor(a, b)),
             (Op::Logic(Logic::Not), &[a]) => Some(self.ins().bnot(a)),
-            (Op::Compare(compare), &[a, b]) => Some(self.compare(compare, ty, a, b)),
+            (Op::Compare(compare), &[a, b]) => Some(self.compare(*compare, ty, a, b)),
             (Op::Primitive(Primitive::Select), &[mask, a, b]) => Some(self.select(ty, mask, a, b)),
             (Op::Primitive(which @ (Primitive::Min | Primitive::Max)), &[a, b]) => {
-                let (less, more) = if which == Primitive::Min { (a, b) } else { (b, a) };
-                let mask = self.compare(Compare::Lt, ty, less, more);
-                Some(self.select(ty, mask, a, b))
+                Some(self.extreme(*which, ty, a, b))
             }
-            _ if ty.is_float() => self.on_floats(*op, ty, operands),
-            _ => self.on_integers(*op, ty, operands),
+            _ if ty.is_float() => self.on_floats(op, ty, operands),
+            _ => self.on_integers(op, ty, operands),
         };
         native.unwrap_or_else(|| self.call_back(op, ty, result, operands))
     }
@@ -86,12 +86,18 @@ impl<'a> Emitter<'a> {
         }
     }
 
+    fn extreme(&mut self, which: Primitive, ty: Type, a: Value, b: Value) -> Value {
+        let (less, more) = if which == Primitive::Min { (a, b) } else { (b, a) };
+        let mask = self.compare(Compare::Lt, ty, less, more);
+        self.select(ty, mask, a, b)
+    }
+
     fn select(&mut self, ty: Type, mask: Value, a: Value, b: Value) -> Value {
         let mask = self.view(vector_type(ty), mask);
         self.ins().bitselect(mask, a, b)
     }
 
-    fn on_floats(&mut self, op: Op, ty: Type, operands: &[Value]) -> Option<Value> {
+    fn on_floats(&mut self, op: &Op, ty: Type, operands: &[Value]) -> Option<Value> {
         let rounded = match (op, operands) {
             (Op::Arith(Arith::Add), &[a, b]) => self.ins().fadd(a, b),
             (Op::Arith(Arith::Sub), &[a, b]) => self.ins().fsub(a, b),
@@ -105,13 +111,15 @@ impl<'a> Emitter<'a> {
         Some(if ty == Type::F32 { self.narrow(rounded) } else { rounded })
     }
 
-    fn exact_on_float(&mut self, op: Op, a: Value) -> Option<Value> {
+    fn exact_on_float(&mut self, op: &Op, a: Value) -> Option<Value> {
         Some(match op {
             Op::Cast(Type::F64) => a,
             Op::Sign(Sign::Neg) => self.ins().fneg(a),
             Op::Sign(Sign::Abs) => self.ins().fabs(a),
             Op::Monotone(Monotone::Floor) => self.ins().floor(a),
             Op::Monotone(Monotone::Ceil) => self.ins().ceil(a),
+            Op::Monotone(Monotone::Trunc) => self.ins().trunc(a),
+            Op::Angle(Angle::SinPi) => self.sin_pi(a),
             Op::Monotone(Monotone::Round) => {
                 // Adding 0.5 itself would carry the float just below 0.5 up to 1.
                 let half = self.constant(Type::F64, 0.5f64.next_down().to_bits());
@@ -126,18 +134,37 @@ impl<'a> Emitter<'a> {
         })
     }
 
+    fn sin_pi(&mut self, half_turns: Value) -> Value {
+        let [half, one, minus_one] =
+            [0.5, 1.0, -1.0].map(|number: f64| self.constant(Type::F64, number.to_bits()));
+        let turns = self.ins().fmul(half_turns, half);
+        let whole = self.ins().nearest(turns);
+        let passed = self.ins().fadd(whole, whole);
+        let reduced = self.ins().fsub(half_turns, passed);
+        let [above, below] = [one, minus_one].map(|mirror| self.ins().fsub(mirror, reduced));
+        let folded = self.extreme(Primitive::Min, Type::F64, reduced, above);
+        let folded = self.extreme(Primitive::Max, Type::F64, folded, below);
+        let square = self.ins().fmul(folded, folded);
+        let terms = SINE_SERIES.map(|term| self.constant(Type::F64, term.to_bits()));
+        let sum = terms[1..].iter().fold(terms[0], |sum, &term| {
+            let scaled = self.ins().fmul(sum, square);
+            self.ins().fadd(scaled, term)
+        });
+        self.ins().fmul(folded, sum)
+    }
+
     fn narrow(&mut self, value: Value) -> Value {
         let narrow = self.ins().fvdemote(value);
         self.ins().fvpromote_low(narrow)
     }
 
-    fn on_integers(&mut self, op: Op, ty: Type, operands: &[Value]) -> Option<Value> {
+    fn on_integers(&mut self, op: &Op, ty: Type, operands: &[Value]) -> Option<Value> {
         let wide = match (op, operands) {
-            (Op::Arith(arith), &[a, b]) => self.wide(arith, a, b)?,
+            (&Op::Arith(arith), &[a, b]) => self.wide(arith, a, b)?,
             (Op::Sign(Sign::Neg), &[a]) => self.ins().ineg(a),
             (Op::Sign(Sign::Abs), &[a]) if ty.is_signed() => self.ins().iabs(a),
             (Op::Sign(Sign::Abs), &[a]) => return Some(a),
-            (Op::Cast(target), &[a]) if target.is_integer() => return Some(self.wrap(target, a)),
+            (&Op::Cast(target), &[a]) if target.is_integer() => return Some(self.wrap(target, a)),
             (Op::Cast(Type::F64), &[a]) if ty != Type::U64 => {
                 return Some(self.ins().fcvt_from_sint(F64X2, a));
             }
@@ -150,7 +177,7 @@ impl<'a> Emitter<'a> {
                 let held = self.ins().band(a, wanted);
                 return Some(self.compare(Compare::Lt, ty, zero, held));
             }
-            (Op::Primitive(Primitive::Overflows(arith)), &[a, b]) => return self.overflows(arith, ty, a, b),
+            (&Op::Primitive(Primitive::Overflows(arith)), &[a, b]) => return self.overflows(arith, ty, a, b),
             _ => return None,
         };
         Some(self.wrap(ty, wide))

@@ -1,0 +1,135 @@
+//! Turns the keys that CREATE INDEX names into the columns of a tree.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::catalog::Session;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{DFSchema, Result, not_impl_err, plan_err};
+use datafusion::functions::core::expr_ext::FieldAccessor;
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::{Expr as LogicalExpr, ExprSchemable, Volatility};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+
+use super::{Definition, IndexColumn};
+use crate::encode::{LONGEST_LIST, Part, held_type, is_text};
+use crate::translate::same_expr;
+
+/// The tree's columns, and how many of them are keys.
+pub(super) fn resolve_all(
+    definition: &Definition,
+    schema: &Arc<DFSchema>,
+    session: &dyn Session,
+) -> Result<(Vec<IndexColumn>, usize)> {
+    let options = Arc::clone(session.config().options());
+    let context =
+        SimplifyContext::builder().with_schema(Arc::clone(schema)).with_config_options(options).build();
+    let mut resolver = Resolver {
+        schema,
+        session,
+        simplifier: ExprSimplifier::new(context),
+        columns: Vec::new(),
+        unwrapped: Vec::new(),
+    };
+    let mut key_count = 0;
+    for (index, expr) in definition.columns.iter().enumerate() {
+        let name = label(expr);
+        check_is_of_one_row(expr, &name)?;
+        resolver
+            .add(expr, if matches!(expr, LogicalExpr::Column(_)) { name } else { format!("({name})") })?;
+        if index < definition.key_count {
+            key_count = resolver.columns.len();
+        }
+    }
+    while let Some(argument) = resolver.unwrapped.pop() {
+        resolver.add(&argument, label(&argument))?;
+    }
+    Ok((resolver.columns, key_count))
+}
+
+pub(super) fn label(expr: &LogicalExpr) -> String {
+    match expr {
+        LogicalExpr::Column(column) => column.name.clone(),
+        // DataFusion's short form leaves casts out.
+        LogicalExpr::Cast(cast) => format!("CAST({} AS {})", label(&cast.expr), cast.field.data_type()),
+        _ => expr.human_display().to_string(),
+    }
+}
+
+fn check_is_of_one_row(expr: &LogicalExpr, name: &str) -> Result<()> {
+    let reads_more_than_a_row = |part: &LogicalExpr| {
+        use LogicalExpr::*;
+        Ok(match part {
+            ScalarFunction(call) => call.func.signature().volatility != Volatility::Immutable,
+            _ => matches!(
+                part,
+                AggregateFunction(_)
+                    | WindowFunction(_)
+                    | ScalarSubquery(_)
+                    | InSubquery(_)
+                    | Exists(_)
+                    | SetComparison(_)
+                    | Placeholder(_)
+            ),
+        })
+    };
+    if expr.exists(reads_more_than_a_row)? || !expr.any_column_refs() {
+        return plan_err!("the index key {name} must depend on one row's columns, and on nothing else");
+    }
+    Ok(())
+}
+
+/// DataFusion turns a comparison of these with a constant into one of their argument.
+fn unwrapped(key: &LogicalExpr) -> Option<&LogicalExpr> {
+    match key {
+        LogicalExpr::Cast(cast) => Some(&cast.expr),
+        LogicalExpr::TryCast(cast) => Some(&cast.expr),
+        LogicalExpr::ScalarFunction(call) if matches!(call.name(), "floor" | "date_part") => call.args.last(),
+        _ => None,
+    }
+}
+
+struct Resolver<'a> {
+    schema: &'a Arc<DFSchema>,
+    session: &'a dyn Session,
+    simplifier: ExprSimplifier,
+    columns: Vec<IndexColumn>,
+    /// What queries on the columns so far may be rewritten to test, and the index must bound too.
+    unwrapped: Vec<LogicalExpr>,
+}
+
+impl Resolver<'_> {
+    fn add(&mut self, expr: &LogicalExpr, name: String) -> Result<()> {
+        // As a query's planning would, so that the two can be matched.
+        let simplified = self.simplifier.simplify(self.simplifier.coerce(expr.clone(), self.schema)?)?;
+        let data_type = simplified.get_type(self.schema)?;
+        if let DataType::Struct(fields) = &data_type
+            && !fields.is_empty()
+        {
+            return fields.iter().map(|field| field.name()).try_for_each(|field| {
+                self.add(&simplified.clone().field(field.as_str()), format!("{name}.{field}"))
+            });
+        }
+        let is_number = |argument: &&LogicalExpr| {
+            argument.get_type(self.schema).is_ok_and(|ty| held_type(&ty).is_some() && !is_text(&ty))
+        };
+        self.unwrapped.extend(unwrapped(&simplified).filter(is_number).cloned());
+        let whole = self.session.create_physical_expr(simplified, self.schema)?;
+        let columns = match Part::all_of(&data_type) {
+            Some(parts) => parts.into_iter().map(|part| (format!("{name}{part}"), part.of(&whole))).collect(),
+            None if held_type(&data_type).is_some() => vec![(name, whole)],
+            None => {
+                return not_impl_err!(
+                    "cannot index {name}, of type {data_type}; an index takes numbers, booleans, dates, times, intervals, \
+                     strings and binary, structs of those, and fixed-size lists of up to {LONGEST_LIST}"
+                );
+            }
+        };
+        for (name, expr) in columns {
+            if !self.columns.iter().any(|column| same_expr(&column.expr, &expr)) {
+                self.columns.push(IndexColumn { name, expr });
+            }
+        }
+        Ok(())
+    }
+}

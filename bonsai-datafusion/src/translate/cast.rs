@@ -1,0 +1,55 @@
+//! Translates CAST and TRY_CAST.
+
+use bonsai_planner::internal::{Monotone, TryCast, Type};
+use datafusion::arrow::datatypes::DataType;
+
+use super::decimal::Decimal;
+use super::{Formula, Translator, arithmetic_type, time};
+use crate::Expr;
+use crate::encode::{is_text, plain_type};
+
+impl<'a> Translator<'a> {
+    /// If `gives_null`, what does not fit becomes NULL. Formulas that leave such rows to the host
+    /// serve both kinds.
+    pub(super) fn cast(&self, source: &Expr, target: &DataType, gives_null: bool) -> Option<Formula<'a>> {
+        let (from, to) = (&self.data_type(source)?, plain_type(target));
+        let keeps_bytes = is_text(from)
+            && is_text(to)
+            && !matches!(to, DataType::FixedSizeBinary(_))
+            && (from.is_string() || !to.is_string());
+        // A narrow key type may run out, and Arrow packs other types by rules of their own.
+        if let DataType::Dictionary(key, _) = target
+            && (key.primitive_width() < Some(4)
+                || from != to && !keeps_bytes && arithmetic_type(from).and(arithmetic_type(to)).is_none())
+        {
+            return None;
+        }
+        if from == to || keeps_bytes {
+            return self.expr(source);
+        }
+        if from.is_temporal() || to.is_temporal() {
+            return time::cast(self.expr(source)?, from, to, gives_null);
+        }
+        if !from.is_numeric() && *from != DataType::Boolean {
+            return None;
+        }
+        let value = self.expr(source)?;
+        if let Some(to) = Decimal::of(to) {
+            return to.cast_from(value, from);
+        }
+        let value = match from.is_decimal() {
+            true if to.is_floating() => Decimal::of(from)?.as_float(value),
+            true if to.is_integer() => Decimal::of(from)?.as_float(value).apply(Monotone::Trunc),
+            true => return None,
+            false => value,
+        };
+        if *to == DataType::Boolean {
+            return Some(value.is_not_zero());
+        }
+        Some(to_number(value, arithmetic_type(to)?, gives_null))
+    }
+}
+
+pub(super) fn to_number(value: Formula<'_>, ty: Type, gives_null: bool) -> Formula<'_> {
+    if gives_null && ty.is_integer() { value.apply(TryCast(ty)) } else { value.cast(ty) }
+}

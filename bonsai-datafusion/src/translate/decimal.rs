@@ -1,0 +1,108 @@
+//! Translates arithmetic on decimals, which are their unscaled integers in `f64`.
+//!
+//! That is exact up to 2^50. Each step widens larger results, so long decimals prune too, and only
+//! near misses go to the host.
+
+use bonsai_planner::internal::{Doubt, Monotone, Op, Type};
+use datafusion::arrow::datatypes::{
+    DECIMAL32_MAX_PRECISION, DECIMAL64_MAX_PRECISION, DECIMAL128_MAX_PRECISION, DECIMAL256_MAX_PRECISION,
+    DataType,
+};
+use datafusion::logical_expr::Operator;
+
+use super::{Formula, Translator};
+use crate::Expr;
+
+#[derive(Clone, Copy)]
+pub(super) struct Decimal {
+    precision: u8,
+    pub scale: i32,
+    /// Arithmetic may overflow beyond this many digits.
+    capacity: u8,
+}
+
+fn power_of_ten(exponent: i32) -> f64 {
+    10_f64.powi(exponent)
+}
+
+/// An integer result, where it has at most `digits` digits.
+fn fitting(value: Formula<'_>, digits: u8) -> Formula<'_> {
+    let largest = (power_of_ten(digits.into()) - 1.0) * if digits > 15 { 1.0 - 1e-12 } else { 1.0 };
+    let value = value.apply(Doubt::Approximate);
+    value.provided(value.is_no_larger(largest))
+}
+
+impl Decimal {
+    /// `None` for a negative scale, where DataFusion's functions disagree with each other.
+    pub fn of(data_type: &DataType) -> Option<Self> {
+        let (precision, scale, capacity) = match *data_type {
+            DataType::Decimal32(precision, scale) => (precision, scale, DECIMAL32_MAX_PRECISION),
+            DataType::Decimal64(precision, scale) => (precision, scale, DECIMAL64_MAX_PRECISION),
+            DataType::Decimal128(precision, scale) => (precision, scale, DECIMAL128_MAX_PRECISION),
+            DataType::Decimal256(precision, scale) => (precision, scale, DECIMAL256_MAX_PRECISION),
+            _ => return None,
+        };
+        (scale >= 0).then_some(Self { precision, scale: scale.into(), capacity })
+    }
+
+    /// `value`, where it fits this type.
+    pub fn fit(self, value: Formula<'_>) -> Formula<'_> {
+        fitting(value, self.precision)
+    }
+
+    /// Moves `value` from `scale` to this type's, rounding halves away from zero.
+    pub fn rescale(self, value: Formula<'_>, scale: i32) -> Formula<'_> {
+        self.fit(match self.scale - scale {
+            0 => value,
+            gained @ 1.. => value * power_of_ten(gained),
+            gained => (value / power_of_ten(-gained)).apply(Monotone::Round),
+        })
+    }
+
+    pub fn cast_from<'a>(self, value: Formula<'a>, from: &DataType) -> Option<Formula<'a>> {
+        if from.is_floating() {
+            return Some(self.fit((value.cast(Type::F64) * power_of_ten(self.scale)).apply(Monotone::Round)));
+        }
+        let scale = if from.is_integer() { 0 } else { Decimal::of(from)?.scale };
+        Some(self.rescale(value.real(), scale))
+    }
+
+    pub fn as_float(self, value: Formula<'_>) -> Formula<'_> {
+        // The sum turns -0, which no decimal is, into 0.
+        (value + 0.0) / power_of_ten(self.scale)
+    }
+}
+
+impl<'a> Translator<'a> {
+    pub(super) fn decimal_arithmetic(
+        &self,
+        op: Operator,
+        left: &Expr,
+        right: &Expr,
+        result: &DataType,
+    ) -> Option<Formula<'a>> {
+        let [first, second] = [left, right].map(|operand| Decimal::of(&self.data_type(operand)?));
+        let (first, second, result) = (first?, second?, Decimal::of(result)?);
+        let (a, b) = (self.expr(left)?, self.expr(right)?);
+        let shifted = |value: Formula<'a>, digits: i32| match digits {
+            1.. => fitting(value * power_of_ten(digits), result.capacity),
+            _ => value,
+        };
+        let aligned = || (shifted(a, result.scale - first.scale), shifted(b, result.scale - second.scale));
+        let is_aligned = result.scale == first.scale.max(second.scale);
+        let value = match op {
+            Operator::Plus if is_aligned => aligned().0 + aligned().1,
+            Operator::Minus if is_aligned => aligned().0 - aligned().1,
+            Operator::Modulo if is_aligned => {
+                aligned().0.with(Op::Remainder, aligned().1).provided(b.is_not_zero())
+            }
+            Operator::Multiply if result.scale == first.scale + second.scale => a * b,
+            Operator::Divide => {
+                let digits = result.scale - first.scale + second.scale;
+                (shifted(a, digits) / shifted(b, -digits)).apply(Monotone::Trunc).provided(b.is_not_zero())
+            }
+            _ => return None,
+        };
+        Some(fitting(value, result.capacity))
+    }
+}

@@ -1,0 +1,64 @@
+//! Operators that mark where a formula stops describing a function. Rows there go to the host.
+
+use super::{Notation, Operator, Sign};
+use crate::analysis::{Bounds, Number, Truth};
+use crate::expr::{Term, Type};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Doubt {
+    /// `provided(condition, value)`: anything at all where the condition is false.
+    Provided,
+    /// `fallible(condition, value)`: where the condition is false, it may also be NULL or fail.
+    Fallible,
+    /// An `f64` that stands for an integer, and so may have been rounded if it is large.
+    Approximate,
+}
+
+/// Below this, `f64` arithmetic on integers is exact, and a rounded quotient is on the right side
+/// of every whole and every half.
+const EXACT: f64 = (1u64 << 50) as f64;
+/// Covers the rounding of a result, and that of a large power of ten in it.
+const RELATIVE_ERROR: f64 = 32.0 * f64::EPSILON;
+
+fn approximate(a: Number<'_>) -> Number<'_> {
+    fn is_large(end: Term<'_>) -> Term<'_> {
+        end.float(EXACT).le(end.unary(Sign::Abs)).guard()
+    }
+    let large = is_large(a.lo) | is_large(a.hi);
+    if large.is(false) {
+        return a;
+    }
+    let wide = a.widened(RELATIVE_ERROR);
+    a.between(large.select(wide.lo, a.lo), large.select(wide.hi, a.hi))
+}
+
+impl Operator for Doubt {
+    fn notation(&self) -> Notation {
+        Notation::of(self)
+    }
+
+    fn result_type(&self, operands: &[Type]) -> Option<Type> {
+        match (self, operands) {
+            (Doubt::Approximate, [Type::F64]) => Some(Type::F64),
+            (Doubt::Provided | Doubt::Fallible, &[Type::Bool, ty]) => Some(ty),
+            _ => None,
+        }
+    }
+
+    fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
+        if *self == Doubt::Approximate {
+            return Some(Bounds::Number(approximate(operands[0].number()?)));
+        }
+        let doubt = operands[0].truth()?.no.guard();
+        Some(match (self, operands[1]) {
+            (Doubt::Provided, Bounds::Number(a)) => Bounds::Number(a.anything_if(doubt)),
+            (_, Bounds::Number(a)) => {
+                Bounds::Number(Number { null: a.null | doubt, fail: a.fail | doubt, ..a })
+            }
+            (_, Bounds::Truth(Truth { yes, no, null, fail })) => {
+                let [yes, no, null, fail] = [yes, no, null, fail].map(|flag| flag | doubt);
+                Bounds::Truth(Truth { yes, no, null, fail })
+            }
+        })
+    }
+}

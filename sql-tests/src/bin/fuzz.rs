@@ -1,0 +1,45 @@
+//! Runs the differential fuzzer on all cores, and prints a SQL script for each difference.
+
+use std::process::ExitCode;
+
+use bonsai_sql_tests::fuzz::{Report, run_seed};
+use clap::Parser;
+use futures::StreamExt;
+
+#[derive(Parser)]
+struct Arguments {
+    /// Stop after this many queries have agreed with stock.
+    #[arg(long, default_value_t = 100_000)]
+    queries: usize,
+    /// The first seed; the rest follow in order.
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// Stop after this many differences.
+    #[arg(long, default_value_t = 1)]
+    differences: usize,
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let Arguments { queries, seed, differences } = Arguments::parse();
+    // A panic in a query is reported as its error, and DataFusion has some of its own.
+    std::panic::set_hook(Box::new(|_| {}));
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let mut reports =
+        futures::stream::iter(seed..).map(|seed| tokio::spawn(run_seed(seed))).buffered(2 * cores);
+    let mut total = Report::default();
+    while total.agreed < queries && total.failures.len() < differences {
+        match reports.next().await {
+            Some(Ok(report)) => {
+                report.failures.values().for_each(|script| println!("{script}"));
+                total.absorb(report);
+            }
+            ended => {
+                eprintln!("The fuzzer itself failed: {ended:?}");
+                return ExitCode::from(2);
+            }
+        }
+    }
+    eprintln!("{total}");
+    if total.failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,167 @@
+//! Typed expression trees, and the forms that they grow from.
+
+use std::fmt;
+
+use super::column::Class::{self, *};
+
+/// SQL with a `{}` for each operand.
+#[derive(Debug, Clone)]
+pub struct Expr {
+    pub class: Class,
+    pub form: String,
+    pub operands: Vec<Expr>,
+}
+
+impl Expr {
+    pub fn new(class: Class, form: impl Into<String>, operands: impl Into<Vec<Expr>>) -> Self {
+        Self { class, form: form.into(), operands: operands.into() }
+    }
+
+    /// Each tree that has one part replaced by a smaller one of its class.
+    pub fn simpler(&self) -> Vec<Expr> {
+        let mut found: Vec<Expr> =
+            self.parts().into_iter().filter(|part| part.class == self.class).cloned().collect();
+        if self.class == Bool && self.form != "true" {
+            found.push(Expr::new(Bool, "true", []));
+        }
+        for (index, operand) in self.operands.iter().enumerate() {
+            found.extend(operand.simpler().into_iter().map(|simpler| {
+                let mut changed = self.clone();
+                changed.operands[index] = simpler;
+                changed
+            }));
+        }
+        found
+    }
+
+    fn parts(&self) -> Vec<&Expr> {
+        self.operands.iter().flat_map(|operand| [vec![operand], operand.parts()].concat()).collect()
+    }
+}
+
+impl fmt::Display for Expr {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut operands = self.operands.iter();
+        self.form.split("{}").try_for_each(|text| {
+            f.write_str(text)?;
+            operands.next().map_or(Ok(()), |operand| operand.fmt(f))
+        })
+    }
+}
+
+/// A form, and its operands' classes. `<a|b>` is a choice of words, and `TYPE` a type of the result's class.
+pub type Form = (&'static str, &'static [Class]);
+
+const CAST: &str = "<arrow_cast|arrow_try_cast>({}, 'TYPE')";
+
+/// The forms that give a class. Those that choose among values of any class are in `generate`.
+pub fn forms(class: Class) -> &'static [Form] {
+    match class {
+        Int => &[
+            ("({} <+|-|*> {})", &[Int, Int]),
+            ("({} </|%> {})", &[Int, Int]),
+            ("({} </|%> <2|7|-3>)", &[Int]),
+            ("<abs|->({})", &[Int]),
+            ("round({}, <-1|-2|0|-19>)", &[Int]),
+            ("round({}, {} % 3)", &[Int, Int]),
+            (CAST, &[Int]),
+            (CAST, &[Float]),
+            (CAST, &[Decimal]),
+            (CAST, &[Bool]),
+            (CAST, &[Duration]),
+            ("date_part('<year|month|day|week|isoyear|quarter|doy|dow|isodow>', {})", &[Timestamp]),
+            ("date_part('<hour|minute|second|millisecond|microsecond|nanosecond>', {})", &[Timestamp]),
+            ("date_part('<year|month|day|week|isoyear|quarter|doy|dow|isodow|hour>', {})", &[Date]),
+            ("date_part('<hour|minute|second|millisecond|nanosecond>', {})", &[Time]),
+            ("to_unixtime({})", &[Timestamp]),
+            ("to_unixtime({})", &[Date]),
+            ("({} - {})", &[Date, Date]),
+            ("length({})", &[Text]),
+        ],
+        Float => &[
+            ("({} <+|-|*|/> {})", &[Float, Float]),
+            ("({} <+|-|*|/> {})", &[Float, Int]),
+            ("({} % {})", &[Float, Float]),
+            ("<abs|-|floor|ceil|round|trunc|signum|radians|degrees>({})", &[Float]),
+            ("sqrt(<abs|>({}))", &[Float]),
+            ("<exp|ln|log|log2|log10|cbrt|sinh|cosh|tanh|atan>({})", &[Float]),
+            ("<asin|acos>({} / <1|8|40>)", &[Float]),
+            ("<sin|cos|sin|cos|tan|cot>({})", &[Float]),
+            ("<atan2|power|log>({}, {})", &[Float, Float]),
+            ("power({}, <2|2|3|0.5|-1|-2|0>)", &[Float]),
+            ("power({}, {})", &[Float, Int]),
+            ("<round|trunc>({}, <1|2|-1|0|40>)", &[Float]),
+            ("<round|trunc>({}, {} % <3|20>)", &[Float, Int]),
+            (CAST, &[Float]),
+            (CAST, &[Int]),
+            (CAST, &[Decimal]),
+            ("date_part('epoch', {})", &[Timestamp]),
+            ("date_part('epoch', {})", &[Date]),
+            ("array_distance({}, {})", &[Vector, Vector]),
+            ("array_distance({}, [{}, <1.5|0|NULL>])", &[Vector, Float]),
+            ("array_element({}, <1|2|3|-1>)", &[Vector]),
+        ],
+        Decimal => &[
+            ("({} <+|-|*|/|%> {})", &[Decimal, Decimal]),
+            ("({} <+|*|/|%> {})", &[Decimal, Int]),
+            ("<abs|-|floor|ceil|round|trunc>({})", &[Decimal]),
+            ("<round|trunc>({}, <1|2|-1|-30|30>)", &[Decimal]),
+            ("<round|trunc>({}, {} % 4)", &[Decimal, Int]),
+            (CAST, &[Decimal]),
+            (CAST, &[Int]),
+            (CAST, &[Float]),
+        ],
+        Bool => &[
+            ("<isnan|iszero>({})", &[Float]),
+            (CAST, &[Int]),
+            (CAST, &[Float]),
+            ("({} <|NOT> LIKE '<a%|ab%|ab\\%%|ab\\_|a_%|a%c|%b|%|é%|kkkkkkkkkkkkk%|a\\\\%|b%%>')", &[Text]),
+            ("starts_with({}, {})", &[Text, Text]),
+            ("({} IS <|NOT> <TRUE|FALSE|UNKNOWN>)", &[Bool]),
+        ],
+        Text => &[(CAST, &[Text]), ("lower({})", &[Text])],
+        Binary => &[(CAST, &[Text]), (CAST, &[Binary])],
+        Timestamp => &[
+            ("({} <+|-> {})", &[Timestamp, Interval]),
+            (
+                "({} <+|-> INTERVAL '<1 month|13 months|1 day|90 minutes|1 month 1 day 1 second|1 nanosecond>')",
+                &[Timestamp],
+            ),
+            ("({} <+|-> {})", &[Timestamp, Duration]),
+            ("date_trunc('<millisecond|second|minute|hour|day|week|month|quarter|year>', {})", &[Timestamp]),
+            ("date_bin(INTERVAL '<7 minutes|1 day|1500 microseconds|1 month|5 months>', {})", &[Timestamp]),
+            (
+                "date_bin(INTERVAL '<7 hours|1 month|2 months>', {}, TIMESTAMP '<2021-01-31 10:30:00.25|2030-03-01 00:00:00>')",
+                &[Timestamp],
+            ),
+            (CAST, &[Timestamp]),
+            (CAST, &[Date]),
+            (CAST, &[Int]),
+        ],
+        Date => &[
+            ("({} <+|-> {})", &[Date, Interval]),
+            ("({} <+|-> {})", &[Date, Int]),
+            (CAST, &[Timestamp]),
+            (CAST, &[Date]),
+        ],
+        Time => &[
+            ("({} <+|-> {})", &[Time, Interval]),
+            ("date_trunc('<second|minute|hour>', {})", &[Time]),
+            (CAST, &[Timestamp]),
+            (CAST, &[Time]),
+        ],
+        Duration => &[
+            ("({} - {})", &[Timestamp, Timestamp]),
+            ("({} <+|-> {})", &[Duration, Duration]),
+            (CAST, &[Duration]),
+            (CAST, &[Int]),
+        ],
+        Interval => &[
+            ("({} <+|-> {})", &[Interval, Interval]),
+            ("-({})", &[Interval]),
+            ("({} * {})", &[Interval, Int]),
+            (CAST, &[Duration]),
+        ],
+        Vector => &[],
+    }
+}

@@ -1,0 +1,85 @@
+//! A differential fuzzer: random queries on random tables, with Bonsai off, interpreted and compiled.
+//!
+//! | Stage | Job |
+//! | --- | --- |
+//! | `column` | Types, and awkward values of each |
+//! | `grammar` | Typed expression trees |
+//! | `generate` | Tables, indexes and queries. Conditions compare with values that rows really give |
+//! | `case` | One query with its tables, as a SQL script, and the verdict on it |
+//! | `shrink` | Makes a failing case small |
+
+mod case;
+mod column;
+mod generate;
+mod grammar;
+mod shrink;
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use case::Verdict;
+use generate::Generator;
+
+/// Each seed makes two tables and this many queries on them.
+pub const QUERIES_PER_SEED: usize = 25;
+
+#[derive(Debug, Default)]
+pub struct Report {
+    /// Queries that stock answered, and Bonsai answered alike on both back ends.
+    pub agreed: usize,
+    /// Of those, the ones that ran as a traversal, and the ones where it skipped or took a whole subtree.
+    pub traversed: usize,
+    pub pruned: usize,
+    /// Queries that stock failed on, which the contract says nothing of.
+    pub stock_failed: usize,
+    /// Queries where stock's answer depends on its batch size, and Bonsai gave one of its answers.
+    pub stock_unsure: usize,
+    /// A shrunken script for each seed that found a difference.
+    pub failures: BTreeMap<u64, String>,
+}
+
+impl Report {
+    pub fn absorb(&mut self, other: Report) {
+        self.agreed += other.agreed;
+        self.traversed += other.traversed;
+        self.pruned += other.pruned;
+        self.stock_failed += other.stock_failed;
+        self.stock_unsure += other.stock_unsure;
+        self.failures.extend(other.failures);
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Report { agreed, traversed, pruned, stock_failed, stock_unsure, failures } = self;
+        write!(
+            f,
+            "{agreed} agreed ({traversed} traversed, {pruned} pruned), {} differed; stock failed on {stock_failed} \
+             and differed from itself on {stock_unsure}",
+            failures.len()
+        )
+    }
+}
+
+/// Runs one seed's queries, up to the first that differs.
+pub async fn run_seed(seed: u64) -> Report {
+    let (mut generator, mut report) = (Generator::new(seed).await, Report::default());
+    for _ in 0..QUERIES_PER_SEED {
+        let case = generator.case().await;
+        match case.judge(generator.session()).await {
+            Verdict::Agreed { traversed, pruned } => {
+                report.agreed += 1;
+                report.traversed += usize::from(traversed);
+                report.pruned += usize::from(pruned);
+            }
+            Verdict::StockFailed => report.stock_failed += 1,
+            Verdict::StockUnsure => report.stock_unsure += 1,
+            Verdict::Differed(difference) => {
+                let (case, difference) = shrink::shrink(case, difference).await;
+                report.failures.insert(seed, format!("-- Seed {seed}\n{}", case.script(&difference)));
+                break;
+            }
+        }
+    }
+    report
+}
