@@ -10,18 +10,23 @@ mod statements;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
+use std::thread::JoinHandle;
 
 use datafusion::common::{DataFusionError, Result};
 
 use arguments::Arguments;
 use shell::Shell;
 
-/// As much as the main thread has, since planning recurses.
-const STACK_BYTES: usize = 8 << 20;
+/// DataFusion recurses on a query's expressions, by about a kilobyte for each term of a chain of
+/// ORs. Only the pages that are used take memory.
+const STACK_BYTES: usize = 256 << 20;
 
 fn main() -> ExitCode {
     allocator::keep_freed_memory();
-    match run(&Arguments::from_command_line()) {
+    let arguments = Arguments::from_command_line();
+    let shell = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || run(&arguments));
+    let finish = |shell: JoinHandle<_>| shell.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    match shell.map_err(DataFusionError::from).and_then(finish) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {

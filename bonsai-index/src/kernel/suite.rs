@@ -128,9 +128,24 @@ fn operators() -> Vec<Op> {
         &arith.map(Op::from)[..],
         &arith.map(|op| Overflows(op).into()),
         &[Compare::Lt, Compare::Le, Compare::Eq, Compare::Ne].map(Op::from),
-        &[Monotone::Sqrt, Monotone::Round, Monotone::Floor, Monotone::Ceil, Monotone::Trunc].map(Op::from),
+        &[
+            Monotone::Sqrt,
+            Monotone::Round,
+            Monotone::Floor,
+            Monotone::Ceil,
+            Monotone::Trunc,
+            Monotone::Nearest,
+        ]
+        .map(Op::from),
         &[Min, Max, Select, IsNan, Has(Kinds::NULL), Has(Kinds::NAN)].map(Op::from),
-        &[Sign::Neg.into(), Sign::Abs.into(), Op::Power, Op::Remainder, Angle::SinPi.into()],
+        &[
+            Sign::Neg.into(),
+            Sign::Abs.into(),
+            Op::Power,
+            Op::Remainder,
+            Angle::SinPi.into(),
+            Angle::SinPiAcute.into(),
+        ],
         &[Calendar::MonthOfDay.into(), LibraryBound(Library::Asin, End::Hi).into()],
         &Type::NUMBERS.map(Op::Cast),
     ]

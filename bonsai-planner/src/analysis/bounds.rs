@@ -118,7 +118,9 @@ impl<'a> Number<'a> {
 
     /// The least and greatest absolute value, unless [`Number::lacks_negation`].
     pub fn magnitude(self) -> (Term<'a>, Term<'a>) {
-        if self.exact {
+        if let Some(known) = self.lo.terms.known_magnitude([self.lo, self.hi]) {
+            known
+        } else if self.exact {
             let size = self.lo.unary(Sign::Abs);
             (size, size)
         } else if self.lo.never_negative() {
@@ -146,6 +148,12 @@ impl<'a> Number<'a> {
 
     pub fn between(self, lo: Term<'a>, hi: Term<'a>) -> Self {
         Self { lo, hi, exact: false, ..self }
+    }
+
+    /// Gives [`Number::magnitude`] cheaper terms for this interval.
+    pub fn with_magnitude(self, least: Term<'a>, greatest: Term<'a>) -> Self {
+        self.lo.terms.note_magnitude([self.lo, self.hi], [least, greatest]);
+        self
     }
 
     /// The one value computed from exact operands, which may turn out to be NaN.
@@ -177,14 +185,17 @@ impl<'a> Number<'a> {
     /// Moves both ends outwards by a share of their size.
     pub fn widened(self, share: f64) -> Self {
         let ty = self.lo.ty();
-        let slack = |end: Term<'a>| {
-            let size = if end.never_negative() { end } else { end.unary(Sign::Abs) };
-            size * end.float(share) + end.float(ty.least_normal())
+        let moved = |end: Term<'a>, direction: f64| {
+            let scaled = match end.never_negative() {
+                true => end * end.float(1.0 + direction * share),
+                false => end + end.unary(Sign::Abs) * end.float(direction * share),
+            };
+            scaled + end.float(direction * ty.least_normal())
         };
         // An end that overflowed may stand for a finite result.
         let largest = self.lo.float(if ty == Type::F32 { f32::MAX.into() } else { f64::MAX });
         let (lo, hi) = (self.lo.min(largest), self.hi.max(-largest));
-        self.between(lo - slack(lo), hi + slack(hi))
+        self.between(moved(lo, -1.0), moved(hi, 1.0))
     }
 
     /// Where `condition` holds, it counts as an expression with no rule.

@@ -14,12 +14,19 @@ pub(crate) struct Terms {
     arena: RefCell<Arena>,
     /// Keeps De Morgan's laws linear on shared terms.
     negations: RefCell<HashMap<ExprId, ExprId>>,
+    /// For the ends of some intervals, the ends of their absolute values.
+    magnitudes: RefCell<HashMap<[ExprId; 2], [ExprId; 2]>>,
     guarded: bool,
 }
 
 impl Terms {
     pub(crate) fn new(arena: Arena, guarded: bool) -> Self {
-        Self { arena: RefCell::new(arena), negations: RefCell::default(), guarded }
+        Self {
+            arena: RefCell::new(arena),
+            negations: RefCell::default(),
+            magnitudes: RefCell::default(),
+            guarded,
+        }
     }
 
     pub(crate) fn into_arena(self) -> Arena {
@@ -45,6 +52,17 @@ impl Terms {
     pub(crate) fn input(&self, field: Field, part: Part, range: Range) -> Term<'_> {
         let node = Node::Input { field, part, range };
         self.get(self.arena.borrow_mut().intern(node, range.lo.ty(), Some(range)))
+    }
+
+    /// Constant ends are skipped, since an unrelated interval may have the same.
+    pub(crate) fn note_magnitude(&self, ends: [Term<'_>; 2], magnitude: [Term<'_>; 2]) {
+        if ends.iter().all(|end| end.constant().is_none()) {
+            self.magnitudes.borrow_mut().insert(ends.map(|end| end.id), magnitude.map(|end| end.id));
+        }
+    }
+
+    pub(crate) fn known_magnitude(&self, ends: [Term<'_>; 2]) -> Option<(Term<'_>, Term<'_>)> {
+        self.magnitudes.borrow().get(&ends.map(|end| end.id)).map(|ids| ids.map(|id| self.get(id)).into())
     }
 
     pub(crate) fn call<'a>(&'a self, op: Op, operands: &[Term<'a>]) -> Term<'a> {

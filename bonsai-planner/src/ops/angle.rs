@@ -16,15 +16,17 @@ pub enum Angle {
     Tan,
     /// `atan2(y, x)`.
     Atan2,
-    /// Nearly the sine of an angle in half turns. Only bounds use it.
+    /// Nearly the sine of an angle in half turns. Only bounds use it, and the next.
     SinPi,
+    /// The same, for an angle from 0 to a quarter turn.
+    SinPiAcute,
 }
 
-/// The Taylor series of `sin(π r) / r` in `r²`, from the last term to the first.
+/// The Taylor series of `sin(π r) / r` in `r²`, from its first term.
 pub const SINE_SERIES: [f64; 8] = {
     let (mut series, mut term, mut index) = ([0.0; 8], PI, 0);
     while index < series.len() {
-        series[series.len() - 1 - index] = term;
+        series[index] = term;
         index += 1;
         term *= -PI * PI / (2 * index * (2 * index + 1)) as f64;
     }
@@ -37,12 +39,21 @@ const SERIES_ERROR: f64 = 1e-11;
 const ERROR_PER_HALF_TURN: f64 = 2e-15;
 /// From here on, that error covers every sine.
 const LARGEST_ANGLE: f64 = 1e16;
+/// Up to this many half turns, one slack serves every angle.
+const FEW_HALF_TURNS: f64 = 16.0;
 
 fn sin_pi(half_turns: f64) -> f64 {
     let reduced = half_turns - 2.0 * (0.5 * half_turns).round_ties_even();
-    let folded = reduced.min(1.0 - reduced).max(-1.0 - reduced);
-    let square = folded * folded;
-    folded * SINE_SERIES[1..].iter().fold(SINE_SERIES[0], |sum, term| sum * square + term)
+    sine_series(reduced.min(1.0 - reduced).max(-1.0 - reduced))
+}
+
+/// The terms are summed in pairs, since the processor would wait for each step of Horner's rule.
+fn sine_series(half_turns: f64) -> f64 {
+    let ([a, b, c, d, e, f, g, h], square) = (SINE_SERIES, half_turns * half_turns);
+    let fourth = square * square;
+    let (low, high) =
+        ((a + b * square) + (c + d * square) * fourth, (e + f * square) + (g + h * square) * fourth);
+    half_turns * (low + high * (fourth * fourth))
 }
 
 /// An angle's ends in half turns, and the greater of their sizes.
@@ -63,13 +74,26 @@ fn wave(a: Number<'_>, shift: f64) -> Number<'_> {
         let periods = |end| end * from.float(0.5) - from.float(phase / 2.0);
         if a.exact { from.terms.truth(false) } else { periods(from).le(periods(to).unary(Monotone::Floor)) }
     };
-    let least_slack = if shift == 0.0 { ty.least_normal() } else { ERROR_PER_HALF_TURN };
+    let few = size.range().map(|range| range.hi.as_float()).filter(|&most| most <= FEW_HALF_TURNS);
+    let least_drift = if shift == 0.0 { ty.least_normal() } else { ERROR_PER_HALF_TURN };
+    let drift =
+        few.map_or(size, |most| from.float(most)) * from.float(ERROR_PER_HALF_TURN) + from.float(least_drift);
     let relative = SERIES_ERROR + library_error(ty);
-    let slack = (size * from.float(4.0 * relative)).min(from.float(relative))
-        + (size * from.float(ERROR_PER_HALF_TURN) + from.float(least_slack));
+    let slack = (size * from.float(4.0 * relative)).min(from.float(relative)) + drift;
     let lo = passes(-0.5).select(-one, (first.min(last) - slack).max(-one));
     let hi = passes(0.5).select(one, (first.max(last) + slack).min(one));
-    a.between(lo.unary(Op::Cast(ty)), hi.unary(Op::Cast(ty)))
+
+    // Squares of sines are common, and their bounds need neither signs nor a search for peaks.
+    let whole = from.unary(Monotone::Nearest);
+    let reduced = Number { lo: from - whole, hi: to - whole, ..a };
+    let (near, far) = match reduced.magnitude() {
+        (near, far) if a.exact => (near, far),
+        (near, far) => (near.min((one - reduced.hi).max(from.whole(0))), far.min(from.float(0.5))),
+    };
+    let least = (near.unary(Angle::SinPiAcute) * from.float(1.0 - relative) - drift).max(from.whole(0));
+    let greatest = (far.unary(Angle::SinPiAcute) * from.float(1.0 + relative) + drift).min(one);
+    let [lo, hi, least, greatest] = [lo, hi, least, greatest].map(|end| end.unary(Op::Cast(ty)));
+    a.between(lo, hi).with_magnitude(least, greatest)
 }
 
 fn tangent(a: Number<'_>) -> Number<'_> {
@@ -90,14 +114,20 @@ fn direction<'a>(y: Number<'a>, x: Number<'a>) -> Option<Number<'a>> {
     Some(y.combined(x).between(lo, hi).widened(library_error(lo.ty())))
 }
 
+impl Angle {
+    fn is_series(self) -> bool {
+        matches!(self, Angle::SinPi | Angle::SinPiAcute)
+    }
+}
+
 impl Operator for Angle {
     fn notation(&self) -> Notation {
-        if *self == Angle::SinPi { Notation::Function("sin_pi".into()) } else { Notation::of(self) }
+        if self.is_series() { Notation::Function("sin_pi".into()) } else { Notation::of(self) }
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
         let ty = same_number(operands, if *self == Angle::Atan2 { 2 } else { 1 })?;
-        (ty == Type::F64 || ty == Type::F32 && *self != Angle::SinPi).then_some(ty)
+        (ty == Type::F64 || ty == Type::F32 && !self.is_series()).then_some(ty)
     }
 
     fn evaluate(&self, ty: Type, lanes: Lanes<'_>) {
@@ -107,6 +137,7 @@ impl Operator for Angle {
             Angle::Tan => lanes.unary_float(ty, f64::tan),
             Angle::Atan2 => lanes.binary_float(ty, f64::atan2),
             Angle::SinPi => lanes.unary_float(ty, sin_pi),
+            Angle::SinPiAcute => lanes.unary_float(ty, sine_series),
         }
     }
 
@@ -117,13 +148,16 @@ impl Operator for Angle {
             Angle::Cos => wave(a, 0.5).nan_if(a.is_unbounded()),
             Angle::Tan => tangent(a).nan_if(a.is_unbounded()),
             Angle::Atan2 => direction(a, operands[1].number()?)?,
-            Angle::SinPi => return None,
+            Angle::SinPi | Angle::SinPiAcute => return None,
         };
         Some(Bounds::Number(result.with_either_nan()))
     }
 
     fn range(&self, operands: &[Term<'_>]) -> Option<Range> {
-        let range = operands[0].range().filter(|range| *self == Angle::SinPi && range.is_finite())?;
+        let range = operands[0].range().filter(|range| self.is_series() && range.is_finite())?;
+        if *self == Angle::SinPiAcute {
+            return Range::spanning([0.0, 1.0 + SERIES_ERROR].map(|end| Value::float(Type::F64, end)));
+        }
         let (from, to) = (range.lo.as_float(), range.hi.as_float());
         let passed =
             [-0.5, 0.5].into_iter().filter(|phase| (from - phase) / 2.0 <= ((to - phase) / 2.0).floor());

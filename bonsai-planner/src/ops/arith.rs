@@ -165,6 +165,14 @@ impl Operator for Arith {
     fn range(&self, operands: &[Term<'_>]) -> Option<Range> {
         self.exact_range(operands[0], operands[1])
     }
+
+    /// Dividing by a power of two is multiplying by its reciprocal, which is faster.
+    fn simplify<'a>(&self, operands: &[Term<'a>]) -> Option<Term<'a>> {
+        let divisor =
+            operands[1].constant().filter(|value| *self == Arith::Div && value.ty().is_float())?.as_float();
+        let is_power_of_two = divisor == f64::from(divisor as u32) && (divisor as u32).is_power_of_two();
+        is_power_of_two.then(|| operands[0] * operands[0].float(1.0 / divisor))
+    }
 }
 
 /// Integer `+`, `-` or `*` in a formula that holds only if nothing overflows.

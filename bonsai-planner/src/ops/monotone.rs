@@ -10,6 +10,8 @@ pub enum Monotone {
     Sqrt,
     /// Halves go away from zero.
     Round,
+    /// Halves go to the even neighbour.
+    Nearest,
     Floor,
     Ceil,
     Trunc,
@@ -32,6 +34,7 @@ impl Operator for Monotone {
         match self {
             Monotone::Sqrt => lanes.unary_float(ty, f64::sqrt),
             Monotone::Round => lanes.unary_float(ty, f64::round),
+            Monotone::Nearest => lanes.unary_float(ty, f64::round_ties_even),
             Monotone::Floor => lanes.unary_float(ty, f64::floor),
             Monotone::Ceil => lanes.unary_float(ty, f64::ceil),
             Monotone::Trunc => lanes.unary_float(ty, f64::trunc),

@@ -120,7 +120,7 @@ impl Case {
                     traversed &= outcome.traversed();
                     pruned &= outcome.counter("nodes_pruned") + outcome.counter("nodes_included") > 0;
                 }
-                Ok(_) if self.stock_row_by_row().await.as_ref() == Some(&ours) => {
+                Ok(_) if self.stock_depends_on_order(&stock).await => {
                     return Verdict::StockUnsure;
                 }
                 _ => return Verdict::Differed(Difference { mode, stock, ours, is_error: outcome.is_err() }),
@@ -129,13 +129,23 @@ impl Case {
         Verdict::Agreed { traversed, pruned }
     }
 
-    /// Which NaN an operation on two gives, for one, depends on where in a batch the row is.
-    async fn stock_row_by_row(&self) -> Option<String> {
+    /// Whether stock gives other rows than `usual` when it reads one row at a time, forwards or
+    /// backwards. Which NaN a sum of two gives depends on the row's place in its batch, for one.
+    async fn stock_depends_on_order(&self, usual: &str) -> bool {
         let mut case = self.clone();
         case.settings.push("SET datafusion.execution.batch_size = 1".to_owned());
-        let session = case.open().await.ok()?;
-        session.set_mode(Mode::Off);
-        attempt(&session, &self.query.to_string()).await.ok().map(|outcome| sorted_rows(&outcome))
+        for reversed in [0, 1, 0, 1] {
+            case.tables[reversed].rows.reverse();
+            let Ok(session) = case.open().await else { continue };
+            session.set_mode(Mode::Off);
+            if attempt(&session, &self.query.to_string())
+                .await
+                .is_ok_and(|outcome| sorted_rows(&outcome) != usual)
+            {
+                return true;
+            }
+        }
+        false
     }
 
     /// A script for the shell that runs the query with Bonsai off, and then on.

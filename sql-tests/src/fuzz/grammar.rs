@@ -156,12 +156,7 @@ pub fn forms(class: Class) -> &'static [Form] {
             (CAST, &[Duration]),
             (CAST, &[Int]),
         ],
-        Interval => &[
-            ("({} <+|-> {})", &[Interval, Interval]),
-            ("-({})", &[Interval]),
-            ("({} * {})", &[Interval, Int]),
-            (CAST, &[Duration]),
-        ],
+        Interval => &[("({} <+|-> {})", &[Interval, Interval]), ("-({})", &[Interval]), (CAST, &[Duration])],
         Vector => &[],
     }
 }

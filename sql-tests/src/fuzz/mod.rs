@@ -32,7 +32,7 @@ pub struct Report {
     pub pruned: usize,
     /// Queries that stock failed on, which the contract says nothing of.
     pub stock_failed: usize,
-    /// Queries where stock's answer depends on its batch size, and Bonsai gave one of its answers.
+    /// Queries where stock's answer depends on the order or batching of rows, and Bonsai's differs from its usual one.
     pub stock_unsure: usize,
     /// A shrunken script for each seed that found a difference.
     pub failures: BTreeMap<u64, String>,

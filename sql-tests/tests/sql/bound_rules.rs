@@ -102,7 +102,7 @@ async fn a_function_that_fails_or_panics_on_a_bound_adds_no_error() {
         function("panicking", Float64, 1, |x| if x[0] < -995.0 { panic!("negative") } else { Ok(x[0]) });
     for function in [failing, panicking] {
         let sql =
-            format!("SELECT count(*) FROM a WHERE CASE WHEN x >= 0 THEN {}(x) < 500 END", function.name());
+            format!("SELECT count(*) FROM a WHERE CASE WHEN x >= 0 THEN {}(x) END < 500", function.name());
         session.ctx.register_udf(rule.attach(function).unwrap());
         assert!(session.check(Mode::Compiled, &sql).await.counter("rows_tested") < 200);
     }

@@ -59,7 +59,7 @@ async fn every_example_skips_most_of_the_table_and_takes_subtrees_whole() {
             "arrow_cast(1609459200 + CAST(u * 86400 * 100 AS BIGINT), 'Timestamp(s, \"America/New_York\")')",
         ),
         ("took", "arrow_cast(CAST(w * 7200 AS BIGINT), 'Duration(s)')"),
-        ("span", "INTERVAL '1 day' * CAST(w * 30 AS BIGINT)"),
+        ("span", "CAST(CAST(w * 30 AS INT) || ' days' AS INTERVAL)"),
         ("p", "named_struct('x', u * 100, 'y', w * 100)"),
         ("v", "arrow_cast([u * 100, w * 100], 'FixedSizeList(2 x Float32)')"),
     ];

@@ -73,6 +73,8 @@ async fn a_filter_and_a_search_prune_everywhere() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_join_and_a_nearest_join_prune_everywhere() {
     let session = globe().await;
+    // The index lacks the cosines that the join would compute, and serves it all the same.
+    session.run("CREATE INDEX i ON p (lat, lon)").await;
     for distance in distances(["c.lat", "c.lon"], ["p.lat", "p.lon"]) {
         for sql in [
             format!("SELECT c.id, p.id FROM c JOIN p ON {distance} <= 400"),

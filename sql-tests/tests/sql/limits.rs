@@ -27,7 +27,9 @@ fn ten_thousand_ors_and_a_thousand_levels_are_declined() {
         while terms.len() > 1 {
             terms = terms.chunks(2).filter_map(|pair| pair.iter().cloned().reduce(Expr::or)).collect();
         }
-        let deep = (0..1000).fold(col("x"), |inner, _| inner + lit(1.0)).lt(lit(100.0));
+        // DataFusion itself takes a minute to plan arithmetic that deep.
+        let deep =
+            (0..500).fold(col("x").lt(lit(0.0)), |inner, n| inner.or(col("id").eq(lit(n as i64))).is_true());
         for condition in [terms.remove(0), deep] {
             let mut counts = Vec::new();
             for mode in [Mode::Off, Mode::Compiled] {

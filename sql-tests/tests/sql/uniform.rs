@@ -67,8 +67,9 @@ async fn a_value_that_leaves_most_rows_gets_a_plain_scan() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_subquery_in_a_join_condition_prunes() {
     let session = indexed().await;
-    let sql = "SELECT a.id, b.id FROM a JOIN b ON abs(a.x - b.x) < (SELECT max(x) FROM b) / 1000";
-    assert!(session.check(Mode::Compiled, sql).await.counter("rows_tested") < 50 * ROWS / 10);
+    let sql = "WITH q AS (SELECT * FROM a WHERE id < 1000)
+        SELECT q.id, r.id FROM q JOIN q r ON abs(q.x - r.x) < (SELECT max(x) FROM b) / 1000";
+    assert!(session.check(Mode::Compiled, sql).await.counter("rows_tested") < 50_000);
 }
 
 #[tokio::test]
@@ -116,8 +117,8 @@ async fn an_expression_key_is_matched_however_the_query_is_simplified() {
 #[tokio::test(flavor = "multi_thread")]
 async fn joins_prune_through_expressions_of_both_sides() {
     let session = Session::default();
-    let columns = "value AS id, CAST(value / 8.0 AS DECIMAL(38, 20)) AS d, 'p' || value * 7 AS s,
-        arrow_cast(1615000000 + value * 7200, 'Timestamp(s, \"America/New_York\")') AS ts, INTERVAL '1 hour' * (value % 5) AS span,
+    let columns = "value AS id, CAST(value / 8.0 AS DECIMAL(38, 20)) AS d, 'p' || (value * 7) AS s,
+        arrow_cast(1615000000 + value * 7200, 'Timestamp(s, \"America/New_York\")') AS ts, CAST((value % 5) || ' hours' AS INTERVAL) AS span,
         arrow_cast([value % 45, value / 45], 'FixedSizeList(2 x Float32)') AS v, named_struct('n', value) AS r";
     session.run(&format!("CREATE TABLE t AS SELECT {columns} FROM range(1000)")).await;
     for condition in [

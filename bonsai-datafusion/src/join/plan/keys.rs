@@ -1,6 +1,6 @@
 //! Finds the values that each side computes once per row, and that its tree bounds.
 
-use bonsai_index::internal::{Fold, key_type};
+use bonsai_index::internal::Fold;
 use bonsai_planner::internal::{Arena, ExprId, Field, Side, Type};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::physical_expr::expressions::{Column, Literal};
@@ -37,9 +37,8 @@ pub(crate) struct Keys(pub Both<Vec<Key>>);
 impl Keys {
     /// The index of a key that is not ranked, which is added if it is new.
     pub fn add(&mut self, hand: Hand, expr: Expr, data_type: &DataType) -> usize {
-        let (encoding, ty) = held_type(data_type)
-            .filter(|_| !is_text(data_type))
-            .map_or((Encoding::Presence, Type::U8), |ty| (Encoding::Plain, ty));
+        let (encoding, ty) =
+            number_type(data_type).map_or((Encoding::Presence, Type::U8), |ty| (Encoding::Plain, ty));
         let keys = &mut self.0[hand];
         keys.iter().position(|key| key.encoding == encoding && key.expr == expr.clone()).unwrap_or_else(
             || {
@@ -84,23 +83,28 @@ pub(super) struct KeyFinder<'a> {
     pub keys: &'a mut Keys,
     pub wiring: &'a Wiring,
     pub inner: Hand,
+    /// The sides whose keys should be plain columns wherever rules allow, since an index holds those.
+    pub prefers_columns: Both<bool>,
 }
 
 impl KeyFinder<'_> {
     /// Whether `expr` is a cheap function of at most one column. Then that column is the better
     /// key: `x - 2` and `x + 2` need only `x`. Anything else is best computed once, as a key of its own.
-    fn is_better_analysed(&self, expr: &Expr) -> bool {
+    fn is_better_analysed(&self, expr: &Expr, prefers_columns: bool) -> bool {
         let mut arena = Arena::default();
         let mut columns = |arena: &mut Arena, expr: &Expr| {
             let column = expr.downcast_ref::<Column>()?.index();
             Some(arena.field(
                 Field { side: Side::Inner, column },
                 "",
-                key_type(self.wiring.schema.field(column).data_type())?,
+                number_type(self.wiring.schema.field(column).data_type())?,
             ))
         };
         let translated = translate(expr, &self.wiring.schema, &mut arena, &mut columns);
-        translated.is_some_and(|id| arena.is_cheap(id) && arena.fields(id).len() <= 1)
+        translated.is_some_and(|id| match prefers_columns {
+            true => !arena.has_opaque(id),
+            false => arena.is_cheap(id) && arena.fields(id).len() <= 1,
+        })
     }
 }
 
@@ -108,7 +112,10 @@ impl Scope for KeyFinder<'_> {
     fn field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {
         let OneSided { hand, expr: over_side } = self.wiring.one_sided(expr)?;
         let data_type = expr.data_type(&self.wiring.schema).ok().filter(|data_type| !is_text(data_type))?;
-        if expr.is::<Literal>() || !expr.is::<Column>() && self.is_better_analysed(expr) {
+        if expr.is::<Literal>()
+            || !expr.is::<Column>()
+                && self.is_better_analysed(expr, hand.is_some_and(|hand| self.prefers_columns[hand]))
+        {
             return None;
         }
         // A value that no row affects, such as a subquery's, can go with either side.
@@ -120,13 +127,21 @@ impl Scope for KeyFinder<'_> {
     fn ranked(&mut self, arena: &mut Arena, left: &Expr, right: &Expr) -> Option<[ExprId; 2]> {
         let (first, second) = (self.wiring.one_sided(left)?, self.wiring.one_sided(right)?);
         let hand = first.hand.filter(|hand| second.hand == Some(hand.other()))?;
-        if !can_rank(&left.data_type(&self.wiring.schema).ok()?) {
+        let data_type = left.data_type(&self.wiring.schema).ok()?;
+        if !can_rank(&data_type)
+            || number_type(&data_type).is_some() && self.prefers_columns.0.contains(&true)
+        {
             return None;
         }
         let columns =
             self.keys.add_ranked(Both::new(|side| if side == hand { &first } else { &second }.expr.clone()));
         Some([hand, hand.other()].map(|side| self.keys.field(arena, side, self.inner, columns[side])))
     }
+}
+
+/// Text has numbers only in a comparison with the other side's.
+fn number_type(data_type: &DataType) -> Option<Type> {
+    held_type(data_type).filter(|_| !is_text(data_type))
 }
 
 /// Whether sorting orders the type as comparisons do.

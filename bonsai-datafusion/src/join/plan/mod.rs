@@ -5,14 +5,13 @@ mod fused;
 mod keys;
 mod numbering;
 mod stock;
+mod translation;
 mod wiring;
 
 use std::sync::Arc;
 
 use bonsai_index::internal::{Measure, list_spec, packed_spec};
-use bonsai_planner::internal::{
-    Arena, Assumptions, Best, ExprId, Field, Known, Program, Query, Side, analyse, lower,
-};
+use bonsai_planner::internal::{Assumptions, Field, Known, Program, Query, Side, analyse, lower};
 use datafusion::common::{JoinType, Result, internal_datafusion_err};
 
 pub(crate) use declared::Declared;
@@ -26,9 +25,10 @@ pub(crate) use wiring::Wiring;
 use super::{Both, Hand};
 use crate::exec::{Folded, IndexedRows, guarded_filter};
 use crate::session::Settings;
-use crate::translate::{Ranking, translate_all};
+use crate::translate::Ranking;
 use crate::{Expr, Plan};
-use keys::{KeyFinder, Keys, side_of};
+use keys::side_of;
+use translation::{Orientation, Translation};
 
 #[derive(Debug)]
 pub(crate) struct JoinPlan {
@@ -44,10 +44,7 @@ pub(crate) struct JoinPlan {
     pub settings: Settings,
     /// Whether a LIMIT above may stop it early.
     pub limited: bool,
-    keys: Keys,
-    condition_keys: Both<usize>,
-    /// By which side is the inner one.
-    orientations: Both<Orientation>,
+    translation: Translation,
 }
 
 /// Limits a join to a few pairs that include the best.
@@ -57,15 +54,6 @@ pub(crate) struct JoinSearch {
     pub ranking: Ranking,
     /// The side whose rows each get a search of their own.
     pub outer: Option<Hand>,
-}
-
-#[derive(Debug)]
-struct Orientation {
-    best: Option<Best>,
-    arena: Arena,
-    predicate: ExprId,
-    /// See [`Fused::fold_over`]; empty if nothing is fused. `None` if this side cannot be the inner.
-    folded: Option<Vec<Option<Folded>>>,
 }
 
 /// What a traversal gives.
@@ -86,12 +74,7 @@ impl JoinPlan {
         settings: Settings,
         limited: bool,
     ) -> Result<Self> {
-        let mut plan = Self::with_keys(stock, fragment, None, settings)?;
-        for (inner, fused) in Hand::BOTH.into_iter().filter_map(|hand| Some((hand, fused.as_ref()?))) {
-            plan.orientations[inner].folded =
-                fused.fold_over(inner, &plan.stock.inputs[inner].schema(), &mut plan.keys);
-        }
-        Ok(Self { fused, limited, ..plan })
+        Ok(Self { limited, ..Self::of(stock, fragment, fused, None, settings)? })
     }
 
     pub fn searching(
@@ -100,36 +83,19 @@ impl JoinPlan {
         search: JoinSearch,
         settings: Settings,
     ) -> Result<Self> {
-        Self::with_keys(stock, fragment, Some(search), settings)
+        Self::of(stock, fragment, None, Some(search), settings)
     }
 
-    fn with_keys(
+    fn of(
         stock: StockJoin,
         fragment: Plan,
+        fused: Option<Fused>,
         search: Option<JoinSearch>,
         settings: Settings,
     ) -> Result<Self> {
-        let mut keys = Keys::default();
-        let orientations = Both::new(|inner| {
-            let mut arena = Arena::default();
-            let mut finder = KeyFinder { keys: &mut keys, wiring: &stock.filter_columns, inner };
-            let predicate = translate_all(
-                std::slice::from_ref(&stock.filter),
-                &stock.filter_columns.schema,
-                &mut arena,
-                &mut finder,
-            );
-            finder.wiring = &stock.output;
-            let best = search
-                .as_ref()
-                .and_then(|search| search.ranking.translate(&stock.output.schema, &mut arena, &mut finder));
-            let is_possible =
-                search.as_ref().is_none_or(|search| best.is_some() && search.outer != Some(inner));
-            Orientation { best, arena, predicate, folded: is_possible.then(Vec::new) }
-        });
-        let (condition_keys, exact_filter) =
-            (Both::new(|hand| keys.0[hand].len()), guarded_filter(&stock.filter)?);
-        let (fused, numbering, declared, limited) = Default::default();
+        let translation = Translation::new(&stock, fused.as_ref(), search.as_ref(), Both::default());
+        let exact_filter = guarded_filter(&stock.filter)?;
+        let (numbering, declared, limited) = Default::default();
         Ok(Self {
             stock,
             fragment,
@@ -140,9 +106,7 @@ impl JoinPlan {
             declared,
             settings,
             limited,
-            keys,
-            condition_keys,
-            orientations,
+            translation,
         })
     }
 
@@ -164,24 +128,42 @@ impl JoinPlan {
 
     /// Uses declared indexes in place of the inputs that they fit.
     pub fn adopt(&mut self, candidates: Both<Vec<IndexedRows>>) {
+        let indexed = Both::new(|hand| !candidates[hand].is_empty() && self.outer_side() != Some(hand));
+        if self.stock.is_keyed() || !indexed.0.contains(&true) {
+            return;
+        }
+        if let Some(declared) = self.fitting(&self.translation, &candidates) {
+            self.declared = declared;
+            return;
+        }
+        // An index may lack a key that the join would compute, and yet hold its columns.
+        let by_columns = Translation::new(&self.stock, self.fused.as_ref(), self.search.as_ref(), indexed);
+        if let Some(declared) = self.fitting(&by_columns, &candidates) {
+            (self.declared, self.translation) = (declared, by_columns);
+        }
+    }
+
+    fn fitting(
+        &self,
+        translation: &Translation,
+        candidates: &Both<Vec<IndexedRows>>,
+    ) -> Option<Both<Option<Arc<Declared>>>> {
         let fitting = Both::new(|hand| {
             let mut usable = candidates[hand]
                 .iter()
                 .filter(|_| self.outer_side() != Some(hand))
-                .filter_map(|rows| Declared::new(rows.clone(), self.keys(hand)));
+                .filter_map(|rows| Declared::new(rows.clone(), &translation.keys.0[hand]));
             usable
-                .find(|declared| self.settings.force || declared.fits(self.condition_keys[hand]))
+                .find(|declared| self.settings.force || declared.fits(translation.condition_keys[hand]))
                 .map(Arc::new)
         });
         // As the outer side, an index saves little, unless the inner side needs no build either.
-        if !self.stock.is_keyed() && self.inner_choices().any(|hand| fitting[hand].is_some()) {
-            self.declared = fitting;
-        }
+        translation.inner_choices().any(|hand| fitting[hand].is_some()).then_some(fitting)
     }
 
     /// The sides that may be the inner one.
     pub fn inner_choices(&self) -> impl Iterator<Item = Hand> {
-        Hand::BOTH.into_iter().filter(|&hand| self.orientations[hand].folded.is_some())
+        self.translation.inner_choices()
     }
 
     /// The inner side, as far as it can be told without the inputs' sizes.
@@ -191,22 +173,22 @@ impl JoinPlan {
 
     /// Whether the condition can rule out anything at all.
     pub fn can_prune(&self) -> bool {
-        let Orientation { arena, predicate, .. } = &self.orientations[Hand::Left];
+        let Orientation { arena, predicate, .. } = &self.translation.orientations[Hand::Left];
         let mut arena = arena.clone();
         let test = analyse(&mut arena, *predicate, &|_| Known::Value, Assumptions::Outline);
         test.is_ok_and(|test| arena.as_literal(test.maybe).is_none_or(|maybe| !maybe.as_bool()))
     }
 
     pub(super) fn keys(&self, hand: Hand) -> &[Key] {
-        &self.keys.0[hand]
+        &self.translation.keys.0[hand]
     }
 
     pub(super) fn condition_keys(&self, hand: Hand) -> &[Key] {
-        &self.keys(hand)[..self.condition_keys[hand]]
+        &self.keys(hand)[..self.translation.condition_keys[hand]]
     }
 
     pub(super) fn folded(&self, inner: Hand) -> &[Option<Folded>] {
-        self.orientations[inner].folded.as_deref().unwrap_or_default()
+        self.translation.orientations[inner].folded.as_deref().unwrap_or_default()
     }
 
     /// The side whose rows a semi, anti or mark join returns.
@@ -246,7 +228,7 @@ impl JoinPlan {
         goal: Goal,
         assumptions: Assumptions<'_>,
     ) -> Result<Program> {
-        let Orientation { arena, predicate, best, .. } = &self.orientations[inner];
+        let Orientation { arena, predicate, best, .. } = &self.translation.orientations[inner];
         let (mut arena, predicate) = (arena.clone(), *predicate);
         let mut measures = Vec::new();
         if goal == Goal::Aggregates {
@@ -255,7 +237,7 @@ impl JoinPlan {
         let mut reducers = Vec::new();
         for measure in measures {
             if let Measure::Of(fold, column) = measure {
-                let field = self.keys.field(&mut arena, inner, inner, column);
+                let field = self.translation.keys.field(&mut arena, inner, inner, column);
                 reducers.push(fold.reducer(&mut arena, field));
             }
         }
@@ -263,7 +245,9 @@ impl JoinPlan {
             let side = side_of(hand, inner);
             let filter = self.declared[hand].as_ref().and_then(|declared| declared.filter(&mut arena, side));
             let filtered = filter.map_or(Vec::new(), |filter| arena.fields(filter));
-            let bounded = (0..self.condition_keys[hand]).map(|column| Field { side, column }).chain(filtered);
+            let bounded = (0..self.translation.condition_keys[hand])
+                .map(|column| Field { side, column })
+                .chain(filtered);
             let spec = match side {
                 Side::Inner => packed_spec(bounded, &reducers),
                 Side::Outer if dual => packed_spec(bounded, &[]),

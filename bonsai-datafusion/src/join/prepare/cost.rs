@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Compile, Cursor, Estimate, Slots, Span, Summary, Traversal, Tree, Work};
 use datafusion::common::Result;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::utils::collect_columns;
 
 use super::groups::Hashed;
 use super::{Keyed, LEAF_SIZE, RoundFacts, Rows, store};
 use crate::catalog::BatchedRows;
 use crate::exec::index_error;
-use crate::join::plan::{Declared, Goal};
+use crate::join::plan::{Declared, Goal, Key};
 use crate::join::{Both, Hand, JoinPlan};
 use crate::session::JoinStrategy;
 
@@ -29,6 +31,8 @@ const SIZE_RATIO_TO_MARK: usize = 16;
 const LEAST_ROWS_TO_CHOOSE_SPLITS: usize = 50_000;
 /// A split key is dropped if the rest leave at most this share of the work.
 const WORK_TO_DROP_SPLIT: f64 = 0.8;
+/// A function of another key gives that key extra turns, which costs more than a small trial shows.
+const WORK_TO_DROP_REDUNDANT_SPLIT: f64 = 1.1;
 /// A smaller inner tree stays in cache, whatever order probes come in.
 const LEAST_ROWS_TO_ORDER_PROBES: usize = 1 << 15;
 /// Probes are ordered down to runs of this many.
@@ -181,7 +185,8 @@ fn same_key_pairs_per_row(plan: &JoinPlan, samples: &Both<Sample>) -> Result<f64
 /// The keys to order a side by. One that prunes little, as in `a.id < b.id`, only takes turns from
 /// those that prune much.
 fn choose_splits(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<Vec<usize>> {
-    let mut splits: Vec<usize> = (0..plan.condition_keys(hand).len()).collect();
+    let keys = plan.condition_keys(hand);
+    let mut splits: Vec<usize> = (0..keys.len()).collect();
     let is_read =
         samples.0.iter().all(|sample| matches!(sample, Sample::Read { rows, .. } if rows.len() > 0));
     if splits.len() < 2 || !is_read || samples[hand].len() < LEAST_ROWS_TO_CHOOSE_SPLITS {
@@ -194,16 +199,27 @@ fn choose_splits(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<
     let mut least = work(&splits)?;
     while splits.len() > 1 {
         let without = |dropped: usize| [&splits[..dropped], &splits[dropped + 1..]].concat();
-        let tried = (0..splits.len())
-            .map(without)
-            .map(|rest| Ok((work(&rest)?, rest)))
-            .collect::<Result<Vec<_>>>()?;
-        match tried.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)) {
-            Some(best) if best.0 < WORK_TO_DROP_SPLIT * least => (least, splits) = best,
-            _ => break,
+        let attempt = |dropped: usize| {
+            let rest = without(dropped);
+            let is_redundant = is_function_of(&keys[splits[dropped]], rest.iter().map(|&key| &keys[key]));
+            let most = least * if is_redundant { WORK_TO_DROP_REDUNDANT_SPLIT } else { WORK_TO_DROP_SPLIT };
+            work(&rest).map(|work| (work < most).then_some((work, rest)))
+        };
+        let tried = (0..splits.len()).map(attempt).collect::<Result<Vec<_>>>()?;
+        match tried.into_iter().flatten().min_by(|a, b| a.0.total_cmp(&b.0)) {
+            Some(best) => (least, splits) = best,
+            None => break,
         }
     }
     Ok(splits)
+}
+
+/// Whether `key` reads just one column, and that is one of `others`.
+fn is_function_of<'a>(key: &Key, mut others: impl Iterator<Item = &'a Key>) -> bool {
+    let columns = collect_columns(&key.expr);
+    columns.len() == 1
+        && others
+            .any(|other| other.expr.downcast_ref().is_some_and(|column| columns.contains::<Column>(column)))
 }
 
 /// A small join of samples, without the equality keys.

@@ -104,17 +104,10 @@ impl<'a> Translator<'a> {
             };
         }
         let binary = expr.downcast_ref::<BinaryExpr>()?;
-        let operand = |expr: &Expr| match self.data_type(expr)? {
-            DataType::Int64 if *binary.op() == Operator::Multiply => {
-                self.expr(expr).map(|times| Interval { months: times, days: times, nanoseconds: times })
-            }
-            _ => self.interval(expr),
-        };
-        let (a, b) = (operand(binary.left())?, operand(binary.right())?);
+        let (a, b) = (self.interval(binary.left())?, self.interval(binary.right())?);
         match binary.op() {
             Operator::Plus => Some(a.zip(b, |a, b| a + b)),
             Operator::Minus => Some(a.zip(b, |a, b| a - b)),
-            Operator::Multiply => Some(a.zip(b, |a, b| a * b)),
             _ => None,
         }
     }

@@ -119,6 +119,8 @@ impl<'a> Emitter<'a> {
             Op::Monotone(Monotone::Floor) => self.ins().floor(a),
             Op::Monotone(Monotone::Ceil) => self.ins().ceil(a),
             Op::Monotone(Monotone::Trunc) => self.ins().trunc(a),
+            Op::Monotone(Monotone::Nearest) => self.ins().nearest(a),
+            Op::Angle(Angle::SinPiAcute) => self.sine_series(a),
             Op::Angle(Angle::SinPi) => self.sin_pi(a),
             Op::Monotone(Monotone::Round) => {
                 // Adding 0.5 itself would carry the float just below 0.5 up to 1.
@@ -144,13 +146,21 @@ impl<'a> Emitter<'a> {
         let [above, below] = [one, minus_one].map(|mirror| self.ins().fsub(mirror, reduced));
         let folded = self.extreme(Primitive::Min, Type::F64, reduced, above);
         let folded = self.extreme(Primitive::Max, Type::F64, folded, below);
-        let square = self.ins().fmul(folded, folded);
-        let terms = SINE_SERIES.map(|term| self.constant(Type::F64, term.to_bits()));
-        let sum = terms[1..].iter().fold(terms[0], |sum, &term| {
-            let scaled = self.ins().fmul(sum, square);
-            self.ins().fadd(scaled, term)
-        });
-        self.ins().fmul(folded, sum)
+        self.sine_series(folded)
+    }
+
+    fn sine_series(&mut self, half_turns: Value) -> Value {
+        let mut sums = SINE_SERIES.map(|term| self.constant(Type::F64, term.to_bits())).to_vec();
+        let mut power = half_turns;
+        while sums.len() > 1 {
+            power = self.ins().fmul(power, power);
+            let join = |pair: &[Value]| {
+                let scaled = self.ins().fmul(pair[1], power);
+                self.ins().fadd(pair[0], scaled)
+            };
+            sums = sums.chunks(2).map(join).collect();
+        }
+        self.ins().fmul(half_turns, sums[0])
     }
 
     fn narrow(&mut self, value: Value) -> Value {
