@@ -49,7 +49,7 @@ fn the_recipes_give_the_results_shown() {
         .windows(2)
         .filter_map(|pair| Some((pair[0].strip_prefix("sql\n")?, pair[1].strip_prefix("text\n")?)))
         .collect();
-    assert_eq!(recipes.len(), 8);
+    assert_eq!(recipes.len(), 9);
     for (script, shown) in recipes {
         // Stock cannot run a subquery with a limit.
         let stock =

@@ -164,3 +164,11 @@ fn a_million_addresses_find_their_real_ranges() {
     assert_eq!(output("csv", &sql), format!("n\n{expected}\n"));
     assert!(expected > 0 && output("csv", &format!("EXPLAIN ANALYZE {sql}")).contains("fell_back=0"));
 }
+
+#[test]
+fn a_chain_of_ten_thousand_ors_does_not_overflow_the_stack() {
+    let chain: Vec<String> = (0..10_000).map(|n| format!("value < {n}")).collect();
+    // DataFusion copies the whole chain before it looks at the sort key, and would then plan for minutes.
+    let finished = bonsai(&[], format!("SELECT 1 FROM range(3) WHERE {} ORDER BY missing;", chain.join(" OR ")));
+    assert!(finished.status == Some(1) && finished.err.contains("missing"), "{}", finished.err);
+}

@@ -5,6 +5,16 @@ use std::fmt;
 
 use crate::engine::Ran;
 
+/// Queries whose listed rows are one of several answers, by the order in which stock reads.
+const ORDER_DEPENDENT: [&str; 3] = [
+    // Two rows tie for `last_value`.
+    "test_files/group_by.slt:3065",
+    // It reads what a LIMIT without ORDER BY wrote.
+    "test_files/parquet.slt:76",
+    // The piecewise merge join ignores the second sort key, in the listed rows too.
+    "test_files/pwmj.slt:232",
+];
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Verdict {
     SameRows,
@@ -12,6 +22,7 @@ enum Verdict {
     PlanText,
     Unlisted,
     OtherOrder,
+    OrderDependent,
     OnlyStockFails,
     Differs,
 }
@@ -37,6 +48,8 @@ impl Verdict {
             Verdict::OtherOrder
         } else if !off.gave_listed_rows && !on.used_bonsai {
             Verdict::Unlisted
+        } else if ORDER_DEPENDENT.contains(&off.place.as_str()) {
+            Verdict::OrderDependent
         } else {
             Verdict::Differs
         }
@@ -49,6 +62,7 @@ impl Verdict {
             Verdict::PlanText => "differ in plan text",
             Verdict::Unlisted => "vary with no Bonsai operator, as random() and the list of settings do",
             Verdict::OtherOrder => "give the same rows in another order, where none is asked for",
+            Verdict::OrderDependent => "depend on the order of rows in stock too",
             Verdict::OnlyStockFails => "fail only with Bonsai off",
             Verdict::Differs => "DIFFER",
         }
