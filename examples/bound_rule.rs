@@ -65,7 +65,8 @@ async fn main() -> Result<()> {
 async fn the_query_prunes_through_both_functions() -> Result<()> {
     let ctx = context().await?;
     let report = ctx.sql(&format!("EXPLAIN ANALYZE {QUERY}")).await?.to_string().await?;
-    assert!(report.contains("discomfort_hi(celsius_lo(") && report.contains("rows_undecided=0"), "{report}");
+    let parts = ["discomfort_hi(", "celsius_lo(fahrenheit.lo", "rows_undecided=0"];
+    assert!(parts.iter().all(|part| report.contains(part)), "{report}");
     let with_bonsai = ctx.sql(QUERY).await?.collect().await?;
     ctx.sql("SET bonsai.enabled = false").await?;
     assert_eq!(with_bonsai, ctx.sql(QUERY).await?.collect().await?);

@@ -43,6 +43,9 @@ impl<'a> Translator<'a> {
             true => return None,
             false => value,
         };
+        // Arrow wraps some 256-bit decimals that are beyond 64 bits, rather than refuse them.
+        let wraps = matches!(from, DataType::Decimal256(..)) && to.is_integer();
+        let value = if wraps { value.provided(value.is_no_larger(1_i64 << 62)) } else { value };
         if *to == DataType::Boolean {
             return Some(value.is_not_zero());
         }
