@@ -1,11 +1,16 @@
 //! Whole statements, planning included. A group makes its tables only if one of its cases is run.
 
 use std::cell::LazyCell;
+use std::iter::Sum;
 use std::time::Duration;
 
-use bonsai_benches::Bench;
+use bonsai_benches::{Bench, stars};
 use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
-use rstar::{PointDistance, RTree};
+use datafusion::arrow::array::AsArray;
+use datafusion::arrow::datatypes::Int64Type;
+use geo::indexed::IntervalTreeMultiPolygon;
+use geo::{Contains, Point, Polygon};
+use rstar::{AABB, PointDistance, RTree};
 
 #[path = "../../bonsai-cli/src/allocator.rs"]
 mod allocator;
@@ -151,6 +156,61 @@ fn nearest(c: &mut Criterion) {
     }
 }
 
+/// Points against points, and against polygons of 400 edges. rstar holds the points, and `geo` the polygons.
+fn spatial(c: &mut Criterion) {
+    let polygons = LazyCell::new(|| stars(200, 1000.0));
+    let tables = |bench: &Bench| {
+        [("a", 1), ("b", 2)].into_iter().for_each(|(name, seed)| bench.square(name, MILLION, 1000.0, seed));
+        bench.polygons("zones", &polygons);
+    };
+    let cases = [
+        ("dwithin", "SELECT count(*) FROM a JOIN b ON ST_DWithin(ST_Point(a.x, a.y), ST_Point(b.x, b.y), 2)"),
+        ("contains", "SELECT count(*) FROM zones JOIN a ON ST_Contains(g, ST_Point(x, y))"),
+    ];
+    compare(c, "spatial", tables, &OFF_AND_ON[1..], &cases);
+
+    let bench = LazyCell::new(|| {
+        let bench = Bench::default();
+        tables(&bench);
+        bench
+    });
+    let mut group = c.benchmark_group("spatial");
+    group.sampling_mode(SamplingMode::Flat);
+    for (case, sql) in cases {
+        group.bench_function(format!("{case}/rstar"), |b| {
+            let [points, probes] = ["a", "b"].map(|name| bench.points_of(name));
+            let polygons = &*polygons;
+            let count = || {
+                let tree = RTree::bulk_load(points.clone());
+                match case {
+                    "dwithin" => {
+                        sum_on_all_cores(&probes, |&probe| tree.locate_within_distance(probe, 4.0).count())
+                    }
+                    _ => sum_on_all_cores(polygons, |polygon| contained_by_rstar(polygon, &tree)),
+                }
+            };
+            assert_eq!(count() as i64, bench.run(sql)[0].column(0).as_primitive::<Int64Type>().value(0));
+            b.iter(count);
+        });
+    }
+}
+
+fn contained_by_rstar(polygon: &Polygon, tree: &RTree<[f64; 2]>) -> usize {
+    let prepared = IntervalTreeMultiPolygon::new(&polygon.clone().into());
+    let window =
+        AABB::from_points(&polygon.exterior().coords().map(|&vertex| vertex.into()).collect::<Vec<_>>());
+    tree.locate_in_envelope(&window).filter(|&&point| prepared.contains(&Point::from(point))).count()
+}
+
+fn sum_on_all_cores<T: Sync, S: Sum + Send>(items: &[T], term: impl Fn(&T) -> S + Sync) -> S {
+    let share = items.len().div_ceil(std::thread::available_parallelism().map_or(1, usize::from));
+    std::thread::scope(|scope| {
+        let threads: Vec<_> =
+            items.chunks(share).map(|items| scope.spawn(|| items.iter().map(&term).sum::<S>())).collect();
+        threads.into_iter().map(|thread| thread.join().expect("a search does not panic")).sum()
+    })
+}
+
 /// Builds the tree and then searches on all cores, as the joins do.
 fn nearest_by_rstar(probes: &[[f64; 2]], points: &[[f64; 2]], k: usize) -> f64 {
     let tree = RTree::bulk_load(points.to_vec());
@@ -160,14 +220,7 @@ fn nearest_by_rstar(probes: &[[f64; 2]], points: &[[f64; 2]], k: usize) -> f64 {
             tree.nearest_neighbor_iter_with_distance_2(probe).take(k).map(|(_, squared)| squared.sqrt()).sum()
         }
     };
-    let share = probes.len().div_ceil(std::thread::available_parallelism().map_or(1, usize::from));
-    std::thread::scope(|scope| {
-        let threads: Vec<_> = probes
-            .chunks(share)
-            .map(|probes| scope.spawn(|| probes.iter().map(distances).sum::<f64>()))
-            .collect();
-        threads.into_iter().map(|thread| thread.join().expect("a search does not panic")).sum()
-    })
+    sum_on_all_cores(probes, distances)
 }
 
 /// Joins that a tree cannot help.
@@ -207,6 +260,6 @@ fn configured() -> Criterion {
 criterion_group! {
     name = benches;
     config = configured();
-    targets = filters, building, strategies, back_ends, growth, nearest, harm
+    targets = filters, building, strategies, back_ends, growth, nearest, spatial, harm
 }
 criterion_main!(benches);

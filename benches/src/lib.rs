@@ -8,11 +8,26 @@ use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, Int64Array, Reco
 use datafusion::arrow::datatypes::Float64Type;
 use datafusion::datasource::MemTable;
 use datafusion::prelude::SessionContext;
+use geo::Polygon;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::runtime::Runtime;
 
 const BATCH_ROWS: usize = 8192;
+
+/// Ragged polygons of 400 edges, which together cover about half of a square.
+pub fn stars(count: usize, half: f64) -> Vec<Polygon> {
+    let (mut rng, size) = (StdRng::seed_from_u64(0), half / (count as f64).sqrt());
+    let star = |_| {
+        let [x, y] = [(); 2].map(|()| rng.random_range(-half..half));
+        let vertex = |step| {
+            let (radius, angle) = (size * rng.random_range(0.8..1.0), TAU * f64::from(step) / 400.0);
+            (x + radius * angle.cos(), y + radius * angle.sin())
+        };
+        Polygon::new((0..400).map(vertex).collect(), Vec::new())
+    };
+    (0..count).map(star).collect()
+}
 
 pub struct Bench {
     ctx: SessionContext,
@@ -46,6 +61,19 @@ impl Bench {
             let (distance, angle) = (radius * rng.random::<f64>().sqrt(), rng.random_range(0.0..TAU));
             (distance * angle.cos(), distance * angle.sin())
         });
+    }
+
+    /// A table of one geometry column, `g`.
+    pub fn polygons(&self, name: &str, polygons: &[Polygon]) {
+        let row = |polygon: &Polygon| {
+            let ring: Vec<_> =
+                polygon.exterior().coords().map(|vertex| format!("{} {}", vertex.x, vertex.y)).collect();
+            format!("('POLYGON(({}))')", ring.join(","))
+        };
+        let rows = polygons.iter().map(row).collect::<Vec<_>>().join(", ");
+        self.run(&format!(
+            "CREATE TABLE {name} AS SELECT ST_GeomFromText(column1) AS g FROM (VALUES {rows})"
+        ));
     }
 
     /// A table's points, for a library to work on.

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::sync::Arc;
 
+use bonsai_datafusion::internal::geometry_as_text;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray};
 use datafusion::arrow::csv;
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
@@ -54,15 +55,15 @@ impl Printer {
         if batch.num_rows() == 0 || batch.num_columns() == 0 {
             return Ok(());
         }
+        let room =
+            if self.format == Format::Table { self.maxrows.saturating_sub(self.rows) } else { usize::MAX };
+        let printed = self.with_wkt(&batch.slice(0, batch.num_rows().min(room)))?;
         match self.format {
-            Format::Table if self.rows < self.maxrows => {
-                self.shown.push(batch.slice(0, batch.num_rows().min(self.maxrows - self.rows)));
-            }
-            Format::Table => {}
-            Format::Csv | Format::Tsv => write(&self.delimited(batch)?)?,
-            Format::Ndjson => write(&json::<LineDelimited>(batch)?)?,
+            Format::Table => self.shown.extend((room > 0).then_some(printed)),
+            Format::Csv | Format::Tsv => write(&self.delimited(&printed)?)?,
+            Format::Ndjson => write(&json::<LineDelimited>(&printed)?)?,
             Format::Json => {
-                let mut array = json::<JsonArray>(batch)?;
+                let mut array = json::<JsonArray>(&printed)?;
                 // All batches make one array, which `finish` closes.
                 array[0] = if self.rows == 0 { b'[' } else { b',' };
                 write(&array[..array.len() - 1])?;
@@ -73,9 +74,11 @@ impl Printer {
     }
 
     pub fn finish(mut self) -> Result<()> {
-        let empty = RecordBatch::new_empty(Arc::clone(&self.schema));
+        if self.schema.fields().is_empty() {
+            return Ok(());
+        }
+        let empty = self.with_wkt(&RecordBatch::new_empty(Arc::clone(&self.schema)))?;
         match self.format {
-            _ if self.schema.fields().is_empty() => Ok(()),
             Format::Csv | Format::Tsv if self.rows == 0 => write(&self.delimited(&empty)?),
             Format::Csv | Format::Tsv | Format::Ndjson => Ok(()),
             Format::Json => write(if self.rows == 0 { b"[]\n" } else { b"]\n" }),
@@ -89,6 +92,14 @@ impl Printer {
                 write(text.as_bytes())
             }
         }
+    }
+
+    fn with_wkt(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let columns = self.schema.fields().iter().zip(batch.columns());
+        let columns = columns.map(|(field, column)| {
+            Ok(geometry_as_text(field, column)?.unwrap_or_else(|| Arc::clone(column)))
+        });
+        with_columns(batch, columns.collect::<Result<_>>()?)
     }
 
     fn delimited(&self, batch: &RecordBatch) -> Result<Vec<u8>> {
@@ -123,7 +134,11 @@ fn flattened(batch: &RecordBatch) -> Result<RecordBatch> {
             .map(|row| column.is_valid(row).then(|| formatter.value(row).try_to_string()).transpose());
         Ok(Arc::new(texts.collect::<Result<StringArray, _>>()?))
     };
-    let columns = batch.columns().iter().map(flatten).collect::<Result<Vec<_>>>()?;
+    with_columns(batch, batch.columns().iter().map(flatten).collect::<Result<_>>()?)
+}
+
+/// Other columns, of any types, under the same names.
+fn with_columns(batch: &RecordBatch, columns: Vec<ArrayRef>) -> Result<RecordBatch> {
     let fields = batch.schema_ref().fields().iter().zip(&columns);
     let fields: Vec<_> =
         fields.map(|(field, column)| Field::new(field.name(), column.data_type().clone(), true)).collect();

@@ -25,6 +25,7 @@ mod catalog;
 mod encode;
 mod rewrite;
 mod rule;
+mod spatial;
 mod translate;
 
 mod exec;
@@ -33,9 +34,10 @@ mod join;
 pub use bound_rule::{BoundRule, Trend};
 pub use session::BonsaiExt;
 
-/// Internal: shared with Bonsai's tests, and free to change in any release.
+/// Internal: shared with Bonsai's shell and tests, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::spatial::geometry_as_text;
     pub use crate::translate::ruled_functions;
 }
 

@@ -29,8 +29,10 @@ pub mod internal {
     pub use crate::expr::{Arena, ExprId, Field, Node, Part, Range, Side, Type, Value};
     pub use crate::lower::lower;
     pub use crate::ops::{
-        Angle, Arith, Calendar, Checked, Choice, Compare, Doubt, End, Foreign, IntervalFunction, Library,
-        LibraryBound, Logic, MOST_OPERANDS, Monotone, Op, Primitive, SINE_SERIES, Sign, TryCast,
+        Angle, Arith, Before, Calendar, Checked, Choice, Compare, Doubt, End, Figure, Foreign,
+        IntervalFunction, LARGEST_COORDINATE, Library, LibraryBound, Logic, MOST_OPERANDS, Metric, Monotone,
+        Op, Primitive, Probe, Relation, SHAPE_FIELDS, SINE_SERIES, Sign, TryCast, UNSURE, WithinDistance,
+        without_probes,
     };
     pub use crate::query::{Best, Monoid, Query, Reducer};
     pub use crate::spec::{Annotation, Content, TreeSpec, Variant};

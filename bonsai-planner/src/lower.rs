@@ -71,7 +71,7 @@ fn rewrite_arms(
         let nodes: Vec<(Side, Variant)> = nodes.map(|(side, node)| (side, node.clone())).collect();
         let node = |side: Side| nodes.iter().find(|(held, _)| *held == side).map(|(_, node)| node);
         let known = |field: Field| match node(field.side) {
-            Some(node) if node.has(Annotation::Bounds(field)) => Known::Bounds,
+            Some(node) if node.bounds(field) => Known::Bounds,
             Some(_) => Known::Nothing,
             None => Known::Value,
         };

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use crate::expr::{Arena, Field};
+use crate::ops::SHAPE_FIELDS;
 use crate::query::Reducer;
 
 #[derive(Debug, Clone)]
@@ -33,6 +34,8 @@ pub enum Content {
 pub enum Annotation {
     /// The interval of a field's numbers, and the kinds of its values.
     Bounds(Field),
+    /// The box round a shape. This is the last of its [`SHAPE_FIELDS`], which are consecutive.
+    Volume(Field),
     /// The number of elements.
     Count,
     Reduction(Reducer),
@@ -50,6 +53,17 @@ impl Variant {
 
     pub(crate) fn has(&self, annotation: Annotation) -> bool {
         self.annotations.contains(&annotation)
+    }
+
+    pub(crate) fn bounds(&self, field: Field) -> bool {
+        self.annotations.iter().any(|&annotation| match annotation {
+            Annotation::Bounds(bounded) => bounded == field,
+            Annotation::Volume(last) => {
+                last.side == field.side
+                    && (field.column..field.column + SHAPE_FIELDS.len()).contains(&last.column)
+            }
+            Annotation::Count | Annotation::Reduction(_) => false,
+        })
     }
 }
 
@@ -70,6 +84,11 @@ impl TreeSpec {
                 match annotation {
                     Annotation::Bounds(field) => {
                         let _ = write!(text, "\n    with {0} in [{0}.lo, {0}.hi]", arena.field_name(*field));
+                    }
+                    Annotation::Volume(field) => {
+                        let corners = "{}.xmin.lo, {}.ymin.lo, {}.xmax.hi, {}.ymax.hi";
+                        let name = arena.field_name(*field);
+                        let _ = write!(text, "\n    with {name} in Box({})", corners.replace("{}", name));
                     }
                     Annotation::Count => reductions.push("count".to_owned()),
                     Annotation::Reduction(reducer) => reductions.push(reducer.display(arena)),

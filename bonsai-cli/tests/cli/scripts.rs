@@ -169,6 +169,7 @@ fn a_million_addresses_find_their_real_ranges() {
 fn a_chain_of_ten_thousand_ors_does_not_overflow_the_stack() {
     let chain: Vec<String> = (0..10_000).map(|n| format!("value < {n}")).collect();
     // DataFusion copies the whole chain before it looks at the sort key, and would then plan for minutes.
-    let finished = bonsai(&[], format!("SELECT 1 FROM range(3) WHERE {} ORDER BY missing;", chain.join(" OR ")));
+    let finished =
+        bonsai(&[], format!("SELECT 1 FROM range(3) WHERE {} ORDER BY missing;", chain.join(" OR ")));
     assert!(finished.status == Some(1) && finished.err.contains("missing"), "{}", finished.err);
 }

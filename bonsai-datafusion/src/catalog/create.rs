@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Fold, Layout, Summary, Tree, TreeColumn, Values, ordering_bytes};
+use bonsai_index::internal::{Build, Layout, Tree, Values, ordering_bytes};
 use datafusion::arrow::array::{Array, ArrayRef, new_empty_array};
 use datafusion::arrow::compute::{cast, concat};
 use datafusion::arrow::datatypes::DataType;
@@ -13,7 +13,7 @@ use datafusion::logical_expr::{CreateIndex, Expr as LogicalExpr};
 
 use super::keys::{self, label};
 use super::{BatchedRows, Catalog, Index, IndexColumn, find_table};
-use crate::encode::{Texts, as_numbers, held_type, is_text};
+use crate::encode::{ShapeValues, Texts, as_numbers, held_type, is_text};
 use crate::exec::{in_background, index_error};
 
 const DEFAULT_LEAF_SIZE: usize = 32;
@@ -155,14 +155,9 @@ fn build_tree(
     let (values, texts) = evaluate_all(rows, columns, build)?;
     let keys: Vec<&Values> = values[..key_count].iter().collect();
     let ordered = Layout::order(rows.len(), &keys, None, leaf_size, build).map_err(index_error)?;
-    let store = |source: Values| {
-        let folds = Fold::all_for(source.facts().range.lo.ty());
-        TreeColumn::new(&ordered, &source, Summary::BoundsAnd(&folds), build)
-            .map(Arc::new)
-            .map_err(index_error)
-    };
-    let columns = values.into_iter().map(store).collect::<Result<_>>()?;
-    Ok((Tree { layout: ordered.layout, columns }, texts))
+    let folds = |column: usize| columns[column].folds(values[column].facts().range.lo.ty());
+    let tree = Tree::new(&ordered, &values, &(0..columns.len()).map(folds).collect::<Vec<_>>(), build);
+    Ok((tree.map_err(index_error)?, texts))
 }
 
 fn evaluate_all(rows: &BatchedRows, columns: &[IndexColumn], build: &Build) -> Result<(Vec<Values>, Texts)> {
@@ -174,7 +169,14 @@ fn evaluate_all(rows: &BatchedRows, columns: &[IndexColumn], build: &Build) -> R
         text_columns.push(holds_text.then(|| evaluate(rows, column, build, as_bytes)).transpose()?);
     }
     let texts = Texts::new(text_columns.iter().flatten().flatten(), build)?;
+    let mut shapes = ShapeValues::new(rows.schema(), rows.batches());
     let values = columns.iter().zip(text_columns).map(|(column, text)| {
+        if let Some(values) = shapes
+            .of(&column.expr, build)
+            .map_err(|error| error.context("computing a geometry key of the index"))?
+        {
+            return Ok(values);
+        }
         let encoded = match text {
             Some(arrays) => texts.ranker().rank(&concatenated(&arrays)?, build)?,
             None => concatenated(&evaluate(rows, column, build, as_numbers)?)?,

@@ -12,7 +12,9 @@ use datafusion::logical_expr::{Expr as LogicalExpr, ExprSchemable, Volatility};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
 use super::{Definition, IndexColumn};
-use crate::encode::{LONGEST_LIST, Part, held_type, is_text};
+use crate::Expr;
+use crate::encode::{LONGEST_LIST, Part, held_type, is_text, shape_fields};
+use crate::spatial::{SpatialFunction, is_geometry};
 use crate::translate::same_expr;
 
 /// The tree's columns, and how many of them are keys.
@@ -103,6 +105,9 @@ impl Resolver<'_> {
         // As a query's planning would, so that the two can be matched.
         let simplified = self.simplifier.simplify(self.simplifier.coerce(expr.clone(), self.schema)?)?;
         let data_type = simplified.get_type(self.schema)?;
+        if is_geometry(&simplified.to_field(self.schema)?.1) {
+            return self.add_geometry(simplified, &name);
+        }
         if let DataType::Struct(fields) = &data_type
             && !fields.is_empty()
         {
@@ -115,21 +120,46 @@ impl Resolver<'_> {
         };
         self.unwrapped.extend(unwrapped(&simplified).filter(is_number).cloned());
         let whole = self.session.create_physical_expr(simplified, self.schema)?;
-        let columns = match Part::all_of(&data_type) {
+        let columns: Vec<_> = match Part::all_of(&data_type) {
             Some(parts) => parts.into_iter().map(|part| (format!("{name}{part}"), part.of(&whole))).collect(),
             None if held_type(&data_type).is_some() => vec![(name, whole)],
             None => {
                 return not_impl_err!(
                     "cannot index {name}, of type {data_type}; an index takes numbers, booleans, dates, times, intervals, \
-                     strings and binary, structs of those, and fixed-size lists of up to {LONGEST_LIST}"
+                     strings, binary and geometry, structs of those, and fixed-size lists of up to {LONGEST_LIST}"
                 );
             }
         };
+        self.push(columns);
+        Ok(())
+    }
+
+    /// Queries see through `ST_Point` to its arguments, so those are the keys.
+    fn add_geometry(&mut self, geometry: LogicalExpr, name: &str) -> Result<()> {
+        if let LogicalExpr::ScalarFunction(call) = &geometry
+            && SpatialFunction::of(&call.func)
+                .is_some_and(|function| function.is_plain_point(call.args.len()))
+        {
+            let is_number =
+                |argument: &&LogicalExpr| argument.get_type(self.schema).is_ok_and(|ty| ty.is_numeric());
+            let uncast = |argument| match argument {
+                &LogicalExpr::Cast(_) => unwrapped(argument).filter(is_number).unwrap_or(argument),
+                _ => argument,
+            };
+            let coordinates: Vec<&LogicalExpr> =
+                call.args[..2].iter().map(uncast).filter(|axis| axis.any_column_refs()).collect();
+            return coordinates.into_iter().try_for_each(|axis| self.add(axis, label(axis)));
+        }
+        let fields = shape_fields(&self.session.create_physical_expr(geometry, self.schema)?);
+        self.push((0..).zip(fields).map(|(index, field)| (format!("{name}{}", Part::Shape(index)), field)));
+        Ok(())
+    }
+
+    fn push(&mut self, columns: impl IntoIterator<Item = (String, Expr)>) {
         for (name, expr) in columns {
             if !self.columns.iter().any(|column| same_expr(&column.expr, &expr)) {
                 self.columns.push(IndexColumn { name, expr });
             }
         }
-        Ok(())
     }
 }

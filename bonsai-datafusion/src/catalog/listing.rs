@@ -13,6 +13,7 @@ use datafusion::logical_expr::{Expr, TableType};
 
 use super::{Catalog, Index};
 use crate::Plan;
+use crate::encode::{is_outline, is_shape_field};
 
 #[derive(Debug, Clone)]
 pub(crate) struct ListIndexes(pub Arc<Catalog>);
@@ -69,9 +70,10 @@ impl TableProvider for ListIndexes {
                 if is_default { table.table.to_string() } else { table.to_string() }
             }),
             text(&|index| {
-                let names: Vec<&str> =
-                    index.columns[..index.key_count].iter().map(|key| key.name.as_str()).collect();
-                names.join(", ")
+                // A shape's outline has the geometry's own name.
+                let keys = index.columns[..index.key_count].iter();
+                let named = keys.filter(|key| !is_shape_field(&key.expr) || is_outline(&key.expr));
+                named.map(|key| key.name.as_str()).collect::<Vec<_>>().join(", ")
             }),
             number(&|index| index.rows.len()),
             number(&|index| index.bytes()),

@@ -10,7 +10,7 @@ mod shortcut;
 use std::sync::{Arc, Weak};
 
 use bonsai_index::internal::{Fold, Tree, packed_spec};
-use bonsai_planner::internal::{Arena, ExprId, Field, Side, TreeSpec};
+use bonsai_planner::internal::{Arena, ExprId, Field, Side, TreeSpec, Type};
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
@@ -27,7 +27,7 @@ pub(crate) use rows::{BatchedRows, can_gather};
 pub(crate) use scope::IndexScope;
 pub(crate) use shortcut::KeptScanExec;
 
-use crate::encode::Texts;
+use crate::encode::{Texts, annotation, is_shape_field};
 use crate::{Expr, Plan};
 
 #[derive(Debug, Default)]
@@ -56,6 +56,13 @@ pub(crate) struct IndexColumn {
     pub name: String,
     /// Over the table's schema.
     pub expr: Expr,
+}
+
+impl IndexColumn {
+    /// What the tree stores of it for aggregates, given the type that holds it.
+    fn folds(&self, ty: Type) -> Vec<Fold> {
+        if is_shape_field(&self.expr) { Vec::new() } else { Fold::all_for(ty) }
+    }
 }
 
 impl Catalog {
@@ -135,12 +142,13 @@ impl Index {
     }
 
     pub fn spec(&self, arena: &mut Arena) -> TreeSpec {
-        let mut stored = Vec::new();
-        for column in 0..self.columns.len() {
+        let (mut bounds, mut stored) = (Vec::new(), Vec::new());
+        for (column, held) in self.columns.iter().enumerate() {
             let field = self.field(arena, column);
-            stored.extend(Fold::all_for(arena.ty(field)).into_iter().map(|fold| fold.reducer(arena, field)));
+            bounds.extend(annotation(&held.expr, Field { side: Side::Inner, column }));
+            stored.extend(held.folds(arena.ty(field)).into_iter().map(|fold| fold.reducer(arena, field)));
         }
-        packed_spec((0..self.columns.len()).map(|column| Field { side: Side::Inner, column }), &stored)
+        packed_spec(bounds, &stored)
     }
 
     /// The tree's own copy of a table column, which is faster to read than the table's.

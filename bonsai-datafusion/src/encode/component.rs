@@ -4,6 +4,7 @@ use std::fmt;
 use std::hash::Hash;
 use std::sync::Arc;
 
+use bonsai_planner::internal::SHAPE_FIELDS;
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BinaryViewArray, Int64Array, RecordBatch, UInt64Array,
 };
@@ -29,6 +30,8 @@ pub(crate) enum Part {
     Nanoseconds,
     /// Of a string: bytes that sort just after all strings that start with it.
     AfterPrefix,
+    /// Of a geometry: one of the planner's `SHAPE_FIELDS`. Those are computed together, and not as expressions.
+    Shape(usize),
 }
 
 impl Part {
@@ -49,6 +52,11 @@ impl Part {
         Arc::new(Component { whole: Arc::clone(whole), part: self })
     }
 
+    /// Undoes [`Part::of`].
+    pub fn within(expr: &Expr) -> Option<(&Expr, Part)> {
+        expr.downcast_ref::<Component>().map(|component| (&component.whole, component.part))
+    }
+
     fn extract(self, whole: &ArrayRef) -> Result<ArrayRef> {
         let whole = cast(whole, plain_type(whole.data_type()))?;
         Ok(match self {
@@ -57,6 +65,7 @@ impl Part {
                 let places = (0..lists.len()).map(|row| (row * lists.value_length() as usize + index) as u64);
                 take(lists.values(), &UInt64Array::new(places.collect(), lists.nulls().cloned()), None)?
             }
+            Part::Shape(_) => return internal_err!("a shape's field was computed alone"),
             Part::AfterPrefix => {
                 let bytes = cast(&whole, &DataType::BinaryView)?;
                 Arc::new(
@@ -90,6 +99,7 @@ impl fmt::Display for Part {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Part::Element(index) => write!(f, "[{}]", index + 1),
+            Part::Shape(index) => f.write_str([".xmin", ".ymin", ".xmax", ".ymax", ""][*index]),
             Part::AfterPrefix => f.write_str(".after_prefix"),
             _ => write!(f, ".{}", format!("{self:?}").to_lowercase()),
         }
@@ -126,6 +136,9 @@ impl PhysicalExpr for Component {
             (Part::Element(_), DataType::FixedSizeList(item, _)) => Ok(item.data_type().clone()),
             (Part::Element(_), other) => internal_err!("{other} has no elements"),
             (Part::AfterPrefix, _) => Ok(DataType::BinaryView),
+            (Part::Shape(index), _) => {
+                Ok(if SHAPE_FIELDS[index].is_float() { DataType::Float64 } else { DataType::UInt32 })
+            }
             _ => Ok(DataType::Int64),
         }
     }

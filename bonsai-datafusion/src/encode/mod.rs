@@ -7,9 +7,11 @@
 //! | Strings and binary | A rank |
 //! | Dictionaries | Their values |
 //! | Intervals, short fixed-size lists | A number for each component |
+//! | Geometry | Its box, and a number for its prepared outline |
 
 mod component;
 mod ranks;
+mod shapes;
 
 use std::sync::Arc;
 
@@ -22,6 +24,7 @@ use datafusion::common::Result;
 
 pub(crate) use component::{LONGEST_LIST, Part};
 pub(crate) use ranks::{Rank, Ranker, Texts};
+pub(crate) use shapes::{ShapeValues, annotation, is_outline, is_shape_field, shape_fields};
 
 use crate::exec::index_error;
 

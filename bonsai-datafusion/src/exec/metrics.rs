@@ -8,7 +8,7 @@ use datafusion::physical_plan::metrics::{
 /// One partition's counters.
 pub(crate) struct WorkMetrics {
     pub baseline: BaselineMetrics,
-    counts: [Count; 6],
+    counts: [Count; 7],
     compile_time: Time,
 }
 
@@ -21,6 +21,7 @@ impl WorkMetrics {
             "nodes_pruned",
             "nodes_included",
             "rows_tested",
+            "shapes_tested",
             "rows_undecided",
             "kernels_compiled",
         ];
@@ -39,6 +40,7 @@ impl WorkMetrics {
             c.nodes_pruned,
             c.nodes_included,
             c.rows_tested,
+            c.shapes_tested,
             c.rows_undecided,
             c.kernels_compiled,
         ];

@@ -15,7 +15,7 @@ use super::indexed::through_indexes;
 use super::{Attempt, Context, Decline, aggregate, decline, filtered_join, notes};
 use crate::catalog::can_gather;
 use crate::exec::Pipeline;
-use crate::join::{BonsaiJoinExec, Both, Fused, Hand, JoinPlan, LEAST_PAIRS, LEAST_SIDE, StockJoin};
+use crate::join::{BonsaiJoinExec, Both, Fused, Hand, JoinPlan, StockJoin};
 use crate::session::JoinStrategy;
 use crate::translate::{is_manageable, is_portable, substitute};
 use crate::{Expr, Plan};
@@ -129,13 +129,14 @@ pub(super) fn check(stock: &StockJoin) -> Attempt<()> {
 
 fn check_sizes(join: &JoinPlan) -> Attempt<()> {
     let [left, right] = join.stock.inputs.0.each_ref().map(most_rows);
+    let (least_side, least_pairs) = join.least_sizes();
     // However few rows search a declared index, they need not scan it.
-    let is_tiny = |rows: usize, other: Hand| rows < LEAST_SIDE && join.declared[other].is_none();
+    let is_tiny = |rows: usize, other: Hand| rows < least_side && join.declared[other].is_none();
     if join.settings.force {
         Ok(())
     } else if is_tiny(left, Hand::Right) || is_tiny(right, Hand::Left) {
         decline(format!("one side has at most {} rows, so a tree would not pay", left.min(right)))
-    } else if left.saturating_mul(right) < LEAST_PAIRS {
+    } else if left.saturating_mul(right) < least_pairs {
         decline(format!("there are at most {} pairs, so a tree would not pay", left * right))
     } else {
         Ok(())

@@ -9,6 +9,7 @@ use super::{Attempt, Context, Decline, decline};
 use crate::Expr;
 use crate::catalog::IndexScope;
 use crate::exec::{Folded, IndexedRows, ScanOutput};
+use crate::join::SHAPE_COST;
 use crate::translate::{has_subquery, is_manageable, is_portable, substitute, translate, translate_all};
 
 // Costs are in units of one row of a stock scan and filter, about a nanosecond.
@@ -112,7 +113,10 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
         _ => (traversing + read_cost(&rows, rows.columns_of_matches()) * estimate.matches, estimate.matches),
     };
     // Stock copies the rows that match, too.
-    if cost > table_rows + COPY_COST * estimate.matches && !context.settings.force {
+    let has_shapes =
+        arena.has_shapes(predicate) || best.is_some_and(|best| arena.has_shapes(best.order.metric));
+    let scanning = if has_shapes { SHAPE_COST as f64 * table_rows } else { table_rows };
+    if cost > scanning + COPY_COST * estimate.matches && !context.settings.force {
         let share = (100.0 * (estimate.rows_tested + estimate.matches) / table_rows).min(100.0);
         return decline(format!(
             "a scan is cheaper: index {} would leave up to {share:.0}% of the rows to read",

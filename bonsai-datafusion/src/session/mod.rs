@@ -17,12 +17,13 @@ pub(crate) use settings::{JoinStrategy, Settings};
 use crate::catalog::{Catalog, ListIndexes};
 use crate::rewrite::BonsaiRewrites;
 use crate::rule::BonsaiRule;
+use crate::spatial;
 use planner::BonsaiPlanner;
 
 /// Bonsai's additions to [`SessionContext`]. It cannot be implemented for other types.
 pub trait BonsaiExt: Sized + sealed::Sealed {
-    /// Adds Bonsai's optimizer rule, its settings and `bonsai_indexes()` to this context and its
-    /// clones. A second call changes nothing.
+    /// Adds Bonsai's optimizer rule, its settings, its functions and GeoParquet to this context and
+    /// its clones. A second call changes nothing.
     ///
     /// The context keeps its tables, settings, functions, rules and query planner. It loses its
     /// prepared statements, which DataFusion offers no way to carry over.
@@ -102,6 +103,7 @@ fn install(old: &SessionState) -> Result<SessionState> {
     for function in shadowed_first(old.window_functions()) {
         state.register_udwf(function)?;
     }
+    spatial::register(&mut state)?;
     Ok(state)
 }
 

@@ -124,7 +124,7 @@ fn apply_option(option: &ast::Expr, definition: &mut Definition) -> Result<()> {
         },
         ("volume", "box") => {}
         ("volume", "sphere") => {
-            return not_impl_err!("volume = 'sphere' needs a shape key; scalar keys use 'box'");
+            return not_impl_err!("volume = 'sphere' is not supported; scalars and 2D geometry use 'box'");
         }
         ("volume", _) => return plan_err!("volume must be 'box' or 'sphere', not {right}"),
         _ => return plan_err!("unknown index option {left}; there are leaf_size and volume"),

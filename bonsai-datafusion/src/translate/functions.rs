@@ -14,6 +14,7 @@ use super::{Formula, Translator, arithmetic_type};
 use crate::Expr;
 use crate::bound_rule::RuledCall;
 use crate::encode::held_type;
+use crate::spatial::{Action, SpatialFunction, spatial_tests};
 
 /// Takes the arguments and the result's type.
 type Rule = for<'a> fn(&Translator<'a>, &[Expr], &DataType) -> Option<Formula<'a>>;
@@ -65,7 +66,7 @@ static RULES: LazyLock<HashMap<String, (Arc<ScalarUDF>, Rule)>> = LazyLock::new(
 
 /// The names of the built-in functions that have a rule, in no order.
 pub fn ruled_functions() -> impl Iterator<Item = &'static str> {
-    RULES.keys().map(String::as_str)
+    RULES.keys().map(String::as_str).chain(spatial_tests())
 }
 
 impl<'a> Translator<'a> {
@@ -75,6 +76,9 @@ impl<'a> Translator<'a> {
                 call.args().iter().map(|x| Some(self.expr(x)?.real())).collect::<Option<Vec<_>>>()?;
             let (first, rest) = arguments.split_first()?;
             return Some(first.call(Foreign::new(Arc::new(ruled)), rest).cast(held_type(result)?));
+        }
+        if let Some(SpatialFunction { action: Action::Test(test), .. }) = SpatialFunction::of(call.fun()) {
+            return self.spatial(*test, call.args());
         }
         // A user's function may have taken the name.
         let (_, rule) = RULES.get(call.fun().name()).filter(|(builtin, _)| *call.fun() == **builtin)?;

@@ -12,6 +12,7 @@ mod lists;
 mod literal;
 mod ranking;
 mod rounding;
+mod spatial;
 mod subquery;
 mod text;
 mod time;

@@ -2,6 +2,9 @@
 
 mod native;
 mod packed;
+mod shapes;
+
+use std::sync::Arc;
 
 use arrow::array::{Array, ArrayData, ArrayRef, make_array};
 use arrow::buffer::{Buffer, NullBuffer};
@@ -11,8 +14,10 @@ use bonsai_planner::internal::{Facts, Kinds, Range, Type, Value};
 
 pub(crate) use native::{Native, with_native};
 pub(crate) use packed::Packed;
+pub use shapes::ShapeColumns;
 
 use crate::error::IndexError;
+use crate::shape::Outlines;
 
 /// The numeric type that holds a key of `data_type` in the same order.
 pub fn key_type(data_type: &DataType) -> Option<Type> {
@@ -40,6 +45,8 @@ pub struct Values {
     buffer: Buffer,
     nulls: Option<NullBuffer>,
     facts: Facts,
+    /// What the numbers stand for, if they are the last field of a shape.
+    outlines: Option<Outlines>,
 }
 
 impl Values {
@@ -55,14 +62,14 @@ impl Values {
         let buffer = data.buffers()[0].slice_with_length(data.offset() * width, data.len() * width);
         let nulls = data.nulls().filter(|nulls| nulls.null_count() > 0).cloned();
         let facts = with_native!(ty, T => find_facts::<T>(buffer.typed_data(), nulls.as_ref()));
-        Ok(Self { data_type: data.data_type().clone(), ty, buffer, nulls, facts })
+        Ok(Self { data_type: data.data_type().clone(), ty, buffer, nulls, facts, outlines: None })
     }
 
     /// A stand-in for a key that could not be computed.
     pub fn failed(ty: Type, len: usize) -> Self {
         let buffer = with_native!(ty, T => Buffer::from_vec(vec![T::default(); len]));
         let facts = Facts { kinds: Kinds::FAILED, range: ty.range() };
-        Self { data_type: DataType::Null, ty, buffer, nulls: None, facts }
+        Self { data_type: DataType::Null, ty, buffer, nulls: None, facts, outlines: None }
     }
 
     pub fn facts(&self) -> Facts {
@@ -77,7 +84,17 @@ impl Values {
     /// Whether the two hold the same bits in the same order.
     pub fn same_as(&self, other: &Self) -> bool {
         (&self.data_type, self.facts, &self.nulls) == (&other.data_type, other.facts, &other.nulls)
+            && self.outlines.as_ref().map(Arc::as_ptr) == other.outlines.as_ref().map(Arc::as_ptr)
             && (self.buffer.ptr_eq(&other.buffer) || self.buffer == other.buffer)
+    }
+
+    /// Whether the two are one in memory, as the corners of points are.
+    pub fn is_shared_with(&self, other: &Self) -> bool {
+        self.buffer.ptr_eq(&other.buffer) && self.same_as(other)
+    }
+
+    pub(crate) fn outlines(&self) -> Option<&Outlines> {
+        self.outlines.as_ref()
     }
 
     pub(crate) fn ty(&self) -> Type {

@@ -120,7 +120,7 @@ floats!(f32 F32 u32 f64 F64 u64);
 macro_rules! with_native {
     ($ty:expr, $T:ident => $body:expr) => {
         $crate::column::with_native!($ty, $T => $body;
-            I8 => i8, I16 => i16, I32 => i32, I64 => i64, Bool | U8 => u8, U16 => u16, U32 => u32, U64 => u64,
+            I8 => i8, I16 => i16, I32 => i32, I64 => i64, Bool | Shape | U8 => u8, U16 => u16, U32 => u32, U64 => u64,
             F32 => f32, F64 => f64)
     };
     ($ty:expr, $T:ident => $body:expr; $($($variant:ident)|+ => $native:ty),*) => {

@@ -1,9 +1,12 @@
 //! Numbers of one type, as kernels read them.
 
+use std::sync::Arc;
+
 use arrow::buffer::Buffer;
 use bonsai_planner::internal::Type;
 
 use super::Native;
+use crate::shape::{Outline, Outlines};
 use crate::tree::WIDTH;
 
 /// A kernel reads whole vectors, so spare elements follow the last.
@@ -12,6 +15,8 @@ pub(crate) struct Packed {
     ty: Type,
     len: usize,
     buffer: Buffer,
+    /// What the numbers stand for, if they are the last field of a shape.
+    pub outlines: Option<Outlines>,
 }
 
 impl Packed {
@@ -26,7 +31,7 @@ impl Packed {
         let len = values.len();
         values.reserve_exact(Self::PADDING);
         values.resize(len + Self::PADDING, T::default());
-        Self { ty: T::TYPE, len, buffer: Buffer::from_vec(values) }
+        Self { ty: T::TYPE, len, buffer: Buffer::from_vec(values), outlines: None }
     }
 
     pub fn ty(&self) -> Type {
@@ -49,6 +54,10 @@ impl Packed {
     }
 
     pub fn bytes(&self) -> usize {
-        self.buffer.capacity()
+        // Rows that hold one value share its outline.
+        let outlines = self.outlines.iter().flat_map(|outlines| outlines.iter());
+        let share =
+            |outline: &Arc<Outline>| size_of_val(outline) + outline.bytes() / Arc::strong_count(outline);
+        self.buffer.capacity() + outlines.map(share).sum::<usize>()
     }
 }

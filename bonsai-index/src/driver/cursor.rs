@@ -6,12 +6,13 @@ use bonsai_planner::internal::{Best, Side};
 
 use super::leaders::Leaders;
 use super::queues::{Queues, take_all_lanes, take_first_lanes};
+use super::refine::Refining;
 use super::search::Search;
 use super::traversal::{Action, Guard, Level, Routine};
 use super::{Accumulators, Block, Counters, Found, Pairs, Slots, Traversal, Work};
 use crate::column::Packed;
 use crate::error::IndexError;
-use crate::kernel::{Item, Scratch};
+use crate::kernel::{Item, Kernel, Scratch};
 use crate::tree::{Measure, Span, Tree};
 
 /// Items in one call of a kernel.
@@ -23,8 +24,7 @@ pub struct Cursor {
     pub(super) traversal: Arc<Traversal>,
     pub(super) outer: Option<Tree>,
     pub(super) inner: Tree,
-    /// Each level's kernel inputs.
-    inputs: [Vec<Packed>; 3],
+    pub(super) inputs: [Inputs; 3],
     pub(super) queues: Queues,
     /// Whether matches go to `found`.
     pub(super) reports: bool,
@@ -33,14 +33,22 @@ pub struct Cursor {
     pub counters: Counters,
     buffers: Buffers,
     pub(super) scratch: Scratch,
+    pub(super) refining: Refining,
     pub(super) search: Option<Search>,
+}
+
+/// What a level's kernels read.
+#[derive(Default)]
+pub(super) struct Inputs {
+    kernel: Vec<Packed>,
+    pub refinement: Vec<Packed>,
 }
 
 #[derive(Default)]
 pub(super) struct Buffers {
     batch: Vec<Item>,
     live: Vec<u16>,
-    masks: Vec<u16>,
+    pub masks: Vec<u16>,
     pub selected: Vec<u16>,
     pub descending: Vec<u16>,
     chosen: Vec<Item>,
@@ -56,10 +64,13 @@ impl Cursor {
         work: Work,
         slots: Slots,
     ) -> Result<Self, IndexError> {
-        let mut inputs: [Vec<Packed>; 3] = Default::default();
+        let mut inputs: [Inputs; 3] = Default::default();
         for (inputs, routine) in inputs.iter_mut().zip(&traversal.routines) {
             if let Some(routine) = routine {
-                *inputs = bind(routine, outer, inner)?;
+                inputs.kernel = bind(&routine.kernel, outer, inner)?;
+                if let Some(refinement) = &routine.refinement {
+                    inputs.refinement = bind(refinement, outer, inner)?;
+                }
             }
         }
         check_reductions(traversal, inner)?;
@@ -85,6 +96,7 @@ impl Cursor {
             counters: Counters::default(),
             buffers: Buffers::default(),
             scratch: Scratch::default(),
+            refining: Refining::default(),
         })
     }
 
@@ -161,7 +173,7 @@ impl Cursor {
                 self.counters.compiled(time);
             }
             buffers.masks.resize(kernel.tape().outputs.len() * items.len(), 0);
-            kernel.run(&self.inputs[level as usize], items, &mut buffers.masks, &mut self.scratch);
+            kernel.run(&self.inputs[level as usize].kernel, items, &mut buffers.masks, &mut self.scratch);
         }
         count_lanes(&buffers.live)
     }
@@ -174,6 +186,7 @@ impl Cursor {
         batch.clear();
         batch.extend(queue.drain(queue.len().saturating_sub(BATCH)..));
         let tested = self.test(level, &batch, &mut buffers);
+        self.refine(level, &batch, None, &mut buffers);
         buffers.batch = batch;
 
         let mut acted = 0;
@@ -326,8 +339,8 @@ fn count_lanes(masks: &[u16]) -> u64 {
     masks.iter().fold(0u16, |total, mask| total.wrapping_add(mask.count_ones() as u16)).into()
 }
 
-fn bind(routine: &Routine, outer: Option<&Tree>, inner: &Tree) -> Result<Vec<Packed>, IndexError> {
-    let bound = routine.kernel.tape().inputs.iter().map(|input| {
+fn bind(kernel: &Kernel, outer: Option<&Tree>, inner: &Tree) -> Result<Vec<Packed>, IndexError> {
+    let bound = kernel.tape().inputs.iter().map(|input| {
         let tree = if input.field.side == Side::Inner { Some(inner) } else { outer };
         let packed = tree.and_then(|tree| tree.columns.get(input.field.column)?.part(input.part));
         let packed = packed.filter(|packed| packed.ty() == input.ty).cloned();

@@ -7,6 +7,7 @@ use super::traversal::Level;
 pub struct Estimate {
     pub nodes_visited: f64,
     pub rows_tested: f64,
+    pub shapes_tested: f64,
     pub rows_undecided: f64,
     pub matches: f64,
     /// Of the matches, those in subtrees that are taken whole.
@@ -41,6 +42,7 @@ impl Cursor {
         Estimate {
             nodes_visited: self.counters.nodes_visited as f64,
             rows_tested: self.counters.rows_tested as f64,
+            shapes_tested: self.counters.shapes_tested as f64,
             rows_undecided: self.counters.rows_undecided as f64,
             matches: self.found.pairs.len() as f64,
             included: 0.0,
@@ -64,6 +66,7 @@ impl Cursor {
         let in_blocks: f64 = self.found.blocks.iter().map(|block| f64::from(block.inner.len)).sum();
         estimate.nodes_visited += weight * counters.nodes_visited as f64;
         estimate.rows_tested += weight * counters.rows_tested as f64;
+        estimate.shapes_tested += weight * counters.shapes_tested as f64;
         estimate.rows_undecided += weight * counters.rows_undecided as f64;
         estimate.included += weight * in_blocks;
         estimate.matches += weight * (in_blocks + self.found.pairs.len() as f64);

@@ -10,6 +10,7 @@ mod estimate;
 mod found;
 mod leaders;
 mod queues;
+mod refine;
 mod search;
 mod traversal;
 
@@ -44,6 +45,8 @@ pub struct Counters {
     /// Nodes whose rows all matched, with no test.
     pub nodes_included: u64,
     pub rows_tested: u64,
+    /// Nodes and rows that boxes did not settle, and so were tested against a shape itself.
+    pub shapes_tested: u64,
     /// Tested rows that were left to the host.
     pub rows_undecided: u64,
     pub kernels_compiled: u64,

@@ -82,6 +82,7 @@ impl Cursor {
     pub(super) fn search_step(&mut self, search: &mut Search, buffers: &mut Buffers) -> bool {
         for items in std::mem::take(&mut search.confirmed).chunks(BATCH) {
             self.test(Level::RowRows, items, buffers);
+            self.refine(Level::RowRows, items, Some(&search.leaders), buffers);
             items
                 .iter()
                 .enumerate()
@@ -185,6 +186,7 @@ impl Cursor {
     /// Tests nodes, and sets `buffers.descending` to the lanes that are worth a visit.
     fn search_nodes(&mut self, leaders: &mut Leaders, level: Level, items: &[Item], buffers: &mut Buffers) {
         let tested = self.test(level, items, buffers);
+        self.refine(level, items, Some(leaders), buffers);
         buffers.descending.clear();
         buffers.descending.resize(items.len(), 0);
         for (guard, action) in self.routine(level).iter().flat_map(|routine| &routine.branches) {
@@ -212,6 +214,7 @@ impl Cursor {
 
     fn search_rows(&mut self, leaders: &mut Leaders, items: &[Item], buffers: &mut Buffers) {
         self.counters.rows_tested += self.test(Level::RowRows, items, buffers);
+        self.refine(Level::RowRows, items, Some(leaders), buffers);
         let traversal = std::sync::Arc::clone(&self.traversal);
         for (guard, action) in
             traversal.routines[Level::RowRows as usize].iter().flat_map(|routine| &routine.branches)

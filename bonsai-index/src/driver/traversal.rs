@@ -1,6 +1,8 @@
 //! Turns each arm of a TTIR program into a kernel, and the actions that its masks select.
 
-use bonsai_planner::internal::{Arena, Arm, Condition, Content, ExprId, Program, Side, Stmt, Test, Update};
+use bonsai_planner::internal::{
+    Arena, Arm, Condition, Content, ExprId, Program, Side, Stmt, Test, Update, without_probes,
+};
 
 use super::Counters;
 use crate::error::IndexError;
@@ -43,7 +45,10 @@ pub(super) struct Guard {
 }
 
 pub(super) struct Routine {
+    /// With every probe of a shape left unsure.
     pub kernel: Kernel,
+    /// The same outputs with the probes, if there are any, for the lanes that `kernel` leaves open.
+    pub refinement: Option<Kernel>,
     pub branches: Vec<(Guard, Action)>,
 }
 
@@ -77,8 +82,8 @@ impl Traversal {
                     .flat_map(|scores| [scores.best, if reads_worst { scores.worst } else { scores.best }])
                     .collect();
                 scores.dedup();
-                let kernel = Kernel::new(Tape::new(&program.arena, &reader.conditions, &scores)?);
-                routines[level as usize] = Some(Routine { kernel, branches: reader.branches });
+                let (kernel, refinement) = kernels(&program.arena, &reader.conditions, &scores)?;
+                routines[level as usize] = Some(Routine { kernel, refinement, branches: reader.branches });
             }
         }
         Ok(Self { program, routines, measures, compile })
@@ -132,6 +137,19 @@ impl std::fmt::Debug for Traversal {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(&self.program.display())
     }
+}
+
+fn kernels(
+    arena: &Arena,
+    conditions: &[ExprId],
+    scores: &[ExprId],
+) -> Result<(Kernel, Option<Kernel>), IndexError> {
+    let full = Kernel::new(Tape::new(arena, conditions, scores)?);
+    let Some((arena, cheap)) = without_probes(arena, &[conditions, scores].concat()) else {
+        return Ok((full, None));
+    };
+    let (conditions, scores) = cheap.split_at(conditions.len());
+    Ok((Kernel::new(Tape::new(&arena, conditions, scores)?), Some(full)))
 }
 
 fn level(program: &Program, arm: &Arm) -> Option<Level> {

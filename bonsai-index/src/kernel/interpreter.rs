@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use bonsai_planner::internal::MOST_OPERANDS;
+use bonsai_planner::internal::{MOST_OPERANDS, Op, Probe, UNSURE};
 
 use super::tape::{Instruction, Step, Tape};
 use super::{Backend, Item, Scratch};
 use crate::column::{Native, Packed, with_native};
+use crate::shape::answer;
 use crate::tree::WIDTH;
 
 /// Few enough items that the registers stay in cache.
@@ -67,13 +68,39 @@ impl Interpreter {
                 for (operand, step) in operands.iter_mut().zip(steps) {
                     *operand = &earlier[step * REGISTER..][used.clone()];
                 }
-                op.evaluate(self.tape.operand_type(steps), &operands[..steps.len()], out);
+                match *op {
+                    Op::Probe(probe) => {
+                        self.probe(probe, steps, inputs, &operands, step.varying.then_some(items), out)
+                    }
+                    _ => op.evaluate(self.tape.operand_type(steps), &operands[..steps.len()], out),
+                }
             }
         }
         if !step.varying {
             let (lanes, uniform) = register.split_at_mut(LANES);
             let (lanes, _) = lanes.as_chunks_mut::<WIDTH>();
             lanes.iter_mut().zip(&uniform[..items.len()]).for_each(|(lanes, &value)| lanes.fill(value));
+        }
+    }
+
+    /// Probes are costly, so of `varying` items only the live lanes get an answer.
+    fn probe(
+        &self,
+        probe: Probe,
+        steps: &[usize],
+        inputs: &[Packed],
+        operands: &[&[u64]],
+        varying: Option<&[Item]>,
+        out: &mut [u64],
+    ) {
+        let outlines = [0, 3].map(|operand| match self.tape.steps[steps[operand]].instruction {
+            Instruction::Load(input) => inputs[input].outlines.as_deref().unwrap_or_default(),
+            _ => &self.tape.outlines,
+        });
+        for (lane, out) in out.iter_mut().enumerate() {
+            let is_live = varying.is_none_or(|items| items[lane / WIDTH].live >> (lane % WIDTH) & 1 == 1);
+            let found = is_live.then(|| answer(probe, |operand| operands[operand][lane], outlines));
+            *out = found.flatten().unwrap_or(UNSURE).to_bits();
         }
     }
 }

@@ -109,6 +109,7 @@ impl Script {
     fn run<B: Backend>(self, outputs: Vec<usize>, items: &[Item]) -> (Vec<u16>, Vec<[f64; WIDTH]>) {
         let mut masks = vec![0; outputs.len() * items.len()];
         let backend = B::prepare(&Arc::new(Tape {
+            outlines: Arc::default(),
             inputs: self.inputs,
             steps: self.steps,
             outputs,

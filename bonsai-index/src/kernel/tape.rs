@@ -1,10 +1,12 @@
 //! A kernel's conditions as straight-line code, the form that both back ends start from.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use bonsai_planner::internal::{Arena, ExprId, Field, Node, Op, Part, Side, Type};
 
 use crate::error::IndexError;
+use crate::shape::Outlines;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Input {
@@ -38,12 +40,18 @@ pub(crate) struct Tape {
     pub outputs: Vec<usize>,
     /// The steps whose `f64` values are returned too.
     pub scores: Vec<usize>,
+    /// What a constant stands for as the outline in a probe.
+    pub outlines: Outlines,
 }
 
 impl Tape {
     pub fn new(arena: &Arena, conditions: &[ExprId], scores: &[ExprId]) -> Result<Self, IndexError> {
+        let outlines = arena.outlines().iter().map(|outline| Arc::clone(outline).downcast().ok());
+        let outlines = outlines
+            .collect::<Option<_>>()
+            .ok_or_else(|| IndexError::Mismatch("a constant is no outline".to_owned()))?;
         let mut tape =
-            Self { inputs: Vec::new(), steps: Vec::new(), outputs: Vec::new(), scores: Vec::new() };
+            Self { inputs: Vec::new(), steps: Vec::new(), outputs: Vec::new(), scores: Vec::new(), outlines };
         let mut step_of: HashMap<ExprId, usize> = HashMap::new();
         for id in arena.reachable(&[conditions, scores].concat()) {
             let ty = arena.ty(id);

@@ -58,7 +58,9 @@ impl TreeColumn {
         build: &Build,
     ) -> Result<Self, IndexError> {
         let (layout, input) = (&*ordered.layout, source.slice::<T>());
-        let values = ordered.values_of(source).map_or_else(|| gather(layout, build, |row| input[row]), Ok)?;
+        let mut values =
+            ordered.values_of(source).map_or_else(|| gather(layout, build, |row| input[row]), Ok)?;
+        values.outlines = source.outlines().cloned();
         let kinds = || gather(layout, build, |row| source.kind::<T>(row).bits());
         let mut column = Self {
             data_type: source.data_type().clone(),

@@ -76,6 +76,11 @@ impl Layout {
         if rows.max(rows / leaf_size * 2) > u32::MAX as usize - 4 * WIDTH {
             return Err(IndexError::TooManyRows(rows));
         }
+        // Outlines' numbers have no order, and a point's box has one corner.
+        let is_new = |(at, key): &(usize, &&Values)| {
+            key.outlines().is_none() && !keys[..*at].iter().any(|earlier| earlier.is_shared_with(key))
+        };
+        let keys = &keys.iter().enumerate().filter(is_new).map(|(_, &key)| key).collect::<Vec<_>>();
         let Order { row_numbers, subtrees, keys: ordered } = order(rows, keys, groups, leaf_size, build)?;
         let ordered =
             keys.iter().zip(ordered).filter_map(|(&key, ordered)| Some((key.clone(), ordered?))).collect();

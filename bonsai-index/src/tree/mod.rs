@@ -14,7 +14,7 @@ mod split;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use bonsai_planner::internal::{Annotation, Content, Field, Reducer, TreeSpec, Variant};
+use bonsai_planner::internal::{Annotation, Content, Reducer, TreeSpec, Variant};
 
 pub(crate) use column::Stored;
 pub use column::{Summary, TreeColumn};
@@ -22,6 +22,7 @@ pub use layout::{Groups, Layout, Ordered};
 pub use measure::{Fold, Measure};
 pub use order::ordering_bytes;
 
+use crate::column::Values;
 use crate::error::IndexError;
 
 /// The most children of a node, and the number of lanes that a kernel tests at once.
@@ -37,8 +38,30 @@ pub struct Tree {
 }
 
 impl Tree {
+    /// Bounds each of `sources`, and stores its `folds`. Columns that are one in memory stay one.
+    pub fn new(
+        ordered: &Ordered,
+        sources: &[Values],
+        folds: &[Vec<Fold>],
+        build: &Build,
+    ) -> Result<Self, IndexError> {
+        let mut columns: Vec<Arc<TreeColumn>> = Vec::new();
+        for (source, own_folds) in sources.iter().zip(folds) {
+            let twin =
+                (0..columns.len()).find(|&at| sources[at].is_shared_with(source) && folds[at] == *own_folds);
+            columns.push(match twin {
+                Some(twin) => Arc::clone(&columns[twin]),
+                None => Arc::new(TreeColumn::new(ordered, source, Summary::BoundsAnd(own_folds), build)?),
+            });
+        }
+        Ok(Self { layout: Arc::clone(&ordered.layout), columns })
+    }
+
     pub fn bytes(&self) -> usize {
-        self.layout.bytes() + self.columns.iter().map(|column| column.bytes()).sum::<usize>()
+        let is_first =
+            |at: &usize| !self.columns[..*at].iter().any(|other| Arc::ptr_eq(other, &self.columns[*at]));
+        self.layout.bytes()
+            + (0..self.columns.len()).filter(is_first).map(|at| self.columns[at].bytes()).sum::<usize>()
     }
 }
 
@@ -125,9 +148,9 @@ impl Build {
 }
 
 /// The spec of a packed tree. A leaf is a `Node` whose one child is its `Rows`.
-pub fn packed_spec(bounded: impl IntoIterator<Item = Field>, stored: &[Reducer]) -> TreeSpec {
+pub fn packed_spec(bounds: impl IntoIterator<Item = Annotation>, stored: &[Reducer]) -> TreeSpec {
     let node = Variant::new("Node", Content::Children, "children")
-        .with(bounded.into_iter().map(Annotation::Bounds))
+        .with(bounds)
         .with([Annotation::Count])
         .with(stored.iter().copied().map(Annotation::Reduction));
     TreeSpec::new("Packed", [vec![node], list_spec().variants].concat())

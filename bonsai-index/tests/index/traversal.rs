@@ -71,8 +71,10 @@ fn traversal(
         }
         _ => (Vec::new(), false),
     };
-    let outer_spec = if dual { packed_spec(fields(Side::Outer), &[]) } else { list_spec() };
-    let inner_spec = packed_spec(fields(Side::Inner), if stored { &reducers } else { &[] });
+    let outer_spec =
+        if dual { packed_spec(fields(Side::Outer).map(Annotation::Bounds), &[]) } else { list_spec() };
+    let inner_spec =
+        packed_spec(fields(Side::Inner).map(Annotation::Bounds), if stored { &reducers } else { &[] });
     let pairs =
         Query::Set(Side::Outer, outer_spec).product(Query::Set(Side::Inner, inner_spec)).filter(near[0]);
     let query = match goal {
@@ -86,7 +88,7 @@ fn traversal(
 }
 
 /// Runs to the end, and returns the pairs as row numbers.
-fn finish(cursor: &mut Cursor, outer: &Tree, inner: &Tree) -> Vec<(usize, usize)> {
+pub fn finish(cursor: &mut Cursor, outer: &Tree, inner: &Tree) -> Vec<(usize, usize)> {
     let (mut found, mut more) = (Vec::new(), true);
     while more || !cursor.found.blocks.is_empty() || !cursor.found.pairs.is_empty() {
         more = more && cursor.advance(100);

@@ -1,5 +1,6 @@
 //! What an expression can be over some rows. Every flag means "for some row, perhaps".
 
+use super::Volume;
 use crate::expr::{Term, Terms, Type, Value};
 use crate::ops::{Primitive, Sign};
 
@@ -7,6 +8,7 @@ use crate::ops::{Primitive, Sign};
 pub(crate) enum Bounds<'a> {
     Truth(Truth<'a>),
     Number(Number<'a>),
+    Shape(Volume<'a>),
 }
 
 #[derive(Clone, Copy)]
@@ -38,6 +40,8 @@ impl<'a> Bounds<'a> {
         if ty == Type::Bool {
             return Bounds::Truth(Truth { yes: can, no: can, null: can, fail: can });
         }
+        // Rules find no volume in these, so a shape's functions have no rule either.
+        let ty = if ty == Type::Shape { Type::U8 } else { ty };
         let (range, nan) = (ty.range(), terms.truth(ty.is_float()));
         let (lo, hi) = (terms.literal(range.lo), terms.literal(range.hi));
         Bounds::Number(Number {
@@ -55,14 +59,21 @@ impl<'a> Bounds<'a> {
     pub fn truth(self) -> Option<Truth<'a>> {
         match self {
             Bounds::Truth(truth) => Some(truth),
-            Bounds::Number(_) => None,
+            _ => None,
         }
     }
 
     pub fn number(self) -> Option<Number<'a>> {
         match self {
             Bounds::Number(number) => Some(number),
-            Bounds::Truth(_) => None,
+            _ => None,
+        }
+    }
+
+    pub fn shape(self) -> Option<Volume<'a>> {
+        match self {
+            Bounds::Shape(volume) => Some(volume),
+            _ => None,
         }
     }
 
@@ -71,10 +82,20 @@ impl<'a> Bounds<'a> {
         let Truth { yes, no, null, fail } = match self {
             Bounds::Number(number) => return number,
             Bounds::Truth(truth) => truth,
+            Bounds::Shape(volume) => return Self::anything(volume.solid.terms, Type::Shape).as_number(),
         };
         let [zero, one] = [0, 1].map(|number| yes.terms.literal(Value::whole(Type::U8, number)));
         let (lo, hi, never) = (no.select(zero, one), yes.select(one, zero), yes.terms.truth(false));
         Number { lo, hi, exact: false, number: yes | no, null, low_nan: never, high_nan: never, fail }
+    }
+}
+
+impl<'a> Truth<'a> {
+    /// Where `condition` holds, it counts as an expression with no rule.
+    pub fn anything_if(self, condition: Term<'a>) -> Self {
+        let [yes, no, null, fail] =
+            [self.yes, self.no, self.null, self.fail].map(|flag| flag | condition.guard());
+        Self { yes, no, null, fail }
     }
 }
 

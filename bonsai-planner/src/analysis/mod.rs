@@ -6,6 +6,7 @@
 mod bounds;
 mod facts;
 mod score;
+mod volume;
 
 use std::collections::HashMap;
 
@@ -13,6 +14,7 @@ pub(crate) use bounds::{Bounds, Number, Truth, library_error};
 pub use facts::{Facts, Kinds};
 pub(crate) use score::is_constant;
 pub use score::{Order, Scores};
+pub(crate) use volume::{Reach, Volume};
 
 use crate::error::PlanError;
 use crate::expr::{Arena, ExprId, Field, Node, Part, Term, Terms, Type, Value};
@@ -75,8 +77,10 @@ fn with_bounds<T>(
     let terms = Terms::new(std::mem::take(arena), matches!(assumptions, Assumptions::Facts(_)));
     let most_terms = terms.len() + MOST_TERMS;
     let mut bounds: HashMap<ExprId, Bounds<'_>> = HashMap::new();
+    // For each expression, where a formula beneath it is void.
+    let mut voids: HashMap<ExprId, Term<'_>> = HashMap::new();
     for id in order {
-        let term = terms.get(id);
+        let (term, mut void) = (terms.get(id), terms.truth(false));
         let found = match term.node() {
             Node::Literal(value) => Some(literal(&terms, value.ty(), Some(value))),
             Node::Null(ty) => Some(literal(&terms, ty, None)),
@@ -91,10 +95,25 @@ fn with_bounds<T>(
             Node::Call(op, _) if terms.len() > most_terms && !matches!(op, Op::Logic(_)) => None,
             Node::Call(op, ids) => {
                 let operands: Vec<_> = ids.iter().map(|id| bounds[id]).collect();
-                op.operator().bound(&operands, matches!(ids[..], [a, b] if a == b))
+                void = ids
+                    .iter()
+                    .map(|id| voids[id])
+                    .chain(op.operator().voids(&operands))
+                    .fold(void, |any, next| any | next);
+                match op.operator().bound(&operands, matches!(ids[..], [a, b] if a == b)) {
+                    // Only tests and the root need to know, and each guard costs terms.
+                    Some(Bounds::Truth(test)) if !matches!(op, Op::Logic(_)) => {
+                        Some(Bounds::Truth(test.anything_if(void)))
+                    }
+                    Some(Bounds::Number(number)) if id == root => {
+                        Some(Bounds::Number(number.anything_if(void)))
+                    }
+                    other => other,
+                }
             }
             Node::Opaque { .. } | Node::Input { .. } => None,
         };
+        voids.insert(id, void);
         bounds.insert(id, found.unwrap_or_else(|| Bounds::anything(&terms, term.ty())));
     }
     let derived = derive(bounds[&root]);

@@ -63,6 +63,7 @@ impl Arena {
                 let operands: Vec<_> = (0..operands.len()).map(|i| operand(i, &|_| true)).collect();
                 atom(format!("{name}({})", operands.join(", ")))
             }
+            Notation::Name(name) => atom(name),
             Notation::Prefix(symbol) => {
                 (format!("{symbol}{}", operand(0, &|p| p == Precedence::Atom)), Precedence::Prefix)
             }

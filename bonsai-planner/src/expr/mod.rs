@@ -8,7 +8,9 @@ mod display;
 mod term;
 mod value;
 
+use std::any::Any;
 use std::collections::HashMap;
+use std::sync::Arc;
 
 pub(crate) use term::{Term, Terms};
 pub(crate) use value::lane_of;
@@ -89,6 +91,8 @@ pub struct Arena {
     entries: Vec<Entry>,
     ids: HashMap<Node, ExprId>,
     names: HashMap<Field, String>,
+    /// Of constant shapes, in a form that only kernels know.
+    outlines: Vec<Arc<dyn Any + Send + Sync>>,
 }
 
 impl Arena {
@@ -134,6 +138,16 @@ impl Arena {
         self.intern(Node::Opaque { label: label.to_owned(), ty, serial }, ty, None)
     }
 
+    /// The literal that stands for a constant shape's outline.
+    pub fn outline(&mut self, outline: Arc<dyn Any + Send + Sync>) -> ExprId {
+        self.outlines.push(outline);
+        self.literal(Value::int(Type::U32, self.outlines.len() as i128))
+    }
+
+    pub fn outlines(&self) -> &[Arc<dyn Any + Send + Sync>] {
+        &self.outlines
+    }
+
     /// Applies an operator, with no simplification.
     pub fn call(&mut self, op: Op, operands: &[ExprId]) -> Result<ExprId, PlanError> {
         let types: Vec<Type> = operands.iter().map(|&id| self.ty(id)).collect();
@@ -174,6 +188,17 @@ impl Arena {
     /// Whether some part of a query expression has no bound rule.
     pub fn has_opaque(&self, id: ExprId) -> bool {
         self.reachable(&[id]).iter().any(|&id| matches!(self.node(id), Node::Opaque { .. }))
+    }
+
+    pub fn has_operator(&self, roots: &[ExprId], is_wanted: impl Fn(&Op) -> bool) -> bool {
+        self.reachable(roots)
+            .into_iter()
+            .any(|id| matches!(self.node(id), Node::Call(op, _) if is_wanted(op)))
+    }
+
+    /// Whether a query expression is of shapes, and so costs far more for each row than arithmetic.
+    pub fn has_shapes(&self, id: ExprId) -> bool {
+        self.has_operator(&[id], |op| matches!(op, Op::Figure(_)))
     }
 
     /// Whether a query expression has only rules that are [cheap](Op::is_cheap).

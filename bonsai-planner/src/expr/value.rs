@@ -17,6 +17,8 @@ pub enum Type {
     U64,
     F32,
     F64,
+    /// Only a query expression has this type, and no lane holds one.
+    Shape,
 }
 
 impl Type {
@@ -51,7 +53,7 @@ impl Type {
             Type::Bool | Type::I8 | Type::U8 => 8,
             Type::I16 | Type::U16 => 16,
             Type::I32 | Type::U32 | Type::F32 => 32,
-            Type::I64 | Type::U64 | Type::F64 => 64,
+            Type::I64 | Type::U64 | Type::F64 | Type::Shape => 64,
         }
     }
 

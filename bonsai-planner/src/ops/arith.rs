@@ -193,4 +193,9 @@ impl Operator for Checked {
         let result = self.0.bound(operands, false)?.number()?;
         Some(Bounds::Number(result.anything_if(result.number & self.0.overflows(a, b)?)))
     }
+
+    fn voids<'a>(&self, operands: &[Bounds<'a>]) -> Option<Term<'a>> {
+        let (a, b) = (operands[0].number()?, operands[1].number()?);
+        Some(a.number & b.number & self.0.overflows(a, b)?)
+    }
 }

@@ -1,7 +1,7 @@
 //! Operators that mark where a formula stops describing a function. Rows there go to the host.
 
 use super::{Notation, Operator, Sign};
-use crate::analysis::{Bounds, Number, Truth};
+use crate::analysis::{Bounds, Number};
 use crate::expr::{Term, Type};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -55,10 +55,12 @@ impl Operator for Doubt {
             (_, Bounds::Number(a)) => {
                 Bounds::Number(Number { null: a.null | doubt, fail: a.fail | doubt, ..a })
             }
-            (_, Bounds::Truth(Truth { yes, no, null, fail })) => {
-                let [yes, no, null, fail] = [yes, no, null, fail].map(|flag| flag | doubt);
-                Bounds::Truth(Truth { yes, no, null, fail })
-            }
+            (_, Bounds::Shape(_)) => return None,
+            (_, Bounds::Truth(a)) => Bounds::Truth(a.anything_if(doubt)),
         })
+    }
+
+    fn voids<'a>(&self, operands: &[Bounds<'a>]) -> Option<Term<'a>> {
+        operands[0].truth().filter(|_| *self == Doubt::Provided).map(|condition| condition.no)
     }
 }

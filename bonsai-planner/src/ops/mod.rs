@@ -7,13 +7,17 @@ mod cast;
 mod choice;
 mod compare;
 mod doubt;
+mod figure;
 mod foreign;
 mod library;
 mod logic;
+mod metric;
 mod monotone;
 mod null;
 mod power;
 mod primitive;
+mod probe;
+mod relation;
 mod remainder;
 mod sign;
 mod threshold;
@@ -28,17 +32,21 @@ pub use cast::TryCast;
 pub use choice::Choice;
 pub use compare::Compare;
 pub use doubt::Doubt;
+pub use figure::{Figure, LARGEST_COORDINATE, SHAPE_FIELDS};
 pub use foreign::{Foreign, IntervalFunction};
 pub use library::{Library, LibraryBound};
 pub use logic::Logic;
+pub use metric::{Metric, WithinDistance};
 pub use monotone::Monotone;
 pub use primitive::Primitive;
+pub use probe::{Probe, UNSURE, without_probes};
+pub use relation::{Before, Relation};
 pub use sign::Sign;
 
 use crate::analysis::Bounds;
 use crate::expr::{Range, Term, Type, Value};
 
-/// Only a [`Foreign`] function has more than three.
+/// Of the operators that are evaluated, only [`Foreign`] and [`Probe`] have more than three.
 pub const MOST_OPERANDS: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -79,7 +87,10 @@ macro_rules! operators {
     };
 }
 
-operators!(Logic Compare Arith Checked Sign Monotone Library LibraryBound Angle Calendar Choice Doubt TryCast Foreign Primitive);
+operators! {
+    Logic Compare Arith Checked Sign Monotone Library LibraryBound Angle Calendar Choice Doubt TryCast Foreign
+    Figure Relation Before Metric WithinDistance Probe Primitive
+}
 
 impl Op {
     /// Whether its bounds cost a few instructions and are as good as the value.
@@ -115,6 +126,7 @@ impl fmt::Display for Op {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.operator().notation() {
             Notation::Function(name) => f.write_str(&name),
+            Notation::Name(name) => f.write_str(&name),
             Notation::Prefix(symbol) | Notation::Infix(symbol, _) => f.write_str(symbol),
         }
     }
@@ -137,6 +149,12 @@ pub(crate) trait Operator {
         None
     }
 
+    /// Where a formula that has this step stops describing its function. The function may then give
+    /// anything, and not just what the formula's later steps can make.
+    fn voids<'a>(&self, _operands: &[Bounds<'a>]) -> Option<Term<'a>> {
+        None
+    }
+
     /// A static range for the result, if it cannot be NaN.
     fn range(&self, _operands: &[Term<'_>]) -> Option<Range> {
         None
@@ -150,6 +168,8 @@ pub(crate) trait Operator {
 
 pub(crate) enum Notation {
     Function(Cow<'static, str>),
+    /// Stands for the whole call.
+    Name(String),
     Prefix(&'static str),
     Infix(&'static str, Precedence),
 }
@@ -175,7 +195,8 @@ pub(crate) enum Precedence {
 /// The type of `count` numeric operands, if they share one.
 fn same_number(operands: &[Type], count: usize) -> Option<Type> {
     let ty = *operands.first()?;
-    (ty != Type::Bool && operands.len() == count && operands.iter().all(|&t| t == ty)).then_some(ty)
+    (Type::NUMBERS.contains(&ty) && operands.len() == count && operands.iter().all(|&t| t == ty))
+        .then_some(ty)
 }
 
 /// Operands and results, as loops that the compiler can vectorise.

@@ -12,7 +12,7 @@ impl Operator for IsNull {
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
-        (operands.len() == 1).then_some(Type::Bool)
+        matches!(operands, [ty] if *ty != Type::Shape).then_some(Type::Bool)
     }
 
     fn evaluate(&self, _: Type, lanes: Lanes<'_>) {
@@ -24,6 +24,7 @@ impl Operator for IsNull {
         let (yes, no, fail) = match operands[0] {
             Bounds::Truth(a) => (a.null, a.yes | a.no, a.fail),
             Bounds::Number(a) => (a.null, a.number | a.nan(), a.fail),
+            Bounds::Shape(_) => return None,
         };
         Some(Bounds::Truth(Truth { yes, no, null: yes.terms.truth(false), fail }))
     }

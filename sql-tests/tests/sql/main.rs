@@ -20,5 +20,8 @@ mod nearest;
 mod resources;
 mod scripts;
 mod session;
+mod spatial;
+mod spatial_files;
+mod spatial_suites;
 mod subqueries;
 mod uniform;

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use bonsai_index::internal::Tree;
-use bonsai_planner::internal::{Arena, ExprId, Side};
+use bonsai_planner::internal::{Arena, ExprId, Field, Side};
 
 use super::keys::{Encoding, Key};
+use crate::Expr;
 use crate::catalog::IndexScope;
 use crate::exec::IndexedRows;
 use crate::translate::{substitute, translate_all};
@@ -52,6 +53,11 @@ impl Declared {
         };
         joined.iter().all(|&column| column < self.rows.index.key_count)
             && (0..self.rows.index.key_count).all(is_tested)
+    }
+
+    /// What a field of [`Declared::filter`] holds.
+    pub(super) fn expr_of(&self, field: Field) -> &Expr {
+        &self.rows.index.columns[field.column - self.key_columns.len()].expr
     }
 
     /// The filters between the table and the join, if there are any.

@@ -23,6 +23,7 @@ pub(crate) use wiring::OneSided;
 pub(crate) use wiring::Wiring;
 
 use super::{Both, Hand};
+use crate::encode::annotation;
 use crate::exec::{Folded, IndexedRows, guarded_filter};
 use crate::session::Settings;
 use crate::translate::Ranking;
@@ -179,6 +180,12 @@ impl JoinPlan {
         test.is_ok_and(|test| arena.as_literal(test.maybe).is_none_or(|maybe| !maybe.as_bool()))
     }
 
+    /// Whether it tests or ranks by shapes.
+    pub fn is_spatial(&self) -> bool {
+        let Orientation { arena, predicate, best, .. } = &self.translation.orientations[Hand::Left];
+        arena.has_shapes(*predicate) || best.is_some_and(|best| arena.has_shapes(best.order.metric))
+    }
+
     pub(super) fn keys(&self, hand: Hand) -> &[Key] {
         &self.translation.keys.0[hand]
     }
@@ -245,9 +252,13 @@ impl JoinPlan {
             let side = side_of(hand, inner);
             let filter = self.declared[hand].as_ref().and_then(|declared| declared.filter(&mut arena, side));
             let filtered = filter.map_or(Vec::new(), |filter| arena.fields(filter));
-            let bounded = (0..self.translation.condition_keys[hand])
-                .map(|column| Field { side, column })
-                .chain(filtered);
+            let keys = self.condition_keys(hand).iter().enumerate();
+            let bounded =
+                keys.filter_map(|(column, key)| annotation(&key.expr, Field { side, column })).chain(
+                    filtered
+                        .into_iter()
+                        .filter_map(|field| annotation(self.declared[hand].as_ref()?.expr_of(field), field)),
+                );
             let spec = match side {
                 Side::Inner => packed_spec(bounded, &reducers),
                 Side::Outer if dual => packed_spec(bounded, &[]),

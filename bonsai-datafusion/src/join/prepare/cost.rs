@@ -11,15 +11,22 @@ use datafusion::physical_expr::utils::collect_columns;
 use super::groups::Hashed;
 use super::{Keyed, LEAF_SIZE, RoundFacts, Rows, store};
 use crate::catalog::BatchedRows;
+use crate::encode::is_outline;
 use crate::exec::index_error;
 use crate::join::plan::{Declared, Goal, Key};
 use crate::join::{Both, Hand, JoinPlan};
 use crate::session::JoinStrategy;
 
 /// Stock makes one fast pass for each row of the smaller side. A traversal costs about this many.
-pub(crate) const LEAST_SIDE: usize = 16;
+const LEAST_SIDE: usize = 16;
 /// Stock tests this many pairs in the time that setting up a traversal takes.
-pub(crate) const LEAST_PAIRS: usize = 250_000;
+const LEAST_PAIRS: usize = 250_000;
+/// Stock spends at least this many times as long on a pair of shapes as on a pair of numbers.
+pub(crate) const SHAPE_COST: usize = 30;
+/// Where rows are this many times as many as shapes, and each row needs this many exact tests, it
+/// pays to put the rows in a tree: a shape then takes or skips subtrees of them.
+const ROWS_PER_SHAPE_TO_SWAP: usize = 64;
+const TESTS_PER_ROW_TO_SWAP: f64 = 0.3;
 /// With fewer same-key pairs for each input row, a hash join is done before trees are built.
 const LEAST_PAIRS_PER_ROW: f64 = 4.0;
 /// Gathering a pair costs several times what stock spends on one.
@@ -94,8 +101,17 @@ impl Sample {
     }
 }
 
+impl JoinPlan {
+    /// The fewest rows of a side, and the fewest pairs, for which a tree pays.
+    pub fn least_sizes(&self) -> (usize, usize) {
+        let cost = if self.is_spatial() { SHAPE_COST } else { 1 };
+        (LEAST_SIDE / cost, LEAST_PAIRS / cost)
+    }
+}
+
 pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision> {
     let inner = choose_inner(plan, samples);
+    let inner = if shapes_should_search(plan, inner, samples)? { inner.other() } else { inner };
     let (outer, sizes) = (inner.other(), Both::new(|hand| samples[hand].len()));
     let strategy = plan.settings.join_strategy;
     let large = sizes[inner] >= LEAST_ROWS_TO_ORDER_PROBES;
@@ -134,17 +150,34 @@ fn choose_inner(plan: &JoinPlan, samples: &Both<Sample>) -> Hand {
     plan.inner_choices().min_by_key(|&hand| cost(hand)).unwrap_or(Hand::Left)
 }
 
+/// Whether the `smaller` side holds shapes that each cover many of the other side's rows.
+fn shapes_should_search(plan: &JoinPlan, smaller: Hand, samples: &Both<Sample>) -> Result<bool> {
+    let may_swap = plan.search.is_none()
+        && plan.declared.0.iter().all(Option::is_none)
+        && plan.inner_choices().any(|hand| hand != smaller)
+        && plan.condition_keys(smaller).iter().any(|key| is_outline(&key.expr))
+        && (1..=samples[smaller.other()].len() / ROWS_PER_SHAPE_TO_SWAP).contains(&samples[smaller].len());
+    if !may_swap {
+        return Ok(false);
+    }
+    let trial = Trial::new(plan, smaller, samples)?;
+    let tests = trial.estimate(&(0..plan.condition_keys(smaller).len()).collect::<Vec<_>>())?.shapes_tested;
+    let unsampled = samples[smaller].len() as f64 / trial.inner_rows as f64;
+    Ok(tests * unsampled >= TESTS_PER_ROW_TO_SWAP * trial.outer.layout.rows() as f64)
+}
+
 fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Result<bool> {
     let [left, right] = samples.0.each_ref().map(Sample::total);
     if samples.0.iter().any(|sample| sample.len() == 0) || plan.declared.0.iter().all(Option::is_some) {
         return Ok(false);
     }
-    let is_tiny = left.min(right) < LEAST_SIDE && plan.declared[inner].is_none();
+    let (least_side, least_pairs) = plan.least_sizes();
+    let is_tiny = left.min(right) < least_side && plan.declared[inner].is_none();
     let wants_most = plan
         .search
         .as_ref()
         .is_some_and(|search| search.outer.is_some() && search.ranking.k > samples[inner].total() / 2);
-    if is_tiny || wants_most || left.saturating_mul(right) < LEAST_PAIRS {
+    if is_tiny || wants_most || left.saturating_mul(right) < least_pairs {
         return Ok(true);
     }
     if plan.stock.is_keyed() && same_key_pairs_per_row(plan, samples)? < LEAST_PAIRS_PER_ROW {
@@ -156,7 +189,7 @@ fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Resu
     let trial = Trial::new(plan, inner, samples)?;
     let estimate = trial.estimate(&(0..plan.condition_keys(inner).len()).collect::<Vec<_>>())?;
     let pairs = (trial.outer.layout.rows() * trial.inner_rows) as f64;
-    let returns_pairs = plan.goal(inner) == Goal::Matches && plan.sought().is_none();
+    let returns_pairs = plan.goal(inner) == Goal::Matches && plan.sought().is_none() && !plan.is_spatial();
     // A hash join gathers every same-key pair too, so only what it need not gather counts.
     let (most_undecided, most_returned) =
         if plan.stock.is_keyed() { (0.9, 0.9) } else { (MOST_UNDECIDED, MOST_RETURNED) };
@@ -186,7 +219,7 @@ fn same_key_pairs_per_row(plan: &JoinPlan, samples: &Both<Sample>) -> Result<f64
 /// those that prune much.
 fn choose_splits(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<Vec<usize>> {
     let keys = plan.condition_keys(hand);
-    let mut splits: Vec<usize> = (0..keys.len()).collect();
+    let mut splits: Vec<usize> = (0..keys.len()).filter(|&key| !is_outline(&keys[key].expr)).collect();
     let is_read =
         samples.0.iter().all(|sample| matches!(sample, Sample::Read { rows, .. } if rows.len() > 0));
     if splits.len() < 2 || !is_read || samples[hand].len() < LEAST_ROWS_TO_CHOOSE_SPLITS {

@@ -16,8 +16,8 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
 
 pub(super) use chunk::{Chunk, Marks, Planted, Rows};
+pub(crate) use cost::SHAPE_COST;
 pub(super) use cost::{Decision, Sample, decide};
-pub(crate) use cost::{LEAST_PAIRS, LEAST_SIDE};
 pub(super) use groups::are_distinct;
 
 use super::plan::Goal;
@@ -119,19 +119,20 @@ impl Keyed {
         if let Keyed::Declared(tree) = self {
             return Ok(tree.clone());
         }
-        let columns = self
-            .values()
-            .iter()
-            .enumerate()
-            .map(|(key, values)| column(key, values))
-            .collect::<Result<_>>()?;
+        let mut columns: Vec<Arc<TreeColumn>> = Vec::new();
+        for (key, values) in self.values().iter().enumerate() {
+            let twin = self.values()[..key].iter().position(|earlier| earlier.is_shared_with(values));
+            columns.push(twin.map_or_else(|| column(key, values), |twin| Ok(Arc::clone(&columns[twin])))?);
+        }
         Ok(Tree { layout: Arc::clone(&ordered.layout), columns })
     }
 
     fn inner_tree(&self, plan: &JoinPlan, hand: Hand, ordered: &Ordered, build: &Build) -> Result<Tree> {
-        self.tree(ordered, |key, values| {
-            store(ordered, values, Summary::BoundsAnd(&plan.keys(hand)[key].folds), build)
-        })
+        let folds: Vec<_> = plan.keys(hand).iter().map(|key| key.folds.clone()).collect();
+        match self {
+            Keyed::Declared(tree) => Ok(tree.clone()),
+            Keyed::Computed(_, values) => Tree::new(ordered, values, &folds, build).map_err(index_error),
+        }
     }
 }
 
@@ -283,7 +284,9 @@ impl Preparer {
         let twin_of = |values: &Values| inner.keyed.values().iter().position(|held| held.same_as(values));
         let twins: Vec<Option<usize>> = outer.values().iter().map(twin_of).collect();
         let shared = !splits[hand].is_empty()
-            && splits[hand].iter().all(|&key| twins.contains(&Some(key)))
+            && splits[hand]
+                .iter()
+                .all(|&key| twins.contains(&inner.keyed.values().get(key).and_then(twin_of).or(Some(key))))
             && outer_groups.as_ref().map(|groups| &groups.of_row)
                 == inner_groups.map(|groups| &groups.of_row);
 

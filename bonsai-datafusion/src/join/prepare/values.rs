@@ -8,7 +8,7 @@ use datafusion::arrow::compute::concat;
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 
-use crate::encode::{Ranker, numbers};
+use crate::encode::{Ranker, ShapeValues, is_shape_field, numbers};
 use crate::exec::{evaluate, guarded, index_error};
 use crate::join::plan::{Encoding, Key};
 
@@ -23,7 +23,11 @@ pub(super) fn inner_values(
     batch: &RecordBatch,
     build: &Build,
 ) -> Result<(Vec<Values>, Rankers)> {
+    let mut shapes = ShapeValues::new(batch.schema_ref(), std::slice::from_ref(batch));
     let encoded = keys.iter().map(|key| {
+        if is_shape_field(&key.expr) {
+            return Ok((shape_field(key, &mut shapes, batch.num_rows(), build)?, None));
+        }
         let array = compute(key, batch, build)?;
         let ranked = array.as_ref().filter(|_| matches!(key.encoding, Encoding::RankedWith(_)));
         let ranker = ranked.map(Ranker::new).transpose()?;
@@ -38,7 +42,11 @@ pub(super) fn outer_values(
     rankers: &Rankers,
     build: &Build,
 ) -> Result<Vec<Values>> {
+    let mut shapes = ShapeValues::new(batch.schema_ref(), std::slice::from_ref(batch));
     let encoded = keys.iter().map(|key| {
+        if is_shape_field(&key.expr) {
+            return shape_field(key, &mut shapes, batch.num_rows(), build);
+        }
         let ranker = match key.encoding {
             Encoding::RankedWith(partner) => rankers[partner].as_ref(),
             _ => None,
@@ -46,6 +54,13 @@ pub(super) fn outer_values(
         encode(key, compute(key, batch, build)?, ranker, batch.num_rows(), build)
     });
     encoded.collect()
+}
+
+/// A malformed geometry may be in a row that the query guards against.
+fn shape_field(key: &Key, shapes: &mut ShapeValues<'_>, rows: usize, build: &Build) -> Result<Values> {
+    let values = shapes.of(&key.expr, build).ok().flatten();
+    build.check().map_err(index_error)?;
+    Ok(values.unwrap_or_else(|| Values::failed(key.ty, rows)))
 }
 
 /// `None` if the key fails on some row, which may be one that the query guards against.

@@ -18,6 +18,7 @@ use crate::Plan;
 const MOST_OFFSET_BYTES: usize = 1 << 30;
 const MOST_ROWS: usize = 1 << 30;
 const BATCHES_READ_AHEAD: usize = 8;
+const OUTLINE_BYTES_PER_BYTE: usize = 2;
 
 pub(super) struct Reader {
     input: Plan,
@@ -31,6 +32,8 @@ pub(super) struct Reader {
     memory: MemoryReservation,
     /// What a tree on these rows will take.
     tree_bytes_per_row: usize,
+    /// Whether it will prepare geometry, which may be in any column that is not of plain numbers.
+    pub prepares_shapes: bool,
     pub budget: usize,
     /// Raised only when more rows are wanted: under a LIMIT, stock might never have met it.
     error: Option<DataFusionError>,
@@ -63,6 +66,7 @@ impl Reader {
             held,
             memory,
             tree_bytes_per_row,
+            prepares_shapes: false,
             budget,
             error,
         }
@@ -187,6 +191,9 @@ impl Reader {
             let (own, viewed) = sizes(column);
             // Joining the batches into one copies all but the bytes that views point to.
             bytes += 2 * own + viewed;
+            if self.prepares_shapes && column.data_type().primitive_width().is_none() {
+                bytes += OUTLINE_BYTES_PER_BYTE * (own + viewed);
+            }
             if column.data_type().primitive_width().is_none()
                 && !matches!(column.data_type(), DataType::Utf8View | DataType::BinaryView)
             {

@@ -23,6 +23,7 @@ use super::reader::Reader;
 use super::spill::Spill;
 use crate::Plan;
 use crate::catalog::BatchedRows;
+use crate::encode::is_outline;
 use crate::exec::{WorkMetrics, batch_of, in_background, index_error};
 use crate::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, are_distinct, decide};
 use crate::join::{Both, Hand, JoinPlan};
@@ -86,13 +87,10 @@ impl Scheduler {
                 + BYTES_PER_KEY * plan.keys(hand).len()
                 + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
             let budget = pool_limit.map_or(usize::MAX, |bytes| bytes / HELD_SHARE);
-            Some(Reader::new(
-                run.inputs[hand].clone()?,
-                Arc::clone(&context),
-                memory.new_empty(),
-                per_row,
-                budget,
-            ))
+            let input = run.inputs[hand].clone()?;
+            let mut reader = Reader::new(input, Arc::clone(&context), memory.new_empty(), per_row, budget);
+            reader.prepares_shapes = plan.keys(hand).iter().any(|key| is_outline(&key.expr));
+            Some(reader)
         });
         let metric = || MetricBuilder::new(&run.metrics).with_type(MetricType::Summary);
         let [trees_built, single_rounds, dual_rounds, fell_back, regrouped] =

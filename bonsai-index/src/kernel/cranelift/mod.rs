@@ -64,8 +64,10 @@ impl Drop for Code {
 impl Backend for Compiled {
     fn prepare(tape: &Arc<Tape>) -> Option<Self> {
         // The host's functions are slow to call for two lanes at a time.
-        let calls_host =
-            tape.steps.iter().any(|step| matches!(step.instruction, Instruction::Call(Op::Foreign(_), _)));
+        let calls_host = tape
+            .steps
+            .iter()
+            .any(|step| matches!(step.instruction, Instruction::Call(Op::Foreign(_) | Op::Probe(_), _)));
         let isa = ISA.clone().filter(|_| tape.steps.len() <= MOST_STEPS && !calls_host)?;
         let mut code =
             Code(Mutex::new(Some(JITModule::new(JITBuilder::with_isa(isa, default_libcall_names())))));

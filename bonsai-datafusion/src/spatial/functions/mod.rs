@@ -1,0 +1,227 @@
+//! The spatial functions: their names, parameters and results.
+
+mod borrowed;
+mod convert;
+mod pairs;
+
+use std::hash::{Hash, Hasher};
+use std::sync::{Arc, LazyLock};
+
+use bonsai_planner::internal::{Metric, Relation};
+use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::{Result, ScalarValue, internal_err, plan_err};
+use datafusion::logical_expr::{
+    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+};
+
+use super::column::{as_text, native_type};
+use super::crs::Space;
+use crate::encode::{is_text, plain_type};
+use borrowed::Borrowed;
+pub(crate) use pairs::{Test, axis};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Parameter {
+    Geometry,
+    Number,
+    /// A number that may be left out.
+    MaybeNumber,
+    Text,
+    /// A constant that may be left out.
+    Srid,
+}
+
+#[derive(Debug)]
+pub(crate) enum Action {
+    Test(Test),
+    /// From any encoding to checked WKB, as geometry.
+    Parse,
+    AsBinary,
+    AsText,
+    Envelope,
+    MakeEnvelope,
+    Borrowed(Borrowed),
+}
+
+#[derive(Debug)]
+pub(crate) struct SpatialFunction {
+    name: String,
+    parameters: &'static [Parameter],
+    pub action: Action,
+}
+
+static SIGNATURE: LazyLock<Signature> = LazyLock::new(|| Signature::user_defined(Volatility::Immutable));
+
+pub(super) fn all() -> &'static [Arc<ScalarUDF>] {
+    use Parameter::*;
+    static ALL: LazyLock<Vec<Arc<ScalarUDF>>> = LazyLock::new(|| {
+        const TWO: &[Parameter] = &[Geometry, Geometry];
+        let holds = |relation| Action::Test(Test::Holds(relation));
+        let own: Vec<(&str, &[Parameter], Action)> = vec![
+            ("st_intersects", TWO, holds(Relation::Intersects)),
+            ("st_disjoint", TWO, Action::Test(Test::Disjoint)),
+            ("st_contains", TWO, holds(Relation::Contains)),
+            ("st_within", TWO, Action::Test(Test::HoldsReversed(Relation::Contains))),
+            ("st_covers", TWO, holds(Relation::Covers)),
+            ("st_coveredby", TWO, Action::Test(Test::HoldsReversed(Relation::Covers))),
+            ("st_touches", TWO, holds(Relation::Touches)),
+            ("st_equals", TWO, holds(Relation::Equals)),
+            ("st_crosses", TWO, holds(Relation::Crosses)),
+            ("st_overlaps", TWO, holds(Relation::Overlaps)),
+            ("st_dwithin", &[Geometry, Geometry, Number], Action::Test(Test::WithinDistance)),
+            ("st_distance", TWO, Action::Test(Test::Distance(Metric::Least))),
+            ("st_maxdistance", TWO, Action::Test(Test::Distance(Metric::Greatest))),
+            ("st_distancesphere", TWO, Action::Test(Test::DistanceOnSphere)),
+            ("st_before", &[Geometry, Geometry, Text], Action::Test(Test::Before { or_at: false })),
+            ("st_beforeorat", &[Geometry, Geometry, Text], Action::Test(Test::Before { or_at: true })),
+            ("st_geomfromtext", &[Geometry, Srid], Action::Parse),
+            ("st_geomfromwkb", &[Geometry, Srid], Action::Parse),
+            ("st_asbinary", &[Geometry], Action::AsBinary),
+            ("st_astext", &[Geometry], Action::AsText),
+            ("st_envelope", &[Geometry], Action::Envelope),
+            ("st_makeenvelope", &[Number, Number, Number, Number, Srid], Action::MakeEnvelope),
+        ];
+        let own = own.into_iter().map(|(name, parameters, action)| SpatialFunction {
+            name: name.to_owned(),
+            parameters,
+            action,
+        });
+        own.chain(borrowed::all()).map(|function| Arc::new(function.into())).collect()
+    });
+    &ALL
+}
+
+impl SpatialFunction {
+    /// A user's function of the same name is not one.
+    pub fn of(function: &ScalarUDF) -> Option<&Self> {
+        function.inner().downcast_ref()
+    }
+
+    /// Whether it makes a point whose x and y are its first two of these many arguments, and which
+    /// is NULL only if one of those is.
+    pub fn is_plain_point(&self, arguments: usize) -> bool {
+        self.name == "st_point" || self.name == "st_makepoint" && arguments == 2
+    }
+
+    /// That of its SRID if it has one, and otherwise that of its geometry.
+    fn space(&self, args: &ReturnFieldArgs<'_>) -> Result<Space> {
+        let mut space = Space::default();
+        for ((parameter, field), scalar) in
+            self.parameters.iter().zip(args.arg_fields).zip(args.scalar_arguments)
+        {
+            match (parameter, scalar.map(|scalar| (scalar, scalar.cast_to(&DataType::Int64)))) {
+                (Parameter::Geometry, _) => space = native_type(field).map(|_| Space::of(field))?,
+                (Parameter::Srid, Some((_, Ok(ScalarValue::Int64(Some(srid)))))) => {
+                    space = Space::of_srid(srid)
+                }
+                (Parameter::Srid, _) => {
+                    return plan_err!("the SRID of {} must be a constant integer", self.name);
+                }
+                (Parameter::Text, Some((scalar, _))) => {
+                    _ = scalar.try_as_str().flatten().map(axis).transpose()?
+                }
+                _ => {}
+            }
+        }
+        Ok(space)
+    }
+
+    /// `arrays` leave out the SRID. A constant has one row.
+    fn compute(&self, fields: &[FieldRef], arrays: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
+        match &self.action {
+            Action::Test(test) => test.compute(fields, arrays, rows),
+            Action::Parse | Action::AsBinary => convert::checked(&fields[0], &arrays[0]),
+            Action::AsText => as_text(&fields[0], &arrays[0]),
+            Action::Envelope => convert::envelopes(&fields[0], &arrays[0]),
+            Action::MakeEnvelope => Ok(convert::rectangles(arrays)),
+            Action::Borrowed(borrowed) => borrowed.compute(fields, arrays),
+        }
+    }
+}
+
+impl PartialEq for SpatialFunction {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
+}
+
+impl Eq for SpatialFunction {}
+
+impl Hash for SpatialFunction {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.name.hash(state);
+    }
+}
+
+impl ScalarUDFImpl for SpatialFunction {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn signature(&self) -> &Signature {
+        &SIGNATURE
+    }
+
+    fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
+        let is_needed =
+            |parameter: &&Parameter| !matches!(parameter, Parameter::MaybeNumber | Parameter::Srid);
+        let (least, most) = (self.parameters.iter().filter(is_needed).count(), self.parameters.len());
+        if !(least..=most).contains(&types.len()) {
+            let count = if least == most { least.to_string() } else { format!("{least} to {most}") };
+            return plan_err!("{} takes {count} arguments, not {}", self.name, types.len());
+        }
+        let coerce = |(index, (parameter, given)): (usize, (&Parameter, &DataType))| {
+            let plain = plain_type(given);
+            let (fits, wanted, coerced) = match parameter {
+                Parameter::Geometry => (is_text(plain) || plain.is_nested(), "a geometry", given.clone()),
+                Parameter::Number | Parameter::MaybeNumber => {
+                    (plain.is_numeric(), "a number", DataType::Float64)
+                }
+                Parameter::Text => (
+                    plain.is_string(),
+                    "text",
+                    if given.is_string() { given.clone() } else { DataType::Utf8 },
+                ),
+                Parameter::Srid => (plain.is_integer(), "an integer", given.clone()),
+            };
+            match fits || given.is_null() {
+                true => Ok(coerced),
+                false => plan_err!("argument {} of {} must be {wanted}, not {given}", index + 1, self.name),
+            }
+        };
+        self.parameters.iter().zip(types).enumerate().map(coerce).collect()
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        internal_err!("the result of {} depends on its arguments' fields", self.name)
+    }
+
+    fn return_field_from_args(&self, args: ReturnFieldArgs<'_>) -> Result<FieldRef> {
+        let space = self.space(&args)?;
+        let data_type = match &self.action {
+            Action::Test(test) => Some(test.result_type(&self.name, args.arg_fields)?),
+            Action::AsBinary => Some(DataType::BinaryView),
+            Action::AsText => Some(DataType::Utf8View),
+            Action::Parse | Action::Envelope | Action::MakeEnvelope => None,
+            Action::Borrowed(borrowed) => borrowed.plain_result.clone(),
+        };
+        Ok(Arc::new(
+            data_type
+                .map_or_else(|| space.wkb_field(&self.name), |plain| Field::new(&self.name, plain, true)),
+        ))
+    }
+
+    fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        let is_constant = |value: &ColumnarValue| matches!(value, ColumnarValue::Scalar(_));
+        let all_constant = args.args.iter().all(is_constant);
+        let rows = if all_constant { 1 } else { args.number_rows };
+        let given =
+            args.args.iter().zip(self.parameters).filter(|(_, parameter)| **parameter != Parameter::Srid);
+        let array = |(value, parameter): (&ColumnarValue, &Parameter)| {
+            value.to_array(if *parameter == Parameter::Geometry { 1 } else { rows })
+        };
+        let result = self.compute(&args.arg_fields, &given.map(array).collect::<Result<Vec<_>>>()?, rows)?;
+        Ok(if all_constant { ScalarValue::try_from_array(&result, 0)?.into() } else { result.into() })
+    }
+}

@@ -1,0 +1,44 @@
+//! Geometry in SQL: its formats, its functions and its files.
+//!
+//! Every function takes GeoArrow, WKB or WKT, and gives WKB. So all results have one type, and can
+//! share a column. None of this needs a tree; `translate` gives the functions their bound rules.
+
+mod column;
+mod crs;
+mod files;
+mod format;
+mod functions;
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::execution::{FunctionRegistry, SessionState};
+
+pub use column::geometry_as_text;
+pub(crate) use column::{Geometries, is_geometry};
+pub(crate) use functions::{Action, SpatialFunction, Test, axis};
+
+/// The names of the predicates and distances.
+pub(crate) fn spatial_tests() -> impl Iterator<Item = &'static str> {
+    let is_test = |function: &SpatialFunction| matches!(function.action, Action::Test(_));
+    functions::all()
+        .iter()
+        .filter(move |function| SpatialFunction::of(function).is_some_and(is_test))
+        .map(|function| function.name())
+}
+
+/// A name that the session has already keeps its meaning.
+pub(crate) fn register(state: &mut SessionState) -> Result<()> {
+    for function in functions::all() {
+        if !state.scalar_functions().contains_key(function.name()) {
+            state.register_udf(Arc::clone(function))?;
+        }
+    }
+    if !state.table_functions().contains_key("read_geojson") {
+        state.register_udtf("read_geojson", Arc::new(files::ReadGeoJson));
+    }
+    match state.get_file_format_factory("parquet") {
+        Some(parquet) => state.register_file_format(Arc::new(files::GeoParquetFactory(parquet)), true),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,107 @@
+//! Translates the spatial predicates and distances.
+
+use bonsai_index::internal::{EARTH_RADIUS, Shape};
+use bonsai_planner::internal::{
+    Angle, Before, Choice, Figure, LARGEST_COORDINATE, Library, Monotone, Primitive, Relation, Type, Value,
+    WithinDistance,
+};
+use datafusion::physical_expr::ScalarFunctionExpr;
+
+use super::literal::{constant, constant_text};
+use super::{Formula, Translator};
+use crate::Expr;
+use crate::encode::shape_fields;
+use crate::spatial::{Geometries, SpatialFunction, Test, axis};
+
+#[derive(Clone, Copy)]
+struct Geometry<'a> {
+    shape: Formula<'a>,
+    /// Its coordinates, where it `is_point`.
+    place: [Formula<'a>; 2],
+    is_point: Formula<'a>,
+}
+
+impl<'a> Geometry<'a> {
+    fn point(x: Formula<'a>, y: Formula<'a>) -> Self {
+        Self { shape: x.call(Figure::Point, &[y]), place: [x, y], is_point: x.literal(Value::bool(true)) }
+    }
+
+    fn named(name: &str, [x, y, x_max, y_max, outline]: [Formula<'a>; 5]) -> Self {
+        let shape = x.call(Figure::Named(name.into()), &[y, x_max, y_max, outline]);
+        Self { shape, place: [x, y], is_point: outline.equals(0) }
+    }
+}
+
+impl<'a> Translator<'a> {
+    pub(super) fn spatial(&self, test: Test, arguments: &[Expr]) -> Option<Formula<'a>> {
+        let (first, second) = (self.geometry(arguments.first()?)?, self.geometry(arguments.get(1)?)?);
+        let (a, b) = (first.shape, second.shape);
+        Some(match test {
+            Test::Holds(relation) => a.with(relation, b),
+            Test::HoldsReversed(relation) => b.with(relation, a),
+            Test::Disjoint => !a.with(Relation::Intersects, b),
+            Test::Before { or_at } => {
+                a.with(Before { axis: axis(constant_text(arguments.get(2)?)?).ok()?, or_at }, b)
+            }
+            Test::WithinDistance => a.call(WithinDistance, &[b, self.expr(arguments.get(2)?)?]),
+            Test::Distance(metric) => a.with(metric, b),
+            Test::DistanceOnSphere => great_circle(first, second),
+        })
+    }
+
+    fn geometry(&self, expr: &Expr) -> Option<Geometry<'a>> {
+        if constant(expr).is_some() {
+            return self.constant_geometry(expr);
+        }
+        if let Some(call) = expr.downcast_ref::<ScalarFunctionExpr>()
+            && SpatialFunction::of(call.fun())
+                .is_some_and(|function| function.is_plain_point(call.args().len()))
+        {
+            return Some(Geometry::point(self.expr(&call.args()[0])?, self.expr(&call.args()[1])?));
+        }
+        let fields: Vec<_> =
+            shape_fields(expr).iter().map(|field| self.field(field)).collect::<Option<_>>()?;
+        let name = self.arena.borrow().display(fields.last()?.id?);
+        Some(Geometry::named(&name, fields.try_into().ok()?))
+    }
+
+    fn constant_geometry(&self, expr: &Expr) -> Option<Geometry<'a>> {
+        let (field, array) = (expr.return_field(self.schema).ok()?, constant(expr)?.to_array().ok()?);
+        let mut geometries = Geometries::new(&field, &array).ok()?;
+        let number = |number: f64| self.formula(|arena| arena.literal(Value::float(Type::F64, number)));
+        let shape = geometries.shape(0).ok()?;
+        let extent = shape.as_ref().and_then(|shape| shape.borrowed().extent());
+        Some(match (shape, extent) {
+            (Some(Shape::Outline(outline)), Some(extent)) => {
+                let [x, y, x_max, y_max] =
+                    [extent.min.x, extent.min.y, extent.max.x, extent.max.y].map(number);
+                Geometry::named(
+                    &geometries.quote(0).ok()?,
+                    [x, y, x_max, y_max, self.formula(|arena| arena.outline(outline))],
+                )
+            }
+            (_, Some(extent)) => Geometry::point(number(extent.min.x), number(extent.min.y)),
+            (Some(_), None) => Geometry::point(number(f64::NAN), number(f64::NAN)),
+            (None, None) => Geometry::point(number(0.0).null(), number(0.0).null()),
+        })
+    }
+}
+
+/// The haversine formula, step for step as the function computes it. Other shapes than points go to the host.
+fn great_circle<'a>(a: Geometry<'a>, b: Geometry<'a>) -> Formula<'a> {
+    let [along, across] =
+        [0, 1].map(|axis| ((a.place[axis] - b.place[axis]) * 0.5_f64.to_radians()).apply(Angle::Sin));
+    let [a_cosine, b_cosine] = [a, b].map(|point| (point.place[1] * 1_f64.to_radians()).apply(Angle::Cos));
+    let squared = across * across + a_cosine * b_cosine * (along * along);
+    let angle =
+        squared.with(Choice::Greatest, 0).with(Choice::Least, 1).apply(Monotone::Sqrt).apply(Library::Asin)
+            * 2;
+
+    let coordinates = [a.place, b.place].into_iter().flatten();
+    let is_missing = |number: Formula<'a>| number.is_null() | number.apply(Primitive::IsNan);
+    let any_missing =
+        coordinates.clone().map(is_missing).fold(angle.literal(Value::bool(false)), |any, next| any | next);
+    let is_usable = |number: Formula<'a>| is_missing(number) | number.is_no_larger(LARGEST_COORDINATE);
+    let are_points = coordinates.map(is_usable).fold(a.is_point & b.is_point, |all, next| all & next);
+    any_missing.choose(angle.null(), angle * EARTH_RADIUS).provided(are_points)
+}

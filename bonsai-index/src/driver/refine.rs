@@ -1,0 +1,64 @@
+//! Asks shapes themselves, on the lanes that their boxes and the other terms leave open.
+
+use super::cursor::{Buffers, Cursor};
+use super::leaders::{Leaders, within};
+use super::traversal::{Action, Level, Routine};
+use crate::kernel::{Item, Scratch};
+
+#[derive(Default)]
+pub(super) struct Refining {
+    open: Vec<u16>,
+    items: Vec<Item>,
+    masks: Vec<u16>,
+    scratch: Scratch,
+}
+
+impl Cursor {
+    /// Improves the masks and scores of the batch that was just tested. A search passes its `leaders`.
+    pub(super) fn refine(
+        &mut self,
+        level: Level,
+        items: &[Item],
+        leaders: Option<&Leaders>,
+        buffers: &mut Buffers,
+    ) {
+        let Some(Routine { refinement: Some(kernel), branches, .. }) =
+            &self.traversal.routines[level as usize]
+        else {
+            return;
+        };
+        let Refining { open, items: chosen, masks, scratch } = &mut self.refining;
+        open.clear();
+        open.resize(items.len(), 0);
+        // In a search, a row that surely qualifies still needs its score.
+        let is_open =
+            |action: &Action| leaders.is_some() || matches!(action, Action::Descend | Action::Defer);
+        for (guard, _) in branches.iter().filter(|(_, action)| is_open(action)) {
+            buffers.select(guard);
+            open.iter_mut().zip(&buffers.selected).for_each(|(open, selected)| *open |= selected);
+        }
+        let columns = kernel.tape().scores.len();
+        if let Some(leaders) = leaders {
+            for (index, item) in items.iter().enumerate() {
+                open[index] &=
+                    within(&self.scratch.scores[index * columns], leaders.cutoff(item.outer)) as u16;
+            }
+        }
+        let indexes = || (0..items.len()).filter(|&index| open[index] != 0);
+        chosen.clear();
+        chosen.extend(indexes().map(|index| Item { live: open[index].into(), ..items[index] }));
+        self.counters.shapes_tested +=
+            chosen.iter().map(|item| u64::from(item.live.count_ones())).sum::<u64>();
+
+        let outputs = kernel.tape().outputs.len();
+        masks.resize(outputs * chosen.len(), 0);
+        kernel.run(&self.inputs[level as usize].refinement, chosen, masks, scratch);
+        for (place, index) in indexes().enumerate() {
+            for output in 0..outputs {
+                buffers.masks[output * items.len() + index] = masks[output * chosen.len() + place];
+            }
+            self.scratch.scores[index * columns..][..columns]
+                .copy_from_slice(&scratch.scores[place * columns..][..columns]);
+        }
+    }
+}
