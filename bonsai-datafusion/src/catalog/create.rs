@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Layout, Tree, Values, ordering_bytes};
 use datafusion::arrow::array::{Array, ArrayRef, new_empty_array};
-use datafusion::arrow::compute::{cast, concat};
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::compute::concat;
 use datafusion::catalog::{MemTable, Session};
 use datafusion::common::{DFSchema, Result, TableReference, not_impl_err, plan_datafusion_err, plan_err};
 use datafusion::execution::memory_pool::MemoryConsumer;
@@ -13,7 +12,7 @@ use datafusion::logical_expr::{CreateIndex, Expr as LogicalExpr};
 
 use super::keys::{self, label};
 use super::{BatchedRows, Catalog, Index, IndexColumn, find_table};
-use crate::encode::{ShapeValues, Texts, as_numbers, held_type, is_text};
+use crate::encode::{ShapeValues, Texts, as_bytes, as_numbers, held_type, is_text};
 use crate::exec::{in_background, index_error};
 
 const DEFAULT_LEAF_SIZE: usize = 32;
@@ -165,7 +164,6 @@ fn evaluate_all(rows: &BatchedRows, columns: &[IndexColumn], build: &Build) -> R
     let mut text_columns = Vec::new();
     for column in columns {
         let holds_text = is_text(&column.expr.data_type(rows.schema())?);
-        let as_bytes = |array: &ArrayRef| Ok(cast(array, &DataType::BinaryView)?);
         text_columns.push(holds_text.then(|| evaluate(rows, column, build, as_bytes)).transpose()?);
     }
     let texts = Texts::new(text_columns.iter().flatten().flatten(), build)?;

@@ -51,6 +51,11 @@ pub(crate) fn held_type(data_type: &DataType) -> Option<Type> {
     }
 }
 
+/// Text as `BinaryView`. Arrow's direct cast of a dictionary makes its NULL values empty.
+pub(crate) fn as_bytes(array: &ArrayRef) -> Result<ArrayRef> {
+    Ok(cast(&cast(array, plain_type(array.data_type()))?, &DataType::BinaryView)?)
+}
+
 /// The numbers for an array that is not text.
 pub(crate) fn numbers(array: &ArrayRef) -> Result<Values> {
     Values::new(&as_numbers(array)?).map_err(index_error)

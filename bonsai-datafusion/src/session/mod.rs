@@ -86,6 +86,7 @@ fn install(old: &SessionState) -> Result<SessionState> {
     // What the rewrites make needs coercing too.
     let before = analyzers.iter().position(|rule| rule.name() == "type_coercion").unwrap_or(0);
     analyzers.insert(before, Arc::new(BonsaiRewrites));
+    analyzers.insert(before, Arc::new(spatial::GeometryChecks));
     let mut state = builder
         .with_session_id(old.session_id().to_owned())
         .with_physical_optimizer_rules(rules)

@@ -8,15 +8,15 @@ use bonsai_planner::internal::LARGEST_COORDINATE;
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BinaryViewArray, BinaryViewBuilder, StringViewArray, UInt32Array,
 };
-use datafusion::arrow::compute::{cast, take};
-use datafusion::arrow::datatypes::{DataType, Field};
-use datafusion::common::{Result, exec_datafusion_err, exec_err, plan_datafusion_err};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::{Result, exec_datafusion_err, exec_err, plan_datafusion_err, plan_err};
 use geoarrow_array::cast::to_wkb_view;
 use geoarrow_array::{GeoArrowArray, WrapArray};
 use geoarrow_schema::GeoArrowType;
 
 use super::format::{Coordinates, Dimensions, Kind, Visitor, parse_wkt, print_wkt, quoted, walk};
-use crate::encode::{is_text, plain_type};
+use crate::encode::{as_bytes, is_text, plain_type};
 
 /// A join's output repeats values. From this many bytes, it pays to notice.
 const LEAST_REMEMBERED: usize = 200;
@@ -47,17 +47,21 @@ pub(super) fn native_type(field: &Field) -> Result<Option<GeoArrowType>> {
     if is_text(field.data_type()) || field.data_type().is_null() {
         return Ok(None);
     }
+    // A point can be told by its type. Lists of points are ambiguous.
+    let is_coordinate = |(field, name): (&FieldRef, &str)| field.name() == name && !field.is_nullable();
+    let is_point = matches!(field.data_type(), DataType::Struct(axes) if axes.len() == 2 && axes.iter().zip(["x", "y"]).all(is_coordinate));
+    if !is_geometry(field) && !is_point {
+        return plan_err!(
+            "{} is of type {}, and is not marked as GeoArrow; if it comes from a geometry column, apply ST_GeomFromWKB to that column first",
+            field.name(),
+            field.data_type()
+        );
+    }
     // The library has no use for the CRS, and fails on forms of it that files have.
     let mut bare = field.clone();
     bare.metadata_mut().retain(|key, _| key == "ARROW:extension:name");
-    GeoArrowType::from_arrow_field(&bare).map(Some).map_err(|error| match is_geometry(field) {
-        true => plan_datafusion_err!("{} is not valid GeoArrow: {error}", field.name()),
-        false => plan_datafusion_err!(
-            "{} is of type {}, and not a geometry: GeoArrow, WKB or WKT",
-            field.name(),
-            field.data_type()
-        ),
-    })
+    let native = GeoArrowType::from_arrow_field(&bare);
+    native.map(Some).map_err(|error| plan_datafusion_err!("{} is not valid GeoArrow: {error}", field.name()))
 }
 
 /// Binary is passed on unchecked.
@@ -68,7 +72,7 @@ pub(super) fn as_wkb(field: &Field, array: &ArrayRef) -> Result<BinaryViewArray>
             .map_err(|error| exec_datafusion_err!("reading the geometry {}: {error}", field.name()))?
             .into_array_ref()
     } else if plain_type(array.data_type()).is_string() {
-        once_each(cast(array, &DataType::BinaryView)?.as_binary_view(), |texts| {
+        once_each(as_bytes(array)?.as_binary_view(), |texts| {
             let (mut parsed, mut wkb) = (BinaryViewBuilder::with_capacity(texts.len()), Vec::new());
             for text in texts {
                 let outcome =
@@ -78,7 +82,7 @@ pub(super) fn as_wkb(field: &Field, array: &ArrayRef) -> Result<BinaryViewArray>
             Ok(Arc::new(parsed.finish()))
         })?
     } else {
-        cast(array, &DataType::BinaryView)?
+        as_bytes(array)?
     };
     Ok(wkb.as_binary_view().clone())
 }

@@ -110,6 +110,48 @@ impl Space {
     }
 }
 
+/// Gathers the columns that are to become one, and refuses any that would change its meaning there.
+#[derive(Default)]
+pub(super) struct Merger(Vec<(String, String, Space)>);
+
+impl Merger {
+    /// `place` names the column in an error.
+    pub fn add(&mut self, place: String, encoding: &str, space: Space) -> Result<()> {
+        for (earlier, earlier_encoding, earlier_space) in &self.0 {
+            earlier_space.check_goes_with(earlier, &space, &place)?;
+            if encoding != earlier_encoding {
+                return plan_err!(
+                    "{earlier} is encoded as {earlier_encoding} and {place} as {encoding}; apply ST_GeomFromWKB to each first"
+                );
+            }
+            if earlier_space.edges.is_some() != space.edges.is_some() {
+                return plan_err!(
+                    "of {earlier} and {place}, one has straight edges and the other curved ones"
+                );
+            }
+        }
+        // The first column, and the first with a CRS, stand for the rest.
+        if self.0.iter().all(|(.., earlier)| earlier.crs.is_none() && space.crs.is_some()) {
+            self.0.push((place, encoding.to_owned(), space));
+        }
+        Ok(())
+    }
+
+    /// Adds a field if it is marked as geometry.
+    pub fn add_field(&mut self, place: String, field: &Field) -> Result<()> {
+        let encoding = field.extension_type_name().and_then(|name| name.strip_prefix("geoarrow."));
+        encoding.map_or(Ok(()), |encoding| self.add(place, encoding, Space::of(field)))
+    }
+
+    /// The merged column's field.
+    pub fn mark(&self, field: Field) -> Field {
+        match self.0.last() {
+            Some((_, encoding, space)) => space.mark(field, encoding),
+            None => field,
+        }
+    }
+}
+
 /// The code that ends a CRS in WKT, as in `...,ID["EPSG",4326]]`.
 fn wkt_code(text: &str) -> Option<String> {
     let (rest, id) = text.trim_end().strip_suffix("]]")?.rsplit_once('[')?;

@@ -3,6 +3,7 @@
 //! Every function takes GeoArrow, WKB or WKT, and gives WKB. So all results have one type, and can
 //! share a column. None of this needs a tree; `translate` gives the functions their bound rules.
 
+mod checks;
 mod column;
 mod crs;
 mod files;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
 
+pub(crate) use checks::GeometryChecks;
 pub use column::geometry_as_text;
 pub(crate) use column::{Geometries, is_geometry};
 pub(crate) use functions::{Action, SpatialFunction, Test, axis};

@@ -24,6 +24,16 @@ impl<'a> Translator<'a> {
         {
             return None;
         }
+        // Here Arrow makes a NULL empty, if it is among the dictionary's values and not its keys.
+        let is_dictionary = matches!(source.data_type(self.schema), Ok(DataType::Dictionary(..)));
+        if is_dictionary
+            && matches!(
+                (from, target),
+                (DataType::Utf8, DataType::Utf8View) | (DataType::Binary, DataType::BinaryView)
+            )
+        {
+            return self.expr(source).map(|value| value.provided(!value.is_null()));
+        }
         if from == to || keeps_bytes {
             return self.expr(source);
         }

@@ -2,14 +2,12 @@
 
 use bonsai_planner::internal::{Choice, Doubt, Type, Value};
 use datafusion::arrow::array::{Array, AsArray};
-use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::physical_expr::expressions::Literal;
 
 use super::{Formula, Translator};
 use crate::Expr;
-use crate::encode::{Rank, is_text, numbers, plain_type};
+use crate::encode::{Rank, as_bytes, is_text, numbers, plain_type};
 
 pub(super) fn constant(expr: &Expr) -> Option<&ScalarValue> {
     expr.downcast_ref::<Literal>().map(Literal::value)
@@ -48,8 +46,7 @@ impl<'a> Translator<'a> {
     }
 
     pub(super) fn rank(&self, text: &ScalarValue) -> Option<Rank> {
-        let bytes =
-            cast(&text.to_array().ok()?, &DataType::BinaryView).ok().filter(|bytes| bytes.is_valid(0))?;
+        let bytes = as_bytes(&text.to_array().ok()?).ok().filter(|bytes| bytes.is_valid(0))?;
         Some(self.scope.borrow().texts()?.rank_of(bytes.as_binary_view().value(0)))
     }
 }

@@ -101,7 +101,8 @@ fn great_circle<'a>(a: Geometry<'a>, b: Geometry<'a>) -> Formula<'a> {
     let is_missing = |number: Formula<'a>| number.is_null() | number.apply(Primitive::IsNan);
     let any_missing =
         coordinates.clone().map(is_missing).fold(angle.literal(Value::bool(false)), |any, next| any | next);
-    let is_usable = |number: Formula<'a>| is_missing(number) | number.is_no_larger(LARGEST_COORDINATE);
-    let are_points = coordinates.map(is_usable).fold(a.is_point & b.is_point, |all, next| all & next);
+    let limits = coordinates.zip([LARGEST_COORDINATE, 90.0].into_iter().cycle());
+    let usable = limits.map(|(number, limit)| is_missing(number) | number.is_no_larger(limit));
+    let are_points = usable.fold(a.is_point & b.is_point, |all, next| all & next);
     any_missing.choose(angle.null(), angle * EARTH_RADIUS).provided(are_points)
 }

@@ -7,6 +7,7 @@ use bonsai_sql_tests::{Mode, Session};
 use datafusion::arrow::array::{AsArray, BinaryArray, RecordBatch};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::ScalarValue;
+use datafusion::parquet::arrow::parquet_to_arrow_schema;
 use datafusion::parquet::file::reader::{FileReader, SerializedFileReader};
 use datafusion::prelude::SessionContext;
 use geoarrow_array::array::WkbArray;
@@ -38,14 +39,14 @@ async fn read_geojson(text: &str, select: &str) -> Result<String, String> {
 async fn geojson_keeps_every_property_in_order_and_unchanged() {
     let text = r#"{"features": [
         {"type": "Feature", "id": 7, "properties": {"z": 1, "a": 1, "mixed": "007", "big": 9007199254740993, "geometry": true},
-         "geometry": {"type": "Point", "coordinates": [0.1, 2, 3]}},
+         "geometry": {"type": "Point", "coordinates": [0.1, 2, 3, 4]}},
         {"type": "Feature", "properties": {"a": 2.5, "mixed": [1, {"b": null}], "big": 0.5}, "geometry": null},
-        {"type": "Feature", "properties": null, "geometry": {"type": "GeometryCollection", "geometries": [
+        {"type": "Feature", "properties": [], "geometry": {"type": "GeometryCollection", "geometries": [
             {"type": "MultiPolygon", "coordinates": [[[[0, 0], [1, 0], [1, 1], [0, 0]]]]}, {"type": "LineString", "coordinates": []}]}}
     ], "type": "FeatureCollection"}"#;
     assert_eq!(
         read_geojson(&format!("\u{feff}{text}"), "* EXCEPT (geometry), ST_AsText(geometry)").await.unwrap(),
-        "7 1 1.0 007 9007199254740993 true POINT Z (0.1 2 3)\n\
+        "7 1 1.0 007 9007199254740993 true POINT ZM (0.1 2 3 4)\n\
          NULL NULL 2.5 [1,{\"b\":null}] 0.5 NULL NULL\n\
          NULL NULL NULL NULL NULL NULL GEOMETRYCOLLECTION(MULTIPOLYGON(((0 0,1 0,1 1,0 0))),LINESTRING EMPTY)"
     );
@@ -90,6 +91,11 @@ fn geo_entry(path: &str) -> Option<Value> {
     let reader = SerializedFileReader::new(File::open(path).unwrap()).unwrap();
     let entry =
         reader.metadata().file_metadata().key_value_metadata()?.iter().find(|entry| entry.key == "geo")?;
+    // GeoPandas reads the Arrow schema's copy when it is given a directory.
+    let footer = reader.metadata().file_metadata();
+    let others = footer.key_value_metadata()?.iter().filter(|other| other.key != "geo").cloned().collect();
+    let stored = parquet_to_arrow_schema(footer.schema_descr(), Some(&others)).unwrap();
+    assert_eq!(stored.metadata().get("geo"), entry.value.as_ref());
     serde_json::from_str(entry.value.as_ref()?).ok()
 }
 
@@ -169,6 +175,14 @@ async fn native_geoarrow_is_joined_indexed_and_written() {
         let outcome = session.agree(Mode::Compiled, &join("t")).await;
         // A union cannot be read out of order.
         assert_eq!((outcome.text().as_str(), outcome.traversed()), (expected, number != 4));
+    }
+    let [lines, points] = [2, 3].map(|number| path(&folder, &format!("{number}.parquet")));
+    for sql in [
+        format!("SELECT g FROM '{lines}' UNION ALL SELECT g FROM '{points}'"),
+        format!("SELECT g FROM '{}'", path(&folder, "[23].parquet")),
+    ] {
+        let error = session.try_run(&sql).await.err().unwrap().to_string();
+        assert!(error.contains("is encoded as"), "{error}");
     }
 }
 

@@ -87,16 +87,17 @@ fn read(json: &[u8]) -> Result<RecordBatch, Box<dyn std::error::Error>> {
 }
 
 fn encode(geometry: &GeometryValue, wkb: &mut Vec<u8>) -> Result<(), String> {
-    for z in [false, true] {
+    // The first pass finds out how many numbers the positions have.
+    let mut numbers = 2;
+    loop {
         wkb.clear();
-        let mut encoder =
-            Encoder { out: Writer { wkb, dimensions: Dimensions { z, m: false } }, shortest: 2, longest: 2 };
+        let dimensions = Dimensions { z: numbers > 2, m: numbers > 3 };
+        let mut encoder = Encoder { out: Writer { wkb, dimensions }, shortest: 2, longest: 2 };
         encoder.geometry(geometry);
-        if encoder.shortest < 2 {
-            return Err("a position has fewer than two numbers".to_owned());
-        }
-        if encoder.longest == 2 {
-            break;
+        match (encoder.shortest, encoder.longest) {
+            (..2, _) | (_, 5..) => return Err("a position must have two to four numbers".to_owned()),
+            (_, longest) if longest == numbers => break,
+            (_, longest) => numbers = longest,
         }
     }
     walk(wkb, &mut ()).map_err(|fault| fault.reason)
@@ -148,7 +149,7 @@ impl Encoder<'_> {
 
     fn point(&mut self, position: &Position) {
         self.out.header(Kind::Point);
-        if position.is_empty() { self.out.empty_vertex() } else { self.vertex(position) }
+        self.vertex(position);
     }
 
     fn vertex(&mut self, position: &Position) {

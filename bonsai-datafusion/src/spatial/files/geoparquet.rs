@@ -9,7 +9,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{Field, FieldRef, Schema, SchemaRef};
 use datafusion::catalog::Session;
-use datafusion::common::{GetExt, Result, Statistics, internal_datafusion_err};
+use datafusion::common::{GetExt, Result, Statistics};
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::file_format::{FileFormat, FileFormatFactory, FileMeta};
@@ -24,7 +24,7 @@ use futures::{StreamExt, stream};
 use super::parquet_footer::{GEO_KEY, encoding_of, geo_entry, geometry_columns};
 use crate::exec::Pipeline;
 use crate::spatial::column::is_geometry;
-use crate::spatial::crs::Space;
+use crate::spatial::crs::{Merger, Space};
 use crate::spatial::functions;
 use crate::{Expr, Plan};
 
@@ -86,29 +86,25 @@ impl FileFormat for GeoParquet {
         files: &[ObjectMeta],
     ) -> Result<SchemaRef> {
         let schema = self.0.infer_schema(state, store, files).await?;
-        let [first, rest @ ..] = files else { return Ok(schema) };
-        let columns = self.columns_of(state, store.as_ref(), first).await;
-        if columns.is_empty() {
-            return Ok(schema);
-        }
-        let footers: Vec<_> = rest
+        let mut merged: HashMap<String, Merger> = HashMap::new();
+        let footers: Vec<_> = files
             .iter()
             .map(|file| async move { (file, self.columns_of(state, store.as_ref(), file).await) })
             .collect();
         let mut footers =
             stream::iter(footers).buffered(state.config_options().execution.meta_fetch_concurrency.get());
-        while let Some((file, others)) = footers.next().await {
-            for (name, own, other) in
-                others.iter().filter_map(|(name, other)| Some((name, columns.get(name)?, other)))
-            {
-                let place = |file: &ObjectMeta| format!("column {name} of {}", file.location);
-                own.1.check_goes_with(&place(first), &other.1, &place(file))?;
+        while let Some((file, columns)) = footers.next().await {
+            for (name, (encoding, space)) in columns {
+                let place = format!("column {name} of {}", file.location);
+                merged.entry(name).or_default().add(place, encoding, space)?;
+            }
+            // Most tables have no geometry, and should not pay for looking.
+            if merged.is_empty() {
+                return Ok(schema);
             }
         }
-        let marked = |field: &FieldRef| match columns.get(field.name()) {
-            Some((encoding, space)) if !field.data_type().is_string() => {
-                space.mark(Field::clone(field), encoding)
-            }
+        let marked = |field: &FieldRef| match merged.get(field.name()) {
+            Some(merger) if !field.data_type().is_string() => merger.mark(Field::clone(field)),
             _ => Field::clone(field),
         };
         Ok(Arc::new(Schema::new_with_metadata(
@@ -131,7 +127,11 @@ impl FileFormat for GeoParquet {
         }
         let mut options = self.0.options().clone();
         if let Some(entry) = geo_entry(&config.output_schema) {
-            options.key_value_metadata.entry(GEO_KEY.to_owned()).or_insert(Some(entry));
+            let entry = options.key_value_metadata.entry(GEO_KEY.to_owned()).or_insert(Some(entry));
+            // Readers of a directory look in the Arrow schema that the footer holds too.
+            let mut schema = Schema::clone(&config.output_schema);
+            schema.metadata.extend(entry.clone().map(|entry| (GEO_KEY.to_owned(), entry)));
+            config.output_schema = Arc::new(schema);
         }
         ParquetFormat::new()
             .with_options(options)
@@ -196,13 +196,13 @@ fn needs_wkb(field: &Field) -> bool {
 
 /// Converts the geometry columns that GeoParquet cannot hold as they are.
 fn with_wkb(input: Plan, state: &dyn Session) -> Result<Plan> {
-    let parse = functions::all().iter().find(|function| function.name() == "st_geomfromwkb");
-    let (parse, schema) =
-        (parse.ok_or_else(|| internal_datafusion_err!("st_geomfromwkb is missing"))?, input.schema());
+    let (parse, schema) = (functions::parse(), input.schema());
     let output = |(column, field): (Expr, &FieldRef)| {
         let options = Arc::clone(state.config().options());
         let expr: Expr = match needs_wkb(field) {
-            true => Arc::new(ScalarFunctionExpr::try_new(Arc::clone(parse), vec![column], &schema, options)?),
+            true => {
+                Arc::new(ScalarFunctionExpr::try_new(Arc::clone(&parse), vec![column], &schema, options)?)
+            }
             false => column,
         };
         Ok((expr, field.name().clone()))

@@ -3,16 +3,16 @@
 //! The `wkb` and `wkt` crates do not say where a fault is, and `wkt` neither limits nesting nor
 //! handles an empty member, as in `MULTIPOINT((1 2), EMPTY)`.
 
+mod copy;
 mod print;
-mod strip;
 mod text;
 mod walk;
 mod write;
 
 use datafusion::common::{DataFusionError, exec_datafusion_err};
 
+pub(super) use copy::plain_copy;
 pub(super) use print::print_wkt;
-pub(super) use strip::without_empty_members;
 pub(super) use text::parse_wkt;
 pub(super) use walk::{Coordinates, Visitor, walk};
 pub(super) use write::Writer;
@@ -45,7 +45,7 @@ impl Kind {
         (Kind::GeometryCollection, "GEOMETRYCOLLECTION"),
     ];
 
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         Kind::ALL[self as usize - 1].1
     }
 

@@ -18,7 +18,7 @@ use geodatafusion::udf::native::{accessors, bounding_box, constructors};
 
 use super::{Action, Parameter, SpatialFunction};
 use crate::spatial::column::{as_wkb, is_geometry, once_each};
-use crate::spatial::format::{Coordinates, Dimensions, Kind, Visitor, walk, without_empty_members};
+use crate::spatial::format::{Coordinates, Dimensions, Kind, Visitor, plain_copy, walk};
 
 /// The results, as text, for an empty geometry and for one with NaN. `None` leaves those to the function.
 type Fixed = Option<[Option<&'static str>; 2]>;
@@ -46,23 +46,15 @@ pub(super) fn all() -> impl Iterator<Item = SpatialFunction> {
     let of_geometry: Vec<(ScalarUDF, Fixed)> = vec![
         (accessors::X::default().into(), None),
         (accessors::Y::default().into(), None),
-        (accessors::Z::default().into(), None),
-        (accessors::M::default().into(), None),
-        (accessors::GeometryType.into(), None),
-        (accessors::ST_GeometryType.into(), None),
         (accessors::NDims.into(), None),
         (accessors::NPoints.into(), None),
         (accessors::NumInteriorRings.into(), None),
         (accessors::IsEmpty.into(), gives("true")),
-        (accessors::IsClosed.into(), gives("false")),
-        (accessors::StartPoint::default().into(), null),
-        (accessors::EndPoint::default().into(), null),
         (bounding_box::XMin.into(), null),
         (bounding_box::YMin.into(), null),
         (bounding_box::XMax.into(), null),
         (bounding_box::YMax.into(), null),
         (measurement::Area.into(), gives("0")),
-        (measurement::Length.into(), gives("0")),
         (processing::Centroid::default().into(), gives("POINT EMPTY")),
         (validation::IsValid.into(), Some([Some("true"), Some("false")])),
         (validation::IsValidReason.into(), Some([Some("Valid Geometry"), Some("a coordinate is NaN")])),
@@ -149,7 +141,8 @@ impl Borrowed {
                 }
             });
         }
-        let stripped = || wkb.iter().map(|value| value.map(without_empty_members).transpose()).collect();
+        let stripped =
+            || wkb.iter().map(|value| value.map(|value| plain_copy(value, true)).transpose()).collect();
         let wkb: Result<BinaryViewArray> = if needs_stripping { stripped() } else { Ok(wkb.clone()) };
         self.of_rows(&[Arc::new(wkb?)], rows)
     }

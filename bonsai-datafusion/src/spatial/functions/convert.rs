@@ -2,15 +2,20 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewBuilder};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, BinaryViewBuilder};
 use datafusion::arrow::datatypes::{Field, Float64Type};
 use datafusion::common::Result;
 
 use crate::spatial::column::{Geometries, as_wkb, once_each};
-use crate::spatial::format::{Dimensions, Kind, Writer, walk};
+use crate::spatial::format::{Dimensions, Kind, Writer, plain_copy, walk};
 
 pub(super) fn checked(field: &Field, array: &ArrayRef) -> Result<ArrayRef> {
     once_each(&as_wkb(field, array)?, |wkb| {
+        // Little-endian, and with no flag of the extended form in its type.
+        if !wkb.iter().flatten().all(|value| matches!(value, [1, _, _, _, 0, ..])) {
+            let copies = wkb.iter().map(|value| value.map(|value| plain_copy(value, false)).transpose());
+            return Ok(Arc::new(copies.collect::<Result<BinaryViewArray>>()?));
+        }
         wkb.iter()
             .flatten()
             .try_for_each(|value| walk(value, &mut ()).map_err(|fault| fault.in_wkb(value)))?;

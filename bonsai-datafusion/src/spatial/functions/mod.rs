@@ -2,6 +2,7 @@
 
 mod borrowed;
 mod convert;
+mod describe;
 mod pairs;
 
 use std::hash::{Hash, Hasher};
@@ -19,6 +20,7 @@ use super::column::{as_text, native_type};
 use super::crs::Space;
 use crate::encode::{is_text, plain_type};
 use borrowed::Borrowed;
+use describe::Property;
 pub(crate) use pairs::{Test, axis};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -41,6 +43,7 @@ pub(crate) enum Action {
     AsText,
     Envelope,
     MakeEnvelope,
+    Describe(Property),
     Borrowed(Borrowed),
 }
 
@@ -79,6 +82,14 @@ pub(super) fn all() -> &'static [Arc<ScalarUDF>] {
             ("st_geomfromwkb", &[Geometry, Srid], Action::Parse),
             ("st_asbinary", &[Geometry], Action::AsBinary),
             ("st_astext", &[Geometry], Action::AsText),
+            ("geometrytype", &[Geometry], Action::Describe(Property::Type)),
+            ("st_geometrytype", &[Geometry], Action::Describe(Property::StandardType)),
+            ("st_z", &[Geometry], Action::Describe(Property::Z)),
+            ("st_m", &[Geometry], Action::Describe(Property::M)),
+            ("st_startpoint", &[Geometry], Action::Describe(Property::StartPoint)),
+            ("st_endpoint", &[Geometry], Action::Describe(Property::EndPoint)),
+            ("st_isclosed", &[Geometry], Action::Describe(Property::IsClosed)),
+            ("st_length", &[Geometry], Action::Describe(Property::Length)),
             ("st_envelope", &[Geometry], Action::Envelope),
             ("st_makeenvelope", &[Number, Number, Number, Number, Srid], Action::MakeEnvelope),
         ];
@@ -92,6 +103,11 @@ pub(super) fn all() -> &'static [Arc<ScalarUDF>] {
     &ALL
 }
 
+/// `ST_GeomFromWKB`, which takes any encoding.
+pub(super) fn parse() -> Arc<ScalarUDF> {
+    Arc::clone(all().iter().find(|function| function.name() == "st_geomfromwkb").expect("it is listed"))
+}
+
 impl SpatialFunction {
     /// A user's function of the same name is not one.
     pub fn of(function: &ScalarUDF) -> Option<&Self> {
@@ -102,6 +118,18 @@ impl SpatialFunction {
     /// is NULL only if one of those is.
     pub fn is_plain_point(&self, arguments: usize) -> bool {
         self.name == "st_point" || self.name == "st_makepoint" && arguments == 2
+    }
+
+    fn check_count(&self, arguments: usize) -> Result<()> {
+        let is_needed =
+            |parameter: &&Parameter| !matches!(parameter, Parameter::MaybeNumber | Parameter::Srid);
+        match (self.parameters.iter().filter(is_needed).count(), self.parameters.len()) {
+            (least, most) if (least..=most).contains(&arguments) => Ok(()),
+            (least, most) if least == most => {
+                plan_err!("{} takes {least} arguments, not {arguments}", self.name)
+            }
+            (least, most) => plan_err!("{} takes {least} to {most} arguments, not {arguments}", self.name),
+        }
     }
 
     /// That of its SRID if it has one, and otherwise that of its geometry.
@@ -135,6 +163,7 @@ impl SpatialFunction {
             Action::AsText => as_text(&fields[0], &arrays[0]),
             Action::Envelope => convert::envelopes(&fields[0], &arrays[0]),
             Action::MakeEnvelope => Ok(convert::rectangles(arrays)),
+            Action::Describe(property) => property.compute(&fields[0], &arrays[0]),
             Action::Borrowed(borrowed) => borrowed.compute(fields, arrays),
         }
     }
@@ -164,13 +193,7 @@ impl ScalarUDFImpl for SpatialFunction {
     }
 
     fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
-        let is_needed =
-            |parameter: &&Parameter| !matches!(parameter, Parameter::MaybeNumber | Parameter::Srid);
-        let (least, most) = (self.parameters.iter().filter(is_needed).count(), self.parameters.len());
-        if !(least..=most).contains(&types.len()) {
-            let count = if least == most { least.to_string() } else { format!("{least} to {most}") };
-            return plan_err!("{} takes {count} arguments, not {}", self.name, types.len());
-        }
+        self.check_count(types.len())?;
         let coerce = |(index, (parameter, given)): (usize, (&Parameter, &DataType))| {
             let plain = plain_type(given);
             let (fits, wanted, coerced) = match parameter {
@@ -198,12 +221,14 @@ impl ScalarUDFImpl for SpatialFunction {
     }
 
     fn return_field_from_args(&self, args: ReturnFieldArgs<'_>) -> Result<FieldRef> {
+        self.check_count(args.arg_fields.len())?;
         let space = self.space(&args)?;
         let data_type = match &self.action {
             Action::Test(test) => Some(test.result_type(&self.name, args.arg_fields)?),
             Action::AsBinary => Some(DataType::BinaryView),
             Action::AsText => Some(DataType::Utf8View),
             Action::Parse | Action::Envelope | Action::MakeEnvelope => None,
+            Action::Describe(property) => property.plain_result(),
             Action::Borrowed(borrowed) => borrowed.plain_result.clone(),
         };
         Ok(Arc::new(
@@ -218,8 +243,13 @@ impl ScalarUDFImpl for SpatialFunction {
         let rows = if all_constant { 1 } else { args.number_rows };
         let given =
             args.args.iter().zip(self.parameters).filter(|(_, parameter)| **parameter != Parameter::Srid);
-        let array = |(value, parameter): (&ColumnarValue, &Parameter)| {
-            value.to_array(if *parameter == Parameter::Geometry { 1 } else { rows })
+        let array = |(value, parameter): (&ColumnarValue, &Parameter)| match parameter {
+            Parameter::Geometry => value.to_array(1),
+            // The parameters of EXECUTE are computed with no coercion.
+            Parameter::Number | Parameter::MaybeNumber => {
+                value.cast_to(&DataType::Float64, None)?.to_array(rows)
+            }
+            Parameter::Text | Parameter::Srid => value.to_array(rows),
         };
         let result = self.compute(&args.arg_fields, &given.map(array).collect::<Result<Vec<_>>>()?, rows)?;
         Ok(if all_constant { ScalarValue::try_from_array(&result, 0)?.into() } else { result.into() })

@@ -65,8 +65,8 @@ impl Test {
             Test::Holds(relation) => pairs.truths(|_, [a, b]| Ok(Some(a.relate(relation, b)))),
             Test::HoldsReversed(relation) => pairs.truths(|_, [a, b]| Ok(Some(b.relate(relation, a)))),
             Test::Disjoint => pairs.truths(|_, [a, b]| Ok(Some(!a.relate(Relation::Intersects, b)))),
-            Test::Distance(metric) => pairs.distances(|[a, b]| a.distance(metric, b)),
-            Test::DistanceOnSphere => pairs.distances(|[a, b]| a.distance_on_sphere(b)),
+            Test::Distance(metric) => pairs.distances(|[a, b]| Ok(a.distance(metric, b))),
+            Test::DistanceOnSphere => pairs.distances(distance_on_sphere),
             Test::WithinDistance => {
                 let limits = arrays[2].as_primitive::<Float64Type>();
                 pairs.truths(|row, pair| {
@@ -93,8 +93,8 @@ impl Pairs {
         Ok(Arc::new(self.map(compute).collect::<Result<BooleanArray>>()?))
     }
 
-    fn distances(self, compute: impl Fn(Pair<'_>) -> Option<f64>) -> Result<ArrayRef> {
-        Ok(Arc::new(self.map(|_, pair| Ok(compute(pair))).collect::<Result<Float64Array>>()?))
+    fn distances(self, compute: impl Fn(Pair<'_>) -> Result<Option<f64>>) -> Result<ArrayRef> {
+        Ok(Arc::new(self.map(|_, pair| compute(pair)).collect::<Result<Float64Array>>()?))
     }
 
     /// NULL where either geometry is.
@@ -106,6 +106,17 @@ impl Pairs {
             (Some(a), Some(b)) => compute(row, [a.borrowed(), b.borrowed()]),
             _ => Ok(None),
         })
+    }
+}
+
+fn distance_on_sphere([a, b]: Pair<'_>) -> Result<Option<f64>> {
+    let latitudes =
+        [a, b].into_iter().filter_map(Shape::extent).flat_map(|extent| [extent.min.y, extent.max.y]);
+    match latitudes.into_iter().find(|latitude| latitude.abs() > 90.0) {
+        Some(latitude) => exec_err!(
+            "st_distancesphere takes longitude and then latitude in degrees, and {latitude} is no latitude"
+        ),
+        None => Ok(a.distance_on_sphere(b)),
     }
 }
 

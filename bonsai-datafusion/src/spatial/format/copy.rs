@@ -1,19 +1,21 @@
-//! Copies WKB without its empty members.
+//! Copies WKB into its plainest form: little-endian ISO, with no SRID.
 
 use bonsai_index::internal::Role;
 use datafusion::common::Result;
 
 use super::{Coordinates, Dimensions, Kind, Visitor, Writer, walk};
 
-pub(crate) fn without_empty_members(wkb: &[u8]) -> Result<Vec<u8>> {
+/// If it `drops_empty` members, an empty geometry gives no bytes.
+pub(crate) fn plain_copy(wkb: &[u8], drops_empty: bool) -> Result<Vec<u8>> {
     let mut copy = Vec::with_capacity(wkb.len());
     let out = Writer { wkb: &mut copy, dimensions: Dimensions::default() };
-    walk(wkb, &mut Stripper { out, open: Vec::new() }).map_err(|fault| fault.in_wkb(wkb))?;
+    walk(wkb, &mut Copier { out, drops_empty, open: Vec::new() }).map_err(|fault| fault.in_wkb(wkb))?;
     Ok(copy)
 }
 
-struct Stripper<'a> {
+struct Copier<'a> {
     out: Writer<'a>,
+    drops_empty: bool,
     open: Vec<Open>,
 }
 
@@ -24,13 +26,17 @@ struct Open {
     parts: usize,
 }
 
-impl Visitor for Stripper<'_> {
-    fn open(&mut self, kind: Kind, dimensions: Dimensions, _: bool) {
+impl Visitor for Copier<'_> {
+    fn open(&mut self, kind: Kind, dimensions: Dimensions, is_empty: bool) {
         let start = self.out.wkb.len();
         self.out.dimensions = dimensions;
         self.out.header(kind);
         let count_at = (!matches!(kind, Kind::Point | Kind::LineString)).then_some(self.out.wkb.len());
-        count_at.iter().for_each(|_| self.out.count(0));
+        match kind {
+            Kind::Point | Kind::LineString if !is_empty => {}
+            Kind::Point => self.out.empty_vertex(),
+            _ => self.out.count(0),
+        }
         self.open.push(Open { start, count_at, parts: 0 });
     }
 
@@ -44,7 +50,7 @@ impl Visitor for Stripper<'_> {
 
     fn close(&mut self) {
         match self.open.pop() {
-            Some(Open { start, parts: 0, .. }) => self.out.wkb.truncate(start),
+            Some(Open { start, parts: 0, .. }) if self.drops_empty => self.out.wkb.truncate(start),
             Some(Open { count_at, parts, .. }) => {
                 count_at.into_iter().for_each(|offset| self.out.recount(offset, parts));
                 self.open.last_mut().into_iter().for_each(|parent| parent.parts += 1);

@@ -1,0 +1,99 @@
+//! Keeps UNION, INSERT and UPDATE from changing what a geometry means. DataFusion sees only types,
+//! and would relabel a CRS, take lines for points, or store the bytes of WKT as WKB.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Field;
+use datafusion::common::tree_node::{Transformed, TransformedResult};
+use datafusion::common::{DFSchema, Result};
+use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::{DmlStatement, Expr, ExprSchemable, LogicalPlan, Union, WriteOp, cast};
+use datafusion::optimizer::AnalyzerRule;
+
+use super::column::is_geometry;
+use super::crs::Merger;
+use super::functions;
+use crate::encode::is_text;
+
+#[derive(Debug)]
+pub(crate) struct GeometryChecks;
+
+impl AnalyzerRule for GeometryChecks {
+    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+        let check = |node| match node {
+            LogicalPlan::Union(ref union) => check_union(union).map(|()| Transformed::no(node)),
+            LogicalPlan::Dml(change) if writes_geometry(&change) => {
+                checked_change(change).map(Transformed::yes)
+            }
+            _ => Ok(Transformed::no(node)),
+        };
+        plan.transform_up_with_subqueries(check).data()
+    }
+
+    fn name(&self) -> &str {
+        "bonsai_geometry_checks"
+    }
+}
+
+fn check_union(union: &Union) -> Result<()> {
+    (0..union.schema.fields().len()).try_for_each(|column| {
+        let mut merger = Merger::default();
+        let fields = union.inputs.iter().filter_map(|input| input.schema().fields().get(column));
+        let mut marked = (1..).zip(fields).filter(|(_, field)| is_geometry(field));
+        marked.try_for_each(|(part, field)| {
+            merger.add_field(format!("{} in part {part} of the UNION", field.name()), field)
+        })
+    })
+}
+
+fn writes_geometry(change: &DmlStatement) -> bool {
+    matches!(change.op, WriteOp::Insert(_) | WriteOp::Update)
+        && change.target.schema().fields().iter().any(|field| is_geometry(field))
+}
+
+/// The input is a projection that gives each of the table's columns, perhaps over VALUES.
+fn checked_change(change: DmlStatement) -> Result<LogicalPlan> {
+    let LogicalPlan::Projection(mut projection) = change.input.as_ref().clone() else {
+        return Ok(LogicalPlan::Dml(change));
+    };
+    let (table, mut source) = (change.target.schema(), projection.input.as_ref().clone());
+    for (target, output) in
+        table.fields().iter().zip(&mut projection.expr).filter(|(target, _)| is_geometry(target))
+    {
+        match (&mut source, uncast(output)) {
+            (LogicalPlan::Values(values), Expr::Column(column)) => {
+                let index = values.schema.index_of_column(column)?;
+                values
+                    .values
+                    .iter_mut()
+                    .try_for_each(|row| check_value(&mut row[index], &DFSchema::empty(), target))?;
+            }
+            _ => check_value(output, projection.input.schema(), target)?,
+        }
+    }
+    projection.input = Arc::new(source);
+    Ok(LogicalPlan::Dml(DmlStatement { input: Arc::new(LogicalPlan::Projection(projection)), ..change }))
+}
+
+fn uncast(expr: &Expr) -> &Expr {
+    match expr {
+        Expr::Alias(alias) => uncast(&alias.expr),
+        Expr::Cast(cast) => &cast.expr,
+        _ => expr,
+    }
+}
+
+/// Geometry must fit the column. Text and binary are parsed, if the column is of WKB.
+fn check_value(value: &mut Expr, schema: &DFSchema, target: &Field) -> Result<()> {
+    if let Expr::Alias(alias) = value {
+        return check_value(&mut alias.expr, schema, target);
+    }
+    let (_, given) = uncast(value).to_field(schema)?;
+    let mut merger = Merger::default();
+    merger.add_field(format!("column {}", target.name()), target)?;
+    merger.add_field("its new value".to_owned(), &given)?;
+    if !is_geometry(&given) && is_text(given.data_type()) && target.data_type().is_binary() {
+        *value = cast(functions::parse().call(vec![uncast(value).clone()]), target.data_type().clone());
+    }
+    Ok(())
+}
