@@ -15,6 +15,8 @@ use crate::translate::{has_subquery, is_manageable, is_portable, substitute, tra
 // Costs are in units of one row of a stock scan and filter, about a nanosecond.
 const NODE_COST: f64 = 1.5;
 const ROW_COST: f64 = 1.0;
+/// The bounds of `%`, a calendar or a library function can take this many times as long as its value.
+const COSTLY_RULE_WEIGHT: f64 = 4.0;
 /// Reading one value from the tree's own copy of a column, and from anywhere in the table.
 const COPY_COST: f64 = 1.0;
 const TABLE_COST: f64 = 12.0;
@@ -93,8 +95,8 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
 
     let trial = prepare(arena.clone(), &matches, Compile::Never)?;
     let estimate = Cursor::new(&trial, None, &index.tree, Work::WHOLE, Slots::One)?.estimate(SAMPLE);
-    let traversing = NODE_COST * estimate.nodes_visited
-        + ROW_COST * estimate.rows_tested
+    let weight = if arena.has_operator(&[predicate], |op| !op.is_cheap()) { COSTLY_RULE_WEIGHT } else { 1.0 };
+    let traversing = weight * (NODE_COST * estimate.nodes_visited + ROW_COST * estimate.rows_tested)
         + read_cost(&rows, rows.scanned_columns()) * estimate.rows_undecided;
     let (cost, expected_rows) = match (&output, best) {
         (_, Some(best)) => (search_cost(&rows, &arena, predicate, best, estimate), best.k as f64),

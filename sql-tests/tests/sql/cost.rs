@@ -20,6 +20,9 @@ async fn a_scan_is_kept_where_an_index_would_not_help() {
     assert_declined(&session, "SELECT id FROM a WHERE y < -990", "a scan is cheaper").await;
     assert_declined(&session, "SELECT id FROM a WHERE x < 900", "a scan is cheaper").await;
     session.check(Mode::Auto, "SELECT count(*) FROM a WHERE x < 900").await;
+    // Every subtree spans a period, so each row would be tested, and at more cost than in a scan.
+    assert_declined(&session, "SELECT count(*) FROM a WHERE x % 0.01 > 0", "a scan is cheaper").await;
+    session.check(Mode::Auto, "SELECT count(*) FROM a WHERE x % 500 > 400").await;
 }
 
 #[tokio::test]
