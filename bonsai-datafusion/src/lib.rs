@@ -25,6 +25,7 @@ mod catalog;
 mod encode;
 mod rewrite;
 mod rule;
+mod solid;
 mod spatial;
 mod translate;
 

@@ -17,7 +17,7 @@ pub(crate) use settings::{JoinStrategy, Settings};
 use crate::catalog::{Catalog, ListIndexes};
 use crate::rewrite::BonsaiRewrites;
 use crate::rule::BonsaiRule;
-use crate::spatial;
+use crate::{solid, spatial};
 use planner::BonsaiPlanner;
 
 /// Bonsai's additions to [`SessionContext`]. It cannot be implemented for other types.
@@ -105,6 +105,7 @@ fn install(old: &SessionState) -> Result<SessionState> {
         state.register_udwf(function)?;
     }
     spatial::register(&mut state)?;
+    solid::register(&mut state)?;
     Ok(state)
 }
 

@@ -16,6 +16,7 @@ mod join_keys;
 mod join_work;
 mod joins;
 mod limits;
+mod meshes;
 mod nearest;
 mod resources;
 mod scripts;

@@ -7,7 +7,7 @@ use bonsai_sql_tests::{Mode, Session};
 
 use crate::spatial_files::with_files;
 
-fn data(name: &str) -> PathBuf {
+pub fn data(name: &str) -> PathBuf {
     Path::new(&std::env::var("BONSAI_SHARED").expect("BONSAI_SHARED is set")).join("data").join(name)
 }
 
