@@ -8,6 +8,9 @@ use num_bigint::{BigInt, Sign};
 
 use super::Extent;
 
+/// Below this, the products in `geo`'s exact test can underflow.
+const LEAST_SAFE_COORDINATE: f64 = 1e-130;
+
 pub(super) trait Site {
     /// A box that holds it.
     fn extent(&self) -> Extent;
@@ -31,6 +34,13 @@ impl Site for Coord {
 
     #[inline]
     fn side_of(&self, edge: Line) -> Orientation {
+        let is_tiny = |number: f64| (number != 0.0) & (number.abs() < LEAST_SAFE_COORDINATE);
+        if [edge.start, edge.end, *self]
+            .into_iter()
+            .fold(false, |any, at| any | is_tiny(at.x) | is_tiny(at.y))
+        {
+            return turn(&step(edge.start, edge.end), &step(edge.start, *self));
+        }
         RobustKernel::orient2d(edge.start, edge.end, *self)
     }
 }
@@ -58,6 +68,14 @@ fn step(from: Coord, to: Coord) -> [BigInt; 2] {
 
 fn cross(a: &[BigInt; 2], b: &[BigInt; 2]) -> BigInt {
     &a[0] * &b[1] - &a[1] * &b[0]
+}
+
+fn turn(from: &[BigInt; 2], to: &[BigInt; 2]) -> Orientation {
+    match cross(from, to).sign() {
+        Sign::Plus => Orientation::CounterClockwise,
+        Sign::Minus => Orientation::Clockwise,
+        Sign::NoSign => Orientation::Collinear,
+    }
 }
 
 impl Crossing {
@@ -92,15 +110,6 @@ impl Site for Crossing {
     }
 
     fn side_of(&self, edge: Line) -> Orientation {
-        match cross(
-            &step(edge.start, edge.end),
-            &[self.beyond(0, edge.start.x), self.beyond(1, edge.start.y)],
-        )
-        .sign()
-        {
-            Sign::Plus => Orientation::CounterClockwise,
-            Sign::Minus => Orientation::Clockwise,
-            Sign::NoSign => Orientation::Collinear,
-        }
+        turn(&step(edge.start, edge.end), &[self.beyond(0, edge.start.x), self.beyond(1, edge.start.y)])
     }
 }
