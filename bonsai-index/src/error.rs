@@ -1,9 +1,18 @@
+use arrow::datatypes::DataType;
+use bonsai_planner::internal::Form;
+
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum IndexError {
     #[error("a tree cannot hold {0} rows; the limit is about 4 billion")]
     TooManyRows(usize),
     #[error("a tree cannot have a key of type {0}")]
-    KeyType(arrow::datatypes::DataType),
+    KeyType(DataType),
+    #[error("a {form:?} takes structs or fixed-size lists of {} numbers, not {data_type}", form.numbers())]
+    ShapeType { form: Form, data_type: DataType },
+    #[error("{0}")]
+    InvalidShape(String),
+    #[error("the query needs the relation {name} of a {:?} and a {:?}, which was not supplied", forms[0], forms[1])]
+    NoRelation { name: String, forms: [Form; 2] },
     #[error("the build was cancelled")]
     Cancelled,
     #[error("the program does not fit the tree: {0}")]

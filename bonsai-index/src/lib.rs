@@ -1,34 +1,68 @@
-//! Packed trees over Arrow arrays, and the machinery that runs TTIR on them.
+//! Packed trees over Arrow batches, and queries that run as pruned traversals of them. It needs no DataFusion.
 //!
-//! | Stage | Job |
-//! | --- | --- |
-//! | `shape` | Prepares shapes, and tests them exactly |
-//! | `column` | Reads an Arrow array or some shapes as numbers, and finds their facts |
-//! | `tree` | Orders the rows, packs the nodes, and stores their bounds and reductions |
-//! | `kernel` | Tests 16 nodes or rows at a time, by interpreter or by Cranelift |
-//! | `driver` | Performs the actions of TTIR that the kernels' masks select |
+//! Describe an [`Index`], write a query with [`Set`]'s operators, compile it once, and run it from any thread.
 //!
-//! This crate has no public interface yet. Use `bonsai-datafusion`.
+//! ```
+//! use arrow::array::RecordBatch;
+//! use bonsai_index::{Compiler, Index, Parameters, Ray, Set, Triangle, array, parameter};
+//!
+//! let floor = |z: f64| Triangle::new([-1.0, -1.0, z], [2.0, -1.0, z], [-1.0, 2.0, z]);
+//! let batch = RecordBatch::try_from_iter([("face", array([floor(5.0), floor(3.0), floor(-1.0)]))])?;
+//! let index = Index::builder().key::<Triangle>("face").build(&[batch])?;
+//!
+//! let mesh = Set::new("mesh");
+//! let nearest_hit = mesh.argmin(parameter::<Ray>("ray").hit(&mesh.column::<Triangle>("face")));
+//! let compiled = Compiler::new().index("mesh", &index).compile(&nearest_hit)?;
+//!
+//! let upwards = Ray::new([0.0, 0.0, 0.0], [0.0, 0.0, 1.0]);
+//! assert_eq!(compiled.run(&Parameters::new().with("ray", upwards))?, Some((1, 3.0)));
+//! println!("{}", compiled.ttir());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! To extend it, implement [`Shape`], [`Volume`] or [`Reduction`], and supply [`Relations`].
 
+// | Stage | Job |
+// | --- | --- |
+// | `shape`, `solid` | Test shapes exactly, in the plane and in space |
+// | `column` | Reads an Arrow array or some shapes as numbers, and finds their facts |
+// | `tree` | Orders the rows, packs the nodes, and stores their bounds and reductions |
+// | `kernel` | Tests 16 nodes or rows at a time, by interpreter or by Cranelift |
+// | `driver` | Performs the actions of TTIR that the kernels' masks select |
+// | `api` | Puts those together for typed queries |
+mod api;
 mod column;
 mod driver;
 mod error;
 mod kernel;
 mod shape;
+mod solid;
 mod tree;
+
+pub use api::{Compiled, Compiler, Error, Index, IndexBuilder, Parameters, Work, array};
+pub use bonsai_planner::{
+    Aabb, Axis, Datum, Element, Expr, Mapped, Number, Point3, Ray, Reduction, Scalar, Segment, Set, SetQuery,
+    Shape, Sphere, Sum, Triangle, Volume, constant, parameter, point3,
+};
+pub use solid::Relations;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/rust.md")]
+struct Manual;
 
 /// Internal: shared with Bonsai's other crates, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::column::{ShapeColumns, Values, key_type};
+    pub use crate::column::{ShapeColumns, Solids, Values, is_present, key_type};
     pub use crate::driver::{
         Accumulators, Block, Counters, Cursor, Estimate, Found, Pairs, Slots, Traversal, Work,
     };
     pub use crate::error::IndexError;
     pub use crate::kernel::Compile;
     pub use crate::shape::{EARTH_RADIUS, Extent, Outline, Role, Shape, ShapeBuilder};
+    pub use crate::solid::{Answerer, closest_point, outcome, standard_answerer};
     pub use crate::tree::{
-        Build, Fold, Groups, Layout, Measure, Ordered, Span, Summary, Tree, TreeColumn, WIDTH, list_spec,
-        ordering_bytes, packed_spec,
+        Build, Enclosure, Fold, Groups, LEAF_SIZES, Layout, Measure, Ordered, Span, Summary, Tree,
+        TreeColumn, WIDTH, list_spec, ordering_bytes, packed_spec,
     };
 }

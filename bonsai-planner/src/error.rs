@@ -15,4 +15,6 @@ pub enum PlanError {
     NoneWanted,
     #[error("a product needs one outer and one inner set")]
     Sides,
+    #[error("an expression is nested more than {0} deep")]
+    TooDeep(usize),
 }

@@ -10,7 +10,8 @@
 //! | `analysis` | always: `max(-x.lo, x.hi)² < 10`; maybe: `max(x.lo, -x.hi, 0)² < 10` |
 //! | `lower`, `ttir` | `if always: upd a with the stored count, elif maybe: from t` |
 //!
-//! This crate has no public interface yet. Use `bonsai-datafusion`.
+//! The public items describe queries, starting from [`Set`], and shapes. `bonsai-index` runs them, and
+//! exports them all again.
 
 mod analysis;
 mod error;
@@ -18,8 +19,16 @@ mod expr;
 mod lower;
 mod ops;
 mod query;
+mod shape;
 mod spec;
 mod ttir;
+mod typed;
+
+pub use shape::{Aabb, Point3, Ray, Segment, Shape, Sphere, Triangle, Volume};
+pub use typed::{
+    Axis, Datum, Element, Expr, Mapped, Number, Reduction, Scalar, Set, SetQuery, Sum, constant, parameter,
+    point3,
+};
 
 /// Internal: shared with Bonsai's other crates, and free to change in any release.
 #[doc(hidden)]
@@ -29,12 +38,16 @@ pub mod internal {
     pub use crate::expr::{Arena, ExprId, Field, Node, Part, Range, Side, Type, Value};
     pub use crate::lower::lower;
     pub use crate::ops::{
-        Angle, Arith, Before, Calendar, Checked, Choice, Compare, Doubt, End, Figure, Foreign,
-        IntervalFunction, LARGEST_COORDINATE, Library, LibraryBound, Logic, MOST_OPERANDS, Metric, Monotone,
-        Op, Primitive, Probe, Relation, SHAPE_FIELDS, SINE_SERIES, Sign, TryCast, UNSURE, WithinDistance,
-        without_probes,
+        Angle, Arith, Ask, Before, Calendar, Checked, Choice, Compare, Doubt, End, Figure, Foreign,
+        IntervalFunction, LARGEST_COORDINATE, Lean, Library, LibraryBound, Logic, MOST_OPERANDS, Metric,
+        Monotone, Op, Primitive, Probe, Question, Relation, SHAPE_FIELDS, SINE_SERIES, SOLID_FIELD, Sign,
+        Solid, TryCast, UNSURE, WithinDistance, without_probes,
     };
     pub use crate::query::{Best, Monoid, Query, Reducer};
+    pub use crate::shape::{Form, LARGEST_NUMBER, LEAST_MARGIN, MARGIN, MOST_NUMBERS, Nature};
     pub use crate::spec::{Annotation, Content, TreeSpec, Variant};
     pub use crate::ttir::{Arm, Condition, Program, Stmt, Update};
+    pub use crate::typed::{
+        Column, Draft, Ending, Folder, Held, Outcome, States, Syntax, folder, held, lanes, open,
+    };
 }

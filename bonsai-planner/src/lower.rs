@@ -70,11 +70,7 @@ fn rewrite_arms(
         let nodes = program.variants(arm).filter(|(_, variant)| variant.content == Content::Children);
         let nodes: Vec<(Side, Variant)> = nodes.map(|(side, node)| (side, node.clone())).collect();
         let node = |side: Side| nodes.iter().find(|(held, _)| *held == side).map(|(_, node)| node);
-        let known = |field: Field| match node(field.side) {
-            Some(node) if node.bounds(field) => Known::Bounds,
-            Some(_) => Known::Nothing,
-            None => Known::Value,
-        };
+        let known = |field: Field| node(field.side).map_or(Known::Value, |node| node.knows(field));
         rewrite(&mut arena, arm, &known, node(Side::Inner))?;
     }
     Ok(Program { arena, arms, ..program })

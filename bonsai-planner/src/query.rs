@@ -82,18 +82,23 @@ pub enum Monoid {
     Max,
     Any,
     All,
+    /// One with this name, which the host folds.
+    Foreign(&'static str),
 }
 
 impl Monoid {
     /// Whether a value that comes twice counts as once.
     pub fn is_idempotent(self) -> bool {
-        !matches!(self, Monoid::Count | Monoid::Sum)
+        !matches!(self, Monoid::Count | Monoid::Sum | Monoid::Foreign(_))
     }
 }
 
 impl fmt::Display for Monoid {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&format!("{self:?}").to_lowercase())
+        match self {
+            Monoid::Foreign(name) => f.write_str(name),
+            _ => f.write_str(&format!("{self:?}").to_lowercase()),
+        }
     }
 }
 

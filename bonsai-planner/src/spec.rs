@@ -2,9 +2,11 @@
 
 use std::fmt::Write;
 
+use crate::analysis::Known;
 use crate::expr::{Arena, Field};
 use crate::ops::SHAPE_FIELDS;
 use crate::query::Reducer;
+use crate::shape::Form;
 
 #[derive(Debug, Clone)]
 pub struct TreeSpec {
@@ -34,8 +36,10 @@ pub enum Content {
 pub enum Annotation {
     /// The interval of a field's numbers, and the kinds of its values.
     Bounds(Field),
-    /// The box round a shape. This is the last of its [`SHAPE_FIELDS`], which are consecutive.
+    /// The box round a shape in the plane. This is the last of its [`SHAPE_FIELDS`], which are consecutive.
     Volume(Field),
+    /// A volume of this form round a solid.
+    Enclosure(Field, Form),
     /// The number of elements.
     Count,
     Reduction(Reducer),
@@ -55,15 +59,18 @@ impl Variant {
         self.annotations.contains(&annotation)
     }
 
-    pub(crate) fn bounds(&self, field: Field) -> bool {
-        self.annotations.iter().any(|&annotation| match annotation {
-            Annotation::Bounds(bounded) => bounded == field,
-            Annotation::Volume(last) => {
-                last.side == field.side
-                    && (field.column..field.column + SHAPE_FIELDS.len()).contains(&last.column)
-            }
-            Annotation::Count | Annotation::Reduction(_) => false,
-        })
+    /// What such a node has in hand for a field.
+    pub(crate) fn knows(&self, field: Field) -> Known {
+        let known = self.annotations.iter().find_map(|&annotation| match annotation {
+            Annotation::Bounds(bounded) if bounded == field => Some(Known::Bounds),
+            Annotation::Volume(last) if last.side == field.side => (field.column
+                ..field.column + SHAPE_FIELDS.len())
+                .contains(&last.column)
+                .then_some(Known::Bounds),
+            Annotation::Enclosure(enclosed, form) if enclosed == field => Some(Known::Volume(form)),
+            _ => None,
+        });
+        known.unwrap_or(Known::Nothing)
     }
 }
 
@@ -89,6 +96,10 @@ impl TreeSpec {
                         let corners = "{}.xmin.lo, {}.ymin.lo, {}.xmax.hi, {}.ymax.hi";
                         let name = arena.field_name(*field);
                         let _ = write!(text, "\n    with {name} in Box({})", corners.replace("{}", name));
+                    }
+                    Annotation::Enclosure(field, form) => {
+                        let _ =
+                            write!(text, "\n    with {0} in {0}.{1}", arena.field_name(*field), form.name());
                     }
                     Annotation::Count => reductions.push("count".to_owned()),
                     Annotation::Reduction(reducer) => reductions.push(reducer.display(arena)),

@@ -43,13 +43,14 @@ fn the_explain_example_shows_a_traversal() {
 /// A recipe is a block of SQL that ends with a query, and then a block with its result.
 #[test]
 fn the_recipes_give_the_results_shown() {
-    let page = read("docs/joins.md") + &read("docs/search.md") + &read("docs/spatial.md");
+    let page =
+        read("docs/joins.md") + &read("docs/search.md") + &read("docs/spatial.md") + &read("docs/3d.md");
     let blocks: Vec<&str> = page.split("```").skip(1).step_by(2).collect();
     let recipes: Vec<_> = blocks
         .windows(2)
         .filter_map(|pair| Some((pair[0].strip_prefix("sql\n")?, pair[1].strip_prefix("text\n")?)))
         .collect();
-    assert_eq!(recipes.len(), 13);
+    assert_eq!(recipes.len(), 17);
     for (script, shown) in recipes {
         // Stock cannot run a subquery with a limit.
         let stock =

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Layout, Tree, Values, ordering_bytes};
+use bonsai_index::internal::{Build, Enclosure, Layout, Tree, Values, ordering_bytes};
+use bonsai_index::{Aabb, Sphere};
 use datafusion::arrow::array::{Array, ArrayRef, new_empty_array};
 use datafusion::arrow::compute::concat;
 use datafusion::catalog::{MemTable, Session};
@@ -12,10 +13,12 @@ use datafusion::logical_expr::{CreateIndex, Expr as LogicalExpr};
 
 use super::keys::{self, label};
 use super::{BatchedRows, Catalog, Index, IndexColumn, find_table};
-use crate::encode::{ShapeValues, Texts, as_bytes, as_numbers, held_type, is_text};
+use crate::encode::{ShapeValues, Texts, as_bytes, as_numbers, held_type, is_text, solid_bytes, solid_kind};
 use crate::exec::{in_background, index_error};
 
 const DEFAULT_LEAF_SIZE: usize = 32;
+/// A 3D shape costs far more to test than its volume.
+const DEFAULT_SOLIDS_IN_LEAF: usize = 16;
 /// Two views of each string, and its place in a hash set.
 const BYTES_TO_RANK_TEXT: usize = 64;
 
@@ -26,7 +29,9 @@ pub(crate) struct Definition {
     /// The keys, then the INCLUDE columns.
     pub columns: Vec<LogicalExpr>,
     pub key_count: usize,
-    pub leaf_size: usize,
+    pub leaf_size: Option<usize>,
+    /// Whether the volumes round 3D shapes are spheres, and not boxes.
+    pub has_spheres: bool,
     pub unique: bool,
     pub if_not_exists: bool,
 }
@@ -39,7 +44,8 @@ impl Definition {
             method: statement.using.clone(),
             columns: statement.columns.iter().map(|sort| sort.expr.clone()).collect(),
             key_count: statement.columns.len(),
-            leaf_size: DEFAULT_LEAF_SIZE,
+            leaf_size: None,
+            has_spheres: false,
             unique: statement.unique,
             if_not_exists: statement.if_not_exists,
         }
@@ -120,13 +126,17 @@ async fn build(name: String, definition: &Definition, session: &dyn Session) -> 
         let data_type = column.expr.data_type(rows.schema())?;
         // While it builds, each column is held in the table's order and in the tree's.
         bytes_per_row += 2 * held_type(&data_type).map_or(0, |ty| ty.bits() as usize / 8);
-        bytes_per_row += if is_text(&data_type) { BYTES_TO_RANK_TEXT } else { 0 };
+        bytes_per_row += if is_text(&data_type) { BYTES_TO_RANK_TEXT } else { solid_bytes(&column.expr) };
     }
     memory.try_grow(rows.len() * bytes_per_row)?;
 
-    let (leaf_size, provider) = (definition.leaf_size, Arc::downgrade(&provider));
+    let has_solids = columns[..key_count].iter().any(|column| solid_kind(&column.expr).is_some());
+    let leaf_size =
+        definition.leaf_size.unwrap_or(if has_solids { DEFAULT_SOLIDS_IN_LEAF } else { DEFAULT_LEAF_SIZE });
+    let enclosure = if definition.has_spheres { Enclosure::of::<Sphere>() } else { Enclosure::of::<Aabb>() };
+    let provider = Arc::downgrade(&provider);
     in_background(session.config().target_partitions() > 1, move |build| {
-        let (tree, texts) = build_tree(&rows, &columns, key_count, leaf_size, build)?;
+        let (tree, texts) = build_tree(&rows, &columns, key_count, leaf_size, enclosure, build)?;
         memory.try_resize(tree.bytes() + texts.bytes())?;
         Ok(Index {
             name,
@@ -149,9 +159,10 @@ fn build_tree(
     columns: &[IndexColumn],
     key_count: usize,
     leaf_size: usize,
+    enclosure: Enclosure,
     build: &Build,
 ) -> Result<(Tree, Texts)> {
-    let (values, texts) = evaluate_all(rows, columns, build)?;
+    let (values, texts) = evaluate_all(rows, columns, enclosure, build)?;
     let keys: Vec<&Values> = values[..key_count].iter().collect();
     let ordered = Layout::order(rows.len(), &keys, None, leaf_size, build).map_err(index_error)?;
     let folds = |column: usize| columns[column].folds(values[column].facts().range.lo.ty());
@@ -159,7 +170,12 @@ fn build_tree(
     Ok((tree.map_err(index_error)?, texts))
 }
 
-fn evaluate_all(rows: &BatchedRows, columns: &[IndexColumn], build: &Build) -> Result<(Vec<Values>, Texts)> {
+fn evaluate_all(
+    rows: &BatchedRows,
+    columns: &[IndexColumn],
+    enclosure: Enclosure,
+    build: &Build,
+) -> Result<(Vec<Values>, Texts)> {
     // Ranks depend on every column of text, so those come first.
     let mut text_columns = Vec::new();
     for column in columns {
@@ -168,6 +184,7 @@ fn evaluate_all(rows: &BatchedRows, columns: &[IndexColumn], build: &Build) -> R
     }
     let texts = Texts::new(text_columns.iter().flatten().flatten(), build)?;
     let mut shapes = ShapeValues::new(rows.schema(), rows.batches());
+    shapes.enclosure = enclosure;
     let values = columns.iter().zip(text_columns).map(|(column, text)| {
         if let Some(values) = shapes
             .of(&column.expr, build)

@@ -13,7 +13,8 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
 use super::{Definition, IndexColumn};
 use crate::Expr;
-use crate::encode::{LONGEST_LIST, Part, held_type, is_text, shape_fields};
+use crate::encode::{LONGEST_LIST, Part, held_type, is_text, shape_fields, solid_kind};
+use crate::solid::{Kind, makes_point};
 use crate::spatial::{SpatialFunction, is_geometry};
 use crate::translate::same_expr;
 
@@ -32,6 +33,7 @@ pub(super) fn resolve_all(
         simplifier: ExprSimplifier::new(context),
         columns: Vec::new(),
         unwrapped: Vec::new(),
+        has_spheres: definition.has_spheres,
     };
     let mut key_count = 0;
     for (index, expr) in definition.columns.iter().enumerate() {
@@ -45,6 +47,11 @@ pub(super) fn resolve_all(
     }
     while let Some(argument) = resolver.unwrapped.pop() {
         resolver.add(&argument, label(&argument))?;
+    }
+    if definition.has_spheres && resolver.columns.iter().all(|column| solid_kind(&column.expr).is_none()) {
+        return plan_err!(
+            "volume = 'sphere' needs a 3D shape among the keys; scalars and 2D geometry use 'box'"
+        );
     }
     Ok((resolver.columns, key_count))
 }
@@ -98,6 +105,7 @@ struct Resolver<'a> {
     columns: Vec<IndexColumn>,
     /// What queries on the columns so far may be rewritten to test, and the index must bound too.
     unwrapped: Vec<LogicalExpr>,
+    has_spheres: bool,
 }
 
 impl Resolver<'_> {
@@ -107,6 +115,9 @@ impl Resolver<'_> {
         let data_type = simplified.get_type(self.schema)?;
         if is_geometry(&simplified.to_field(self.schema)?.1) {
             return self.add_geometry(simplified, &name);
+        }
+        if let Some(kind) = Kind::of(&data_type) {
+            return self.add_solid(simplified, kind, name);
         }
         if let DataType::Struct(fields) = &data_type
             && !fields.is_empty()
@@ -126,7 +137,7 @@ impl Resolver<'_> {
             None => {
                 return not_impl_err!(
                     "cannot index {name}, of type {data_type}; an index takes numbers, booleans, dates, times, intervals, \
-                     strings, binary and geometry, structs of those, and fixed-size lists of up to {LONGEST_LIST}"
+                     strings, binary, geometry and 3D shapes, structs of those, and fixed-size lists of up to {LONGEST_LIST}"
                 );
             }
         };
@@ -140,19 +151,45 @@ impl Resolver<'_> {
             && SpatialFunction::of(&call.func)
                 .is_some_and(|function| function.is_plain_point(call.args.len()))
         {
-            let is_number =
-                |argument: &&LogicalExpr| argument.get_type(self.schema).is_ok_and(|ty| ty.is_numeric());
-            let uncast = |argument| match argument {
-                &LogicalExpr::Cast(_) => unwrapped(argument).filter(is_number).unwrap_or(argument),
-                _ => argument,
-            };
-            let coordinates: Vec<&LogicalExpr> =
-                call.args[..2].iter().map(uncast).filter(|axis| axis.any_column_refs()).collect();
-            return coordinates.into_iter().try_for_each(|axis| self.add(axis, label(axis)));
+            return self.add_coordinates(&call.args[..2]);
         }
         let fields = shape_fields(&self.session.create_physical_expr(geometry, self.schema)?);
         self.push((0..).zip(fields).map(|(index, field)| (format!("{name}{}", Part::Shape(index)), field)));
         Ok(())
+    }
+
+    /// Queries see through `point3` too, but its arguments' bounds make only a box.
+    fn add_solid(&mut self, solid: LogicalExpr, kind: Kind, name: String) -> Result<()> {
+        match (&solid, kind) {
+            (_, Kind::Ray) => {
+                return plan_err!(
+                    "cannot index {name}: no volume holds a ray; index the shapes that it may hit"
+                );
+            }
+            (LogicalExpr::ScalarFunction(call), _) if makes_point(&call.func) && !self.has_spheres => {
+                return self.add_coordinates(&call.args);
+            }
+            // It may be a plain struct to its user, who then filters on its fields.
+            (LogicalExpr::Column(_), Kind::Point) => {
+                self.unwrapped.extend(["z", "y", "x"].map(|axis| solid.clone().field(axis)));
+            }
+            _ => {}
+        }
+        let field = Part::Solid(kind).of(&self.session.create_physical_expr(solid, self.schema)?);
+        self.push([(name, field)]);
+        Ok(())
+    }
+
+    fn add_coordinates(&mut self, arguments: &[LogicalExpr]) -> Result<()> {
+        let is_number =
+            |argument: &&LogicalExpr| argument.get_type(self.schema).is_ok_and(|ty| ty.is_numeric());
+        let uncast = |argument| match argument {
+            &LogicalExpr::Cast(_) => unwrapped(argument).filter(is_number).unwrap_or(argument),
+            _ => argument,
+        };
+        let coordinates: Vec<&LogicalExpr> =
+            arguments.iter().map(uncast).filter(|axis| axis.any_column_refs()).collect();
+        coordinates.into_iter().try_for_each(|axis| self.add(axis, label(axis)))
     }
 
     fn push(&mut self, columns: impl IntoIterator<Item = (String, Expr)>) {

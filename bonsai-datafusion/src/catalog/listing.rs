@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Expr, TableType};
 
 use super::{Catalog, Index};
 use crate::Plan;
-use crate::encode::{is_outline, is_shape_field};
+use crate::encode::{is_outline, is_shape_field, solid_kind};
 
 #[derive(Debug, Clone)]
 pub(crate) struct ListIndexes(pub Arc<Catalog>);
@@ -72,7 +72,9 @@ impl TableProvider for ListIndexes {
             text(&|index| {
                 // A shape's outline has the geometry's own name.
                 let keys = index.columns[..index.key_count].iter();
-                let named = keys.filter(|key| !is_shape_field(&key.expr) || is_outline(&key.expr));
+                let named = keys.filter(|key| {
+                    !is_shape_field(&key.expr) || is_outline(&key.expr) || solid_kind(&key.expr).is_some()
+                });
                 named.map(|key| key.name.as_str()).collect::<Vec<_>>().join(", ")
             }),
             number(&|index| index.rows.len()),

@@ -145,7 +145,11 @@ impl Index {
         let (mut bounds, mut stored) = (Vec::new(), Vec::new());
         for (column, held) in self.columns.iter().enumerate() {
             let field = self.field(arena, column);
-            bounds.extend(annotation(&held.expr, Field { side: Side::Inner, column }));
+            bounds.extend(annotation(
+                &held.expr,
+                Field { side: Side::Inner, column },
+                Some(&self.tree.columns[column]),
+            ));
             stored.extend(held.folds(arena.ty(field)).into_iter().map(|fold| fold.reducer(arena, field)));
         }
         packed_spec(bounds, &stored)

@@ -17,6 +17,7 @@ use datafusion::physical_expr::PhysicalExpr;
 use super::{held_type, plain_type};
 use crate::Expr;
 use crate::exec::evaluate;
+use crate::solid::Kind;
 
 /// Trees prune little in more dimensions than this.
 pub(crate) const LONGEST_LIST: usize = 16;
@@ -32,6 +33,8 @@ pub(crate) enum Part {
     AfterPrefix,
     /// Of a geometry: one of the planner's `SHAPE_FIELDS`. Those are computed together, and not as expressions.
     Shape(usize),
+    /// The one field that stands for a 3D shape. It is not computed as an expression either.
+    Solid(Kind),
 }
 
 impl Part {
@@ -65,7 +68,7 @@ impl Part {
                 let places = (0..lists.len()).map(|row| (row * lists.value_length() as usize + index) as u64);
                 take(lists.values(), &UInt64Array::new(places.collect(), lists.nulls().cloned()), None)?
             }
-            Part::Shape(_) => return internal_err!("a shape's field was computed alone"),
+            Part::Shape(_) | Part::Solid(_) => return internal_err!("a shape's field was computed alone"),
             Part::AfterPrefix => {
                 let bytes = cast(&whole, &DataType::BinaryView)?;
                 Arc::new(
@@ -100,6 +103,7 @@ impl fmt::Display for Part {
         match self {
             Part::Element(index) => write!(f, "[{}]", index + 1),
             Part::Shape(index) => f.write_str([".xmin", ".ymin", ".xmax", ".ymax", ""][*index]),
+            Part::Solid(_) => Ok(()),
             Part::AfterPrefix => f.write_str(".after_prefix"),
             _ => write!(f, ".{}", format!("{self:?}").to_lowercase()),
         }
@@ -136,6 +140,7 @@ impl PhysicalExpr for Component {
             (Part::Element(_), DataType::FixedSizeList(item, _)) => Ok(item.data_type().clone()),
             (Part::Element(_), other) => internal_err!("{other} has no elements"),
             (Part::AfterPrefix, _) => Ok(DataType::BinaryView),
+            (Part::Solid(_), _) => Ok(DataType::Float32),
             (Part::Shape(index), _) => {
                 Ok(if SHAPE_FIELDS[index].is_float() { DataType::Float64 } else { DataType::UInt32 })
             }

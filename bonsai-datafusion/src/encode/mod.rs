@@ -8,6 +8,7 @@
 //! | Dictionaries | Their values |
 //! | Intervals, short fixed-size lists | A number for each component |
 //! | Geometry | Its box, and a number for its prepared outline |
+//! | 3D shapes | Their numbers, behind one field |
 
 mod component;
 mod ranks;
@@ -24,7 +25,9 @@ use datafusion::common::Result;
 
 pub(crate) use component::{LONGEST_LIST, Part};
 pub(crate) use ranks::{Rank, Ranker, Texts};
-pub(crate) use shapes::{ShapeValues, annotation, is_outline, is_shape_field, shape_fields};
+pub(crate) use shapes::{
+    ShapeValues, annotation, is_outline, is_shape_field, shape_fields, solid_bytes, solid_kind,
+};
 
 use crate::exec::index_error;
 

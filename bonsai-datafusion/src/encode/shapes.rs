@@ -1,8 +1,10 @@
-//! Geometry as the fields that a tree holds for a shape.
+//! Geometry and 3D shapes, as the fields that a tree holds for them.
 
-use bonsai_index::internal::{Build, ShapeColumns, Values};
-use bonsai_planner::internal::{Annotation, Field, SHAPE_FIELDS};
-use datafusion::arrow::array::RecordBatch;
+use bonsai_index::Aabb;
+use bonsai_index::internal::{Build, Enclosure, ShapeColumns, TreeColumn, Values};
+use bonsai_planner::internal::{Annotation, Field, Form, SHAPE_FIELDS};
+use datafusion::arrow::array::{Array, RecordBatch, new_empty_array};
+use datafusion::arrow::compute::concat;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
 use datafusion::physical_expr::ScalarFunctionExpr;
@@ -10,6 +12,7 @@ use datafusion::physical_expr::ScalarFunctionExpr;
 use super::Part;
 use crate::Expr;
 use crate::exec::{evaluate, guarded, index_error};
+use crate::solid::Kind;
 use crate::spatial::{Action, Geometries, SpatialFunction};
 
 /// Rows read at a time, so that threads can share the work and it can be cancelled.
@@ -28,7 +31,17 @@ pub(crate) fn shape_fields(mut geometry: &Expr) -> [Expr; 5] {
 }
 
 pub(crate) fn is_shape_field(expr: &Expr) -> bool {
-    matches!(Part::within(expr), Some((_, Part::Shape(_))))
+    matches!(Part::within(expr), Some((_, Part::Shape(_) | Part::Solid(_))))
+}
+
+/// The kind of 3D shape that `expr` is the field of.
+pub(crate) fn solid_kind(expr: &Expr) -> Option<Kind> {
+    if let (_, Part::Solid(kind)) = Part::within(expr)? { Some(kind) } else { None }
+}
+
+/// What building a tree takes for each row of a 3D shape's field: two copies of its numbers, and its box.
+pub(crate) fn solid_bytes(expr: &Expr) -> usize {
+    solid_kind(expr).map_or(0, |kind| 2 * size_of::<f64>() * kind.form().numbers() + 64)
 }
 
 pub(crate) fn is_outline(expr: &Expr) -> bool {
@@ -36,10 +49,16 @@ pub(crate) fn is_outline(expr: &Expr) -> bool {
 }
 
 /// How a tree's spec says that it bounds `field`, which holds `expr`. One volume covers a shape's fields.
-pub(crate) fn annotation(expr: &Expr, field: Field) -> Option<Annotation> {
-    match is_shape_field(expr) {
-        true => is_outline(expr).then_some(Annotation::Volume(field)),
-        false => Some(Annotation::Bounds(field)),
+/// `built` is the tree's column, if it exists already.
+pub(crate) fn annotation(expr: &Expr, field: Field, built: Option<&TreeColumn>) -> Option<Annotation> {
+    match solid_kind(expr) {
+        Some(Kind::Ray) => None,
+        Some(_) => Some(Annotation::Enclosure(
+            field,
+            built.and_then(TreeColumn::volume).unwrap_or(Form::of::<Aabb>()),
+        )),
+        None if is_shape_field(expr) => is_outline(expr).then_some(Annotation::Volume(field)),
+        None => Some(Annotation::Bounds(field)),
     }
 }
 
@@ -47,22 +66,38 @@ pub(crate) fn annotation(expr: &Expr, field: Field) -> Option<Annotation> {
 pub(crate) struct ShapeValues<'a> {
     schema: &'a Schema,
     batches: &'a [RecordBatch],
+    pub enclosure: Enclosure,
     latest: Option<[Values; 5]>,
 }
 
 impl<'a> ShapeValues<'a> {
     pub fn new(schema: &'a Schema, batches: &'a [RecordBatch]) -> Self {
-        Self { schema, batches, latest: None }
+        Self { schema, batches, enclosure: Enclosure::of::<Aabb>(), latest: None }
     }
 
     /// `None` if `expr` is no shape's field, or if its shape has failed already.
     pub fn of(&mut self, expr: &Expr, build: &Build) -> Result<Option<Values>> {
-        let Some((geometry, Part::Shape(index))) = Part::within(expr) else { return Ok(None) };
+        let (geometry, index) = match Part::within(expr) {
+            Some((geometry, Part::Shape(index))) => (geometry, index),
+            Some((solid, Part::Solid(kind))) => return self.solids(solid, kind, build).map(Some),
+            _ => return Ok(None),
+        };
         if index == 0 {
             self.latest = None;
             self.latest = Some(self.compute(geometry, build)?);
         }
         Ok(self.latest.as_ref().map(|fields| fields[index].clone()))
+    }
+
+    fn solids(&self, solid: &Expr, kind: Kind, build: &Build) -> Result<Values> {
+        let solid = guarded(solid)?;
+        let compute = |batch| build.check().map_err(index_error).and_then(|()| evaluate(&solid, batch));
+        let arrays = self.batches.iter().map(compute).collect::<Result<Vec<_>>>()?;
+        let all = match &arrays.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>()[..] {
+            [] => new_empty_array(&kind.data_type()),
+            arrays => concat(arrays)?,
+        };
+        Ok(kind.read(&all)?.enclosed_by(self.enclosure).into_values())
     }
 
     fn compute(&self, geometry: &Expr, build: &Build) -> Result<[Values; 5]> {

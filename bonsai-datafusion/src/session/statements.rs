@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bonsai_index::internal::LEAF_SIZES;
 use datafusion::common::{Result, internal_err, not_impl_err, plan_datafusion_err, plan_err};
 use datafusion::config::{ConfigEntry, ExtensionOptions};
 use datafusion::execution::SessionState;
@@ -15,8 +16,6 @@ use datafusion::sql::sqlparser::ast::{self, BinaryOperator, IndexOption, ObjectN
 
 use super::{Settings, catalog_of};
 use crate::catalog::{Catalog, Definition};
-
-const LEAF_SIZES: std::ops::RangeInclusive<usize> = 1..=4096;
 
 pub(super) async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     let state = ctx.state();
@@ -116,16 +115,13 @@ fn apply_option(option: &ast::Expr, definition: &mut Definition) -> Result<()> {
     let value = right.to_string().trim_matches('\'').to_lowercase();
     match (left.to_string().trim_matches(['"', '\'']).to_lowercase().as_str(), value.as_str()) {
         ("leaf_size", _) => match value.parse() {
-            Ok(size) if LEAF_SIZES.contains(&size) => definition.leaf_size = size,
+            Ok(size) if LEAF_SIZES.contains(&size) => definition.leaf_size = Some(size),
             _ => {
                 let (least, most) = LEAF_SIZES.into_inner();
                 return plan_err!("leaf_size must be a whole number from {least} to {most}, not {right}");
             }
         },
-        ("volume", "box") => {}
-        ("volume", "sphere") => {
-            return not_impl_err!("volume = 'sphere' is not supported; scalars and 2D geometry use 'box'");
-        }
+        ("volume", "box" | "sphere") => definition.has_spheres = value == "sphere",
         ("volume", _) => return plan_err!("volume must be 'box' or 'sphere', not {right}"),
         _ => return plan_err!("unknown index option {left}; there are leaf_size and volume"),
     }

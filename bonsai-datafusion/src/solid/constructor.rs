@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, StructArray};
+use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, FieldRef, Float64Type};
-use datafusion::common::{Result, exec_err, plan_err};
+use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
 use super::kind::{Kind, Part};
@@ -22,27 +22,11 @@ impl Constructor {
     pub fn new(kind: Kind) -> Self {
         Self { kind, signature: Signature::user_defined(Volatility::Immutable) }
     }
+}
 
-    /// Refuses a sphere or a box that is inside out.
-    fn check(&self, shapes: &StructArray) -> Result<()> {
-        let number = |array: &ArrayRef, row: usize| array.as_primitive::<Float64Type>().value(row);
-        let point = |part: usize, row: usize| {
-            [0, 1, 2].map(|axis| number(shapes.column(part).as_struct().column(axis), row))
-        };
-        (0..shapes.len()).filter(|&row| shapes.is_valid(row)).try_for_each(|row| match self.kind {
-            Kind::Sphere if number(shapes.column(1), row) < 0.0 => {
-                exec_err!("a sphere's radius must not be negative, but is {}", number(shapes.column(1), row))
-            }
-            Kind::Box if point(0, row).into_iter().zip(point(1, row)).any(|(low, high)| low > high) => {
-                exec_err!(
-                    "an aabb's low corner {:?} lies beyond its high corner {:?}",
-                    point(0, row),
-                    point(1, row)
-                )
-            }
-            _ => Ok(()),
-        })
-    }
+/// Whether it is `point3`, and no user's function of that name.
+pub(crate) fn makes_point(function: &ScalarUDF) -> bool {
+    function.inner().downcast_ref::<Constructor>().is_some_and(|constructor| constructor.kind == Kind::Point)
 }
 
 impl ScalarUDFImpl for Constructor {
@@ -79,7 +63,7 @@ impl ScalarUDFImpl for Constructor {
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(self.kind.field("").data_type().clone())
+        Ok(self.kind.data_type())
     }
 
     fn return_field_from_args(&self, _: ReturnFieldArgs<'_>) -> Result<FieldRef> {
@@ -93,7 +77,7 @@ impl ScalarUDFImpl for Constructor {
         let shapes = self
             .kind
             .array(arrays.iter().zip(&types).map(|(array, to)| cast(array, to)).collect::<Result<_, _>>()?)?;
-        self.check(&shapes)?;
-        Ok(ColumnarValue::Array(Arc::new(shapes)))
+        let shapes: ArrayRef = Arc::new(shapes);
+        self.kind.read(&shapes).map(|_| shapes.into())
     }
 }

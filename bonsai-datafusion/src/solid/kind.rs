@@ -5,13 +5,19 @@
 
 use std::collections::HashMap;
 
+use bonsai_index::internal::Solids;
+use bonsai_index::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
+use bonsai_planner::internal::Form;
 use datafusion::arrow::array::{ArrayRef, StructArray};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::{DataType, Field, Fields};
 use datafusion::common::Result;
 
+use crate::exec::index_error;
+use crate::spatial::is_geometry;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Point,
     Segment,
     Ray,
@@ -30,7 +36,7 @@ impl Part {
     pub fn data_type(self) -> DataType {
         match self {
             Part::Number => DataType::Float64,
-            Part::Point => DataType::Struct(Kind::Point.fields()),
+            Part::Point => Kind::Point.data_type(),
         }
     }
 }
@@ -39,19 +45,23 @@ impl Kind {
     pub const ALL: [Kind; 6] =
         [Kind::Point, Kind::Segment, Kind::Ray, Kind::Triangle, Kind::Sphere, Kind::Box];
 
-    /// That of its constructor too.
-    pub fn name(self) -> &'static str {
+    pub fn form(self) -> Form {
         match self {
-            Kind::Point => "point3",
-            Kind::Segment => "segment3",
-            Kind::Ray => "ray",
-            Kind::Triangle => "triangle",
-            Kind::Sphere => "sphere",
-            Kind::Box => "aabb",
+            Kind::Point => Form::of::<Point3>(),
+            Kind::Segment => Form::of::<Segment>(),
+            Kind::Ray => Form::of::<Ray>(),
+            Kind::Triangle => Form::of::<Triangle>(),
+            Kind::Sphere => Form::of::<Sphere>(),
+            Kind::Box => Form::of::<Aabb>(),
         }
     }
 
-    pub fn parts(self) -> &'static [(&'static str, Part)] {
+    /// That of its constructor too.
+    pub fn name(self) -> &'static str {
+        self.form().name()
+    }
+
+    pub(super) fn parts(self) -> &'static [(&'static str, Part)] {
         use Part::{Number, Point};
         match self {
             Kind::Point => &[("x", Number), ("y", Number), ("z", Number)],
@@ -73,10 +83,24 @@ impl Kind {
             .find(|kind| matches!(data_type, DataType::Struct(fields) if *fields == kind.fields()))
     }
 
+    /// As [`Kind::of`], but a GeoArrow point with a z, which is stored alike, is none.
+    pub fn of_field(field: &Field) -> Option<Kind> {
+        Kind::of(field.data_type()).filter(|_| !is_geometry(field))
+    }
+
+    pub fn data_type(self) -> DataType {
+        DataType::Struct(self.fields())
+    }
+
+    /// An error if a shape is not valid.
+    pub fn read(self, array: &ArrayRef) -> Result<Solids> {
+        Solids::read(self.form(), array).map_err(index_error)
+    }
+
     pub fn field(self, name: &str) -> Field {
         let metadata =
             HashMap::from([("ARROW:extension:name".to_owned(), format!("bonsai.{}", self.name()))]);
-        Field::new(name, DataType::Struct(self.fields()), true).with_metadata(metadata)
+        Field::new(name, self.data_type(), true).with_metadata(metadata)
     }
 
     /// A shape is NULL where any of its parts is.

@@ -14,6 +14,7 @@ use super::{Formula, Translator, arithmetic_type};
 use crate::Expr;
 use crate::bound_rule::RuledCall;
 use crate::encode::held_type;
+use crate::solid::{SolidFunction, solid_tests};
 use crate::spatial::{Action, SpatialFunction, spatial_tests};
 
 /// Takes the arguments and the result's type.
@@ -66,7 +67,7 @@ static RULES: LazyLock<HashMap<String, (Arc<ScalarUDF>, Rule)>> = LazyLock::new(
 
 /// The names of the built-in functions that have a rule, in no order.
 pub fn ruled_functions() -> impl Iterator<Item = &'static str> {
-    RULES.keys().map(String::as_str).chain(spatial_tests())
+    RULES.keys().map(String::as_str).chain(spatial_tests()).chain(solid_tests())
 }
 
 impl<'a> Translator<'a> {
@@ -77,8 +78,18 @@ impl<'a> Translator<'a> {
             let (first, rest) = arguments.split_first()?;
             return Some(first.call(Foreign::new(Arc::new(ruled)), rest).cast(held_type(result)?));
         }
-        if let Some(SpatialFunction { action: Action::Test(test), .. }) = SpatialFunction::of(call.fun()) {
-            return self.spatial(*test, call.args());
+        if let Some(function @ SpatialFunction { action: Action::Test(test), .. }) =
+            SpatialFunction::of(call.fun())
+        {
+            let fields =
+                call.args().iter().map(|x| x.return_field(self.schema).ok()).collect::<Option<Vec<_>>>()?;
+            return match function.in_space(&fields).ok()? {
+                Some(function) => self.solid_test(function.test, call.args()),
+                None => self.spatial(*test, call.args()),
+            };
+        }
+        if let Some(function) = SolidFunction::of(call.fun()) {
+            return self.solid_test(function.test, call.args());
         }
         // A user's function may have taken the name.
         let (_, rule) = RULES.get(call.fun().name()).filter(|(builtin, _)| *call.fun() == **builtin)?;

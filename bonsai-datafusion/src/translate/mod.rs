@@ -12,6 +12,7 @@ mod lists;
 mod literal;
 mod ranking;
 mod rounding;
+mod solid;
 mod spatial;
 mod subquery;
 mod text;
@@ -33,6 +34,7 @@ pub(crate) use aggregate::{Aggregate, Function};
 pub use functions::ruled_functions;
 pub(crate) use inspect::{is_manageable, is_portable, label, never_fails, same_expr, substitute};
 pub(crate) use ranking::Ranking;
+pub(crate) use solid::point_coordinates;
 pub(crate) use subquery::{has_subquery, is_uniform};
 
 use crate::Expr;

@@ -3,6 +3,7 @@
 mod native;
 mod packed;
 mod shapes;
+mod solids;
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use bonsai_planner::internal::{Facts, Kinds, Range, Type, Value};
 pub(crate) use native::{Native, with_native};
 pub(crate) use packed::Packed;
 pub use shapes::ShapeColumns;
+pub use solids::{Solids, is_present};
 
 use crate::error::IndexError;
 use crate::shape::Outlines;
@@ -47,6 +49,8 @@ pub struct Values {
     facts: Facts,
     /// What the numbers stand for, if they are the last field of a shape.
     outlines: Option<Outlines>,
+    /// What they stand for, if they are the field of a solid.
+    solids: Option<Arc<Solids>>,
 }
 
 impl Values {
@@ -62,14 +66,22 @@ impl Values {
         let buffer = data.buffers()[0].slice_with_length(data.offset() * width, data.len() * width);
         let nulls = data.nulls().filter(|nulls| nulls.null_count() > 0).cloned();
         let facts = with_native!(ty, T => find_facts::<T>(buffer.typed_data(), nulls.as_ref()));
-        Ok(Self { data_type: data.data_type().clone(), ty, buffer, nulls, facts, outlines: None })
+        Ok(Self {
+            data_type: data.data_type().clone(),
+            ty,
+            buffer,
+            nulls,
+            facts,
+            outlines: None,
+            solids: None,
+        })
     }
 
     /// A stand-in for a key that could not be computed.
     pub fn failed(ty: Type, len: usize) -> Self {
         let buffer = with_native!(ty, T => Buffer::from_vec(vec![T::default(); len]));
         let facts = Facts { kinds: Kinds::FAILED, range: ty.range() };
-        Self { data_type: DataType::Null, ty, buffer, nulls: None, facts, outlines: None }
+        Self { data_type: DataType::Null, ty, buffer, nulls: None, facts, outlines: None, solids: None }
     }
 
     pub fn facts(&self) -> Facts {
@@ -85,6 +97,10 @@ impl Values {
     pub fn same_as(&self, other: &Self) -> bool {
         (&self.data_type, self.facts, &self.nulls) == (&other.data_type, other.facts, &other.nulls)
             && self.outlines.as_ref().map(Arc::as_ptr) == other.outlines.as_ref().map(Arc::as_ptr)
+            && match (&self.solids, &other.solids) {
+                (Some(own), Some(others)) => own.same_as(others),
+                (own, others) => own.is_none() && others.is_none(),
+            }
             && (self.buffer.ptr_eq(&other.buffer) || self.buffer == other.buffer)
     }
 
@@ -95,6 +111,10 @@ impl Values {
 
     pub(crate) fn outlines(&self) -> Option<&Outlines> {
         self.outlines.as_ref()
+    }
+
+    pub(crate) fn solids(&self) -> Option<&Solids> {
+        self.solids.as_deref()
     }
 
     pub(crate) fn ty(&self) -> Type {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::buffer::Buffer;
-use bonsai_planner::internal::Type;
+use bonsai_planner::internal::{SOLID_FIELD, Type};
 
 use super::Native;
 use crate::shape::{Outline, Outlines};
@@ -17,6 +17,8 @@ pub(crate) struct Packed {
     buffer: Buffer,
     /// What the numbers stand for, if they are the last field of a shape.
     pub outlines: Option<Outlines>,
+    /// The numbers of the solids or the volumes that it stands for. Those of an inner side are padded too.
+    pub solids: Arc<[Buffer]>,
 }
 
 impl Packed {
@@ -31,7 +33,22 @@ impl Packed {
         let len = values.len();
         values.reserve_exact(Self::PADDING);
         values.resize(len + Self::PADDING, T::default());
-        Self { ty: T::TYPE, len, buffer: Buffer::from_vec(values), outlines: None }
+        Self { ty: T::TYPE, len, buffer: Buffer::from_vec(values), outlines: None, solids: Arc::default() }
+    }
+
+    /// Stands for solids whose numbers are in `columns`, and has no values of its own.
+    pub fn of_solids(len: usize, columns: impl IntoIterator<Item = Buffer>) -> Self {
+        Self {
+            ty: SOLID_FIELD,
+            len,
+            buffer: Buffer::default(),
+            outlines: None,
+            solids: columns.into_iter().collect(),
+        }
+    }
+
+    pub fn into_buffer(self) -> Buffer {
+        self.buffer
     }
 
     pub fn ty(&self) -> Type {
@@ -58,6 +75,8 @@ impl Packed {
         let outlines = self.outlines.iter().flat_map(|outlines| outlines.iter());
         let share =
             |outline: &Arc<Outline>| size_of_val(outline) + outline.bytes() / Arc::strong_count(outline);
-        self.buffer.capacity() + outlines.map(share).sum::<usize>()
+        self.buffer.capacity()
+            + self.solids.iter().map(Buffer::capacity).sum::<usize>()
+            + outlines.map(share).sum::<usize>()
     }
 }

@@ -15,7 +15,7 @@ pub enum Slots {
 }
 
 impl Slots {
-    pub(super) fn count(self) -> usize {
+    pub(crate) fn count(self) -> usize {
         match self {
             Slots::One => 1,
             Slots::PerOuterRow(rows) => rows.len as usize,
@@ -23,7 +23,7 @@ impl Slots {
     }
 
     #[inline]
-    pub(super) fn of(self, outer: u32) -> usize {
+    pub(crate) fn of(self, outer: u32) -> usize {
         match self {
             Slots::One => 0,
             Slots::PerOuterRow(rows) => (outer - rows.start) as usize,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bonsai_planner::internal::{Best, Side};
+use bonsai_planner::internal::Best;
 
 use super::leaders::Leaders;
 use super::queues::{Queues, take_all_lanes, take_first_lanes};
@@ -64,12 +64,25 @@ impl Cursor {
         work: Work,
         slots: Slots,
     ) -> Result<Self, IndexError> {
+        Self::with_parameters(traversal, [outer, Some(inner), None], work, slots)
+    }
+
+    /// `trees` has one for each side that the program reads.
+    pub(crate) fn with_parameters(
+        traversal: &Arc<Traversal>,
+        trees: [Option<&Tree>; 3],
+        work: Work,
+        slots: Slots,
+    ) -> Result<Self, IndexError> {
+        let [outer, Some(inner), _] = trees else {
+            return Err(IndexError::Mismatch("there is no tree".to_owned()));
+        };
         let mut inputs: [Inputs; 3] = Default::default();
         for (inputs, routine) in inputs.iter_mut().zip(&traversal.routines) {
             if let Some(routine) = routine {
-                inputs.kernel = bind(&routine.kernel, outer, inner)?;
+                inputs.kernel = bind(&routine.kernel, trees)?;
                 if let Some(refinement) = &routine.refinement {
-                    inputs.refinement = bind(refinement, outer, inner)?;
+                    inputs.refinement = bind(refinement, trees)?;
                 }
             }
         }
@@ -339,9 +352,9 @@ fn count_lanes(masks: &[u16]) -> u64 {
     masks.iter().fold(0u16, |total, mask| total.wrapping_add(mask.count_ones() as u16)).into()
 }
 
-fn bind(kernel: &Kernel, outer: Option<&Tree>, inner: &Tree) -> Result<Vec<Packed>, IndexError> {
+fn bind(kernel: &Kernel, trees: [Option<&Tree>; 3]) -> Result<Vec<Packed>, IndexError> {
     let bound = kernel.tape().inputs.iter().map(|input| {
-        let tree = if input.field.side == Side::Inner { Some(inner) } else { outer };
+        let tree = trees[input.field.side as usize];
         let packed = tree.and_then(|tree| tree.columns.get(input.field.column)?.part(input.part));
         let packed = packed.filter(|packed| packed.ty() == input.ty).cloned();
         packed.ok_or_else(|| IndexError::Mismatch(format!("the tree lacks {input:?}")))

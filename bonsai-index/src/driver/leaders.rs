@@ -146,7 +146,7 @@ pub(super) fn within(scores: &[f64; WIDTH], limit: f64) -> u32 {
 }
 
 #[inline]
-pub(super) fn each_lane(mut mask: u32) -> impl Iterator<Item = usize> {
+pub(crate) fn each_lane(mut mask: u32) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let lane = (mask != 0).then(|| mask.trailing_zeros() as usize % WIDTH);
         mask &= mask.wrapping_sub(1);

@@ -20,6 +20,7 @@ pub use accumulators::{Accumulators, Slots};
 pub use cursor::Cursor;
 pub use estimate::Estimate;
 pub use found::{Block, Found, Pairs};
+pub(crate) use leaders::each_lane;
 pub use traversal::Traversal;
 
 use crate::tree::Span;

@@ -1,5 +1,6 @@
 //! The items that a cursor has yet to test, and how descending makes more.
 
+use super::leaders::each_lane;
 use super::traversal::Level;
 use super::{Pairs, Work};
 use crate::kernel::Item;
@@ -91,22 +92,17 @@ impl Queues {
     fn seed_share(&mut self, inner: &Layout, index: usize, count: usize) {
         for subtree in &inner.subtrees {
             let mut level = vec![subtree.top];
-            while level.len() < 4 * (count - 1) && inner.nodes[level[0].start as usize].children.len > 0 {
-                level = level
-                    .iter()
-                    .flat_map(|span| &inner.nodes[span.range()])
-                    .map(|node| node.children)
-                    .collect();
-            }
-            for span in level {
-                let own = span.range().filter(|id| id % count == index);
-                let live = own.fold(0, |live, id| live | 1 << (id - span.start as usize));
-                self.seeds.push(Seed {
-                    level: Level::RowNodes,
-                    outer: Span::new(0..1),
-                    start: span.start,
-                    live,
-                });
+            while !level.is_empty() {
+                let is_wide = level.len() >= 4 * (count - 1);
+                for span in std::mem::take(&mut level) {
+                    let is_dealt = |id: &usize| is_wide || inner.nodes[*id].children.len == 0;
+                    level.extend(span.range().filter(|id| !is_dealt(id)).map(|id| inner.nodes[id].children));
+                    let own = span.range().filter(|id| is_dealt(id) && id % count == index);
+                    let live = own.fold(0, |live, id| live | 1 << (id - span.start as usize));
+                    let seed =
+                        Seed { level: Level::RowNodes, outer: Span::new(0..1), start: span.start, live };
+                    self.seeds.extend((live != 0).then_some(seed));
+                }
             }
         }
     }
@@ -156,21 +152,25 @@ impl Queues {
     pub fn descend_either(&mut self, items: &[Item], outer: &Layout, inner: &Layout) {
         let [_, row_nodes, node_nodes] = &mut self.levels;
         for &item in items {
-            let inner_leaves = inner.nodes[item.start as usize].children.len == 0;
-            if !inner_leaves && item.live.count_ones() <= MOST_LANES_TO_DESCEND_INNER {
-                let mut live = item.live;
-                while live != 0 {
-                    let children = inner.nodes[(item.start + live.trailing_zeros()) as usize].children;
-                    node_nodes.push(Item { start: children.start, live: lanes(children.len), ..item });
-                    live &= live - 1;
+            let children = |lane: usize| inner.nodes[item.start as usize + lane].children;
+            let mut live = item.live;
+            if live.count_ones() <= MOST_LANES_TO_DESCEND_INNER {
+                for lane in each_lane(live).filter(|&lane| children(lane).len > 0) {
+                    node_nodes.push(Item {
+                        start: children(lane).start,
+                        live: lanes(children(lane).len),
+                        ..item
+                    });
+                    live &= !(1 << lane);
                 }
-            } else {
+            }
+            if live != 0 {
                 let node = outer.nodes[item.outer as usize];
                 let (queue, span) = match node.children.len {
                     0 => (&mut *row_nodes, node.rows),
                     _ => (&mut *node_nodes, node.children),
                 };
-                queue.extend((span.start..span.end()).map(|outer| Item { outer, ..item }));
+                queue.extend((span.start..span.end()).map(|outer| Item { outer, live, ..item }));
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Asks shapes themselves, on the lanes that their boxes and the other terms leave open.
 
 use super::cursor::{Buffers, Cursor};
-use super::leaders::{Leaders, within};
+use super::leaders::{Leaders, each_lane, within};
 use super::traversal::{Action, Level, Routine};
 use crate::kernel::{Item, Scratch};
 
@@ -54,11 +54,17 @@ impl Cursor {
         masks.resize(outputs * chosen.len(), 0);
         kernel.run(&self.inputs[level as usize].refinement, chosen, masks, scratch);
         for (place, index) in indexes().enumerate() {
+            // Solids are asked about on open lanes alone, so the others keep what they had.
             for output in 0..outputs {
-                buffers.masks[output * items.len() + index] = masks[output * chosen.len() + place];
+                let mask = &mut buffers.masks[output * items.len() + index];
+                *mask = *mask & !open[index] | masks[output * chosen.len() + place] & open[index];
             }
-            self.scratch.scores[index * columns..][..columns]
-                .copy_from_slice(&scratch.scores[place * columns..][..columns]);
+            for (column, lane) in
+                (0..columns).flat_map(|column| each_lane(open[index].into()).map(move |lane| (column, lane)))
+            {
+                self.scratch.scores[index * columns + column][lane] =
+                    scratch.scores[place * columns + column][lane];
+            }
         }
     }
 }

@@ -7,6 +7,7 @@ use bonsai_planner::internal::{
 use super::Counters;
 use crate::error::IndexError;
 use crate::kernel::{Compile, Kernel, Tape};
+use crate::solid::Relations;
 use crate::tree::Measure;
 
 /// What an arm has in hand on the outer and inner sides, from the leaves up. The driver never pairs
@@ -62,6 +63,14 @@ pub struct Traversal {
 
 impl Traversal {
     pub fn new(program: Program, compile: Compile) -> Result<Self, IndexError> {
+        Self::with_relations(program, compile, &Relations::new())
+    }
+
+    pub(crate) fn with_relations(
+        program: Program,
+        compile: Compile,
+        relations: &Relations,
+    ) -> Result<Self, IndexError> {
         let measure = |&reducer| {
             Measure::of(&program.arena, reducer).ok_or_else(|| {
                 IndexError::Mismatch(format!("cannot fold {}", reducer.display(&program.arena)))
@@ -82,7 +91,7 @@ impl Traversal {
                     .flat_map(|scores| [scores.best, if reads_worst { scores.worst } else { scores.best }])
                     .collect();
                 scores.dedup();
-                let (kernel, refinement) = kernels(&program.arena, &reader.conditions, &scores)?;
+                let (kernel, refinement) = kernels(&program.arena, &reader.conditions, &scores, relations)?;
                 routines[level as usize] = Some(Routine { kernel, refinement, branches: reader.branches });
             }
         }
@@ -143,13 +152,14 @@ fn kernels(
     arena: &Arena,
     conditions: &[ExprId],
     scores: &[ExprId],
+    relations: &Relations,
 ) -> Result<(Kernel, Option<Kernel>), IndexError> {
-    let full = Kernel::new(Tape::new(arena, conditions, scores)?);
+    let full = Kernel::new(Tape::new(arena, conditions, scores, relations)?);
     let Some((arena, cheap)) = without_probes(arena, &[conditions, scores].concat()) else {
         return Ok((full, None));
     };
     let (conditions, scores) = cheap.split_at(conditions.len());
-    Ok((Kernel::new(Tape::new(&arena, conditions, scores)?), Some(full)))
+    Ok((Kernel::new(Tape::new(&arena, conditions, scores, relations)?), Some(full)))
 }
 
 fn level(program: &Program, arm: &Arm) -> Option<Level> {

@@ -8,12 +8,14 @@ mod interpreter;
 #[cfg(test)]
 mod suite;
 mod tape;
+mod vectors;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 pub(crate) use tape::Tape;
+pub(crate) use vectors::with_widest_vectors;
 
 use crate::column::Packed;
 use crate::tree::WIDTH;
@@ -35,7 +37,7 @@ pub enum Compile {
 /// One outer row or node, against consecutive inner rows or nodes.
 #[derive(Debug, Clone, Copy, Default)]
 #[repr(C)]
-pub(crate) struct Item {
+pub struct Item {
     pub outer: u32,
     pub start: u32,
     /// The lanes that count. Kernels compute them all.

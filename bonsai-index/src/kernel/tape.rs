@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bonsai_planner::internal::{Arena, ExprId, Field, Node, Op, Part, Side, Type};
+use bonsai_planner::internal::{Arena, ExprId, Field, Lean, Node, Op, Part, Side, Type};
 
 use crate::error::IndexError;
 use crate::shape::Outlines;
+use crate::solid::{Answerer, Relations};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Input {
@@ -22,6 +23,30 @@ pub(crate) enum Instruction {
     Load(usize),
     /// Applies an operator to earlier steps.
     Call(Op, Vec<usize>),
+    /// Answers a question about two solids.
+    Ask(Asking),
+    /// Stands for a solid, which has no lanes. A question reads its numbers where they are.
+    Nothing,
+}
+
+#[derive(Clone)]
+pub(crate) struct Asking {
+    pub answerer: Arc<dyn Answerer>,
+    pub solids: [SolidOperand; 2],
+}
+
+impl std::fmt::Debug for Asking {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.solids.fmt(f)
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum SolidOperand {
+    /// The input with this index.
+    Stored(usize),
+    /// From the numbers that these steps give.
+    Made(Vec<usize>),
 }
 
 #[derive(Debug, Clone)]
@@ -45,21 +70,58 @@ pub(crate) struct Tape {
 }
 
 impl Tape {
-    pub fn new(arena: &Arena, conditions: &[ExprId], scores: &[ExprId]) -> Result<Self, IndexError> {
+    pub fn new(
+        arena: &Arena,
+        conditions: &[ExprId],
+        scores: &[ExprId],
+        relations: &Relations,
+    ) -> Result<Self, IndexError> {
         let outlines = arena.outlines().iter().map(|outline| Arc::clone(outline).downcast().ok());
         let outlines = outlines
             .collect::<Option<_>>()
             .ok_or_else(|| IndexError::Mismatch("a constant is no outline".to_owned()))?;
         let mut tape =
             Self { inputs: Vec::new(), steps: Vec::new(), outputs: Vec::new(), scores: Vec::new(), outlines };
-        let mut step_of: HashMap<ExprId, usize> = HashMap::new();
+        let [mut step_of, mut input_of]: [HashMap<ExprId, usize>; 2] = Default::default();
         for id in arena.reachable(&[conditions, scores].concat()) {
             let ty = arena.ty(id);
             let (instruction, varying) = match arena.node(id) {
                 Node::Literal(value) => (Instruction::Constant(value.lane()), false),
                 &Node::Input { field, part, .. } => {
+                    input_of.insert(id, tape.inputs.len());
                     tape.inputs.push(Input { field, part, ty });
                     (Instruction::Load(tape.inputs.len() - 1), field.side == Side::Inner)
+                }
+                Node::Call(Op::Solid(_), numbers) => {
+                    (Instruction::Nothing, numbers.iter().any(|id| tape.steps[step_of[id]].varying))
+                }
+                &Node::Call(Op::Ask(mut ask), ref operands) => {
+                    let mut operands = [operands[0], operands[1]];
+                    // Volumes are tested 16 at a time only in second place.
+                    if ask.lean != Lean::Exact
+                        && ask.question.is_symmetric()
+                        && tape.steps[step_of[&operands[0]]].varying
+                    {
+                        operands.reverse();
+                        ask.forms.reverse();
+                    }
+                    let missing = || IndexError::NoRelation { name: ask.question.name(), forms: ask.forms };
+                    let solids = [0, 1].map(|at| match arena.node(operands[at]) {
+                        Node::Input { .. } => {
+                            tape.steps[step_of[&operands[at]]].instruction = Instruction::Nothing;
+                            SolidOperand::Stored(input_of[&operands[at]])
+                        }
+                        _ => SolidOperand::Made(
+                            arena.operands(operands[at]).iter().map(|id| step_of[id]).collect(),
+                        ),
+                    });
+                    (
+                        Instruction::Ask(Asking {
+                            answerer: relations.answerer(ask).ok_or_else(missing)?,
+                            solids,
+                        }),
+                        true,
+                    )
                 }
                 Node::Call(op, operands) => {
                     let operands: Vec<usize> = operands.iter().map(|operand| step_of[operand]).collect();

@@ -5,10 +5,11 @@ use std::sync::OnceLock;
 use arrow::array::ArrayRef;
 use arrow::buffer::NullBuffer;
 use arrow::datatypes::DataType;
-use bonsai_planner::internal::{Facts, Kinds, Part};
+use bonsai_planner::internal::{Facts, Form, Kinds, Nature, Part};
 
+use super::volumes::volumes;
 use super::{Build, Fold, Layout, Ordered};
-use crate::column::{Native, Packed, Values, to_array, with_native};
+use crate::column::{Native, Packed, Solids, Values, to_array, with_native};
 use crate::error::IndexError;
 
 /// What to store for each node.
@@ -28,6 +29,8 @@ pub struct TreeColumn {
     subtree_kinds: Option<Packed>,
     lo: Option<Packed>,
     hi: Option<Packed>,
+    /// Round each node's solids, in place of `lo` and `hi`.
+    volumes: Option<(Form, Packed)>,
     reductions: Vec<(Fold, Stored)>,
     /// Stands in for absent kinds, for a program that was made for other rows too.
     all_numbers: OnceLock<Packed>,
@@ -58,8 +61,10 @@ impl TreeColumn {
         build: &Build,
     ) -> Result<Self, IndexError> {
         let (layout, input) = (&*ordered.layout, source.slice::<T>());
-        let mut values =
-            ordered.values_of(source).map_or_else(|| gather(layout, build, |row| input[row]), Ok)?;
+        let mut values = match source.solids() {
+            Some(solids) => gather_solids(solids, layout, summary, build)?,
+            None => ordered.values_of(source).map_or_else(|| gather(layout, build, |row| input[row]), Ok)?,
+        };
         values.outlines = source.outlines().cloned();
         let kinds = || gather(layout, build, |row| source.kind::<T>(row).bits());
         let mut column = Self {
@@ -70,10 +75,20 @@ impl TreeColumn {
             subtree_kinds: None,
             lo: None,
             hi: None,
+            volumes: None,
             reductions: Vec::new(),
             all_numbers: OnceLock::new(),
         };
-        if let Summary::BoundsAnd(folds) = summary {
+        let Summary::BoundsAnd(folds) = summary else { return Ok(column) };
+        let union = |kinds: &[u8]| layout.fold(build, 0, |row| kinds[row], |a, b| a | b);
+        column.subtree_kinds = column.kinds().map(union).transpose()?.map(Packed::new);
+        if let Some(&Solids { form, enclosure, .. }) = source.solids() {
+            let volumes = || volumes(form, &column.values.solids, enclosure, layout, build);
+            column.volumes = (form.nature() != Nature::Ray)
+                .then(volumes)
+                .transpose()?
+                .map(|packed| (enclosure.form(), packed));
+        } else {
             column.store_bounds::<T>(layout, build)?;
             for &fold in folds {
                 let stored = column.reduce::<T>(fold, layout, build)?;
@@ -91,9 +106,7 @@ impl TreeColumn {
             Some(kinds) if kinds[row] != Kinds::NUMBER.bits() => empty,
             _ => (values[row].ordinal(), values[row].ordinal()),
         };
-        let ends = fold_nodes(layout, build, empty, of_row, |a, b| (a.0.min(b.0), a.1.max(b.1)))?;
-        let union = |kinds: &[u8]| fold_nodes(layout, build, 0, |row| kinds[row], |a, b| a | b);
-        self.subtree_kinds = kinds.map(union).transpose()?.map(Packed::new);
+        let ends = layout.fold(build, empty, of_row, |a, b| (a.0.min(b.0), a.1.max(b.1)))?;
         self.lo = Some(Packed::new(ends.iter().map(|end| T::from_ordinal(end.0)).collect()));
         self.hi = Some(Packed::new(ends.iter().map(|end| T::from_ordinal(end.1)).collect()));
         Ok(())
@@ -108,13 +121,18 @@ impl TreeColumn {
             }
             _ => {
                 let of_row = self.row_state::<T>(fold);
-                Stored::States(fold_nodes(layout, build, fold.identity(), of_row, |a, b| fold.combine(a, b))?)
+                Stored::States(layout.fold(build, fold.identity(), of_row, |a, b| fold.combine(a, b))?)
             }
         })
     }
 
     pub fn facts(&self) -> Facts {
         self.facts
+    }
+
+    /// The form of the volumes round its solids, if it has any.
+    pub fn volume(&self) -> Option<Form> {
+        self.volumes.as_ref().map(|(form, _)| *form)
     }
 
     /// The type of [`TreeColumn::take`]'s arrays. Booleans and half floats are held widened.
@@ -145,8 +163,12 @@ impl TreeColumn {
             Part::Value => Some(&self.values),
             Part::Lo => self.lo.as_ref(),
             Part::Hi => self.hi.as_ref(),
+            Part::Volume(wanted) => {
+                self.volumes.as_ref().filter(|(form, _)| *form == wanted).map(|(_, packed)| packed)
+            }
             Part::RowKind | Part::SubtreeKinds if self.row_kinds.is_none() => {
-                let len = self.values.len().max(self.lo.as_ref().map_or(0, Packed::len));
+                let of_nodes = self.lo.as_ref().or(self.volumes.as_ref().map(|(_, packed)| packed));
+                let len = self.values.len().max(of_nodes.map_or(0, Packed::len));
                 Some(self.all_numbers.get_or_init(|| Packed::new(vec![Kinds::NUMBER.bits(); len])))
             }
             Part::RowKind => self.row_kinds.as_ref(),
@@ -171,6 +193,17 @@ impl TreeColumn {
         }
     }
 
+    /// The number at a position, unless it is NULL.
+    #[inline]
+    pub(crate) fn lane(&self, at: usize) -> Option<u64> {
+        (!self.is_null(at)).then(|| with_native!(self.values.ty(), T => self.values.slice::<T>()[at].lane()))
+    }
+
+    #[inline]
+    pub(crate) fn is_null(&self, at: usize) -> bool {
+        self.kinds().is_some_and(|kinds| kinds[at] == Kinds::NULL.bits())
+    }
+
     fn kinds(&self) -> Option<&[u8]> {
         self.row_kinds.as_ref().map(Packed::slice)
     }
@@ -181,7 +214,14 @@ impl TreeColumn {
             Stored::States(states) => size_of_val(&states[..]),
             Stored::RowCount | Stored::Bound(_) => 0,
         });
-        optional.into_iter().flatten().chain([&self.values]).map(Packed::bytes).chain(reductions).sum()
+        optional
+            .into_iter()
+            .flatten()
+            .chain([&self.values])
+            .chain(self.volumes.iter().map(|(_, packed)| packed))
+            .map(Packed::bytes)
+            .chain(reductions)
+            .sum()
     }
 }
 
@@ -199,24 +239,17 @@ fn gather<T: Native>(
     Ok(Packed::new(values))
 }
 
-/// Folds the rows beneath every node.
-fn fold_nodes<S: Copy + Send + Sync>(
+fn gather_solids(
+    solids: &Solids,
     layout: &Layout,
+    summary: Summary<'_>,
     build: &Build,
-    identity: S,
-    of_row: impl Fn(usize) -> S + Sync,
-    combine: impl Fn(S, S) -> S + Sync,
-) -> Result<Vec<S>, IndexError> {
-    let mut states = vec![identity; layout.nodes.len()];
-    build.pieces(&mut states, layout.leaf_size(), &|offset, piece| {
-        for (state, node) in piece.iter_mut().zip(&layout.nodes[offset..]) {
-            if node.children.len == 0 {
-                *state = node.rows.range().map(&of_row).fold(identity, &combine);
-            }
-        }
-    })?;
-    for (id, node) in layout.nodes.iter().enumerate().filter(|(_, node)| node.children.len > 0) {
-        states[id] = states[node.children.range()].iter().copied().fold(identity, &combine);
-    }
-    Ok(states)
+) -> Result<Packed, IndexError> {
+    // Probes are read one at a time, and so need no padding.
+    let is_in_place = matches!(summary, Summary::Nothing) && layout.row_numbers().is_sorted();
+    let columns = solids.columns.iter().map(|column| match is_in_place {
+        true => Ok(column.inner().clone()),
+        false => gather(layout, build, |row| column[row]).map(Packed::into_buffer),
+    });
+    Ok(Packed::of_solids(layout.rows(), columns.collect::<Result<Vec<_>, _>>()?))
 }

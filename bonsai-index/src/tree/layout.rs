@@ -2,15 +2,24 @@
 
 use std::sync::Arc;
 
+use bonsai_planner::Point3;
+use bonsai_planner::internal::Nature;
+
+use super::area::Grower;
 use super::order::{Order, order};
-use super::{Build, Span, WIDTH};
-use crate::column::{Packed, Values};
+use super::{Build, PROBE_RUN, Span, WIDTH};
+use crate::column::{Packed, Solids, Values};
 use crate::error::IndexError;
+
+/// Pairs of rows that are tried, to see whether probes come in a good order already.
+const ORDER_SAMPLES: usize = 64;
+/// They do if most neighbours are this many times nearer each other, in every key, than other rows are.
+const NEIGHBOURS_NEARER: f64 = 32.0;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Node {
     pub rows: Span,
-    /// Empty for a leaf. Siblings are all leaves or all not.
+    /// Empty for a leaf.
     pub children: Span,
 }
 
@@ -64,7 +73,7 @@ impl From<Arc<Layout>> for Ordered {
 }
 
 impl Layout {
-    /// Orders `rows` rows by median splits on `keys`.
+    /// Orders `rows` rows: by surface area if the one key is of solids that have some, and otherwise by median splits.
     pub fn order(
         rows: usize,
         keys: &[&Values],
@@ -72,10 +81,52 @@ impl Layout {
         leaf_size: usize,
         build: &Build,
     ) -> Result<Ordered, IndexError> {
-        // Nodes have 32-bit ids too.
-        if rows.max(rows / leaf_size * 2) > u32::MAX as usize - 4 * WIDTH {
-            return Err(IndexError::TooManyRows(rows));
-        }
+        let has_area = |solids: &&Solids| !solids.form.is::<Point3>() && solids.form.nature() != Nature::Ray;
+        let Some(solids) =
+            keys.first().filter(|_| keys.len() == 1).and_then(|key| key.solids()).filter(has_area)
+        else {
+            return Self::by_medians(
+                rows,
+                &places(keys).iter().collect::<Vec<_>>(),
+                groups,
+                leaf_size,
+                build,
+            );
+        };
+        check_size(rows, 1)?;
+        // The field of a solid tells only whether it is NULL or empty, so this just makes the subtrees.
+        let Order { row_numbers, subtrees, .. } = order(rows, keys, groups, leaf_size, build)?;
+        let grower = Grower { solids, leaf_size, build };
+        let grow = |layout: &mut Self, rows: Span| {
+            grower.grow(&mut layout.row_numbers[rows.range()], rows.start, &mut layout.nodes)
+        };
+        Ok(Arc::new(Self::new(row_numbers, subtrees, leaf_size, grow)?).into())
+    }
+
+    /// Orders rows that will search a tree, so that neighbours meet much the same nodes.
+    pub fn order_probes(
+        rows: usize,
+        keys: &[&Values],
+        groups: Option<&Groups>,
+        build: &Build,
+    ) -> Result<Ordered, IndexError> {
+        let is_ordered = rows <= PROBE_RUN
+            || keys.iter().all(|key| match key.solids() {
+                Some(solids) => solids.columns.iter().all(|column| is_coherent(rows, |row| column[row])),
+                None => is_coherent(rows, |row| key.get(row).map_or(0.0, |value| value.as_float())),
+            });
+        let keys = if is_ordered && groups.is_none() { Vec::new() } else { places(keys) };
+        Self::by_medians(rows, &keys.iter().collect::<Vec<_>>(), groups, PROBE_RUN, build)
+    }
+
+    fn by_medians(
+        rows: usize,
+        keys: &[&Values],
+        groups: Option<&Groups>,
+        leaf_size: usize,
+        build: &Build,
+    ) -> Result<Ordered, IndexError> {
+        check_size(rows, leaf_size)?;
         // Outlines' numbers have no order, and a point's box has one corner.
         let is_new = |(at, key): &(usize, &&Values)| {
             key.outlines().is_none() && !keys[..*at].iter().any(|earlier| earlier.is_shared_with(key))
@@ -84,15 +135,28 @@ impl Layout {
         let Order { row_numbers, subtrees, keys: ordered } = order(rows, keys, groups, leaf_size, build)?;
         let ordered =
             keys.iter().zip(ordered).filter_map(|(&key, ordered)| Some((key.clone(), ordered?))).collect();
-        let (nodes, group_starts) = (Vec::with_capacity(rows / leaf_size * WIDTH / (WIDTH - 1)), Vec::new());
-        let mut layout = Self { row_numbers, nodes, subtrees: Vec::new(), group_starts, leaf_size };
+        let layout = Self::new(row_numbers, subtrees, leaf_size, |layout, rows| Ok(layout.pack(rows)))?;
+        Ok(Ordered { layout: Arc::new(layout), keys: ordered })
+    }
+
+    /// `add_nodes` adds the nodes of a subtree, and returns the top ones.
+    fn new(
+        row_numbers: Vec<u32>,
+        subtrees: Vec<(u32, Span)>,
+        leaf_size: usize,
+        add_nodes: impl Fn(&mut Self, Span) -> Result<Span, IndexError>,
+    ) -> Result<Self, IndexError> {
+        let nodes = Vec::with_capacity(row_numbers.len() / leaf_size * WIDTH / (WIDTH - 1));
+        let mut layout =
+            Self { row_numbers, nodes, subtrees: Vec::new(), group_starts: Vec::new(), leaf_size };
         for (group, rows) in subtrees {
             layout.group_starts.resize(group as usize + 1, layout.subtrees.len() as u32);
-            layout.add_subtree(group, rows);
+            let top = add_nodes(&mut layout, rows)?;
+            layout.subtrees.push(Subtree { group, rows, top });
         }
         layout.group_starts.push(layout.subtrees.len() as u32);
         layout.nodes.shrink_to_fit();
-        Ok(Ordered { layout: Arc::new(layout), keys: ordered })
+        Ok(layout)
     }
 
     pub fn rows(&self) -> usize {
@@ -123,7 +187,7 @@ impl Layout {
     }
 
     /// Packs full leaves and full nodes from the left, which is where splits will cut.
-    fn add_subtree(&mut self, group: u32, rows: Span) {
+    fn pack(&mut self, rows: Span) -> Span {
         let runs = |span: Span, size: usize| {
             span.range()
                 .step_by(size)
@@ -141,6 +205,49 @@ impl Layout {
                 self.nodes.push(Node { rows, children });
             }
         }
-        self.subtrees.push(Subtree { group, rows, top: Span::new(level_start..self.nodes.len()) });
+        Span::new(level_start..self.nodes.len())
     }
+
+    /// Folds the rows beneath every node.
+    pub(crate) fn fold<S: Copy + Send + Sync>(
+        &self,
+        build: &Build,
+        identity: S,
+        of_row: impl Fn(usize) -> S + Sync,
+        combine: impl Fn(S, S) -> S + Sync,
+    ) -> Result<Vec<S>, IndexError> {
+        let mut states = vec![identity; self.nodes.len()];
+        build.pieces(&mut states, self.leaf_size, &|offset, piece| {
+            for (state, node) in piece.iter_mut().zip(&self.nodes[offset..]) {
+                if node.children.len == 0 {
+                    *state = node.rows.range().map(&of_row).fold(identity, &combine);
+                }
+            }
+        })?;
+        for (id, node) in self.nodes.iter().enumerate().filter(|(_, node)| node.children.len > 0) {
+            states[id] = states[node.children.range()].iter().copied().fold(identity, &combine);
+        }
+        Ok(states)
+    }
+}
+
+fn check_size(rows: usize, leaf_size: usize) -> Result<(), IndexError> {
+    // Nodes have 32-bit ids too.
+    let fits = rows.max(rows / leaf_size * 2) <= u32::MAX as usize - 4 * WIDTH;
+    if fits { Ok(()) } else { Err(IndexError::TooManyRows(rows)) }
+}
+
+/// The numbers that median splits go by.
+fn places(keys: &[&Values]) -> Vec<Values> {
+    keys.iter().flat_map(|&key| key.solids().map_or_else(|| vec![key.clone()], Solids::places)).collect()
+}
+
+fn is_coherent(rows: usize, number: impl Fn(usize) -> f64) -> bool {
+    // Multiples of the golden ratio fall in step with no period in the data.
+    let row = |sample: usize| ((sample as f64 * 0.618_033_988_75).fract() * (rows - 1) as f64) as usize;
+    let is_near = |&sample: &usize| {
+        let [own, next, other] = [row(sample), row(sample) + 1, row(sample + 1)].map(&number);
+        (next - own).abs() * NEIGHBOURS_NEARER <= (other - own).abs()
+    };
+    (0..ORDER_SAMPLES).filter(is_near).count() >= ORDER_SAMPLES * 3 / 4
 }

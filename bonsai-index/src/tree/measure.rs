@@ -94,7 +94,7 @@ impl Measure {
     /// The measure that computes `reducer`, if there is one.
     pub fn of(arena: &Arena, reducer: Reducer) -> Option<Measure> {
         let (operand, wide) = match (arena.node(reducer.value), reducer.monoid) {
-            (Node::Literal(_), Monoid::Count) => return Some(Measure::Rows),
+            (Node::Literal(_), Monoid::Count) | (_, Monoid::Foreign(_)) => return Some(Measure::Rows),
             (Node::Literal(_), Monoid::Any | Monoid::All) => return Some(Measure::Witness),
             (Node::Call(Op::Cast(wide), operands), Monoid::Sum) => (operands[0], *wide),
             _ => (reducer.value, arena.ty(reducer.value)),

@@ -4,12 +4,14 @@
 //! order, and its bounds and reductions for every node. Siblings have consecutive ids, so one bound
 //! of all the children of a node is contiguous.
 
+mod area;
 mod column;
 mod layout;
 mod measure;
 mod order;
 mod select;
 mod split;
+mod volumes;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -21,12 +23,19 @@ pub use column::{Summary, TreeColumn};
 pub use layout::{Groups, Layout, Ordered};
 pub use measure::{Fold, Measure};
 pub use order::ordering_bytes;
+pub use volumes::Enclosure;
 
 use crate::column::Values;
 use crate::error::IndexError;
 
 /// The most children of a node, and the number of lanes that a kernel tests at once.
 pub const WIDTH: usize = 16;
+
+/// Rows that search a tree are ordered down to runs of this many.
+const PROBE_RUN: usize = 256;
+
+/// The most rows in a leaf that users may ask for.
+pub const LEAF_SIZES: std::ops::RangeInclusive<usize> = 1..=4096;
 
 /// Below this many rows, handing work to another thread costs more than it saves.
 const PARALLEL_ROWS: usize = 1 << 15;

@@ -1,14 +1,15 @@
 //! What an expression can be over some rows. Every flag means "for some row, perhaps".
 
-use super::Volume;
+use super::{Presence, Volume};
 use crate::expr::{Term, Terms, Type, Value};
-use crate::ops::{Primitive, Sign};
+use crate::ops::{Body, Primitive, Sign};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Bounds<'a> {
     Truth(Truth<'a>),
     Number(Number<'a>),
     Shape(Volume<'a>),
+    Solid(Body<'a>),
 }
 
 #[derive(Clone, Copy)]
@@ -77,12 +78,26 @@ impl<'a> Bounds<'a> {
         }
     }
 
+    pub fn solid(self) -> Option<Body<'a>> {
+        match self {
+            Bounds::Solid(body) => Some(body),
+            _ => None,
+        }
+    }
+
+    /// Of a shape in the plane or in space.
+    pub fn presence(self) -> Option<Presence<'a>> {
+        self.shape().map(|volume| volume.presence).or(self.solid().map(|body| body.presence))
+    }
+
     /// False is 0 and true is 1.
     pub fn as_number(self) -> Number<'a> {
         let Truth { yes, no, null, fail } = match self {
             Bounds::Number(number) => return number,
             Bounds::Truth(truth) => truth,
-            Bounds::Shape(volume) => return Self::anything(volume.solid.terms, Type::Shape).as_number(),
+            Bounds::Shape(Volume { presence, .. }) | Bounds::Solid(Body { presence, .. }) => {
+                return Self::anything(presence.some.terms, Type::Shape).as_number();
+            }
         };
         let [zero, one] = [0, 1].map(|number| yes.terms.literal(Value::whole(Type::U8, number)));
         let (lo, hi, never) = (no.select(zero, one), yes.select(one, zero), yes.terms.truth(false));

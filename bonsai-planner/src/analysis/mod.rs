@@ -5,6 +5,7 @@
 
 mod bounds;
 mod facts;
+mod presence;
 mod score;
 mod volume;
 
@@ -12,6 +13,7 @@ use std::collections::HashMap;
 
 pub(crate) use bounds::{Bounds, Number, Truth, library_error};
 pub use facts::{Facts, Kinds};
+pub(crate) use presence::Presence;
 pub(crate) use score::is_constant;
 pub use score::{Order, Scores};
 pub(crate) use volume::{Reach, Volume};
@@ -19,6 +21,7 @@ pub(crate) use volume::{Reach, Volume};
 use crate::error::PlanError;
 use crate::expr::{Arena, ExprId, Field, Node, Part, Term, Terms, Type, Value};
 use crate::ops::{Op, Primitive};
+use crate::shape::Form;
 
 /// A kernel's time and memory grow with its terms. Past this many, the rest gets no rule.
 const MOST_TERMS: usize = 10_000;
@@ -40,6 +43,8 @@ pub enum Known {
     Value,
     /// A subtree's bounds: the field is varying.
     Bounds,
+    /// A volume round a subtree's solids.
+    Volume(Form),
     Nothing,
 }
 
@@ -137,6 +142,9 @@ fn stored(terms: &Terms, field: Field, known: Known, facts: Facts) -> Number<'_>
     let (lo, hi, kinds) = match known {
         Known::Value => (input(Part::Value), input(Part::Value), Some(Part::RowKind)),
         Known::Bounds => (input(Part::Lo), input(Part::Hi), Some(Part::SubtreeKinds)),
+        Known::Volume(form) => {
+            (input(Part::Volume(form)), input(Part::Volume(form)), Some(Part::SubtreeKinds))
+        }
         Known::Nothing => (terms.literal(facts.range.lo), terms.literal(facts.range.hi), None),
     };
     number(lo, hi, known == Known::Value, |kind| match kinds {

@@ -94,7 +94,7 @@ fn has_one_zero(arena: &Arena, id: ExprId) -> bool {
         let positive = match arena.node(id) {
             _ if !arena.ty(id).is_float() => true,
             Node::Literal(value) => value.as_float() != 0.0 || value.as_float().is_sign_positive(),
-            Node::Call(Op::Sign(Sign::Abs) | Op::Metric(_), _) => true,
+            Node::Call(Op::Sign(Sign::Abs) | Op::Metric(_) | Op::Question(_), _) => true,
             Node::Call(Op::Arith(Arith::Mul), operands) => operands[0] == operands[1],
             Node::Call(Op::Arith(Arith::Add), _) => of(0) || of(1),
             Node::Call(

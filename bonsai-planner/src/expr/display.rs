@@ -46,9 +46,10 @@ impl Arena {
             Node::Opaque { label, .. } => return atom(label.clone()),
             Node::Input { field, part, .. } => {
                 let suffix = match part {
-                    Part::Lo => ".lo",
-                    Part::Hi => ".hi",
-                    Part::Value | Part::RowKind | Part::SubtreeKinds => "",
+                    Part::Lo => ".lo".to_owned(),
+                    Part::Hi => ".hi".to_owned(),
+                    Part::Volume(form) => format!(".{}", form.name()),
+                    Part::Value | Part::RowKind | Part::SubtreeKinds => String::new(),
                 };
                 return atom(format!("{}{suffix}", self.field_name(*field)));
             }

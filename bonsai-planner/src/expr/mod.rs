@@ -18,6 +18,7 @@ pub use value::{Range, Type, Value};
 
 use crate::error::PlanError;
 use crate::ops::Op;
+use crate::shape::Form;
 
 /// An expression. Equal ids are equal expressions, and operands have lower ids than their users.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -29,11 +30,13 @@ impl ExprId {
     }
 }
 
-/// Which set a field belongs to. A query over one set uses `Inner`; its parameters are `Outer`.
+/// Which set a field belongs to. A query over one set uses `Inner`; its parameters may be `Outer`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Side {
     Outer,
     Inner,
+    /// One row of parameters, for a product.
+    Given,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -51,6 +54,8 @@ pub enum Part {
     Lo,
     /// The greatest number in a subtree.
     Hi,
+    /// A volume round the solids in a subtree.
+    Volume(Form),
     /// A row's [`Kinds`](crate::analysis::Kinds).
     RowKind,
     /// The union of the kinds in a subtree.
@@ -198,7 +203,7 @@ impl Arena {
 
     /// Whether a query expression is of shapes, and so costs far more for each row than arithmetic.
     pub fn has_shapes(&self, id: ExprId) -> bool {
-        self.has_operator(&[id], |op| matches!(op, Op::Figure(_)))
+        self.has_operator(&[id], |op| matches!(op, Op::Figure(_) | Op::Solid(_)))
     }
 
     /// Whether a query expression has only rules that are [cheap](Op::is_cheap).

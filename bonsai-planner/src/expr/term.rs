@@ -66,7 +66,10 @@ impl Terms {
     }
 
     pub(crate) fn call<'a>(&'a self, op: Op, operands: &[Term<'a>]) -> Term<'a> {
-        if let Some(values) = operands.iter().map(|t| t.constant()).collect::<Option<Vec<_>>>() {
+        // No lane holds a solid, so a constant one stays a call.
+        if !matches!(op, Op::Solid(_))
+            && let Some(values) = operands.iter().map(|t| t.constant()).collect::<Option<Vec<_>>>()
+        {
             return self.literal(op.apply(&values));
         }
         if let Some(simpler) = op.operator().simplify(operands) {

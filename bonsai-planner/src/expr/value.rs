@@ -17,7 +17,7 @@ pub enum Type {
     U64,
     F32,
     F64,
-    /// Only a query expression has this type, and no lane holds one.
+    /// In the plane or in space. No lane holds one.
     Shape,
 }
 

@@ -55,7 +55,7 @@ impl Operator for Doubt {
             (_, Bounds::Number(a)) => {
                 Bounds::Number(Number { null: a.null | doubt, fail: a.fail | doubt, ..a })
             }
-            (_, Bounds::Shape(_)) => return None,
+            (_, Bounds::Shape(_) | Bounds::Solid(_)) => return None,
             (_, Bounds::Truth(a)) => Bounds::Truth(a.anything_if(doubt)),
         })
     }

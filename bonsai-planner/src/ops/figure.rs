@@ -1,9 +1,9 @@
-//! Shapes, as values that are made of the numbers that a tree holds for them.
+//! Shapes in the plane, as values that are made of the numbers that a tree holds for them.
 
 use std::sync::Arc;
 
 use super::{Notation, Operator};
-use crate::analysis::{Bounds, Number, Reach, Volume};
+use crate::analysis::{Bounds, Number, Presence, Reach, Volume};
 use crate::expr::{Type, Value};
 
 /// The types of a shape's fields: its box's least x and y, its greatest x and y, and its outline.
@@ -25,19 +25,14 @@ fn reach<'a>(start: Number<'a>, end: Number<'a>) -> Reach<'a> {
     Reach { from: start.lo, last_start: start.hi, first_end: end.lo, to: end.hi }
 }
 
-fn point<'a>(x: Number<'a>, y: Number<'a>) -> Volume<'a> {
-    let largest = x.lo.float(LARGEST_COORDINATE);
-    let is_too_far = |n: Number<'a>| n.number & (n.lo.lt(-largest) | largest.lt(n.hi));
-    Volume {
+fn point<'a>(x: Number<'a>, y: Number<'a>) -> Option<Volume<'a>> {
+    Some(Volume {
         axes: [reach(x, x), reach(y, y)],
         outline: x.lo.terms.literal(Value::int(Type::U32, 0)),
         is_uniform: x.exact && y.exact,
         only_points: true,
-        solid: x.number & y.number,
-        empty: x.nan() | y.nan(),
-        null: x.null | y.null,
-        doubt: x.fail | y.fail | is_too_far(x) | is_too_far(y),
-    }
+        presence: Presence::made_of(&[x, y], LARGEST_COORDINATE)?,
+    })
 }
 
 fn boxed<'a>([x_min, y_min, x_max, y_max, outline]: [Number<'a>; 5]) -> Volume<'a> {
@@ -48,10 +43,7 @@ fn boxed<'a>([x_min, y_min, x_max, y_max, outline]: [Number<'a>; 5]) -> Volume<'
         outline: if only_points { outline.lo.whole(0) } else { outline.lo },
         is_uniform: outline.exact,
         only_points,
-        solid: x_min.number,
-        empty: x_min.nan(),
-        null: x_min.null,
-        doubt: x_min.fail,
+        presence: Presence::marked_by(x_min),
     }
 }
 
@@ -72,7 +64,7 @@ impl Operator for Figure {
         let numbers: Vec<Number<'a>> =
             operands.iter().map(|bounds| bounds.number()).collect::<Option<_>>()?;
         Some(Bounds::Shape(match numbers[..] {
-            [x, y] => point(x, y),
+            [x, y] => point(x, y)?,
             _ => boxed(numbers.try_into().ok()?),
         }))
     }

@@ -3,8 +3,8 @@
 //! Between points, both are `sqrt(dx * dx + dy * dy)`. Exact tests keep every other distance within
 //! the very formulas that are applied to boxes here, so those need no widening.
 
-use super::{Monotone, Notation, Operator, Probe};
-use crate::analysis::{Bounds, Number, Reach, Volume};
+use super::{Monotone, Notation, Operator, Probe, Question};
+use crate::analysis::{Bounds, Presence, Reach, Volume};
 use crate::expr::{Term, Type, Value};
 
 /// Far more than the rounding of a distance to an edge, as a share of the two boxes' extent.
@@ -94,15 +94,13 @@ impl Operator for Metric {
         } else {
             (lo, hi)
         };
-        let (never, number, null) =
-            (lo.terms.truth(false), a.solid & b.solid, a.null | b.null | a.empty | b.empty);
-        let distance = Number { lo, hi, exact, number, null, low_nan: never, high_nan: never, fail: never };
-        Some(Bounds::Number(distance.anything_if(a.doubt | b.doubt)))
+        let (a, b) = (a.presence, b.presence);
+        Some(Bounds::Number(a.measure(b, lo, hi, exact).anything_if(a.doubt | b.doubt)))
     }
 }
 
-/// `within_distance(a, b, limit)`. It is false of an empty shape or a NaN limit, and fails on a
-/// negative limit.
+/// `within_distance(a, b, limit)`, in the plane or in space. It is false of an empty shape or a NaN
+/// limit, and fails on a negative limit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct WithinDistance;
 
@@ -116,12 +114,13 @@ impl Operator for WithinDistance {
     }
 
     fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
-        let (a, b, limit) = (operands[0].shape()?, operands[1].shape()?, operands[2].number()?);
-        let distance = Metric::Least.bound(operands, false)?.number()?;
+        let (a, b, limit) = (operands[0].presence()?, operands[1].presence()?, operands[2].number()?);
+        let in_space = || Question::Distance.bound(operands, false);
+        let distance = Metric::Least.bound(operands, false).or_else(in_space)?.number()?;
         let yes = limit.number & distance.lo.le(limit.hi);
         let no = limit.nan() | (limit.number & !distance.hi.le(limit.lo));
         let doubt = a.doubt | limit.fail | (limit.number & limit.lo.lt(limit.lo.whole(0)));
-        let truth = Volume { doubt, null: a.null | limit.null, ..a }.truth(b, yes, no, false);
+        let truth = Presence { doubt, null: a.null | limit.null, ..a }.truth(b, yes, no, false);
         Some(Bounds::Truth(truth))
     }
 }

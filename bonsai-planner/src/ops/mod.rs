@@ -17,9 +17,11 @@ mod null;
 mod power;
 mod primitive;
 mod probe;
+mod question;
 mod relation;
 mod remainder;
 mod sign;
+mod solid;
 mod threshold;
 
 use std::borrow::Cow;
@@ -40,8 +42,11 @@ pub use metric::{Metric, WithinDistance};
 pub use monotone::Monotone;
 pub use primitive::Primitive;
 pub use probe::{Probe, UNSURE, without_probes};
+pub use question::{Ask, Lean, Question};
 pub use relation::{Before, Relation};
 pub use sign::Sign;
+pub(crate) use solid::Body;
+pub use solid::{SOLID_FIELD, Solid};
 
 use crate::analysis::Bounds;
 use crate::expr::{Range, Term, Type, Value};
@@ -89,7 +94,7 @@ macro_rules! operators {
 
 operators! {
     Logic Compare Arith Checked Sign Monotone Library LibraryBound Angle Calendar Choice Doubt TryCast Foreign
-    Figure Relation Before Metric WithinDistance Probe Primitive
+    Figure Relation Before Metric WithinDistance Probe Solid Question Ask Primitive
 }
 
 impl Op {

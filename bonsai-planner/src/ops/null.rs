@@ -24,7 +24,7 @@ impl Operator for IsNull {
         let (yes, no, fail) = match operands[0] {
             Bounds::Truth(a) => (a.null, a.yes | a.no, a.fail),
             Bounds::Number(a) => (a.null, a.number | a.nan(), a.fail),
-            Bounds::Shape(_) => return None,
+            Bounds::Shape(_) | Bounds::Solid(_) => return None,
         };
         Some(Bounds::Truth(Truth { yes, no, null: yes.terms.truth(false), fail }))
     }

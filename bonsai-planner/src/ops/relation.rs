@@ -43,7 +43,7 @@ impl Operator for Relation {
 
     fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
         let (a, b) = (operands[0].shape()?, operands[1].shape()?);
-        let (terms, two_points) = (a.solid.terms, a.only_points && b.only_points);
+        let (terms, two_points) = (a.outline.terms, a.only_points && b.only_points);
         let mut yes = match self {
             Relation::Contains | Relation::Covers => a.may_cover(b),
             Relation::Equals => a.may_cover(b) & b.may_cover(a),
@@ -67,7 +67,7 @@ impl Operator for Relation {
             let [outside, inside] = [0, 1].map(|answer| place.equals(place.whole(answer)));
             (yes, no) = if holds_inside { (yes & !outside, !inside) } else { (yes & !outside & !inside, no) };
         }
-        Some(Bounds::Truth(a.truth(b, yes, no, *self == Relation::Equals)))
+        Some(Bounds::Truth(a.presence.truth(b.presence, yes, no, *self == Relation::Equals)))
     }
 }
 
@@ -93,6 +93,6 @@ impl Operator for Before {
         let (first, second) = (a.axes[self.axis], b.axes[self.axis]);
         let compare = if self.or_at { Compare::Le } else { Compare::Lt };
         let yes = first.first_end.binary(compare, second.last_start);
-        Some(Bounds::Truth(a.truth(b, yes, !first.to.binary(compare, second.from), false)))
+        Some(Bounds::Truth(a.presence.truth(b.presence, yes, !first.to.binary(compare, second.from), false)))
     }
 }

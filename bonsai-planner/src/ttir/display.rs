@@ -31,7 +31,7 @@ impl Program {
 
     fn subject(&self, side: Side) -> &'static str {
         match (self.trees.len(), side) {
-            (1, _) => "t",
+            (1, _) | (_, Side::Given) => "t",
             (_, Side::Outer) => "t0",
             (_, Side::Inner) => "t1",
         }

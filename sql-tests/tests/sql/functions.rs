@@ -63,6 +63,7 @@ async fn every_example_skips_most_of_the_table_and_takes_subtrees_whole() {
         ("p", "named_struct('x', u * 100, 'y', w * 100)"),
         ("v", "arrow_cast([u * 100, w * 100], 'FixedSizeList(2 x Float32)')"),
         ("g", "ST_MakeEnvelope(u * 200 - 100, w * 200 - 100, u * 200 - 99, w * 200 - 99)"),
+        ("b", "sphere(point3(u * 200 - 100, w * 200 - 100, 0), 0.5)"),
     ];
     assert!(columns.iter().flat_map(|row| code_spans(row[0])).eq(definitions.map(|(name, _)| name)));
     let select = definitions.map(|(name, definition)| format!("{definition} AS {name}")).join(", ");

@@ -21,6 +21,7 @@ mod nearest;
 mod resources;
 mod scripts;
 mod session;
+mod solids;
 mod spatial;
 mod spatial_files;
 mod spatial_suites;

@@ -7,9 +7,9 @@ use datafusion::physical_expr::expressions::{Column, Literal};
 
 use super::wiring::{OneSided, Wiring};
 use crate::Expr;
-use crate::encode::{held_type, is_text, plain_type};
+use crate::encode::{Part, held_type, is_text, plain_type};
 use crate::join::{Both, Hand};
-use crate::translate::{Scope, label, translate};
+use crate::translate::{Scope, label, point_coordinates, translate};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Key {
@@ -91,6 +91,9 @@ impl KeyFinder<'_> {
     /// Whether `expr` is a cheap function of at most one column. Then that column is the better
     /// key: `x - 2` and `x + 2` need only `x`. Anything else is best computed once, as a key of its own.
     fn is_better_analysed(&self, expr: &Expr, prefers_columns: bool) -> bool {
+        if let Some((whole, Part::Solid(_))) = Part::within(expr) {
+            return prefers_columns && point_coordinates(whole).is_some();
+        }
         let mut arena = Arena::default();
         let mut columns = |arena: &mut Arena, expr: &Expr| {
             let column = expr.downcast_ref::<Column>()?.index();

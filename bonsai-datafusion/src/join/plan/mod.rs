@@ -23,9 +23,10 @@ pub(crate) use wiring::OneSided;
 pub(crate) use wiring::Wiring;
 
 use super::{Both, Hand};
-use crate::encode::annotation;
+use crate::encode::{annotation, solid_kind};
 use crate::exec::{Folded, IndexedRows, guarded_filter};
 use crate::session::Settings;
+use crate::solid::Kind;
 use crate::translate::Ranking;
 use crate::{Expr, Plan};
 use keys::side_of;
@@ -169,7 +170,14 @@ impl JoinPlan {
 
     /// The inner side, as far as it can be told without the inputs' sizes.
     pub fn likely_inner(&self) -> Option<Hand> {
-        self.inner_choices().min_by_key(|&hand| (self.declared[hand].is_none(), self.sought() == Some(hand)))
+        self.inner_choices().min_by_key(|&hand| {
+            (self.has_rays(hand), self.declared[hand].is_none(), self.sought() == Some(hand))
+        })
+    }
+
+    /// No volume holds a ray, so a tree of them prunes nothing.
+    pub(super) fn has_rays(&self, hand: Hand) -> bool {
+        self.condition_keys(hand).iter().any(|key| solid_kind(&key.expr) == Some(Kind::Ray))
     }
 
     /// Whether the condition can rule out anything at all.
@@ -253,16 +261,17 @@ impl JoinPlan {
             let filter = self.declared[hand].as_ref().and_then(|declared| declared.filter(&mut arena, side));
             let filtered = filter.map_or(Vec::new(), |filter| arena.fields(filter));
             let keys = self.condition_keys(hand).iter().enumerate();
-            let bounded =
-                keys.filter_map(|(column, key)| annotation(&key.expr, Field { side, column })).chain(
-                    filtered
-                        .into_iter()
-                        .filter_map(|field| annotation(self.declared[hand].as_ref()?.expr_of(field), field)),
-                );
+            let declared = self.declared[hand].as_ref();
+            let bounded = keys
+                .map(|(column, key)| (&key.expr, Field { side, column }))
+                .chain(filtered.into_iter().filter_map(|field| Some((declared?.expr_of(field), field))))
+                .filter_map(|(expr, field)| {
+                    annotation(expr, field, declared.map(|declared| &*declared.tree.columns[field.column]))
+                });
             let spec = match side {
                 Side::Inner => packed_spec(bounded, &reducers),
-                Side::Outer if dual => packed_spec(bounded, &[]),
-                Side::Outer => list_spec(),
+                _ if dual => packed_spec(bounded, &[]),
+                _ => list_spec(),
             };
             filter.into_iter().fold(Query::Set(side, spec), Query::filter)
         };

@@ -9,7 +9,7 @@ use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 
 use super::groups::Hashed;
-use super::{Keyed, LEAF_SIZE, RoundFacts, Rows, store};
+use super::{Keyed, RoundFacts, Rows, store};
 use crate::catalog::BatchedRows;
 use crate::encode::is_outline;
 use crate::exec::index_error;
@@ -42,8 +42,6 @@ const WORK_TO_DROP_SPLIT: f64 = 0.8;
 const WORK_TO_DROP_REDUNDANT_SPLIT: f64 = 1.1;
 /// A smaller inner tree stays in cache, whatever order probes come in.
 const LEAST_ROWS_TO_ORDER_PROBES: usize = 1 << 15;
-/// Probes are ordered down to runs of this many.
-const PROBE_RUN: usize = 256;
 
 const TRIAL_INNER_ROWS: usize = 1024;
 const TRIAL_OUTER_ROWS: usize = 64;
@@ -60,7 +58,6 @@ pub(crate) struct Decision {
     pub dual: bool,
     /// The keys that each side is ordered by.
     pub splits: Both<Vec<usize>>,
-    pub outer_leaf_size: usize,
     /// Whether there is more input than was sampled.
     pub several_rounds: bool,
     /// Whether the stock plan would be faster.
@@ -118,6 +115,7 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision
     let dual = match strategy {
         // A pair of nodes has no one bound to prune by.
         _ if plan.outer_side().is_some() => false,
+        JoinStrategy::Auto if plan.has_rays(outer) => false,
         JoinStrategy::Auto => plan.declared[outer].is_some() || large && sizes[outer] * 64 >= sizes[inner],
         _ => strategy == JoinStrategy::Dual,
     };
@@ -133,7 +131,6 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision
         inner,
         dual,
         splits,
-        outer_leaf_size: if dual { LEAF_SIZE } else { PROBE_RUN },
         several_rounds: samples.0.iter().any(|sample| sample.total() == usize::MAX),
         prefers_stock,
     })
@@ -147,7 +144,7 @@ fn choose_inner(plan: &JoinPlan, samples: &Both<Sample>) -> Hand {
         _ if plan.sought() == Some(hand) => samples[hand].likely_total().saturating_mul(SIZE_RATIO_TO_MARK),
         _ => samples[hand].likely_total(),
     };
-    plan.inner_choices().min_by_key(|&hand| cost(hand)).unwrap_or(Hand::Left)
+    plan.inner_choices().min_by_key(|&hand| (plan.has_rays(hand), cost(hand))).unwrap_or(Hand::Left)
 }
 
 /// Whether the `smaller` side holds shapes that each cover many of the other side's rows.
@@ -282,14 +279,14 @@ impl Trial {
             if plan.search.is_some() { Goal::Best } else { Goal::Matches },
             Compile::Never,
         )?;
-        let layout = outer.layout(&[], None, LEAF_SIZE, build)?;
+        let layout = outer.layout(&[], None, false, build)?;
         let outer = outer.tree(&layout, |_, values| store(&layout, values, Summary::Nothing, build))?;
         Ok(Self { traversal, outer, inner, inner_rows: inner_rows.len() })
     }
 
     fn estimate(&self, splits: &[usize]) -> Result<Estimate> {
         let build = &Build::default();
-        let layout = self.inner.layout(splits, None, LEAF_SIZE, build)?;
+        let layout = self.inner.layout(splits, None, true, build)?;
         let inner =
             self.inner.tree(&layout, |_, values| store(&layout, values, Summary::BoundsAnd(&[]), build))?;
         let rows = Span::new(0..self.outer.layout.rows());

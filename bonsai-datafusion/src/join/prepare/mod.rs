@@ -94,18 +94,23 @@ impl Keyed {
         }
     }
 
+    /// Unless it `is_tree`, the rows are only put in a good order to search one.
     fn layout(
         &self,
         splits: &[usize],
         groups: Option<&Groups>,
-        leaf_size: usize,
+        is_tree: bool,
         build: &Build,
     ) -> Result<Ordered> {
         match self {
             Keyed::Declared(tree) => Ok(Arc::clone(&tree.layout).into()),
             Keyed::Computed(batch, values) => {
                 let keys: Vec<&Values> = splits.iter().map(|&key| &values[key]).collect();
-                Layout::order(batch.num_rows(), &keys, groups, leaf_size, build).map_err(index_error)
+                let ordered = match is_tree {
+                    true => Layout::order(batch.num_rows(), &keys, groups, LEAF_SIZE, build),
+                    false => Layout::order_probes(batch.num_rows(), &keys, groups, build),
+                };
+                ordered.map_err(index_error)
             }
         }
     }
@@ -264,7 +269,7 @@ impl Preparer {
         build: &Build,
     ) -> Result<(Tree, Tree, usize)> {
         let hand = inner.chunk.hand;
-        let Decision { dual, splits, outer_leaf_size, .. } = decision;
+        let Decision { dual, splits, .. } = decision;
         let rows = outer_rows.min(inner.chunk.rows.len());
         let intern = || match inner.dictionary {
             None => {
@@ -296,13 +301,12 @@ impl Preparer {
             None => inner.keyed.inner_tree(
                 plan,
                 hand,
-                &inner.keyed.layout(&splits[hand], inner_groups, LEAF_SIZE, build)?,
+                &inner.keyed.layout(&splits[hand], inner_groups, true, build)?,
                 build,
             ),
         };
         let plant_outer = || {
-            let layout =
-                outer.layout(&splits[hand.other()], outer_groups.as_ref(), *outer_leaf_size, build)?;
+            let layout = outer.layout(&splits[hand.other()], outer_groups.as_ref(), *dual, build)?;
             outer.tree(&layout, |_, values| store(&layout, values, summary, build))
         };
         let (outer_tree, inner_tree) = if shared {

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Values};
+use bonsai_index::internal::{Build, Solids, Values};
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt8Array};
 use datafusion::arrow::compute::concat;
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 
-use crate::encode::{Ranker, ShapeValues, is_shape_field, numbers};
+use crate::encode::{Ranker, ShapeValues, is_shape_field, numbers, solid_kind};
 use crate::exec::{evaluate, guarded, index_error};
 use crate::join::plan::{Encoding, Key};
 
@@ -56,11 +56,14 @@ pub(super) fn outer_values(
     encoded.collect()
 }
 
-/// A malformed geometry may be in a row that the query guards against.
+/// A malformed shape may be in a row that the query guards against.
 fn shape_field(key: &Key, shapes: &mut ShapeValues<'_>, rows: usize, build: &Build) -> Result<Values> {
     let values = shapes.of(&key.expr, build).ok().flatten();
     build.check().map_err(index_error)?;
-    Ok(values.unwrap_or_else(|| Values::failed(key.ty, rows)))
+    Ok(values.unwrap_or_else(|| match solid_kind(&key.expr) {
+        Some(kind) => Solids::failed(kind.form(), rows),
+        None => Values::failed(key.ty, rows),
+    }))
 }
 
 /// `None` if the key fails on some row, which may be one that the query guards against.

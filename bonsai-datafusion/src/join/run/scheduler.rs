@@ -23,7 +23,7 @@ use super::reader::Reader;
 use super::spill::Spill;
 use crate::Plan;
 use crate::catalog::BatchedRows;
-use crate::encode::is_outline;
+use crate::encode::{is_outline, solid_bytes};
 use crate::exec::{WorkMetrics, batch_of, in_background, index_error};
 use crate::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, are_distinct, decide};
 use crate::join::{Both, Hand, JoinPlan};
@@ -84,7 +84,7 @@ impl Scheduler {
         let readers = Both::new(|hand| {
             let per_row = TREE_BYTES_PER_ROW
                 + ordering_bytes(plan.condition_keys(hand).len())
-                + BYTES_PER_KEY * plan.keys(hand).len()
+                + plan.keys(hand).iter().map(|key| BYTES_PER_KEY + solid_bytes(&key.expr)).sum::<usize>()
                 + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
             let budget = pool_limit.map_or(usize::MAX, |bytes| bytes / HELD_SHARE);
             let input = run.inputs[hand].clone()?;

@@ -19,6 +19,7 @@ use datafusion::logical_expr::{
 use super::column::{as_text, native_type};
 use super::crs::Space;
 use crate::encode::{is_text, plain_type};
+use crate::solid::{Kind, SolidFunction};
 use borrowed::Borrowed;
 use describe::Property;
 pub(crate) use pairs::{Test, axis};
@@ -118,6 +119,19 @@ impl SpatialFunction {
     /// is NULL only if one of those is.
     pub fn is_plain_point(&self, arguments: usize) -> bool {
         self.name == "st_point" || self.name == "st_makepoint" && arguments == 2
+    }
+
+    /// The function that takes its place if it is given a 3D shape. An error if none does.
+    pub fn in_space(&self, fields: &[FieldRef]) -> Result<Option<SolidFunction>> {
+        let Some(kind) = fields.iter().find_map(|field| Kind::of_field(field)) else { return Ok(None) };
+        match self.action {
+            Action::Test(Test::Before { or_at }) => Ok(Some(SolidFunction::before(or_at))),
+            _ => plan_err!(
+                "{} takes 2D geometry, not a 3D {}; the functions for those start with ST_3D",
+                self.name,
+                kind.name()
+            ),
+        }
     }
 
     fn check_count(&self, arguments: usize) -> Result<()> {
@@ -222,6 +236,9 @@ impl ScalarUDFImpl for SpatialFunction {
 
     fn return_field_from_args(&self, args: ReturnFieldArgs<'_>) -> Result<FieldRef> {
         self.check_count(args.arg_fields.len())?;
+        if let Some(function) = self.in_space(args.arg_fields)? {
+            return function.return_field_from_args(args);
+        }
         let space = self.space(&args)?;
         let data_type = match &self.action {
             Action::Test(test) => Some(test.result_type(&self.name, args.arg_fields)?),
@@ -238,6 +255,9 @@ impl ScalarUDFImpl for SpatialFunction {
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        if let Some(function) = self.in_space(&args.arg_fields)? {
+            return function.invoke_with_args(args);
+        }
         let is_constant = |value: &ColumnarValue| matches!(value, ColumnarValue::Scalar(_));
         let all_constant = args.args.iter().all(is_constant);
         let rows = if all_constant { 1 } else { args.number_rows };

@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use bonsai_planner::internal::Type;
+use bonsai_planner::internal::{Side, Type};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{F32, F32X4, F64, F64X2, I8, I8X16, I16, I32, I32X4, I64, I64X2};
 use cranelift_codegen::ir::{AbiParam, BlockArg, Function, InstBuilder, MemFlagsData, Value};
@@ -51,9 +51,9 @@ pub(super) fn build(tape: &Tape, function: &mut Function, target: TargetFrontend
         for (index, step) in tape.steps.iter().enumerate().filter(|(_, step)| step.varying || vector == 0) {
             let bytes = step.ty.bits() as usize / 8;
             values[index] = match &step.instruction {
-                Instruction::Constant(_) => continue,
+                Instruction::Constant(_) | Instruction::Nothing | Instruction::Ask(_) => continue,
                 &Instruction::Load(input) => {
-                    if vector == 0 {
+                    if vector == 0 && tape.inputs[input].field.side != Side::Given {
                         let offset = scaled(&mut e, if step.varying { start } else { outer }, bytes);
                         first_lanes[input] = e.ins().iadd(bases[input], offset);
                     }

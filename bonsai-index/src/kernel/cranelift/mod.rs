@@ -5,7 +5,7 @@ mod operators;
 
 use std::sync::{Arc, LazyLock};
 
-use bonsai_planner::internal::{Op, Side};
+use bonsai_planner::internal::Op;
 use cranelift_codegen::isa::OwnedTargetIsa;
 use cranelift_codegen::settings::{self, Configurable};
 use cranelift_jit::{JITBuilder, JITModule};
@@ -64,10 +64,12 @@ impl Drop for Code {
 impl Backend for Compiled {
     fn prepare(tape: &Arc<Tape>) -> Option<Self> {
         // The host's functions are slow to call for two lanes at a time.
-        let calls_host = tape
-            .steps
-            .iter()
-            .any(|step| matches!(step.instruction, Instruction::Call(Op::Foreign(_) | Op::Probe(_), _)));
+        let calls_host = tape.steps.iter().any(|step| {
+            matches!(
+                step.instruction,
+                Instruction::Call(Op::Foreign(_) | Op::Probe(_), _) | Instruction::Ask(_)
+            )
+        });
         let isa = ISA.clone().filter(|_| tape.steps.len() <= MOST_STEPS && !calls_host)?;
         let mut code =
             Code(Mutex::new(Some(JITModule::new(JITBuilder::with_isa(isa, default_libcall_names())))));
@@ -93,7 +95,7 @@ impl Backend for Compiled {
         );
         scratch.addresses.clear();
         for (packed, input) in inputs.iter().zip(&self.tape.inputs) {
-            let furthest = if input.field.side == Side::Inner { start } else { outer };
+            let furthest = [outer, start, 0][input.field.side as usize];
             assert!(packed.ty() == input.ty && (furthest as usize) < packed.len());
             scratch.addresses.push(packed.address() as usize);
         }

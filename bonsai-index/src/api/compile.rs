@@ -1,0 +1,231 @@
+//! Binds a typed query to indexes, and lowers it.
+
+use std::sync::Arc;
+
+use bonsai_planner::SetQuery;
+use bonsai_planner::internal::{
+    Annotation, Arena, Assumptions, Best, Column, Draft, Ending, ExprId, Facts, Field, Held, Monoid, Node,
+    Order, Query, Reducer, Side, Syntax, TreeSpec, Type, Value, lower, open,
+};
+
+use super::error::{Attempt, Error};
+use super::evaluate::Evaluator;
+use super::{Compiled, Index};
+use crate::driver::Traversal;
+use crate::kernel::Compile;
+use crate::solid::Relations;
+use crate::tree::{Measure, list_spec, packed_spec};
+
+/// Compiles queries against named indexes.
+#[derive(Debug, Clone, Default)]
+pub struct Compiler {
+    indexes: Vec<(String, Index)>,
+    relations: Relations,
+    interprets: bool,
+}
+
+impl Compiler {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Makes `index` the [`Set`](crate::Set) called `name`. One index may have several names, for a product with itself.
+    pub fn index(mut self, name: &str, index: &Index) -> Self {
+        self.indexes.retain(|(held, _)| held != name);
+        self.indexes.push((name.to_owned(), index.clone()));
+        self
+    }
+
+    /// Sets the tests on shapes and volumes of your own.
+    pub fn relations(self, relations: Relations) -> Self {
+        Self { relations, ..self }
+    }
+
+    /// Whether conditions on numbers become machine code once they have run enough to repay it. They do unless set.
+    pub fn jit(self, jit: bool) -> Self {
+        Self { interprets: !jit, ..self }
+    }
+
+    /// # Errors
+    ///
+    /// If the query names a set, a column or a relation that there is none of, or gives a column another type.
+    pub fn compile<R>(&self, query: &SetQuery<R>) -> Result<Compiled<R>, Error> {
+        let (draft, read) = open(query);
+        self.plan(draft).and_then(|plan| Compiled::new(plan, read)).map_err(|fault| fault.0)
+    }
+
+    fn plan(&self, draft: &Draft) -> Attempt<Plan> {
+        if matches!(&draft.sets[..], [outer, inner] if outer == inner) {
+            return Err(format!(
+                "both sets of a product are called {}; give the index a second name",
+                draft.sets[0]
+            )
+            .into());
+        }
+        let set =
+            |(name, side): (&Arc<str>, Side)| match self.indexes.iter().find(|(held, _)| **held == **name) {
+                Some((name, index)) => Ok(Source { name: name.clone(), index: index.clone(), side }),
+                None => Err(format!("no index is called {name}").into()),
+            };
+        let sources =
+            draft.sets.iter().rev().zip([Side::Inner, Side::Outer]).map(set).collect::<Attempt<Vec<_>>>()?;
+        let mut binder = Binder { sources, parameters: Vec::new() };
+        let mut arena = Arena::default();
+        let mut intern = |syntax: &Option<Syntax>| {
+            syntax
+                .as_ref()
+                .map(|syntax| syntax.intern(&mut arena, &mut |arena, column| binder.field(arena, column)))
+                .transpose()
+        };
+        let (filter, value) = (intern(&draft.filter)?, intern(&draft.value)?);
+        let evaluator = Evaluator::new(&arena, filter.into_iter().chain(value), &self.relations)?;
+        Ok(Plan {
+            arena,
+            sources: binder.sources,
+            parameters: binder.parameters,
+            filter,
+            value,
+            ending: draft.ending.clone(),
+            evaluator,
+            relations: self.relations.clone(),
+            compile: if self.interprets { Compile::Never } else { Compile::WhenRepaid },
+        })
+    }
+}
+
+pub(super) struct Source {
+    name: String,
+    pub index: Index,
+    side: Side,
+}
+
+impl Source {
+    fn field(&self, arena: &mut Arena, column: usize) -> ExprId {
+        let (name, held) = &self.index.0.columns[column];
+        arena.field(Field { side: self.side, column }, &format!("{}.{name}", self.name), held.field_type())
+    }
+
+    fn spec(&self, stored: Option<Reducer>) -> TreeSpec {
+        let contents = &self.index.0;
+        let bound = |(column, (_, held)): (usize, &(String, Held))| {
+            let field = Field { side: self.side, column };
+            match held {
+                Held::Scalar(_) => Some(Annotation::Bounds(field)),
+                Held::Solid(_) => {
+                    contents.tree.columns[column].volume().map(|form| Annotation::Enclosure(field, form))
+                }
+            }
+        };
+        // Nodes that do not bound the first key, as of rays, would prune nothing.
+        if self.side == Side::Outer && bound((0, &contents.columns[0])).is_none() {
+            return list_spec();
+        }
+        packed_spec(contents.columns.iter().enumerate().filter_map(bound), stored.as_slice())
+    }
+}
+
+struct Binder {
+    /// The inner one, and then any outer.
+    sources: Vec<Source>,
+    parameters: Vec<Column>,
+}
+
+impl Binder {
+    fn field(&mut self, arena: &mut Arena, wanted: &Column) -> Attempt<ExprId> {
+        let Column { set, name, held } = wanted;
+        let check = |what: String, known: Held| match known == *held {
+            true => Ok(()),
+            false => Err(format!("{what} is used as {}, but is {}", held.name(), known.name())),
+        };
+        let Some(set) = set else {
+            let column = self.parameters.iter().position(|known| known.name == *name).unwrap_or_else(|| {
+                self.parameters.push(wanted.clone());
+                self.parameters.len() - 1
+            });
+            check(format!("parameter {name}"), self.parameters[column].held)?;
+            let side = if self.sources.len() == 1 { Side::Outer } else { Side::Given };
+            return Ok(arena.field(Field { side, column }, name, held.field_type()));
+        };
+        let source = self.sources.iter().find(|source| source.name == **set);
+        let source = source
+            .ok_or_else(|| format!("column {name} is of the set {set}, which the query is not over"))?;
+        let columns = &source.index.0.columns;
+        let column = columns.iter().position(|(held, _)| **held == **name);
+        let column = column.ok_or_else(|| format!("index {set} does not hold the column {name}"))?;
+        check(format!("column {name} of {set}"), columns[column].1)?;
+        Ok(source.field(arena, column))
+    }
+}
+
+/// All that is known of a query before its parameters.
+pub(super) struct Plan {
+    pub arena: Arena,
+    /// The inner one, and then any outer. Without an outer one, rows of parameters take its place.
+    pub sources: Vec<Source>,
+    pub parameters: Vec<Column>,
+    pub filter: Option<ExprId>,
+    pub value: Option<ExprId>,
+    pub ending: Ending,
+    pub evaluator: Evaluator,
+    relations: Relations,
+    compile: Compile,
+}
+
+impl Plan {
+    /// Which of the inner index's stored reductions the query asks for.
+    pub fn stored(&self) -> Option<usize> {
+        let (Ending::Reduce(folder), Some(value)) = (&self.ending, self.value) else { return None };
+        // A boolean column is read as a comparison of its field, which nothing else can name.
+        let operand =
+            self.arena.operands(value).first().filter(|&&operand| self.arena.ty(operand) == Type::U8);
+        let &Node::Field(Field { side: Side::Inner, column }, _) =
+            self.arena.node(*operand.unwrap_or(&value))
+        else {
+            return None;
+        };
+        self.sources[0]
+            .index
+            .0
+            .stored
+            .iter()
+            .position(|stored| stored.column == column && stored.folder.is(&**folder))
+    }
+
+    /// The traversal for parameters of which `assumed` holds.
+    pub fn lower(&self, assumed: &[Facts]) -> Attempt<Arc<Traversal>> {
+        let mut arena = self.arena.clone();
+        let witness = |arena: &mut Arena, monoid| Reducer {
+            monoid,
+            value: arena.literal(Value::bool(monoid == Monoid::Any)),
+        };
+        let reducer = match (&self.ending, self.value) {
+            (Ending::Count, _) => Some(Measure::count_rows(&mut arena)),
+            (Ending::Any, _) => Some(witness(&mut arena, Monoid::Any)),
+            (Ending::All, _) => Some(witness(&mut arena, Monoid::All)),
+            (Ending::Reduce(folder), Some(value)) => {
+                Some(Reducer { monoid: Monoid::Foreign(folder.name()), value })
+            }
+            _ => None,
+        };
+        let mut query = Query::Set(Side::Inner, self.sources[0].spec(self.stored().and(reducer)));
+        if let Some(outer) = self.sources.get(1) {
+            query = Query::Set(Side::Outer, outer.spec(None)).product(query);
+        }
+        let matches = self.filter.into_iter().fold(query, Query::filter);
+        let query = match (reducer, &self.ending, self.value) {
+            (Some(reducer), ..) => matches.aggregate(&[reducer]),
+            (_, &Ending::Best { descending }, Some(metric)) => matches.best(Best {
+                order: Order { metric, descending, nulls_first: false },
+                k: 1,
+                with_ties: false,
+            }),
+            (.., value) => matches.map(Vec::from_iter(value)),
+        };
+        let facts = |field: Field, _| match self.sources.iter().find(|source| source.side == field.side) {
+            Some(source) => source.index.0.tree.columns[field.column].facts(),
+            None => assumed[field.column],
+        };
+        let program = lower(arena, &query, Assumptions::Facts(&facts))?;
+        Ok(Arc::new(Traversal::with_relations(program, self.compile, &self.relations)?))
+    }
+}

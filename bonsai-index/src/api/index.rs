@@ -1,0 +1,186 @@
+//! Describes a tree, and builds it.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use bonsai_planner::internal::{Folder, Held, States, folder, held};
+use bonsai_planner::{Aabb, Datum, Reduction, Scalar, Volume};
+
+use super::arrays::{joined, read};
+use super::error::{Attempt, Error};
+use crate::column::Values;
+use crate::tree::{Build, Enclosure, LEAF_SIZES, Layout, Tree, TreeColumn, WIDTH};
+
+/// An immutable tree over some columns of record batches. It holds its own copy of them.
+///
+/// Clones share the tree, and any number of threads may query it at once.
+#[derive(Clone)]
+pub struct Index(pub(super) Arc<Contents>);
+
+pub(super) struct Contents {
+    pub tree: Tree,
+    /// The keys come first.
+    pub columns: Vec<(String, Held)>,
+    pub stored: Vec<Stored>,
+}
+
+/// A reduction of one column, with its state for each node.
+pub(super) struct Stored {
+    pub column: usize,
+    pub folder: Arc<dyn Folder>,
+    pub states: Box<dyn States>,
+}
+
+/// The description of a tree: its keys, its volume, and what else its nodes store.
+///
+/// | A column read as | May be of type |
+/// | --- | --- |
+/// | `f64` | Any float or integer |
+/// | `i64` | Any integer, date, time, timestamp or duration |
+/// | `bool` | Boolean |
+/// | A shape | Structs or fixed-size lists, nested in any way, that hold the shape's numbers in order |
+#[derive(Clone)]
+pub struct IndexBuilder {
+    keys: Vec<(String, Held)>,
+    included: Vec<(String, Held)>,
+    reductions: Vec<(String, Arc<dyn Folder>)>,
+    enclosure: Enclosure,
+    leaf_size: usize,
+}
+
+impl Index {
+    pub fn builder() -> IndexBuilder {
+        let (keys, included, reductions) = Default::default();
+        IndexBuilder { keys, included, reductions, enclosure: Enclosure::of::<Aabb>(), leaf_size: WIDTH }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.0.tree.layout.rows()
+    }
+}
+
+impl IndexBuilder {
+    /// A column that rows are grouped by. Nodes store its bounds, or a volume round its shapes.
+    pub fn key<T: Datum>(mut self, column: &str) -> Self {
+        self.keys.push((column.to_owned(), held::<T>()));
+        self
+    }
+
+    /// A column that queries may read and nodes bound, but that rows are not grouped by.
+    pub fn include<T: Datum>(mut self, column: &str) -> Self {
+        self.included.push((column.to_owned(), held::<T>()));
+        self
+    }
+
+    /// Includes a column, and stores a reduction of it for each node. Counts are always stored.
+    pub fn store<T: Scalar>(mut self, column: &str, reduction: impl Reduction<T>) -> Self {
+        self.reductions.push((column.to_owned(), folder(reduction)));
+        self.include::<T>(column)
+    }
+
+    /// The volume round each node's shapes. It is [`Aabb`] unless set.
+    pub fn volume<V: Volume>(self) -> Self {
+        Self { enclosure: Enclosure::of::<V>(), ..self }
+    }
+
+    /// The most rows in a leaf, from 1 to 4096.
+    pub fn leaf_size(self, leaf_size: usize) -> Self {
+        Self { leaf_size, ..self }
+    }
+
+    /// Builds the tree, on Rayon's threads.
+    ///
+    /// # Errors
+    ///
+    /// If there is no key, a column is missing or of another type, or a shape is not valid.
+    pub fn build(&self, batches: &[RecordBatch]) -> Result<Index, Error> {
+        self.contents(batches).map(|contents| Index(Arc::new(contents))).map_err(|fault| fault.0)
+    }
+
+    fn contents(&self, batches: &[RecordBatch]) -> Attempt<Contents> {
+        if self.keys.is_empty() {
+            return Err("an index needs at least one key".to_owned().into());
+        }
+        if !LEAF_SIZES.contains(&self.leaf_size) {
+            let (least, most) = LEAF_SIZES.into_inner();
+            return Err(
+                format!("the leaf size must be from {least} to {most}, not {}", self.leaf_size).into()
+            );
+        }
+        let columns = self.columns()?;
+        let column = |(name, held): &(String, Held)| {
+            read(&joined(batches, name, *held)?, &format!("column {name}"), *held, self.enclosure)
+        };
+        let values = columns.iter().map(column).collect::<Attempt<Vec<Values>>>()?;
+        let keys: Vec<&Values> = values
+            .iter()
+            .zip(&columns)
+            .filter(|(_, column)| self.keys.contains(column))
+            .map(|(key, _)| key)
+            .collect();
+
+        let (rows, build) =
+            (batches.iter().map(RecordBatch::num_rows).sum(), Build { parallel: true, ..Build::default() });
+        let ordered = Layout::order(rows, &keys, None, self.leaf_size, &build)?;
+        let tree = Tree::new(&ordered, &values, &vec![Vec::new(); values.len()], &build)?;
+        let store = |(name, folder): &(String, Arc<dyn Folder>)| {
+            let column = columns.iter().position(|(held, _)| held == name)?;
+            Some(Stored {
+                column,
+                folder: Arc::clone(folder),
+                states: fold(&tree.layout, &tree.columns[column], &**folder),
+            })
+        };
+        let stored = self.reductions.iter().filter_map(store).collect();
+        Ok(Contents { tree, columns, stored })
+    }
+
+    fn columns(&self) -> Attempt<Vec<(String, Held)>> {
+        let mut columns: Vec<(String, Held)> = Vec::new();
+        for (name, held) in self.keys.iter().chain(&self.included) {
+            match columns.iter().find(|(earlier, _)| earlier == name) {
+                None => columns.push((name.clone(), *held)),
+                Some((_, earlier)) if earlier == held => {}
+                Some((_, earlier)) => {
+                    return Err(format!(
+                        "column {name} is read both as {} and as {}",
+                        earlier.name(),
+                        held.name()
+                    )
+                    .into());
+                }
+            }
+        }
+        Ok(columns)
+    }
+}
+
+fn fold(layout: &Layout, column: &TreeColumn, folder: &dyn Folder) -> Box<dyn States> {
+    let mut states = folder.states(layout.nodes.len());
+    for (id, node) in layout.nodes.iter().enumerate() {
+        if node.children.len == 0 {
+            node.rows.range().filter_map(|at| column.lane(at)).for_each(|lane| states.add(id, lane));
+        }
+        node.children.range().for_each(|child| states.merge_within(id, child));
+    }
+    states
+}
+
+impl fmt::Debug for Index {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Index")
+            .field("rows", &self.rows())
+            .field("columns", &self.0.columns)
+            .finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for IndexBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("IndexBuilder")
+            .field("keys", &self.keys)
+            .field("included", &self.included)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,169 @@
+//! Solids as columns of numbers.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, Float32Array, Float64Array};
+use arrow::buffer::{NullBuffer, ScalarBuffer};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Float64Type};
+use bonsai_planner::internal::{Form, LARGEST_NUMBER, MOST_NUMBERS, SOLID_FIELD};
+use bonsai_planner::{Aabb, Point3, Shape, Sphere};
+
+use super::Values;
+use crate::error::IndexError;
+use crate::solid::{Numbers, extent_of};
+use crate::tree::Enclosure;
+
+/// A column for each of a form's numbers. The first is NaN where a solid is NULL or empty.
+#[derive(Debug, Clone)]
+pub struct Solids {
+    pub(crate) form: Form,
+    pub(crate) columns: Vec<ScalarBuffer<f64>>,
+    /// What a tree stores round them.
+    pub(crate) enclosure: Enclosure,
+    nulls: Option<NullBuffer>,
+}
+
+impl Solids {
+    /// Reads structs or fixed-size lists, nested in any way, whose numbers in order are the form's.
+    pub fn read(form: Form, array: &ArrayRef) -> Result<Self, IndexError> {
+        let (mut columns, mut nulls) = (Vec::new(), None);
+        if flatten(array, &mut columns, &mut nulls).is_none() || columns.len() != form.numbers() {
+            return Err(IndexError::ShapeType { form, data_type: array.data_type().clone() });
+        }
+        Self::new(form, columns, nulls)
+    }
+
+    pub(crate) fn new(
+        form: Form,
+        columns: Vec<ScalarBuffer<f64>>,
+        nulls: Option<NullBuffer>,
+    ) -> Result<Self, IndexError> {
+        let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
+        let mut solids = Self { form, columns, enclosure: Enclosure::of::<Aabb>(), nulls };
+        let is_in_range =
+            |column: &ScalarBuffer<f64>| column.iter().fold(true, |all, n| all & (n.abs() <= LARGEST_NUMBER));
+        let is_plain = solids.nulls.is_none() && solids.columns.iter().all(is_in_range);
+        if is_plain && !form.is::<Sphere>() && !form.is::<Aabb>() {
+            return Ok(solids);
+        }
+        let (mut first, mut numbers) = (solids.columns[0].to_vec(), [0.0; MOST_NUMBERS]);
+        for (row, first) in first.iter_mut().enumerate() {
+            if solids.is_null(row) || !is_present(form, solids.numbers(row, &mut numbers))? {
+                *first = f64::NAN;
+            }
+        }
+        if !is_plain {
+            solids.columns[0] = first.into();
+        }
+        Ok(solids)
+    }
+
+    /// A stand-in for solids that could not be computed.
+    pub fn failed(form: Form, len: usize) -> Values {
+        let columns = vec![vec![f64::NAN; len].into(); form.numbers()];
+        let solids = Self { form, columns, enclosure: Enclosure::of::<Aabb>(), nulls: None };
+        Values { solids: Some(Arc::new(solids)), ..Values::failed(SOLID_FIELD, len) }
+    }
+
+    pub fn enclosed_by(self, enclosure: Enclosure) -> Self {
+        Self { enclosure, ..self }
+    }
+
+    pub fn is_null(&self, row: usize) -> bool {
+        self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+    }
+
+    /// `None` if the solid is NULL or empty.
+    #[inline]
+    pub fn get<'n>(&self, row: usize, numbers: &'n mut Numbers) -> Option<&'n [f64]> {
+        Some(self.numbers(row, numbers)).filter(|numbers| !numbers[0].is_nan())
+    }
+
+    #[inline]
+    fn numbers<'n>(&self, row: usize, numbers: &'n mut Numbers) -> &'n [f64] {
+        numbers.iter_mut().zip(&self.columns).for_each(|(number, column)| *number = column[row]);
+        &numbers[..self.columns.len()]
+    }
+
+    /// The one field that stands for them in a tree.
+    pub fn into_values(self) -> Values {
+        let marks = self.columns[0].iter().map(|first| if first.is_nan() { f32::NAN } else { 0.0 });
+        let marks: ArrayRef = Arc::new(Float32Array::new(marks.collect(), self.nulls.clone()));
+        Values { solids: Some(Arc::new(self)), ..Values::new(&marks).expect("these are numbers") }
+    }
+
+    /// Numbers to order them by, among other keys.
+    pub(crate) fn places(&self) -> Vec<Values> {
+        let mut columns = self.columns.clone();
+        if !self.form.is::<Point3>() && !self.form.is::<bonsai_planner::Ray>() {
+            let (extent, mut numbers) = (extent_of(self.form), [0.0; MOST_NUMBERS]);
+            let mut centres = [const { Vec::new() }; 3];
+            for row in 0..columns[0].len() {
+                let aabb = self.get(row, &mut numbers).map(extent);
+                for (axis, centres) in centres.iter_mut().enumerate() {
+                    centres.push(aabb.map_or(f64::NAN, |aabb| aabb.low[axis].midpoint(aabb.high[axis])));
+                }
+            }
+            columns = centres.map(ScalarBuffer::from).to_vec();
+        }
+        let values =
+            |column| Values::new(&(Arc::new(Float64Array::new(column, self.nulls.clone())) as ArrayRef));
+        columns.into_iter().filter_map(|column| values(column).ok()).collect()
+    }
+
+    pub(crate) fn same_as(&self, other: &Self) -> bool {
+        let is_same =
+            |(a, b): (&ScalarBuffer<f64>, &ScalarBuffer<f64>)| a.ptr_eq(b) || a.inner() == b.inner();
+        (self.form, self.enclosure.form()) == (other.form, other.enclosure.form())
+            && self.columns.iter().zip(&other.columns).all(is_same)
+    }
+}
+
+/// False for an empty solid, and an error for one that is not valid.
+pub fn is_present(form: Form, numbers: &[f64]) -> Result<bool, IndexError> {
+    let invalid = |reason: String| Err(IndexError::InvalidShape(reason));
+    if let Some(number) = numbers.iter().find(|number| number.abs() > LARGEST_NUMBER) {
+        return invalid(format!(
+            "no number of a {form:?} may be larger than {LARGEST_NUMBER:e}, but one is {number:e}"
+        ));
+    }
+    if form.is::<Sphere>() && numbers[3] < 0.0 {
+        return invalid(format!("a sphere's radius must not be negative, but is {}", numbers[3]));
+    }
+    if form.is::<Aabb>() && (0..3).any(|axis| numbers[axis] > numbers[3 + axis]) {
+        let Aabb { low, high, .. } = Aabb::from_numbers(numbers);
+        return invalid(format!("an aabb's low corner {low:?} lies beyond its high corner {high:?}"));
+    }
+    Ok(!numbers.iter().any(|number| number.is_nan()))
+}
+
+fn flatten(
+    array: &ArrayRef,
+    columns: &mut Vec<ScalarBuffer<f64>>,
+    nulls: &mut Option<NullBuffer>,
+) -> Option<()> {
+    *nulls = NullBuffer::union(nulls.as_ref(), array.nulls());
+    match array.data_type() {
+        DataType::Struct(_) => {
+            array.as_struct().columns().iter().try_for_each(|part| flatten(part, columns, nulls))
+        }
+        DataType::FixedSizeList(_, len) if *len as usize <= MOST_NUMBERS => {
+            (0..*len as u64).try_for_each(|index| {
+                let places = (0..array.len() as u64).map(|row| row * *len as u64 + index);
+                let places = arrow::array::UInt64Array::from_iter_values(places);
+                flatten(
+                    &arrow::compute::take(array.as_fixed_size_list().values(), &places, None).ok()?,
+                    columns,
+                    nulls,
+                )
+            })
+        }
+        data_type if data_type.is_floating() || data_type.is_integer() => {
+            columns
+                .push(cast(array, &DataType::Float64).ok()?.as_primitive::<Float64Type>().values().clone());
+            Some(())
+        }
+        _ => None,
+    }
+}
