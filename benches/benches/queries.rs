@@ -2,7 +2,7 @@
 
 use std::cell::LazyCell;
 use std::iter::Sum;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bonsai_benches::{Bench, stars};
 use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
@@ -223,6 +223,30 @@ fn nearest_by_rstar(probes: &[[f64; 2]], points: &[[f64; 2]], k: usize) -> f64 {
     sum_on_all_cores(probes, distances)
 }
 
+/// Small inserts into an indexed table, each followed by a selective query.
+fn inserts(c: &mut Criterion) {
+    const ROUNDS: u64 = 1000;
+    let mut group = c.benchmark_group("inserts");
+    group.sampling_mode(SamplingMode::Flat).measurement_time(Duration::from_millis(1));
+    for (label, setting) in OFF_AND_ON {
+        let all_rounds = |_| {
+            let bench = Bench::default();
+            bench.square("t", 10 * MILLION, 1000.0, 0);
+            bench.run("CREATE INDEX i ON t (x, y) INCLUDE (v)");
+            bench.run(&format!("SET bonsai.{setting}"));
+            let start = Instant::now();
+            for round in 0..ROUNDS {
+                bench.run(&format!(
+                    "INSERT INTO t SELECT value, value, {round} * 0.37 % 9, value FROM range(10)"
+                ));
+                bench.run("SELECT count(*), sum(v) FROM t WHERE x*x + y*y < 10");
+            }
+            start.elapsed()
+        };
+        group.bench_function(label, |b| b.iter_custom(|times| (0..times).map(all_rounds).sum()));
+    }
+}
+
 /// Joins that a tree cannot help.
 fn harm(c: &mut Criterion) {
     let tables = |bench: &Bench| {
@@ -260,6 +284,6 @@ fn configured() -> Criterion {
 criterion_group! {
     name = benches;
     config = configured();
-    targets = filters, building, strategies, back_ends, growth, nearest, spatial, harm
+    targets = filters, building, strategies, back_ends, growth, nearest, spatial, inserts, harm
 }
 criterion_main!(benches);

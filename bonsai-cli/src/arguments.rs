@@ -33,7 +33,7 @@ pub struct Arguments {
     #[arg(long, value_name = "ROWS", default_value = "40", value_parser = parse_rows)]
     pub maxrows: usize,
 
-    /// Do not print the time that each statement takes
+    /// Do not print progress, or the time that each statement takes
     #[arg(short, long)]
     pub quiet: bool,
 

@@ -2,7 +2,10 @@
 
 mod allocator;
 mod arguments;
+mod decode;
+mod files;
 mod output;
+mod progress;
 mod prompt;
 mod script;
 mod shell;

@@ -25,7 +25,7 @@ pub enum Format {
 
 pub fn note(message: impl Display) {
     // There is nowhere left to report that standard error is closed.
-    let _ = writeln!(io::stderr(), "{message}");
+    let _ = writeln!(io::stderr(), "{}{message}", crate::progress::erasure());
 }
 
 pub fn report(error: &DataFusionError) {

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use datafusion::common::Result;
 
+use crate::decode::Decoded;
 use crate::shell::Shell;
 use crate::statements::split;
 
@@ -30,15 +31,15 @@ pub async fn run_all(shell: &Shell, scripts: &[Script]) -> Result<()> {
 }
 
 /// Runs each statement as soon as it ends, so that another program can converse through pipes.
-pub async fn run(shell: &Shell, mut input: impl BufRead, name: &str) -> Result<()> {
-    let mut pending = String::new();
+pub async fn run(shell: &Shell, input: impl BufRead, name: &str) -> Result<()> {
+    let (mut input, mut pending) = (Decoded::new(input, None), String::new());
     for number in 1.. {
         let mut line = String::new();
         let ended = input
             .read_line(&mut line)
             .map_err(|error| unreadable(&format!("line {number} of {name}"), &error))?
             == 0;
-        pending += if number == 1 { line.trim_start_matches('\u{feff}') } else { &line };
+        pending += &line;
         if ended || line.contains(';') {
             let found = split(&pending);
             for statement in found.statements.into_iter().chain(found.unfinished.filter(|_| ended)) {

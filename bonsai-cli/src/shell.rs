@@ -1,19 +1,25 @@
 //! The session that statements run in.
 
+use std::io::{self, IsTerminal};
+use std::sync::Arc;
 use std::time::Instant;
 
 use bonsai_datafusion::BonsaiExt;
+use bonsai_datafusion::internal::{Progress, progress_of};
 use datafusion::common::Result;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use futures::TryStreamExt;
 
 use crate::arguments::Arguments;
+use crate::files;
 use crate::output::{Format, Printer, note};
+use crate::progress::StatusLine;
 
 #[derive(Clone)]
 pub struct Shell {
     ctx: SessionContext,
+    progress: Arc<Progress>,
     format: Format,
     maxrows: usize,
     pub quiet: bool,
@@ -26,21 +32,31 @@ impl Shell {
             runtime = runtime.with_memory_limit(bytes, 1.0);
         }
         let config = SessionConfig::from_env()?.with_information_schema(true);
-        let ctx = SessionContext::new_with_config_rt(config, runtime.build_arc()?)
-            .enable_url_table()
-            .with_bonsai()?;
-        Ok(Self { ctx, format: arguments.format, maxrows: arguments.maxrows, quiet: arguments.quiet })
+        let ctx = SessionContext::new_with_config_rt(config, runtime.build_arc()?).with_bonsai()?;
+        let progress = progress_of(&ctx).unwrap_or_default();
+        files::install(&ctx, &progress)?;
+        Ok(Self {
+            ctx,
+            progress,
+            format: arguments.format,
+            maxrows: arguments.maxrows,
+            quiet: arguments.quiet,
+        })
     }
 
     /// Runs one statement and prints its result.
     pub async fn execute(&self, sql: &str) -> Result<()> {
+        let mut status = (!self.quiet).then(|| StatusLine::start(&self.progress)).flatten();
         let start = Instant::now();
         let mut batches = self.ctx.bonsai_sql(sql).await?.execute_stream().await?;
         let mut printer = Printer::new(self.format, self.maxrows, batches.schema());
         while let Some(batch) = batches.try_next().await? {
+            // Only a table waits for its last row.
+            status.take_if(|_| self.format != Format::Table && io::stdout().is_terminal());
             printer.print(&batch)?;
         }
         let elapsed = start.elapsed();
+        drop(status);
         printer.finish()?;
         if !self.quiet {
             note(format_args!("Elapsed {:.6} seconds.", elapsed.as_secs_f64()));

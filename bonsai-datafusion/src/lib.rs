@@ -23,6 +23,7 @@ mod session;
 mod bound_rule;
 mod catalog;
 mod encode;
+mod parquet;
 mod rewrite;
 mod rule;
 mod solid;
@@ -38,6 +39,7 @@ pub use session::BonsaiExt;
 /// Internal: shared with Bonsai's shell and tests, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::session::{Progress, Step, progress_of};
     pub use crate::spatial::geometry_as_text;
     pub use crate::translate::ruled_functions;
 }

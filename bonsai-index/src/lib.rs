@@ -29,6 +29,7 @@
 // | `tree` | Orders the rows, packs the nodes, and stores their bounds and reductions |
 // | `kernel` | Tests 16 nodes or rows at a time, by interpreter or by Cranelift |
 // | `driver` | Performs the actions of TTIR that the kernels' masks select |
+// | `zones` | Runs a kernel on bounds that a file has stored |
 // | `api` | Puts those together for typed queries |
 mod api;
 mod column;
@@ -38,6 +39,7 @@ mod kernel;
 mod shape;
 mod solid;
 mod tree;
+mod zones;
 
 pub use api::{Compiled, Compiler, Error, Index, IndexBuilder, Parameters, Work, array};
 pub use bonsai_planner::{
@@ -65,4 +67,5 @@ pub mod internal {
         Build, Enclosure, Fold, Groups, LEAF_SIZES, Layout, Measure, Ordered, Span, Summary, Tree,
         TreeColumn, WIDTH, list_spec, ordering_bytes, packed_spec,
     };
+    pub use crate::zones::{Verdict, ZoneBounds, judge};
 }

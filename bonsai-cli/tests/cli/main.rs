@@ -1,6 +1,8 @@
 //! Tests of the `bonsai` binary, in one test binary.
 
 mod documents;
+mod exports;
+mod files;
 #[cfg(target_os = "linux")]
 mod prompt;
 mod scripts;

@@ -116,3 +116,18 @@ fn ctrl_c_cancels_a_query_and_keeps_the_session() {
     terminal.ask("SELECT * FROM t;\r", "42");
     terminal.close("\x04");
 }
+
+#[test]
+fn a_long_load_shows_its_progress_and_then_erases_it() {
+    let home = tempfile::tempdir().unwrap();
+    // Reading it takes far longer than the test waits.
+    let path = home.path().join("long.csv");
+    std::fs::write(&path, format!("x\n{}", "1\n".repeat(50_000_000))).unwrap();
+    let mut terminal = Terminal::open(home.path());
+    terminal.press(&format!("SELECT sum(x) FROM '{}';\r", path.display()));
+    terminal.expect("% checking long.csv (");
+    terminal.press("\x03");
+    terminal.expect("\r\x1b[K");
+    terminal.expect("cancelled");
+    terminal.close("\x04");
+}

@@ -11,12 +11,40 @@ use datafusion::common::{Result, plan_err};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{Expr, TableType};
 
-use super::{Catalog, Index};
+use super::{Catalog, Segment};
 use crate::Plan;
 use crate::encode::{is_outline, is_shape_field, solid_kind};
 
 #[derive(Debug, Clone)]
 pub(crate) struct ListIndexes(pub Arc<Catalog>);
+
+#[derive(Default)]
+struct Entry {
+    name: String,
+    table: String,
+    keys: String,
+    rows: usize,
+    bytes: usize,
+    tree_spec: String,
+}
+
+impl Entry {
+    fn of(segments: &[Arc<Segment>]) -> Self {
+        let (first, mut arena) = (&segments[0], Arena::default());
+        // A shape's outline has the geometry's own name.
+        let keys = first.columns[..first.key_count].iter();
+        let named = keys.filter(|key| {
+            !is_shape_field(&key.expr) || is_outline(&key.expr) || solid_kind(&key.expr).is_some()
+        });
+        Self {
+            keys: named.map(|key| key.name.as_str()).collect::<Vec<_>>().join(", "),
+            rows: segments.iter().map(|segment| segment.live_rows()).sum(),
+            bytes: segments.iter().map(|segment| segment.bytes()).sum(),
+            tree_spec: first.spec(&mut arena).display(&arena),
+            ..Self::default()
+        }
+    }
+}
 
 impl TableFunctionImpl for ListIndexes {
     fn call_with_args(&self, args: TableFunctionArgs) -> Result<Arc<dyn TableProvider>> {
@@ -54,35 +82,38 @@ impl TableProvider for ListIndexes {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Plan> {
-        let indexes = self.0.indexes();
-        let text = |of: &dyn Fn(&Index) -> String| -> ArrayRef {
-            Arc::new(StringArray::from_iter_values(indexes.iter().map(|index| of(index))))
+        let (defaults, mut entries) = (&session.config_options().catalog, Vec::new());
+        for (index, provider) in self.0.attached(session).await {
+            let table = &index.watch.table;
+            let is_default =
+                *table.catalog == defaults.default_catalog && *table.schema == defaults.default_schema;
+            let mut turn = index.watch.turn().await;
+            let segments = async {
+                index.segments(&index.watch.contents(&mut turn, &provider, session).await?, session).await
+            };
+            let entry = segments.await.map_or_else(
+                |error| Entry { tree_spec: format!("not in use: {error}"), ..Entry::default() },
+                |segments| Entry::of(&segments),
+            );
+            entries.push(Entry {
+                name: index.name.clone(),
+                table: if is_default { table.table.to_string() } else { table.to_string() },
+                ..entry
+            });
+        }
+        let text = |of: fn(&Entry) -> &String| {
+            Arc::new(StringArray::from_iter_values(entries.iter().map(of))) as ArrayRef
         };
-        let number = |of: &dyn Fn(&Index) -> usize| -> ArrayRef {
-            Arc::new(UInt64Array::from_iter_values(indexes.iter().map(|index| of(index) as u64)))
+        let number = |of: fn(&Entry) -> usize| {
+            Arc::new(UInt64Array::from_iter_values(entries.iter().map(|entry| of(entry) as u64))) as ArrayRef
         };
-        let defaults = &session.config_options().catalog;
         let columns = vec![
-            text(&|index| index.name.clone()),
-            text(&|Index { table, .. }| {
-                let is_default =
-                    *table.catalog == defaults.default_catalog && *table.schema == defaults.default_schema;
-                if is_default { table.table.to_string() } else { table.to_string() }
-            }),
-            text(&|index| {
-                // A shape's outline has the geometry's own name.
-                let keys = index.columns[..index.key_count].iter();
-                let named = keys.filter(|key| {
-                    !is_shape_field(&key.expr) || is_outline(&key.expr) || solid_kind(&key.expr).is_some()
-                });
-                named.map(|key| key.name.as_str()).collect::<Vec<_>>().join(", ")
-            }),
-            number(&|index| index.rows.len()),
-            number(&|index| index.bytes()),
-            text(&|index| {
-                let mut arena = Arena::default();
-                index.spec(&mut arena).display(&arena)
-            }),
+            text(|entry| &entry.name),
+            text(|entry| &entry.table),
+            text(|entry| &entry.keys),
+            number(|entry| entry.rows),
+            number(|entry| entry.bytes),
+            text(|entry| &entry.tree_spec),
         ];
         let batch = RecordBatch::try_new(self.schema(), columns)?;
         Ok(MemorySourceConfig::try_new_exec(&[vec![batch]], self.schema(), projection.cloned())?)

@@ -51,14 +51,10 @@ impl BatchedRows {
         self.starts[self.batches.len()]
     }
 
-    /// Whether `batches` hold these very buffers. Arrow buffers are immutable, and holding them
-    /// keeps their addresses from being used again, so the data is then unchanged.
-    pub fn are<'a>(&self, batches: impl Iterator<Item = &'a RecordBatch>) -> bool {
-        let same = |(a, b): (&ArrayRef, &ArrayRef)| Arc::ptr_eq(a, b) || a.to_data().ptr_eq(&b.to_data());
-        let mut theirs = batches.filter(|batch| batch.num_rows() > 0);
-        self.batches.iter().all(|ours| {
-            theirs.next().is_some_and(|batch| ours.columns().iter().zip(batch.columns()).all(same))
-        }) && theirs.next().is_none()
+    #[inline]
+    pub fn batch_of(&self, row: usize) -> usize {
+        let [first, last] = [0, 1].map(|next| self.first_batch_of_stride[row / STRIDE + next]);
+        first + self.starts[first + 1..=last].partition_point(|&start| start <= row)
     }
 
     pub fn locate(&self, row_numbers: impl Iterator<Item = u32>) -> Places<'_> {
@@ -66,8 +62,7 @@ impl BatchedRows {
         let mut batches = Vec::new();
         let places = row_numbers.map(|row| {
             let row = row as usize;
-            let [first, last] = [0, 1].map(|next| self.first_batch_of_stride[row / STRIDE + next]);
-            let batch = first + self.starts[first + 1..=last].partition_point(|&start| start <= row);
+            let batch = self.batch_of(row);
             if used[batch] == usize::MAX {
                 used[batch] = batches.len();
                 batches.push(&self.batches[batch]);

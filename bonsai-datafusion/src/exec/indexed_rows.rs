@@ -8,11 +8,13 @@ use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 
 use super::{Inlined, Pipeline};
-use crate::catalog::Index;
+use crate::catalog::Segment;
 
 #[derive(Debug, Clone)]
 pub(crate) struct IndexedRows {
-    pub index: Arc<Index>,
+    pub segment: Arc<Segment>,
+    /// The index's smaller segments, which hold the rest of the rows.
+    others: Vec<Arc<Segment>>,
     pub pipeline: Pipeline,
     /// Over the table's schema.
     pub inlined: Inlined,
@@ -24,14 +26,36 @@ pub(crate) struct IndexedRows {
 
 impl IndexedRows {
     pub fn new(
-        index: Arc<Index>,
+        segments: &[Arc<Segment>],
         scanned: Vec<usize>,
         scanned_schema: SchemaRef,
         pipeline: Pipeline,
         inlined: Inlined,
     ) -> Self {
         let direct = inlined.outputs.iter().map(|output| output.downcast_ref().map(Column::index)).collect();
-        Self { index, pipeline, inlined, scanned, scanned_schema, direct }
+        let (segment, others) = (Arc::clone(&segments[0]), segments[1..].to_vec());
+        Self { segment, others, pipeline, inlined, scanned, scanned_schema, direct }
+    }
+
+    pub fn other_segments(&self) -> impl Iterator<Item = Self> {
+        self.others.iter().map(|segment| Self {
+            segment: Arc::clone(segment),
+            others: Vec::new(),
+            ..self.clone()
+        })
+    }
+
+    /// Whether [`IndexedRows::filter`] can reject a row.
+    pub fn has_filter(&self) -> bool {
+        self.pipeline.has_filter() || !self.segment.is_whole()
+    }
+
+    /// For EXPLAIN.
+    pub fn index_label(&self) -> String {
+        match self.others.len() {
+            0 => self.segment.index_name.clone(),
+            others => format!("{} ({} segments)", self.segment.index_name, others + 1),
+        }
     }
 
     /// The table's columns that [`IndexedRows::filter`] reads.
@@ -47,13 +71,21 @@ impl IndexedRows {
     /// The output for rows that are known to pass the filters.
     pub fn matches(&self, positions: &[u32]) -> Result<RecordBatch> {
         match &self.direct {
-            Some(columns) => self.index.take(positions, columns, self.pipeline.schema()),
-            None => self.pipeline.project(self.index.take(positions, &self.scanned, &self.scanned_schema)?),
+            Some(columns) => self.segment.take(positions, columns, self.pipeline.schema()),
+            None => {
+                self.pipeline.project(self.segment.take(positions, &self.scanned, &self.scanned_schema)?)
+            }
         }
     }
 
     /// The output for those rows that pass, and their indexes in `positions`.
     pub fn filter(&self, positions: &[u32]) -> Result<(RecordBatch, Vec<u32>)> {
-        self.pipeline.filter(self.index.take(positions, &self.scanned, &self.scanned_schema)?)
+        let filter = |positions| {
+            self.pipeline.filter(self.segment.take(positions, &self.scanned, &self.scanned_schema)?)
+        };
+        let Some(live) = self.segment.surviving(positions) else { return filter(positions) };
+        let positions: Vec<u32> = live.iter().map(|&index| positions[index as usize]).collect();
+        filter(&positions)
+            .map(|(batch, passed)| (batch, passed.into_iter().map(|index| live[index as usize]).collect()))
     }
 }

@@ -43,6 +43,8 @@ pub(crate) struct ScanPlan {
     /// Whether a LIMIT above may stop it early.
     pub limited: bool,
     pub expected_rows: usize,
+    /// For the index's smaller segments, which are traversed next.
+    pub others: Vec<Arc<ScanPlan>>,
 }
 
 #[derive(Debug, Clone)]
@@ -99,8 +101,7 @@ impl DisplayAs for BonsaiScanExec {
                 ),
             ),
         };
-        let attributes =
-            [("index", rows.index.name.clone()), ("filter", list(&rows.inlined.predicates)), output];
+        let attributes = [("index", rows.index_label()), ("filter", list(&rows.inlined.predicates)), output];
         let fetch = self.fetch.map(|fetch| ("fetch", fetch.to_string()));
         write_operator(
             f,

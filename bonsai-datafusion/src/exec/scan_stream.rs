@@ -18,6 +18,9 @@ const BATCHES_PER_GATHER: usize = 8;
 
 pub(super) struct ScanStream {
     plan: Arc<ScanPlan>,
+    /// For the segments that are still to come.
+    later: Vec<Arc<ScanPlan>>,
+    work: Work,
     schema: SchemaRef,
     cursor: Cursor,
     traversing: bool,
@@ -30,6 +33,15 @@ pub(super) struct ScanStream {
     pacer: Pacer,
 }
 
+fn cursor(plan: &ScanPlan, work: Work) -> Result<Cursor> {
+    let mut cursor =
+        Cursor::new(&plan.traversal, None, &plan.rows.segment.tree, work, Slots::One).map_err(index_error)?;
+    if matches!(&plan.output, ScanOutput::States { groups, .. } if !groups.is_empty()) {
+        cursor.leave_folding_to_host();
+    }
+    Ok(cursor)
+}
+
 impl ScanStream {
     pub fn new(
         plan: &Arc<ScanPlan>,
@@ -39,17 +51,14 @@ impl ScanStream {
         batch_size: usize,
         metrics: WorkMetrics,
     ) -> Result<Self> {
-        let mut cursor = Cursor::new(&plan.traversal, None, &plan.rows.index.tree, work, Slots::One)
-            .map_err(index_error)?;
-        if matches!(&plan.output, ScanOutput::States { groups, .. } if !groups.is_empty()) {
-            cursor.leave_folding_to_host();
-        }
         let (undecided, wanted) = (Undecided::new(plan.limited), fetch.unwrap_or(usize::MAX));
         let (ready, pacer) = (Ready::default(), Pacer::new());
         Ok(Self {
             plan: Arc::clone(plan),
+            later: plan.others.clone(),
+            work,
             schema,
-            cursor,
+            cursor: cursor(plan, work)?,
             traversing: true,
             ready,
             undecided,
@@ -109,23 +118,27 @@ impl ScanStream {
             self.metrics.absorb(&mut self.cursor.counters);
             return Ok(None);
         }
-        self.undecided.finish()?;
-        self.wanted = 0;
-        match &plan.output {
+        let states = match &plan.output {
             ScanOutput::States { folded, groups } if groups.is_empty() => {
-                self.wanted = 1;
-                let states = folded
-                    .iter()
-                    .flat_map(|folded| folded.states(&self.cursor.accumulators, &[0], &plan.rows.index.tree));
-                batch_of(&self.schema, states.collect(), 1).map(Some)
+                let states = folded.iter().flat_map(|folded| {
+                    folded.states(&self.cursor.accumulators, &[0], &plan.rows.segment.tree)
+                });
+                Some(batch_of(&self.schema, states.collect(), 1)?)
             }
-            _ => Ok(None),
+            _ => None,
+        };
+        if let Some(next) = self.later.pop() {
+            (self.cursor, self.traversing, self.plan) = (cursor(&next, self.work)?, true, next);
+        } else {
+            self.undecided.finish()?;
+            self.wanted = usize::from(states.is_some());
         }
+        Ok(states)
     }
 
     /// A row of states for each row that was found, and for each subtree, which lies in one group.
     fn group_states(&mut self, folded: &[Folded], groups: &[Expr]) -> Result<RecordBatch> {
-        let (found, tree) = (&mut self.cursor.found, &self.plan.rows.index.tree);
+        let (found, tree) = (&mut self.cursor.found, &self.plan.rows.segment.tree);
         let (rows, blocks) = (found.pairs.take(usize::MAX).inner, std::mem::take(&mut found.blocks));
         let slots: Vec<u32> = (0..(rows.len() + blocks.len()) as u32).collect();
         let members: Vec<u32> =

@@ -110,8 +110,7 @@ impl DisplayAs for BonsaiJoinExec {
             ("strategy", settings.join_strategy.to_string()),
         ];
         for (hand, key) in Hand::BOTH.into_iter().zip(["left_index", "right_index"]) {
-            attributes
-                .extend(declared[hand].as_ref().map(|declared| (key, declared.rows.index.name.clone())));
+            attributes.extend(declared[hand].as_ref().map(|declared| (key, declared.rows.index_label())));
         }
         if stock.is_keyed() {
             let [left, right] = &stock.equality_keys.0;

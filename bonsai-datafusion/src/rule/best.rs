@@ -17,7 +17,7 @@ use crate::join::{Hand, JoinPlan, JoinSearch, Numbering, StockJoin};
 use crate::{Expr, Plan};
 
 /// A sort with a limit, or an aggregate such as `min` or `first_value`.
-pub(super) fn replace_input(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+pub(super) fn replace_input(plan: &Plan, context: Context) -> Attempt<Plan> {
     let wanted = Wanted::by(plan).ok_or(Decline::Unrelated)?;
     let input = plan.children()[0];
     let narrowed = match search_of_join(input, &wanted, context) {
@@ -32,7 +32,7 @@ pub(super) fn replace_input(plan: &Plan, context: Context<'_>) -> Attempt<Plan> 
 }
 
 /// A filter on `row_number` or `rank`.
-pub(super) fn replace_window(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+pub(super) fn replace_window(plan: &Plan, context: Context) -> Attempt<Plan> {
     if !plan.is::<FilterExec>() {
         return Err(Decline::Unrelated);
     }
@@ -69,7 +69,7 @@ fn beneath_pipeline(plan: &Plan, replacement: Plan) -> Attempt<Plan> {
     )?)
 }
 
-fn search_of_join(input: &Plan, wanted: &Wanted, context: Context<'_>) -> Attempt<JoinPlan> {
+fn search_of_join(input: &Plan, wanted: &Wanted, context: Context) -> Attempt<JoinPlan> {
     let (pipeline, join) = Pipeline::peel(input);
     // A filter in between could reject the best rows and want the next.
     let stock = StockJoin::of_any(join).filter(|_| !pipeline.has_filter()).ok_or(Decline::Unrelated)?;

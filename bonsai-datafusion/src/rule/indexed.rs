@@ -5,33 +5,20 @@ use std::sync::Arc;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::expressions::Column;
 
-use super::{Attempt, Context, Decline, decline};
-use crate::catalog::{KeptScanExec, can_gather, scanned_table};
+use super::{Attempt, Decline, decline};
+use crate::catalog::{KeptScanExec, can_gather};
 use crate::exec::{IndexedRows, Pipeline};
 use crate::{Expr, Plan};
 
-/// `pipeline` over `scan`, by way of each index that is up to date. There is at least one.
-pub(super) fn through_indexes(
-    pipeline: &Pipeline,
-    scan: &Plan,
-    context: Context<'_>,
-) -> Attempt<Vec<IndexedRows>> {
-    if !KeptScanExec::unwrap(scan).is::<DataSourceExec>() {
-        return Err(Decline::Unrelated);
-    }
-    let Some(table) = scanned_table(scan) else { return decline("the table has no index") };
-    let schema = table.original_schema();
-    let current: Vec<_> = context.indexes.iter().filter(|index| index.is_scanned_by(scan)).collect();
-    if current.is_empty() {
-        // A table keeps its schema's allocation through INSERT, UPDATE and DELETE.
-        return match context.indexes.iter().find(|index| Arc::ptr_eq(index.rows.schema(), &schema)) {
-            Some(stale) => decline(format!(
-                "the table has changed since index {} was built; drop it and create it again",
-                stale.name
-            )),
-            None => decline("the table has no index"),
+/// `pipeline` over `scan`, by way of each of the table's indexes. There is at least one.
+pub(super) fn through_indexes(pipeline: &Pipeline, scan: &Plan) -> Attempt<Vec<IndexedRows>> {
+    let Some(kept) = scan.downcast_ref::<KeptScanExec>().filter(|kept| !kept.indexes.is_empty()) else {
+        return if scan.is::<DataSourceExec>() {
+            decline("the table has no index")
+        } else {
+            Err(Decline::Unrelated)
         };
-    }
+    };
     if let Some(field) = scan.schema().fields().iter().find(|field| !can_gather(field.data_type())) {
         return decline(format!(
             "column {} of type {} cannot be read out of order",
@@ -39,13 +26,17 @@ pub(super) fn through_indexes(
             field.data_type()
         ));
     }
-    let columns = table.projection().clone().unwrap_or_else(|| (0..schema.fields().len()).collect());
-    let scanned =
-        columns.iter().map(|&index| Arc::new(Column::new(schema.field(index).name(), index)) as Expr);
+    let schema = scan.schema();
+    let scanned = kept
+        .columns
+        .iter()
+        .zip(schema.fields())
+        .map(|(&index, field)| Arc::new(Column::new(field.name(), index)) as Expr);
     let Some(inlined) = pipeline.inline(scanned.collect()) else {
         return decline("an expression is too large to analyse");
     };
-    let through =
-        |index| IndexedRows::new(index, columns.clone(), scan.schema(), pipeline.clone(), inlined.clone());
-    Ok(current.into_iter().cloned().map(through).collect())
+    let through = |segments: &Vec<_>| {
+        IndexedRows::new(segments, kept.columns.clone(), scan.schema(), pipeline.clone(), inlined.clone())
+    };
+    Ok(kept.indexes.iter().map(through).collect())
 }

@@ -20,7 +20,7 @@ use crate::session::JoinStrategy;
 use crate::translate::{is_manageable, is_portable, substitute};
 use crate::{Expr, Plan};
 
-pub(super) fn replace_join(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+pub(super) fn replace_join(plan: &Plan, context: Context) -> Attempt<Plan> {
     let merged = filtered_join::merged(plan)?;
     let stock = StockJoin::of(merged.as_ref().unwrap_or(plan)).ok_or(Decline::Unrelated)?;
     check(&stock)?;
@@ -31,7 +31,7 @@ pub(super) fn replace_join(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
 }
 
 /// Narrows the join to the columns that a projection uses, so that it gathers no others.
-pub(super) fn replace_projection(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+pub(super) fn replace_projection(plan: &Plan, context: Context) -> Attempt<Plan> {
     let projection = plan.downcast_ref::<ProjectionExec>().ok_or(Decline::Unrelated)?;
     let (between, join) = Pipeline::peel(projection.input());
     let is_movable = |expr: &Expr| is_manageable(expr) && is_portable(expr);
@@ -71,7 +71,7 @@ pub(super) fn replace_projection(plan: &Plan, context: Context<'_>) -> Attempt<P
     if projected.schema() == plan.schema() { Ok(projected) } else { Err(Decline::Unrelated) }
 }
 
-pub(super) fn replace_aggregate(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> {
     let partial = aggregate::partial(plan)?;
     let (pipeline, join) = Pipeline::peel(partial.input());
     let stock = StockJoin::of(join).filter(|stock| !pipeline.has_filter() && check(stock).is_ok());
@@ -163,8 +163,8 @@ fn worthwhile(join: JoinPlan) -> Attempt<JoinPlan> {
     }
 }
 
-pub(super) fn finish(join: JoinPlan, context: Context<'_>) -> Attempt<Plan> {
-    let join = with_indexes(join, context)?;
+pub(super) fn finish(join: JoinPlan, context: Context) -> Attempt<Plan> {
+    let join = with_indexes(join)?;
     notes::add(|| {
         let strategies = [(JoinStrategy::Single, false), (JoinStrategy::Dual, true)].into_iter();
         let possible = strategies.filter(|&(strategy, dual)| match join.outer_side() {
@@ -184,14 +184,14 @@ pub(super) fn finish(join: JoinPlan, context: Context<'_>) -> Attempt<Plan> {
 }
 
 /// As [`finish`], for a join whose traversal has been described already.
-pub(super) fn finish_quietly(join: JoinPlan, context: Context<'_>) -> Attempt<Plan> {
-    Ok(Arc::new(BonsaiJoinExec::new(with_indexes(join, context)?, context.partitions)))
+pub(super) fn finish_quietly(join: JoinPlan, context: Context) -> Attempt<Plan> {
+    Ok(Arc::new(BonsaiJoinExec::new(with_indexes(join)?, context.partitions)))
 }
 
-fn with_indexes(mut join: JoinPlan, context: Context<'_>) -> Attempt<JoinPlan> {
+fn with_indexes(mut join: JoinPlan) -> Attempt<JoinPlan> {
     join.adopt(Both::new(|hand| {
         let (pipeline, scan) = Pipeline::peel(&join.stock.inputs[hand]);
-        through_indexes(&pipeline, scan, context).unwrap_or_default()
+        through_indexes(&pipeline, scan).unwrap_or_default()
     }));
     check_sizes(&join).map(|()| join)
 }

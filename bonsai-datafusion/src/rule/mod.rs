@@ -7,6 +7,7 @@ mod filtered_join;
 mod indexed;
 mod join;
 pub(crate) mod notes;
+mod parquet;
 mod price;
 mod scan;
 mod split;
@@ -25,8 +26,9 @@ use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::{ExecutionPlanProperties, displayable};
 
 use crate::Plan;
-use crate::catalog::{Catalog, Index, KeptScanExec};
+use crate::catalog::{Catalog, KeptScanExec};
 use crate::session::Settings;
+pub(crate) use parquet::ParquetRule;
 
 #[derive(Debug)]
 pub(crate) struct BonsaiRule {
@@ -50,16 +52,13 @@ impl PhysicalOptimizerRule for BonsaiRule {
             notes::add(|| "Bonsai is off: bonsai.enabled is false".to_owned());
             return Ok(plan);
         }
-        let (indexes, partitions) = (self.catalog.indexes(), options.execution.target_partitions.max(1));
+        let partitions = options.execution.target_partitions.max(1);
         // Top down, so that the largest fragment is offered first. The walk keeps, for each node
         // above, whether a LIMIT may stop its inputs early.
         let limits = std::cell::RefCell::new(vec![false]);
         let enter = |plan: Plan| {
             let limited = limits.borrow().last() == Some(&true);
-            let replacement = replace(
-                &plan,
-                Context { settings, indexes: &indexes, partitions, limited, is_running: false },
-            );
+            let replacement = replace(&plan, Context { settings, partitions, limited, is_running: false });
             let plan = replacement.map_or(Transformed::no(plan), Transformed::yes);
             limits.borrow_mut().push(limits_inputs(&plan.data, limited));
             Ok(plan)
@@ -88,9 +87,8 @@ fn limits_inputs(plan: &Plan, limited: bool) -> bool {
 }
 
 #[derive(Clone, Copy)]
-struct Context<'a> {
+struct Context {
     settings: Settings,
-    indexes: &'a [Arc<Index>],
     partitions: usize,
     /// Whether a LIMIT above may stop the fragment early.
     limited: bool,
@@ -124,7 +122,7 @@ macro_rules! declining {
 
 declining!(DataFusionError, PlanError, IndexError);
 
-fn replace(plan: &Plan, context: Context<'_>) -> Option<Plan> {
+fn replace(plan: &Plan, context: Context) -> Option<Plan> {
     let patterns = [
         scan::replace_aggregate,
         join::replace_aggregate,

@@ -16,7 +16,7 @@ pub(crate) async fn collect<T>(planning: impl Future<Output = T>) -> (T, Vec<Str
 }
 
 /// Does nothing unless notes are being collected.
-pub(super) fn add(note: impl FnOnce() -> String) {
+pub(crate) fn add(note: impl FnOnce() -> String) {
     let _ = NOTES.try_with(|notes| notes.borrow_mut().push(note()));
 }
 

@@ -10,7 +10,7 @@ use crate::Expr;
 use crate::catalog::IndexScope;
 use crate::exec::{Folded, IndexedRows, ScanOutput};
 use crate::join::SHAPE_COST;
-use crate::translate::{has_subquery, is_manageable, is_portable, substitute, translate, translate_all};
+use crate::translate::{has_subquery, is_manageable, is_portable, substitute, translate};
 
 // Costs are in units of one row of a stock scan and filter, about a nanosecond.
 const NODE_COST: f64 = 1.5;
@@ -37,10 +37,29 @@ pub(super) struct Priced {
     pub cost: f64,
     /// Whether it waits for subqueries. Its traversal is then only for reading, and its cost a guess.
     pub is_outline: bool,
+    /// The same work on the index's smaller segments.
+    pub others: Vec<Priced>,
 }
 
-pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>) -> Attempt<Priced> {
-    let (index, schema) = (&rows.index, rows.index.rows.schema());
+/// The largest segment decides whether a traversal pays.
+pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context) -> Attempt<Priced> {
+    let mut priced = price_segment(rows.clone(), output.clone(), !context.settings.force, context)?;
+    for rows in rows.other_segments().filter(|_| !priced.is_outline) {
+        let other = price_segment(rows, output.clone(), false, context)?;
+        priced.cost += other.cost;
+        priced.expected_rows += other.expected_rows;
+        priced.others.push(other);
+    }
+    Ok(priced)
+}
+
+fn price_segment(
+    rows: IndexedRows,
+    output: ScanOutput,
+    may_decline: bool,
+    context: Context,
+) -> Attempt<Priced> {
+    let (segment, schema) = (&rows.segment, rows.segment.rows.schema());
     let is_plain = matches!(&output, ScanOutput::Rows)
         || matches!(&output, ScanOutput::States { groups, .. } if groups.is_empty());
     // The others read a row again after its filter has passed it.
@@ -51,9 +70,9 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
     let sort_key = if let ScanOutput::Best(ranking) = &output { ranking.key.as_ref() } else { None };
     let is_outline = !context.is_running
         && rows.inlined.predicates.iter().chain(sort_key.map(|key| &key.expr)).any(has_subquery);
-    let mut scope = IndexScope::alone(index, is_outline);
-    let predicate = translate_all(&rows.inlined.predicates, schema, &mut arena, &mut scope);
-    let mut matches = Query::Set(Side::Inner, index.spec(&mut arena)).filter(predicate);
+    let mut scope = IndexScope::alone(segment, is_outline);
+    let predicate = scope.filter(&rows.inlined.predicates, &mut arena);
+    let mut matches = Query::Set(Side::Inner, segment.spec(&mut arena)).filter(predicate);
     if let ScanOutput::States { groups, .. } = &output {
         let mut key = |group: &Expr| {
             let group = is_manageable(group).then(|| substitute(group, &rows.inlined.outputs).ok())??;
@@ -71,30 +90,36 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
         }
         ScanOutput::Best(ranking) => match ranking.translate(schema, &mut arena, &mut scope) {
             Some(best) => (matches.clone().best(best), Some(best)),
-            None => return decline(format!("index {} does not bound the sort key", index.name)),
+            None => return decline(format!("index {} does not bound the sort key", segment.index_name)),
         },
     };
-    let table_rows = index.rows.len() as f64;
+    let table_rows = segment.rows.len() as f64;
     if is_outline {
         let reads_index = |id| arena.fields(id).iter().any(|field| field.side == Side::Inner);
-        if !reads_index(predicate)
-            && !best.is_some_and(|best| reads_index(best.order.metric))
-            && !context.settings.force
+        if !reads_index(predicate) && !best.is_some_and(|best| reads_index(best.order.metric)) && may_decline
         {
-            return decline(format!("index {} does not bound the filter", index.name));
+            return decline(format!("index {} does not bound the filter", segment.index_name));
         }
         let traversal =
             Arc::new(Traversal::new(lower(arena, &query, Assumptions::Outline)?, Compile::Never)?);
-        let expected_rows = best.map_or(index.rows.len() / UNKNOWN_SELECTIVITY, |best| best.k);
-        return Ok(Priced { rows, output, traversal, expected_rows, cost: table_rows, is_outline });
+        let expected_rows = best.map_or(segment.rows.len() / UNKNOWN_SELECTIVITY, |best| best.k);
+        return Ok(Priced {
+            rows,
+            output,
+            traversal,
+            expected_rows,
+            cost: table_rows,
+            is_outline,
+            others: Vec::new(),
+        });
     }
-    let facts = |field: Field, _| index.tree.columns[field.column].facts();
+    let facts = |field: Field, _| segment.tree.columns[field.column].facts();
     let prepare = |arena, query: &Query, compile| -> Attempt<_> {
         Ok(Arc::new(Traversal::new(lower(arena, query, Assumptions::Facts(&facts))?, compile)?))
     };
 
     let trial = prepare(arena.clone(), &matches, Compile::Never)?;
-    let estimate = Cursor::new(&trial, None, &index.tree, Work::WHOLE, Slots::One)?.estimate(SAMPLE);
+    let estimate = Cursor::new(&trial, None, &segment.tree, Work::WHOLE, Slots::One)?.estimate(SAMPLE);
     let weight = if arena.has_operator(&[predicate], |op| !op.is_cheap()) { COSTLY_RULE_WEIGHT } else { 1.0 };
     let traversing = weight * (NODE_COST * estimate.nodes_visited + ROW_COST * estimate.rows_tested)
         + read_cost(&rows, rows.scanned_columns()) * estimate.rows_undecided;
@@ -107,8 +132,8 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
             } else {
                 estimate.matches - estimate.included + estimate.rows_undecided
             };
-            if loose > estimate.included && !context.settings.force {
-                return decline(format!("few subtrees of index {} lie in one group", index.name));
+            if loose > estimate.included && may_decline {
+                return decline(format!("few subtrees of index {} lie in one group", segment.index_name));
             }
             (traversing + TABLE_COST * loose, loose)
         }
@@ -118,27 +143,35 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context<'_>)
     let has_shapes =
         arena.has_shapes(predicate) || best.is_some_and(|best| arena.has_shapes(best.order.metric));
     let scanning = if has_shapes { SHAPE_COST as f64 * table_rows } else { table_rows };
-    if cost > scanning + COPY_COST * estimate.matches && !context.settings.force {
+    if cost > scanning + COPY_COST * estimate.matches && may_decline {
         let share = (100.0 * (estimate.rows_tested + estimate.matches) / table_rows).min(100.0);
         return decline(format!(
             "a scan is cheaper: index {} would leave up to {share:.0}% of the rows to read",
-            index.name
+            segment.index_name
         ));
     }
     let traversal = prepare(arena, &query, context.settings.compile())?;
-    Ok(Priced { rows, output, traversal, expected_rows: expected_rows as usize, cost, is_outline })
+    Ok(Priced {
+        rows,
+        output,
+        traversal,
+        expected_rows: expected_rows as usize,
+        cost,
+        is_outline,
+        others: Vec::new(),
+    })
 }
 
 fn read_cost(rows: &IndexedRows, columns: &[usize]) -> f64 {
     columns
         .iter()
-        .map(|&column| if rows.index.copy_of(column).is_some() { COPY_COST } else { TABLE_COST })
+        .map(|&column| if rows.segment.copy_of(column).is_some() { COPY_COST } else { TABLE_COST })
         .sum()
 }
 
 /// A search reads rows until `k` have passed the filter, and more if the index is split otherwise.
 fn search_cost(rows: &IndexedRows, arena: &Arena, predicate: ExprId, best: Best, estimate: Estimate) -> f64 {
-    let (table_rows, key_count) = (rows.index.rows.len(), rows.index.key_count);
+    let (table_rows, key_count) = (rows.segment.rows.len(), rows.segment.key_count);
     let mut reads_per_match = 1.0;
     if estimate.rows_undecided >= 1.0 {
         let tried: Vec<u32> = (0..table_rows)
@@ -155,15 +188,16 @@ fn search_cost(rows: &IndexedRows, arena: &Arena, predicate: ExprId, best: Best,
         .flat_map(|id| arena.fields(id))
         .map(|field| field.column)
         .collect();
-    let misfits =
-        (0..rows.index.columns.len()).filter(|column| used.contains(column) != (*column < key_count)).count();
+    let misfits = (0..rows.segment.columns.len())
+        .filter(|column| used.contains(column) != (*column < key_count))
+        .count();
     reads * (ROW_COST + read_cost(rows, rows.scanned_columns())) + misfits as f64 * (table_rows as f64).sqrt()
 }
 
 fn reducers(folded: &[Folded], rows: &IndexedRows, arena: &mut Arena) -> Vec<Reducer> {
     let reducer = |measure| match measure {
         Measure::Of(fold, column) => {
-            let field = rows.index.field(arena, column);
+            let field = rows.segment.field(arena, column);
             fold.reducer(arena, field)
         }
         _ => Measure::count_rows(arena),

@@ -13,42 +13,46 @@ use super::price::{Priced, price};
 use super::wanted::Wanted;
 use super::{Attempt, Context, Decline, aggregate, decline, notes};
 use crate::Plan;
+use crate::catalog::KeptScanExec;
 use crate::exec::{BonsaiScanExec, Folded, IndexedRows, Late, Pipeline, ScanOutput, ScanPlan};
 use crate::translate::{Ranking, label};
 
 /// Less work than this does not repay starting more tasks.
 const PARALLEL_COST: f64 = 200_000.0;
 
-pub(super) fn replace_filter(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+pub(super) fn replace_filter(plan: &Plan, context: Context) -> Attempt<Plan> {
     if !plan.is::<FilterExec>() {
         return Err(Decline::Unrelated);
     }
     let (pipeline, scan) = Pipeline::peel(plan);
-    let candidates = through_indexes(&pipeline, scan, context)?.into_iter();
+    let candidates = through_indexes(&pipeline, scan)?.into_iter();
     cheapest(plan, candidates.map(|rows| price(rows, ScanOutput::Rows, context)), context)
 }
 
 /// If no index fits, a filter's own turn will say why.
-fn indexed(plan: &Plan, context: Context<'_>) -> Attempt<impl Iterator<Item = IndexedRows> + use<>> {
+fn indexed(plan: &Plan) -> Attempt<impl Iterator<Item = IndexedRows> + use<>> {
     let (pipeline, scan) = Pipeline::peel(plan);
-    if context.indexes.is_empty() {
+    if !scan.is::<KeptScanExec>() {
         return Err(Decline::Unrelated);
     }
-    through_indexes(&pipeline, scan, context).map(Vec::into_iter).map_err(|_| Decline::Unrelated)
+    through_indexes(&pipeline, scan).map(Vec::into_iter).map_err(|_| Decline::Unrelated)
 }
 
-pub(super) fn replace_aggregate(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> {
     let partial = aggregate::partial(plan)?;
     let fuse = |rows: IndexedRows| {
-        let schema = rows.index.rows.schema();
+        let schema = rows.segment.rows.schema();
         let functions = aggregate::functions(partial, &rows.inlined.outputs, schema)?;
         let folded = functions.into_iter().map(|aggregate| {
-            let stored =
-                aggregate.fold(schema).and_then(|(fold, value)| Some((fold, rows.index.column_of(&value)?)));
+            let stored = aggregate
+                .fold(schema)
+                .and_then(|(fold, value)| Some((fold, rows.segment.column_of(&value)?)));
             match (&aggregate.argument, stored) {
-                (Some(argument), None) => {
-                    decline(format!("index {} stores no aggregate of {}", rows.index.name, label(argument)))
-                }
+                (Some(argument), None) => decline(format!(
+                    "index {} stores no aggregate of {}",
+                    rows.segment.index_name,
+                    label(argument)
+                )),
                 _ => Ok(Folded { aggregate, stored }),
             }
         });
@@ -58,11 +62,11 @@ pub(super) fn replace_aggregate(plan: &Plan, context: Context<'_>) -> Attempt<Pl
         };
         price(rows, output, context)
     };
-    cheapest(plan, indexed(partial.input(), context)?.map(fuse), context)
+    cheapest(plan, indexed(partial.input())?.map(fuse), context)
 }
 
 /// A few of `input`'s rows that include the wanted ones.
-pub(super) fn search(input: &Plan, wanted: &Wanted, context: Context<'_>) -> Attempt<Plan> {
+pub(super) fn search(input: &Plan, wanted: &Wanted, context: Context) -> Attempt<Plan> {
     let best = |rows: IndexedRows| {
         let ranking = wanted
             .inlined(&rows.inlined.outputs)
@@ -72,11 +76,11 @@ pub(super) fn search(input: &Plan, wanted: &Wanted, context: Context<'_>) -> Att
             .ok_or(Decline::Unrelated)?;
         price(rows, ScanOutput::Best(ranking), context)
     };
-    cheapest(input, indexed(input, context)?.map(best), context)
+    cheapest(input, indexed(input)?.map(best), context)
 }
 
 /// An EXISTS that is not correlated is a join with no condition, which needs just one row.
-pub(super) fn replace_exists(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+pub(super) fn replace_exists(plan: &Plan, context: Context) -> Attempt<Plan> {
     use JoinType::*;
     let join = plan
         .downcast_ref::<NestedLoopJoinExec>()
@@ -89,14 +93,14 @@ pub(super) fn replace_exists(plan: &Plan, context: Context<'_>) -> Attempt<Plan>
     };
     let mut children: Vec<Plan> = plan.children().into_iter().cloned().collect();
     let any = |rows| price(rows, ScanOutput::Best(Ranking { key: None, k: 1, with_ties: false }), context);
-    children[tested] = cheapest(&children[tested], indexed(&children[tested], context)?.map(any), context)?;
+    children[tested] = cheapest(&children[tested], indexed(&children[tested])?.map(any), context)?;
     Ok(replace_children_if_necessary(Arc::clone(plan), children)?)
 }
 
 fn cheapest(
     plan: &Plan,
     candidates: impl Iterator<Item = Attempt<Priced>>,
-    context: Context<'_>,
+    context: Context,
 ) -> Attempt<Plan> {
     let candidates: Vec<Attempt<Priced>> = candidates.collect();
     let late = replanned(&candidates, plan, context);
@@ -106,29 +110,35 @@ fn cheapest(
     // Shares of a search would each have to find a bound of their own.
     let is_serial = scan.limited || matches!(scan.output, ScanOutput::Best(_)) || is_small;
     notes::add(|| {
-        notes::describe(&format!("Traversal of index {}", scan.rows.index.name), scan.traversal.program())
+        notes::describe(
+            &format!("Traversal of index {}", scan.rows.segment.index_name),
+            scan.traversal.program(),
+        )
     });
     let partitions = if is_serial { 1 } else { context.partitions };
     Ok(Arc::new(BonsaiScanExec::new(scan, late, plan.schema(), partitions)))
 }
 
 /// Prices the candidates again when the query runs, if they wait for subqueries.
-fn replanned(candidates: &[Attempt<Priced>], stock: &Plan, context: Context<'_>) -> Option<Late> {
+fn replanned(candidates: &[Attempt<Priced>], stock: &Plan, context: Context) -> Option<Late> {
     let outlines = candidates.iter().flatten().filter(|priced| priced.is_outline);
     let outlines: Vec<_> = outlines.map(|priced| (priced.rows.clone(), priced.output.clone())).collect();
-    let Context { settings, partitions, limited, .. } = context;
-    let context = Context { settings, indexes: &[], partitions, limited, is_running: true };
+    let context = Context { is_running: true, ..context };
     let waits = !outlines.is_empty();
     let replan = move || {
         let priced = outlines.iter().cloned().map(|(rows, output)| price(rows, output, context));
-        least_costly(priced.collect()).ok().map(|priced| scan_plan(priced, limited))
+        least_costly(priced.collect()).ok().map(|priced| scan_plan(priced, context.limited))
     };
     waits.then(|| Late::new(Arc::new(replan), Arc::clone(stock)))
 }
 
-fn scan_plan(Priced { rows, output, traversal, expected_rows, .. }: Priced, limited: bool) -> ScanPlan {
+fn scan_plan(
+    Priced { rows, output, traversal, expected_rows, others, .. }: Priced,
+    limited: bool,
+) -> ScanPlan {
     let limited = limited && matches!(output, ScanOutput::Rows);
-    ScanPlan { rows, output, traversal, limited, expected_rows }
+    let others = others.into_iter().map(|priced| Arc::new(scan_plan(priced, limited))).collect();
+    ScanPlan { rows, output, traversal, limited, expected_rows, others }
 }
 
 fn least_costly(candidates: Vec<Attempt<Priced>>) -> Attempt<Priced> {

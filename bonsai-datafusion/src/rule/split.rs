@@ -10,21 +10,20 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::union::UnionExec;
 
 use super::{Attempt, Context, Decline, aggregate, best, scan};
-use crate::catalog::scanned_table;
+use crate::catalog::KeptScanExec;
 use crate::exec::Pipeline;
 use crate::translate::is_portable;
 use crate::{Expr, Plan};
 
 /// Each branch gives one aggregate's states, and empty states for the rest, to the final stage.
-pub(super) fn replace_aggregates(plan: &Plan, context: Context<'_>) -> Attempt<Plan> {
+pub(super) fn replace_aggregates(plan: &Plan, context: Context) -> Attempt<Plan> {
     let partial = aggregate::partial(plan)?;
     let (calls, filters, (pipeline, source)) =
         (partial.aggr_expr(), partial.filter_expr(), Pipeline::peel(partial.input()));
     let differ = calls.len() > 1 || filters[0].is_some();
     if !partial.group_expr().is_empty()
         || !differ
-        || context.indexes.is_empty()
-        || scanned_table(source).is_none()
+        || !source.is::<KeptScanExec>()
         || !pipeline.is_repeatable()
         || !filters.iter().flatten().all(is_portable)
     {

@@ -1,6 +1,8 @@
 //! Adds Bonsai to a `SessionContext`.
 
+mod functions;
 mod planner;
+mod progress;
 mod settings;
 mod statements;
 
@@ -12,11 +14,13 @@ use datafusion::common::{Result, plan_datafusion_err};
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
 
+pub(crate) use functions::{FileReader, add_functions, without_byte_order_mark};
+pub use progress::{Progress, Step};
 pub(crate) use settings::{JoinStrategy, Settings};
 
 use crate::catalog::{Catalog, ListIndexes};
 use crate::rewrite::BonsaiRewrites;
-use crate::rule::BonsaiRule;
+use crate::rule::{BonsaiRule, ParquetRule};
 use crate::{solid, spatial};
 use planner::BonsaiPlanner;
 
@@ -33,8 +37,8 @@ pub trait BonsaiExt: Sized + sealed::Sealed {
     /// If the context lacks DataFusion's `FilterPushdown` rule, which Bonsai's must follow.
     fn with_bonsai(self) -> Result<Self>;
 
-    /// [`SessionContext::sql`], and also `CREATE INDEX` with all its clauses and `DROP INDEX`.
-    /// Those two take effect before this returns.
+    /// [`SessionContext::sql`], and also `CREATE INDEX` with all its clauses, `DROP INDEX` and
+    /// `CALL bonsai_export`. Those take effect before this returns.
     ///
     /// # Errors
     ///
@@ -64,6 +68,11 @@ impl BonsaiExt for SessionContext {
     }
 }
 
+/// `None` for a context without Bonsai.
+pub fn progress_of(ctx: &SessionContext) -> Option<Arc<Progress>> {
+    catalog_of(&ctx.state_ref().read()).map(|catalog| Arc::clone(&catalog.progress))
+}
+
 fn catalog_of(state: &SessionState) -> Option<Arc<Catalog>> {
     let mut rules = state.physical_optimizers().iter();
     rules.find_map(|rule| (rule.as_ref() as &dyn Any).downcast_ref::<BonsaiRule>()).map(BonsaiRule::catalog)
@@ -79,6 +88,7 @@ fn install(old: &SessionState) -> Result<SessionState> {
         )
     })?;
     rules.insert(after + 1, Arc::new(BonsaiRule::new(Arc::clone(&catalog))));
+    rules.push(Arc::new(ParquetRule));
 
     let planner = BonsaiPlanner::new(Arc::clone(old.query_planner()), Arc::clone(&catalog));
     let mut builder = SessionStateBuilder::new_from_existing(old.clone());

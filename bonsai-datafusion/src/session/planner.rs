@@ -28,8 +28,14 @@ impl BonsaiPlanner {
         Self { inner, catalog }
     }
 
+    async fn plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+        let is_enabled = Settings::of(session.config_options()).enabled;
+        let with_snapshots = self.catalog.with_snapshots(plan, is_enabled, session).await?;
+        self.inner.create_physical_plan(with_snapshots.as_ref().unwrap_or(plan), session).await
+    }
+
     async fn explain_verbose(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
-        let (planned, notes) = notes::collect(self.inner.create_physical_plan(plan, session)).await;
+        let (planned, notes) = notes::collect(self.plan(plan, session)).await;
         let planned = planned?;
         let Some(explain) = planned.downcast_ref::<ExplainExec>().filter(|_| !notes.is_empty()) else {
             return Ok(planned);
@@ -44,19 +50,13 @@ impl BonsaiPlanner {
 #[async_trait]
 impl QueryPlanner for BonsaiPlanner {
     async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
-        // DROP TABLE has no hook, so its indexes go when the next statement is planned.
-        self.catalog.drop_orphans(session).await;
         match plan {
             LogicalPlan::Ddl(DdlStatement::CreateIndex(statement)) => {
                 self.catalog.create(Definition::new(statement), session).await?;
                 Ok(Arc::new(EmptyExec::new(Arc::clone(plan.schema().inner()))))
             }
             LogicalPlan::Explain(explain) if explain.verbose => self.explain_verbose(plan, session).await,
-            _ if Settings::of(session.config_options()).enabled => {
-                let shortened = self.catalog.with_shortcuts(plan)?;
-                self.inner.create_physical_plan(shortened.as_ref().unwrap_or(plan), session).await
-            }
-            _ => self.inner.create_physical_plan(plan, session).await,
+            _ => self.plan(plan, session).await,
         }
     }
 }

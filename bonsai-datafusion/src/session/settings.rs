@@ -12,6 +12,7 @@ pub(crate) struct Settings {
     pub enabled: bool,
     pub jit: bool,
     pub force: bool,
+    pub assume_no_nan: bool,
     pub join_strategy: JoinStrategy,
 }
 
@@ -24,7 +25,13 @@ pub(crate) enum JoinStrategy {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { enabled: true, jit: true, force: false, join_strategy: JoinStrategy::Auto }
+        Self {
+            enabled: true,
+            jit: true,
+            force: false,
+            assume_no_nan: false,
+            join_strategy: JoinStrategy::Auto,
+        }
     }
 }
 
@@ -74,6 +81,7 @@ impl ExtensionOptions for Settings {
             "enabled" => self.enabled = flag()?,
             "jit" => self.jit = flag()?,
             "force" => self.force = flag()?,
+            "assume_no_nan" => self.assume_no_nan = flag()?,
             "join_strategy" => {
                 let mut strategies =
                     [JoinStrategy::Auto, JoinStrategy::Single, JoinStrategy::Dual].into_iter();
@@ -82,7 +90,7 @@ impl ExtensionOptions for Settings {
             }
             _ => {
                 return config_err!(
-                    "unknown setting bonsai.{key}; there are enabled, jit, force and join_strategy"
+                    "unknown setting bonsai.{key}; there are enabled, jit, force, join_strategy and assume_no_nan"
                 );
             }
         }
@@ -96,6 +104,11 @@ impl ExtensionOptions for Settings {
             description,
         };
         vec![
+            entry(
+                "assume_no_nan",
+                &self.assume_no_nan,
+                "Trust that Parquet files hold no NaN, which their statistics omit",
+            ),
             entry("enabled", &self.enabled, "Run queries as tree traversals where that pays"),
             entry("force", &self.force, "Use a tree wherever one is legal, whatever the cost"),
             entry("jit", &self.jit, "Compile busy traversals to machine code"),

@@ -7,7 +7,7 @@ use datafusion::common::{Result, internal_err, not_impl_err, plan_datafusion_err
 use datafusion::config::{ConfigEntry, ExtensionOptions};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{
-    DdlStatement, LogicalPlan, LogicalPlanBuilder, SetVariable, Statement as PlanStatement,
+    DdlStatement, LogicalPlan, LogicalPlanBuilder, SetVariable, Statement as PlanStatement, lit,
 };
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
@@ -16,6 +16,7 @@ use datafusion::sql::sqlparser::ast::{self, BinaryOperator, IndexOption, ObjectN
 
 use super::{Settings, catalog_of};
 use crate::catalog::{Catalog, Definition};
+use crate::parquet::Export;
 
 pub(super) async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     let state = ctx.state();
@@ -26,22 +27,26 @@ pub(super) async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
     };
     match sql_statement {
         Some(ast::Statement::CreateIndex(create)) => {
-            installed(&state).await?.create(define(create.clone(), &state).await?, &state).await?;
+            installed(&state)?.create(define(create.clone(), &state).await?, &state).await?;
         }
         Some(ast::Statement::Drop { object_type: ObjectType::Index, if_exists, names, table, .. }) => {
             if let Some(table) = table {
                 return not_impl_err!("DROP INDEX takes no table; leave out ON {table}");
             }
             let names = names.iter().map(|name| index_name(name, &state)).collect::<Result<Vec<_>>>()?;
-            installed(&state).await?.remove(&names, *if_exists)?;
+            installed(&state)?.remove(&names, *if_exists)?;
         }
+        Some(ast::Statement::Call(function)) => return call(function, state).await,
         _ => {
             let plan = reset_as_set(state.statement_to_plan(statement).await?);
-            let may_drop_tables = matches!(plan, LogicalPlan::Ddl(_));
+            use DdlStatement::{DropCatalogSchema, DropTable, DropView};
+            let drops = matches!(plan, LogicalPlan::Ddl(DropTable(_) | DropView(_) | DropCatalogSchema(_)));
+            let Some(catalog) = catalog_of(&state).filter(|_| drops) else {
+                return ctx.execute_logical_plan(plan).await;
+            };
+            let before = catalog.attached(&state).await;
             let frame = ctx.execute_logical_plan(plan).await?;
-            if let Some(catalog) = catalog_of(&state).filter(|_| may_drop_tables) {
-                catalog.drop_orphans(&state).await;
-            }
+            catalog.drop_orphans(before, &state).await;
             return Ok(frame);
         }
     }
@@ -59,11 +64,35 @@ fn reset_as_set(plan: LogicalPlan) -> LogicalPlan {
     }
 }
 
-async fn installed(state: &SessionState) -> Result<Arc<Catalog>> {
-    let catalog =
-        catalog_of(state).ok_or_else(|| plan_datafusion_err!("indexes need a context from with_bonsai()"))?;
-    catalog.drop_orphans(state).await;
-    Ok(catalog)
+fn installed(state: &SessionState) -> Result<Arc<Catalog>> {
+    catalog_of(state).ok_or_else(|| plan_datafusion_err!("indexes need a context from with_bonsai()"))
+}
+
+/// Gives the number of rows, as COPY does.
+async fn call(function: &ast::Function, state: SessionState) -> Result<DataFrame> {
+    if !function.name.to_string().eq_ignore_ascii_case("bonsai_export") {
+        return plan_err!("there is no procedure {}; there is only bonsai_export", function.name);
+    }
+    let text = |argument: &ast::FunctionArg| match argument {
+        ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(ast::Expr::Value(value))) => {
+            value.clone().into_string()
+        }
+        _ => None,
+    };
+    let arguments = match &function.args {
+        ast::FunctionArguments::List(list) => list.args.iter().map(text).collect(),
+        _ => Vec::new(),
+    };
+    let [Some(name), Some(path)] = &arguments[..] else {
+        return plan_err!("bonsai_export takes an index's name and a path, each in single quotes");
+    };
+    let (catalog, export) = (installed(&state)?, Export::to(path)?);
+    let (segment, order) = catalog.whole(name, &state).await?;
+    let rows = export.write(segment, order, Arc::clone(&catalog.progress)).await?;
+    Ok(DataFrame::new(
+        state,
+        LogicalPlanBuilder::empty(true).project([lit(rows as u64).alias("count")])?.build()?,
+    ))
 }
 
 fn index_name(name: &ObjectName, state: &SessionState) -> Result<String> {

@@ -13,11 +13,14 @@ mod functions;
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::execution::{FunctionRegistry, SessionState};
+use datafusion::execution::SessionState;
+
+use crate::session::add_functions;
 
 pub(crate) use checks::GeometryChecks;
 pub use column::geometry_as_text;
 pub(crate) use column::{Geometries, is_geometry};
+pub(crate) use files::{GEO_KEY, box_columns, geo_entry};
 pub(crate) use functions::{Action, SpatialFunction, Test, axis};
 
 /// The names of the predicates and distances.
@@ -29,16 +32,8 @@ pub(crate) fn spatial_tests() -> impl Iterator<Item = &'static str> {
         .map(|function| function.name())
 }
 
-/// A name that the session has already keeps its meaning.
 pub(crate) fn register(state: &mut SessionState) -> Result<()> {
-    for function in functions::all() {
-        if !state.scalar_functions().contains_key(function.name()) {
-            state.register_udf(Arc::clone(function))?;
-        }
-    }
-    if !state.table_functions().contains_key("read_geojson") {
-        state.register_udtf("read_geojson", Arc::new(files::ReadGeoJson));
-    }
+    add_functions(state, functions::all().iter().cloned(), files::READ_GEOJSON)?;
     match state.get_file_format_factory("parquet") {
         Some(parquet) => state.register_file_format(Arc::new(files::GeoParquetFactory(parquet)), true),
         None => Ok(()),

@@ -103,6 +103,21 @@ impl Layout {
         Ok(Arc::new(Self::new(row_numbers, subtrees, leaf_size, grow)?).into())
     }
 
+    /// As [`Layout::order`], for rows that are in tree order already. If they are not, it only prunes less.
+    pub fn keep_order(
+        rows: usize,
+        keys: &[&Values],
+        leaf_size: usize,
+        build: &Build,
+    ) -> Result<Ordered, IndexError> {
+        check_size(rows, leaf_size)?;
+        let places = places(keys);
+        let irregular: Vec<&Values> = places.iter().filter(|key| key.is_irregular()).collect();
+        let Order { row_numbers, subtrees, .. } = order(rows, &irregular, None, usize::MAX, build)?;
+        Ok(Arc::new(Self::new(row_numbers, subtrees, leaf_size, |layout, rows| Ok(layout.pack(rows)))?)
+            .into())
+    }
+
     /// Orders rows that will search a tree, so that neighbours meet much the same nodes.
     pub fn order_probes(
         rows: usize,

@@ -9,7 +9,7 @@ use super::keys::{Encoding, Key};
 use crate::Expr;
 use crate::catalog::IndexScope;
 use crate::exec::IndexedRows;
-use crate::translate::{substitute, translate_all};
+use crate::translate::substitute;
 
 #[derive(Debug)]
 pub(crate) struct Declared {
@@ -18,21 +18,29 @@ pub(crate) struct Declared {
     pub tree: Tree,
     /// The index's column for each of the join's keys.
     key_columns: Vec<usize>,
+    /// The same for the index's smaller segments.
+    pub others: Vec<Arc<Declared>>,
 }
 
 impl Declared {
     /// `None` unless the index holds every key, and its filters all have bound rules.
     pub(super) fn new(rows: IndexedRows, keys: &[Key]) -> Option<Self> {
-        let index = Arc::clone(&rows.index);
+        let segment = Arc::clone(&rows.segment);
         let column_of = |key: &Key| {
             let over_table = substitute(&key.expr, &rows.inlined.outputs).ok()?;
-            index.column_of(&over_table).filter(|_| key.encoding == Encoding::Plain)
+            segment.column_of(&over_table).filter(|_| key.encoding == Encoding::Plain)
         };
         let key_columns: Vec<usize> = keys.iter().map(column_of).collect::<Option<_>>()?;
-        let columns = key_columns.iter().copied().chain(0..index.columns.len());
-        let columns = columns.map(|column| Arc::clone(&index.tree.columns[column])).collect();
-        let declared =
-            Self { tree: Tree { layout: Arc::clone(&index.tree.layout), columns }, rows, key_columns };
+        let columns = key_columns.iter().copied().chain(0..segment.columns.len());
+        let columns = columns.map(|column| Arc::clone(&segment.tree.columns[column])).collect();
+        let others =
+            rows.other_segments().map(|rows| Self::new(rows, keys).map(Arc::new)).collect::<Option<_>>()?;
+        let declared = Self {
+            tree: Tree { layout: Arc::clone(&segment.tree.layout), columns },
+            rows,
+            key_columns,
+            others,
+        };
 
         // A row is read once for each of its matches.
         let repeatable = declared.rows.pipeline.is_repeatable();
@@ -51,19 +59,18 @@ impl Declared {
             joined.contains(&column)
                 || filtered.iter().any(|field| field.column == self.key_columns.len() + column)
         };
-        joined.iter().all(|&column| column < self.rows.index.key_count)
-            && (0..self.rows.index.key_count).all(is_tested)
+        joined.iter().all(|&column| column < self.rows.segment.key_count)
+            && (0..self.rows.segment.key_count).all(is_tested)
     }
 
     /// What a field of [`Declared::filter`] holds.
     pub(super) fn expr_of(&self, field: Field) -> &Expr {
-        &self.rows.index.columns[field.column - self.key_columns.len()].expr
+        &self.rows.segment.columns[field.column - self.key_columns.len()].expr
     }
 
     /// The filters between the table and the join, if there are any.
     pub(super) fn filter(&self, arena: &mut Arena, side: Side) -> Option<ExprId> {
-        let (index, predicates) = (&self.rows.index, &self.rows.inlined.predicates);
-        let mut scope = IndexScope::beside(index, side, self.key_columns.len());
-        (!predicates.is_empty()).then(|| translate_all(predicates, index.rows.schema(), arena, &mut scope))
+        let mut scope = IndexScope::beside(&self.rows.segment, side, self.key_columns.len());
+        self.rows.has_filter().then(|| scope.filter(&self.rows.inlined.predicates, arena))
     }
 }

@@ -236,11 +236,13 @@ impl JoinPlan {
     }
 
     /// Lowers the join's set query. A single-index join is the product of a list and a tree.
+    /// `declared` has the segment in hand for each side that an index holds.
     pub fn program(
         &self,
         inner: Hand,
         dual: bool,
         goal: Goal,
+        declared: &Both<Option<Arc<Declared>>>,
         assumptions: Assumptions<'_>,
     ) -> Result<Program> {
         let Orientation { arena, predicate, best, .. } = &self.translation.orientations[inner];
@@ -258,10 +260,10 @@ impl JoinPlan {
         }
         let mut set = |hand: Hand| {
             let side = side_of(hand, inner);
-            let filter = self.declared[hand].as_ref().and_then(|declared| declared.filter(&mut arena, side));
+            let declared = declared[hand].as_ref();
+            let filter = declared.and_then(|declared| declared.filter(&mut arena, side));
             let filtered = filter.map_or(Vec::new(), |filter| arena.fields(filter));
             let keys = self.condition_keys(hand).iter().enumerate();
-            let declared = self.declared[hand].as_ref();
             let bounded = keys
                 .map(|(column, key)| (&key.expr, Field { side, column }))
                 .chain(filtered.into_iter().filter_map(|field| Some((declared?.expr_of(field), field))))
@@ -294,6 +296,6 @@ impl JoinPlan {
     /// The program for people to read before there is any data.
     pub fn outline(&self, dual: bool) -> Result<Program> {
         let inner = self.likely_inner().unwrap_or(Hand::Left);
-        self.program(inner, dual, self.goal(inner), Assumptions::Outline)
+        self.program(inner, dual, self.goal(inner), &self.declared, Assumptions::Outline)
     }
 }

@@ -31,6 +31,10 @@ pub(crate) enum Rows {
 }
 
 impl Rows {
+    pub fn declared(&self) -> Option<Arc<Declared>> {
+        if let Rows::Declared(declared) = self { Some(Arc::clone(declared)) } else { None }
+    }
+
     pub fn len(&self) -> usize {
         match self {
             Rows::Batch(batch) => batch.num_rows(),
@@ -54,7 +58,7 @@ impl Rows {
     /// The indexes of the rows that pass this side's own filters; `None` if it has none.
     pub fn passing(&self, addresses: &[u32]) -> Result<Option<Vec<u32>>> {
         match self {
-            Rows::Declared(declared) if declared.rows.pipeline.has_filter() => {
+            Rows::Declared(declared) if declared.rows.has_filter() => {
                 Ok(Some(declared.rows.filter(addresses)?.1))
             }
             _ => Ok(None),

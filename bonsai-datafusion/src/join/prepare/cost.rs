@@ -277,6 +277,7 @@ impl Trial {
             hand,
             false,
             if plan.search.is_some() { Goal::Best } else { Goal::Matches },
+            &plan.declared,
             Compile::Never,
         )?;
         let layout = outer.layout(&[], None, false, build)?;

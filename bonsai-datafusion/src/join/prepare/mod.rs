@@ -5,6 +5,7 @@ mod cost;
 mod groups;
 mod values;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
@@ -20,8 +21,8 @@ pub(crate) use cost::SHAPE_COST;
 pub(super) use cost::{Decision, Sample, decide};
 pub(super) use groups::are_distinct;
 
-use super::plan::Goal;
-use super::{Hand, JoinPlan};
+use super::plan::{Declared, Goal};
+use super::{Both, Hand, JoinPlan};
 use crate::exec::index_error;
 use groups::{Hashed, KeyDictionary};
 use values::{Rankers, inner_values, outer_values};
@@ -156,10 +157,11 @@ impl RoundFacts {
         inner: Hand,
         dual: bool,
         goal: Goal,
+        declared: &Both<Option<Arc<Declared>>>,
         compile: Compile,
     ) -> Result<Arc<Traversal>> {
         let facts = |field: Field, _| self.0[usize::from(field.side == Side::Inner)][field.column];
-        let program = plan.program(inner, dual, goal, Assumptions::Facts(&facts))?;
+        let program = plan.program(inner, dual, goal, declared, Assumptions::Facts(&facts))?;
         Traversal::new(program, compile).map(Arc::new).map_err(index_error)
     }
 
@@ -190,13 +192,13 @@ pub(super) struct Preparer {
     plan: Arc<JoinPlan>,
     decision: Decision,
     inner: Option<Inner>,
-    /// Kept, with its machine code, for as long as its facts hold.
-    traversal: Option<(RoundFacts, Arc<Traversal>)>,
+    /// Kept, with its machine code, for as long as its facts hold. Each pair of declared segments has its own, by address.
+    traversals: HashMap<[Option<usize>; 2], (RoundFacts, Arc<Traversal>)>,
 }
 
 impl Preparer {
     pub fn new(plan: Arc<JoinPlan>, decision: Decision) -> Self {
-        Self { plan, decision, inner: None, traversal: None }
+        Self { plan, decision, inner: None, traversals: HashMap::new() }
     }
 
     pub fn inner_hand(&self) -> Hand {
@@ -221,13 +223,19 @@ impl Preparer {
         };
         let keyed = Keyed::outer(&plan, outer.hand, &outer.rows, &state.rankers, build)?;
         let facts = RoundFacts([keyed.facts(), state.keyed.facts()]);
-        let lower = |facts: &RoundFacts| facts.lower(&plan, hand, dual, goal, plan.settings.compile());
+        let declared = Both::new(|side| if side == hand { inner } else { outer }.rows.declared());
+        let segments = declared
+            .0
+            .each_ref()
+            .map(|declared| declared.as_ref().map(|declared| Arc::as_ptr(declared).addr()));
+        let lower =
+            |facts: &RoundFacts| facts.lower(&plan, hand, dual, goal, &declared, plan.settings.compile());
         let exact = lower(&facts)?;
         if exact.matches_nothing() {
             self.inner = Some(state);
             return Ok(None);
         }
-        let (facts, traversal) = match self.traversal.take() {
+        let (facts, traversal) = match self.traversals.remove(&segments) {
             None if !self.decision.several_rounds => (facts, exact),
             Some(kept) if kept.0.covers(&facts) => kept,
             earlier => {
@@ -236,7 +244,7 @@ impl Preparer {
                 (loose.clone(), lower(&loose)?)
             }
         };
-        self.traversal = Some((facts, Arc::clone(&traversal)));
+        self.traversals.insert(segments, (facts, Arc::clone(&traversal)));
 
         let mut counters = Counters::default();
         let (planted, ()) = build.both(

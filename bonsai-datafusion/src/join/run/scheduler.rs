@@ -157,27 +157,33 @@ impl Scheduler {
         let mut spill =
             Spill::new(schema, &self.context, SpillMetrics::new(&self.metrics, 0), self.memory.new_empty());
         for pass in 0.. {
-            let held_chunk =
-                self.next_chunk(held, usize::MAX, self.is_complete(streamed) && pass == 0).await?;
+            let held_chunks =
+                self.next_chunks(held, usize::MAX, self.is_one_chunk(streamed) && pass == 0).await?;
             let last_pass = self.is_complete(held);
             for index in 0.. {
-                let chunk = if pass == 0 {
-                    self.next_chunk(streamed, chunk_rows, last_pass).await?
+                let chunks = if pass == 0 {
+                    self.next_chunks(streamed, chunk_rows, self.is_one_chunk(held)).await?
                 } else {
                     let (batches, memory) = spill.read(index).await?;
-                    self.chunk(streamed, batches, memory, spill.chunks[index].marks.clone()).await?
+                    vec![self.chunk(streamed, batches, memory, spill.chunks[index].marks.clone()).await?]
                 };
                 chunk_rows = full_chunk.min(4 * chunk_rows);
-                if let (0, false, Rows::Batch(batch)) = (pass, last_pass, &chunk.rows) {
-                    spill.write(batch.clone(), chunk.marks.clone(), chunk.memory.size()).await?;
+                for chunk in chunks {
+                    if let (0, false, Rows::Batch(batch)) = (pass, last_pass, &chunk.rows) {
+                        spill.write(batch.clone(), chunk.marks.clone(), chunk.memory.size()).await?;
+                    }
+                    for held_chunk in &held_chunks {
+                        preparer = self.post_round(preparer, held_chunk, &chunk).await?;
+                    }
+                    self.retire(chunk, last_pass, &mut preparer).await;
                 }
-                preparer = self.post_round(preparer, &held_chunk, &chunk).await?;
-                self.retire(chunk, last_pass, &mut preparer).await;
                 if if pass == 0 { self.is_complete(streamed) } else { index + 1 == spill.chunks.len() } {
                     break;
                 }
             }
-            self.retire(held_chunk, true, &mut preparer).await;
+            for held_chunk in held_chunks {
+                self.retire(held_chunk, true, &mut preparer).await;
+            }
             if last_pass {
                 break;
             }
@@ -191,7 +197,7 @@ impl Scheduler {
             reader.fill(usize::MAX).await?;
         }
         let outer = self.plan.outer_side().and_then(|hand| self.readers[hand].as_ref());
-        let Some(outer) = outer.filter(|_| Hand::BOTH.into_iter().all(|hand| self.is_complete(hand))) else {
+        let Some(outer) = outer.filter(|_| Hand::BOTH.into_iter().all(|hand| self.is_one_chunk(hand))) else {
             return Ok(false);
         };
         let (keys, batches) = (self.plan.partition_keys(), outer.batches());
@@ -218,6 +224,11 @@ impl Scheduler {
 
     fn is_complete(&self, hand: Hand) -> bool {
         self.readers[hand].as_ref().is_none_or(Reader::is_complete)
+    }
+
+    fn is_one_chunk(&self, hand: Hand) -> bool {
+        self.is_complete(hand)
+            && self.plan.declared[hand].as_ref().is_none_or(|declared| declared.others.is_empty())
     }
 
     fn sample(&self, hand: Hand) -> Sample {
@@ -251,23 +262,27 @@ impl Scheduler {
         )
     }
 
-    async fn next_chunk(&mut self, hand: Hand, rows: usize, single_round: bool) -> Result<Arc<Chunk>> {
+    /// The next chunk of an input, or one for each segment of an index.
+    async fn next_chunks(&mut self, hand: Hand, rows: usize, single_round: bool) -> Result<Vec<Arc<Chunk>>> {
         let tracked = self.plan.tracks(hand);
         let marks = |rows| tracked.then(|| Arc::new(Marks::new(rows, single_round)));
         if let Some(reader) = &mut self.readers[hand] {
             reader.fill(rows).await?;
             let marks = marks(reader.rows());
             let (batches, memory) = reader.take();
-            return self.chunk(hand, batches, memory, marks).await;
+            return Ok(vec![self.chunk(hand, batches, memory, marks).await?]);
         }
         let declared = self.plan.declared[hand]
             .clone()
             .ok_or_else(|| internal_datafusion_err!("a join has no {} input", hand.name()))?;
-        let (rows, memory) = (Rows::Declared(declared), self.memory.new_empty());
-        let marks = marks(rows.len());
-        // The marks are needed whether or not the pool has room.
-        let _ = memory.try_grow(marks.as_ref().map_or(0, |_| rows.len() * 33 / 8));
-        Ok(Arc::new(Chunk { hand, rows, marks, memory }))
+        let chunk = |segment: &Arc<_>| {
+            let (rows, memory) = (Rows::Declared(Arc::clone(segment)), self.memory.new_empty());
+            let marks = marks(rows.len());
+            // The marks are needed whether or not the pool has room.
+            let _ = memory.try_grow(marks.as_ref().map_or(0, |_| rows.len() * 33 / 8));
+            Arc::new(Chunk { hand, rows, marks, memory })
+        };
+        Ok(std::iter::once(&declared).chain(&declared.others).map(chunk).collect())
     }
 
     async fn chunk(

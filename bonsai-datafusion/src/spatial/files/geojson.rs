@@ -4,21 +4,17 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, BinaryViewBuilder, RecordBatch};
 use datafusion::arrow::datatypes::{Field, Schema};
-use datafusion::catalog::{MemTable, TableFunctionArgs, TableFunctionImpl, TableProvider};
-use datafusion::common::{Result, plan_datafusion_err, plan_err};
-use datafusion::logical_expr::Expr;
+use datafusion::common::{Result, plan_datafusion_err};
 use geojson::{Geometry, GeometryValue, Position};
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::properties::{Properties, columns};
+use crate::session::{FileReader, without_byte_order_mark};
 use crate::spatial::crs::Space;
 use crate::spatial::format::{Dimensions, Kind, Writer, walk};
 
-const BATCH_ROWS: usize = 8192;
-
-#[derive(Debug)]
-pub(crate) struct ReadGeoJson;
+pub(crate) const READ_GEOJSON: FileReader = FileReader { name: "read_geojson", parse };
 
 /// A feature or a collection of them. The `geojson` crate's own types sort properties by name.
 #[derive(Default, Deserialize)]
@@ -32,25 +28,9 @@ struct Object {
     crs: Option<Value>,
 }
 
-impl TableFunctionImpl for ReadGeoJson {
-    fn call_with_args(&self, args: TableFunctionArgs) -> Result<Arc<dyn TableProvider>> {
-        let path = match args.exprs() {
-            [Expr::Literal(path, _)] => path.try_as_str().flatten(),
-            _ => None,
-        };
-        let Some(path) = path else {
-            return plan_err!("read_geojson takes one argument: a file's path, in single quotes");
-        };
-        let bytes =
-            std::fs::read(path).map_err(|error| plan_datafusion_err!("cannot read {path}: {error}"))?;
-        let table = read(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes))
-            .map_err(|reason| plan_datafusion_err!("{path} is not valid GeoJSON: {reason}"))?;
-        let slice = |start: usize| table.slice(start, BATCH_ROWS.min(table.num_rows() - start));
-        Ok(Arc::new(MemTable::try_new(
-            table.schema(),
-            vec![(0..table.num_rows()).step_by(BATCH_ROWS).map(slice).collect()],
-        )?))
-    }
+fn parse(path: &str, bytes: &[u8]) -> Result<RecordBatch> {
+    read(without_byte_order_mark(bytes))
+        .map_err(|reason| plan_datafusion_err!("{path} is not valid GeoJSON: {reason}"))
 }
 
 fn read(json: &[u8]) -> Result<RecordBatch, Box<dyn std::error::Error>> {

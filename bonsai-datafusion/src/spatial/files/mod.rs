@@ -5,5 +5,6 @@ mod geoparquet;
 mod parquet_footer;
 mod properties;
 
-pub(super) use geojson::ReadGeoJson;
+pub(super) use geojson::READ_GEOJSON;
 pub(super) use geoparquet::GeoParquetFactory;
+pub(crate) use parquet_footer::{GEO_KEY, box_columns, geo_entry};

@@ -11,7 +11,7 @@ use crate::encode::plain_type;
 use crate::spatial::column::is_geometry;
 use crate::spatial::crs::Space;
 
-pub(super) const GEO_KEY: &str = "geo";
+pub(crate) const GEO_KEY: &str = "geo";
 const ENCODINGS: [&str; 7] =
     ["wkb", "point", "linestring", "polygon", "multipoint", "multilinestring", "multipolygon"];
 
@@ -46,6 +46,22 @@ pub(super) fn geometry_columns(footer: &FileMetaData) -> HashMap<String, (&'stat
     columns
 }
 
+/// For each geometry column that has them, the paths of the columns that bound it: xmin, ymin, xmax and ymax.
+pub(crate) fn box_columns(footer: &FileMetaData) -> HashMap<String, [Vec<String>; 4]> {
+    let entry = footer.key_value_metadata().into_iter().flatten().find(|entry| entry.key == GEO_KEY);
+    let geo: Value =
+        entry.and_then(|entry| serde_json::from_str(entry.value.as_ref()?).ok()).unwrap_or_default();
+    let paths = |(name, column): (&String, &Value)| {
+        let covering = |side: &str| serde_json::from_value(column["covering"]["bbox"][side].clone()).ok();
+        let paths = match column["encoding"].as_str()? {
+            "point" => ["x", "y", "x", "y"].map(|axis| vec![name.clone(), axis.to_owned()]),
+            _ => [covering("xmin")?, covering("ymin")?, covering("xmax")?, covering("ymax")?],
+        };
+        Some((name.clone(), paths))
+    };
+    geo["columns"].as_object().into_iter().flatten().filter_map(paths).collect()
+}
+
 /// The encoding of a geometry column that GeoParquet can hold as it is.
 pub(super) fn encoding_of(field: &Field) -> Option<&'static str> {
     let name = field.extension_type_name()?.strip_prefix("geoarrow.")?;
@@ -62,7 +78,7 @@ pub(super) fn encoding_of(field: &Field) -> Option<&'static str> {
 }
 
 /// The `geo` entry for a schema whose geometry columns all have an encoding.
-pub(super) fn geo_entry(schema: &Schema) -> Option<String> {
+pub(crate) fn geo_entry(schema: &Schema) -> Option<String> {
     let mut columns = Map::new();
     for (field, encoding) in schema.fields().iter().filter_map(|field| Some((field, encoding_of(field)?))) {
         let mut column =

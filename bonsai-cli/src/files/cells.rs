@@ -1,0 +1,110 @@
+//! What a cell's text can be read as.
+
+use datafusion::arrow::compute::kernels::cast_utils::Parser;
+use datafusion::arrow::datatypes::{Date32Type, TimestampSecondType};
+
+/// Of one cell, or of all of a column's.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Forms {
+    pub boolean: bool,
+    pub date: bool,
+    /// A date is one too.
+    pub timestamp: bool,
+    /// As a number with a decimal point, and with a decimal comma.
+    pub numbers: [Option<Number>; 2],
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Number {
+    Whole,
+    Fraction,
+}
+
+impl Forms {
+    /// `cell` is trimmed.
+    pub fn of(cell: &str) -> Self {
+        let is_dated = matches!(cell.as_bytes(), [_, _, _, _, b'-', _, _, b'-', _, _, ..]);
+        let with_point = read_number(cell, '.', &mut |_| {});
+        Self {
+            boolean: cell.eq_ignore_ascii_case("true") || cell.eq_ignore_ascii_case("false"),
+            date: is_dated && cell.len() == 10 && Date32Type::parse(cell).is_some(),
+            timestamp: is_dated && TimestampSecondType::parse(cell).is_some(),
+            numbers: [
+                with_point,
+                if cell.bytes().any(|byte| b".,".contains(&byte)) {
+                    read_number(cell, ',', &mut |_| {})
+                } else {
+                    with_point
+                },
+            ],
+        }
+    }
+
+    /// Those that both have.
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            boolean: self.boolean && other.boolean,
+            date: self.date && other.date,
+            timestamp: self.timestamp && other.timestamp,
+            numbers: [0, 1].map(|at| Some(self.numbers[at]?.max(other.numbers[at]?))),
+        }
+    }
+
+    pub fn is_number(self) -> bool {
+        self.numbers != [None; 2]
+    }
+
+    pub fn is_only_text(self) -> bool {
+        self == Self::default()
+    }
+}
+
+fn split_digits(text: &str) -> (&str, &str) {
+    text.split_at(text.bytes().take_while(u8::is_ascii_digit).count())
+}
+
+/// Gives `write` the number's plain form, in pieces. Digits that a number would not keep, such as
+/// leading zeros or those beyond 64 bits, make it no number.
+pub(super) fn read_number(
+    cell: &str,
+    decimal_separator: char,
+    write: &mut impl FnMut(&str),
+) -> Option<Number> {
+    let size = cell.strip_prefix(['-', '\u{2212}']).inspect(|_| write("-")).unwrap_or(cell);
+    if ["nan", "inf", "infinity"].iter().any(|word| size.eq_ignore_ascii_case(word)) {
+        write(size);
+        return Some(Number::Fraction);
+    }
+    let (first, mut rest) = split_digits(size);
+    if first.len() > 1 && first.starts_with('0') {
+        return None;
+    }
+    write(first);
+    let mut whole = first.parse::<u64>().ok();
+    let group_marks = [if decimal_separator == '.' { ',' } else { '.' }, '\u{a0}', '\u{202f}'];
+    while let Some((group, after)) = rest.strip_prefix(group_marks).map(split_digits) {
+        (group.len() == 3 && (1..=3).contains(&first.len()) && first != "0").then_some(())?;
+        write(group);
+        (whole, rest) =
+            (whole.and_then(|whole| whole.checked_mul(1000)?.checked_add(group.parse().ok()?)), after);
+    }
+    if rest.is_empty() {
+        return (whole? <= i64::MAX.unsigned_abs() + u64::from(size != cell)).then_some(Number::Whole);
+    }
+    let (fraction, rest) = rest.strip_prefix(decimal_separator).map_or(("", rest), split_digits);
+    let is_exponent = |text: &str| matches!(split_digits(text.strip_prefix(['+', '-']).unwrap_or(text)), (digits, "") if (1..=3).contains(&digits.len()));
+    (first.len() + fraction.len() > 0
+        && (rest.is_empty() || rest.strip_prefix(['e', 'E']).is_some_and(is_exponent)))
+    .then_some(())?;
+    [if fraction.is_empty() { "" } else { "." }, fraction, rest].into_iter().for_each(write);
+    Some(Number::Fraction)
+}
+
+/// Whether it is three numbers, as 01/02/2024 is.
+pub(super) fn may_be_date(cell: &str) -> bool {
+    let parts: Vec<usize> = cell
+        .splitn(4, ['/', '.', '-'])
+        .map(|part| if split_digits(part).1.is_empty() { part.len() } else { 0 })
+        .collect();
+    matches!(parts[..], [1 | 2, 1 | 2, 4] | [4, 1 | 2, 1 | 2])
+}

@@ -1,0 +1,140 @@
+//! Finds the type of each column of a CSV file, from all of its cells.
+
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
+
+use super::cells::{Forms, Number, may_be_date};
+use super::fault::{Attempt, Fault, quoted};
+
+#[derive(Default)]
+pub(super) struct Tally {
+    /// `None` until there is a value.
+    forms: Option<Forms>,
+    pub values: usize,
+    /// Those that are more than text.
+    typed: usize,
+    /// The first that is only text, and its row.
+    first_text: Option<(String, usize)>,
+    /// The first number with a point, and with a comma.
+    marked: [Option<String>; 2],
+    second_digits: usize,
+}
+
+/// What a file's other columns say of a number that could be read either way.
+#[derive(Clone, Copy)]
+pub(super) struct Custom {
+    declared: Option<char>,
+    delimiter: u8,
+    /// Whether some column has only decimal points, and some only decimal commas.
+    shown: [bool; 2],
+}
+
+impl Custom {
+    pub fn new(tallies: &[Tally], delimiter: u8, declared: Option<char>) -> Self {
+        let shows = |own: usize| {
+            tallies.iter().any(|tally| {
+                tally.numbers()[own].is_some()
+                    && tally.numbers()[1 - own].is_none()
+                    && tally.marked[own].is_some()
+            })
+        };
+        Self { declared, delimiter, shown: [shows(0), shows(1)] }
+    }
+}
+
+impl Tally {
+    pub fn add(&mut self, value: &str, row: usize) {
+        let cell = value.trim();
+        if cell.is_empty() {
+            return;
+        }
+        let forms = Forms::of(cell);
+        self.forms = Some(self.forms.map_or(forms, |earlier| earlier.and(forms)));
+        self.values += 1;
+        self.typed += usize::from(!forms.is_only_text());
+        if forms.is_only_text() {
+            self.first_text.get_or_insert_with(|| (cell.to_owned(), row));
+        } else if forms.timestamp {
+            let digits = cell
+                .split_once('.')
+                .map_or(0, |(_, rest)| rest.bytes().take_while(u8::is_ascii_digit).count());
+            self.second_digits = self.second_digits.max(digits);
+        } else {
+            for (marked, _) in self
+                .marked
+                .iter_mut()
+                .zip(['.', ','])
+                .filter(|(marked, mark)| marked.is_none() && cell.contains(*mark))
+            {
+                *marked = Some(cell.to_owned());
+            }
+        }
+    }
+
+    fn numbers(&self) -> [Option<Number>; 2] {
+        self.forms.unwrap_or_default().numbers
+    }
+
+    /// `None` for a column of text. Otherwise, whether `name` could be one of its values.
+    pub fn could_hold(&self, name: &str) -> Option<bool> {
+        self.forms
+            .filter(|forms| !forms.is_only_text())
+            .map(|forms| !forms.and(Forms::of(name)).is_only_text())
+    }
+
+    /// Its type, and its decimal separator.
+    pub fn decide(&self, name: &str, custom: Custom) -> Attempt<(DataType, char)> {
+        let Some(forms) = self.forms else { return Ok((DataType::Null, '.')) };
+        let has_comma = self.has_decimal_comma(custom).ok_or_else(|| {
+            let example = quoted(self.marked.iter().flatten().last().map_or("", String::as_str));
+            let cause = format!("column {name} has numbers such as {example}, whose decimal separator could be a point or a comma");
+            Fault::new(cause).settled_by("decimal_separator ','")
+        })?;
+        let units = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond, TimeUnit::Nanosecond];
+        let data_type = match forms.numbers[usize::from(has_comma)] {
+            Some(Number::Whole) => DataType::Int64,
+            Some(Number::Fraction) => DataType::Float64,
+            None if forms.boolean => DataType::Boolean,
+            None if forms.date => DataType::Date32,
+            None if forms.timestamp => {
+                DataType::Timestamp(units[self.second_digits.div_ceil(3).min(3)], None)
+            }
+            None => DataType::Utf8,
+        };
+        Ok((data_type, if has_comma { ',' } else { '.' }))
+    }
+
+    /// `None` if that is ambiguous.
+    fn has_decimal_comma(&self, Custom { declared, delimiter, shown }: Custom) -> Option<bool> {
+        let [points, commas] = self.marked.each_ref().map(Option::is_some);
+        match (declared, self.numbers().map(|number| number.is_some())) {
+            (Some(separator), _) => Some(separator == ','),
+            (_, [_, false]) => Some(false),
+            _ if !points && !commas => Some(false),
+            // Points alone may be those of an address or a version.
+            (_, [false, true]) if !commas => Some(shown[1]),
+            // Between commas, '1,2' may as well be a list.
+            (_, [false, true]) => (delimiter != b',').then_some(true),
+            _ if shown[0] != shown[1] => Some(shown[1]),
+            _ => (!commas && delimiter != b';').then_some(false),
+        }
+    }
+
+    /// For a column that is read as text, why its user may not expect that.
+    pub fn surprise(&self, name: &str) -> Option<Fault> {
+        let cause = format!("column {name} is read as text");
+        match &self.first_text {
+            None => Some(Fault::new(format!("{cause}, because its values are written in different ways"))),
+            Some((cell, _)) if cell.bytes().all(|byte| byte.is_ascii_digit()) => None,
+            Some((cell, row)) if 2 * self.typed >= self.values => Some(
+                Fault::new(format!("{cause}, because row {row} has {}", quoted(cell)))
+                    .settled_by(format!("null_value {}", quoted(cell))),
+            ),
+            Some((cell, _)) => may_be_date(cell).then(|| {
+                Fault::new(format!(
+                    "{cause}; to_date reads a date such as {}, given its format",
+                    quoted(cell)
+                ))
+            }),
+        }
+    }
+}

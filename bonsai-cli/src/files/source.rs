@@ -1,0 +1,105 @@
+//! A scan of CSV or JSON files.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::{FileOpenFuture, FileOpener, FileScanConfig, FileSource};
+use datafusion::datasource::projection::{ProjectionOpener, SplitProjection};
+use datafusion::datasource::table_schema::TableSchema;
+use datafusion::object_store::ObjectStore;
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::projection::ProjectionExprs;
+use datafusion::physical_plan::apply_expression_roots;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use futures::StreamExt;
+
+use super::options::Syntax;
+use super::survey::{Request, Surveyor};
+
+#[derive(Clone)]
+pub(super) struct TextSource {
+    surveyor: Surveyor,
+    table: TableSchema,
+    goes_by_name: bool,
+    projection: SplitProjection,
+    batch_size: usize,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl TextSource {
+    pub fn new(surveyor: Surveyor, table: TableSchema, goes_by_name: bool) -> Self {
+        let (projection, metrics) = (SplitProjection::unprojected(&table), ExecutionPlanMetricsSet::new());
+        Self { surveyor, table, goes_by_name, projection, batch_size: 1, metrics }
+    }
+}
+
+impl FileSource for TextSource {
+    fn create_file_opener(
+        &self,
+        _: Arc<dyn ObjectStore>,
+        _: &FileScanConfig,
+        _: usize,
+    ) -> Result<Arc<dyn FileOpener>> {
+        let (all, wanted) = (self.table.file_schema(), &self.projection.file_indices);
+        let positions = (!self.goes_by_name).then(|| (all.fields().len(), wanted.clone()));
+        let request =
+            Request { schema: Arc::new(all.project(wanted)?), positions, batch_size: self.batch_size };
+        ProjectionOpener::try_new(
+            self.projection.clone(),
+            Arc::new(Opener { surveyor: self.surveyor.clone(), request }),
+            all,
+        )
+    }
+
+    fn table_schema(&self) -> &TableSchema {
+        &self.table
+    }
+
+    fn with_batch_size(&self, batch_size: usize) -> Arc<dyn FileSource> {
+        Arc::new(Self { batch_size, ..self.clone() })
+    }
+
+    fn projection(&self) -> Option<&ProjectionExprs> {
+        Some(&self.projection.source)
+    }
+
+    fn try_pushdown_projection(&self, more: &ProjectionExprs) -> Result<Option<Arc<dyn FileSource>>> {
+        let projection =
+            SplitProjection::new(self.table.file_schema(), &self.projection.source.try_merge(more)?);
+        Ok(Some(Arc::new(Self { projection, ..self.clone() })))
+    }
+
+    fn supports_repartitioning(&self) -> bool {
+        false
+    }
+
+    fn metrics(&self) -> &ExecutionPlanMetricsSet {
+        &self.metrics
+    }
+
+    fn file_type(&self) -> &str {
+        if self.surveyor.syntax == Syntax::Csv { "csv" } else { "json" }
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        apply_expression_roots(self.projection.source.iter(), visit)
+    }
+}
+
+#[derive(Clone)]
+struct Opener {
+    surveyor: Surveyor,
+    request: Request,
+}
+
+impl FileOpener for Opener {
+    fn open(&self, file: PartitionedFile) -> Result<FileOpenFuture> {
+        let Self { surveyor, request } = self.clone();
+        Ok(Box::pin(async move { Ok(surveyor.read(&file.object_meta, request).await?.boxed()) }))
+    }
+}

@@ -1,0 +1,211 @@
+//! What a table holds at one moment: its batches, or a copy of its files.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::catalog::{MemTable, Session, TableProvider};
+use datafusion::common::{ResolvedTableReference, Result, internal_datafusion_err, not_impl_err};
+use datafusion::datasource::listing::{ListingTable, PartitionedFile};
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig};
+use datafusion::datasource::source::{DataSource, DataSourceExec};
+use datafusion::execution::cache::TableScopedPath;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::object_store::ObjectMeta;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::execute_stream;
+use futures::TryStreamExt;
+use tokio::sync::{Mutex, MutexGuard};
+
+use super::identity::are_same;
+use super::snapshot::KeptScans;
+use super::{Table, is_same_table};
+use crate::Plan;
+use crate::parquet::{TreeOrder, tree_order};
+use crate::session::Progress;
+
+pub(super) struct Contents {
+    table: Weak<dyn TableProvider>,
+    /// A scan of all columns.
+    pub source: MemorySourceConfig,
+    files: Vec<Arc<LoadedFile>>,
+    pub scans: KeptScans,
+}
+
+struct LoadedFile {
+    meta: ObjectMeta,
+    batches: Vec<RecordBatch>,
+    order: Option<TreeOrder>,
+    _memory: MemoryReservation,
+}
+
+impl Contents {
+    pub fn batches(&self) -> impl Iterator<Item = &RecordBatch> {
+        self.source.partitions().iter().flatten().filter(|batch| batch.num_rows() > 0)
+    }
+
+    /// Whether `batches` are those of one file, that was exported in this order.
+    pub fn are_in(&self, order: &TreeOrder, batches: &[RecordBatch]) -> bool {
+        self.files
+            .iter()
+            .any(|file| file.order.as_ref() == Some(order) && are_same(file.batches.iter(), batches.iter()))
+    }
+}
+
+/// Follows the table of one name.
+pub(super) struct Watch {
+    pub table: ResolvedTableReference,
+    pub progress: Arc<Progress>,
+    latest: Mutex<Option<Arc<Contents>>>,
+}
+
+/// The right to read or to write the table. It holds the latest contents.
+pub(super) type Turn<'a> = MutexGuard<'a, Option<Arc<Contents>>>;
+
+impl Watch {
+    pub fn new(table: ResolvedTableReference, progress: Arc<Progress>) -> Self {
+        Self { table, progress, latest: Mutex::default() }
+    }
+
+    pub async fn turn(&self) -> Turn<'_> {
+        self.latest.lock().await
+    }
+
+    /// Lets go of a table that no longer exists. False if it still does, as it does while it is being replaced.
+    pub fn forget_if_gone(&self) -> bool {
+        self.latest.try_lock().is_ok_and(|mut latest| {
+            latest.take_if(|contents| contents.table.strong_count() == 0);
+            latest.is_none()
+        })
+    }
+
+    /// The very same contents, for as long as the table is unchanged.
+    pub async fn contents(
+        &self,
+        latest: &mut Option<Arc<Contents>>,
+        table: &Table,
+        session: &dyn Session,
+    ) -> Result<Arc<Contents>> {
+        latest.take_if(|contents| !is_same_table(&contents.table, table));
+        let changed = if let Some(memory) = table.downcast_ref::<MemTable>() {
+            batches_if_changed(memory, latest.as_deref(), session).await?.map(|source| (source, Vec::new()))
+        } else if let Some(listing) = table.downcast_ref::<ListingTable>() {
+            self.files_if_changed(listing, latest.as_deref(), session).await?
+        } else {
+            return not_impl_err!(
+                "'{0}' is neither in memory nor in files, so its changes cannot be seen; \
+                 to index it, copy it with CREATE TABLE ... AS SELECT * FROM {0}",
+                self.table.table
+            );
+        };
+        if let Some((source, files)) = changed {
+            *latest = Some(Arc::new(Contents {
+                table: Arc::downgrade(table),
+                source,
+                files,
+                scans: KeptScans::default(),
+            }));
+        }
+        latest.clone().ok_or_else(|| internal_datafusion_err!("a table was never read"))
+    }
+
+    async fn files_if_changed(
+        &self,
+        table: &ListingTable,
+        latest: Option<&Contents>,
+        session: &dyn Session,
+    ) -> Result<Option<(MemorySourceConfig, Vec<Arc<LoadedFile>>)>> {
+        // DataFusion keeps a folder's list of files for ever.
+        if let Some(cache) = session.runtime_env().cache_manager.get_list_files_cache() {
+            for url in table.table_paths() {
+                cache.remove(&TableScopedPath {
+                    table: url.get_table_ref().clone(),
+                    path: url.prefix().clone(),
+                });
+            }
+        }
+        let scan = table.scan(session, None, &[], None).await?;
+        let config = source_of::<FileScanConfig>(&scan);
+        if config.is_none() && !scan.is::<EmptyExec>() {
+            return not_impl_err!(
+                "the files of '{}' are read in a way that cannot be followed",
+                self.table.table
+            );
+        }
+        let mut listed: Vec<_> =
+            config.iter().flat_map(|config| &config.file_groups).flat_map(FileGroup::iter).collect();
+        listed.sort_by_key(|file| file.path());
+        let metas = listed.iter().map(|file| &file.object_meta);
+        if latest.is_some_and(|latest| latest.files.iter().map(|file| &file.meta).eq(metas)) {
+            return Ok(None);
+        }
+        let loaded: HashMap<_, _> =
+            latest.iter().flat_map(|latest| &latest.files).map(|file| (&file.meta.location, file)).collect();
+        let mut files = Vec::new();
+        for (config, file) in config.into_iter().cycle().zip(&listed) {
+            files.push(match loaded.get(file.path()).filter(|known| known.meta == file.object_meta) {
+                Some(&known) => Arc::clone(known),
+                None => {
+                    let _step =
+                        self.progress.step(format!("Reading file {} of {}", files.len() + 1, listed.len()));
+                    Arc::new(self.load(config, file, session).await?)
+                }
+            });
+        }
+        let batches = files.iter().flat_map(|file| file.batches.iter().cloned()).collect();
+        Ok(Some((MemorySourceConfig::try_new(&[batches], table.schema(), None)?, files)))
+    }
+
+    async fn load(
+        &self,
+        config: &FileScanConfig,
+        file: &PartitionedFile,
+        session: &dyn Session,
+    ) -> Result<LoadedFile> {
+        let consumer = MemoryConsumer::new(format!("the indexed copy of table {}", self.table.table));
+        let (memory, mut alone) = (consumer.register(&session.runtime_env().memory_pool), config.clone());
+        (alone.file_groups, alone.output_partitioning) = (vec![FileGroup::new(vec![file.clone()])], None);
+        let mut stream = execute_stream(DataSourceExec::from_data_source(alone), session.task_ctx())?;
+        let mut batches = Vec::new();
+        while let Some(batch) = stream.try_next().await? {
+            memory.try_grow(datafusion::common::utils::memory::get_record_batch_memory_size(&batch))?;
+            batches.push(batch);
+        }
+        Ok(LoadedFile {
+            meta: file.object_meta.clone(),
+            batches,
+            order: tree_order(config, file).await,
+            _memory: memory,
+        })
+    }
+}
+
+impl std::fmt::Debug for Watch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.table.fmt(f)
+    }
+}
+
+async fn batches_if_changed(
+    table: &MemTable,
+    latest: Option<&Contents>,
+    session: &dyn Session,
+) -> Result<Option<MemorySourceConfig>> {
+    let mut partitions = Vec::new();
+    for partition in &table.batches {
+        partitions.push(partition.read().await);
+    }
+    if latest.is_some_and(|latest| {
+        are_same(latest.batches(), partitions.iter().flat_map(|batches| batches.iter()))
+    }) {
+        return Ok(None);
+    }
+    drop(partitions);
+    let source = source_of::<MemorySourceConfig>(&table.scan(session, None, &[], None).await?).cloned();
+    source.map(Some).ok_or_else(|| internal_datafusion_err!("a table in memory was not scanned from memory"))
+}
+
+fn source_of<S: DataSource>(scan: &Plan) -> Option<&S> {
+    scan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
+}

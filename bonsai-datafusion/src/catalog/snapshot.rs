@@ -1,0 +1,271 @@
+//! Gives a query one snapshot of each indexed table that it reads, with the indexes brought up to it.
+//!
+//! DataFusion plans a scan of an in-memory table by copying its list of batches twice, and finds its
+//! statistics by reading them all. That takes longer than most traversals, so a snapshot keeps its scans.
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{MemTable, Session, TableProvider};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Constraints, Result, Statistics, internal_datafusion_err};
+use datafusion::datasource::source::{DataSource, DataSourceExec};
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::{
+    Expr as LogicalExpr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableSource, TableType, WriteOp,
+};
+use datafusion::physical_expr::projection::ProjectionExprs;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, ReplaceChildrenOptions, StatisticsArgs,
+    StatisticsContext,
+};
+use parking_lot::Mutex;
+
+use super::contents::Contents;
+use super::writes::WrittenInTurn;
+use super::{Attached, Catalog, Index, Segment, Table};
+use crate::rule::notes;
+use crate::{Expr, Plan};
+
+const MOST_KEPT_SCANS: usize = 8;
+
+/// The latest comes last.
+pub(super) type KeptScans = Mutex<Vec<KeptScanExec>>;
+
+#[derive(Clone)]
+struct Snapshot {
+    table: Table,
+    contents: Arc<Contents>,
+    /// The segments of each index that is in use.
+    indexes: Vec<Vec<Arc<Segment>>>,
+}
+
+impl Catalog {
+    /// `plan`, reading snapshots and writing in turn; `None` if it names no indexed table.
+    pub async fn with_snapshots(
+        &self,
+        plan: &LogicalPlan,
+        is_enabled: bool,
+        session: &dyn Session,
+    ) -> Result<Option<LogicalPlan>> {
+        let attached = self.attached(session).await;
+        if attached.is_empty() {
+            return Ok(None);
+        }
+        let indexed = |source: &Arc<dyn TableSource>| {
+            let table = source_as_provider(source).ok()?;
+            attached.iter().find(|(_, indexed)| Arc::ptr_eq(indexed, &table))
+        };
+        let (mut scanned, mut writes, mut asks_for_files) = (Vec::<&Table>::new(), false, false);
+        plan.apply_with_subqueries(|node| {
+            asks_for_files |= node.expressions().iter().any(asks_for_file);
+            match node {
+                LogicalPlan::TableScan(scan) if is_enabled => {
+                    scanned.extend(indexed(&scan.source).map(|(_, table)| table))
+                }
+                LogicalPlan::Dml(change) => writes |= indexed(&change.target).is_some(),
+                _ => {}
+            }
+            Ok(onwards(node))
+        })?;
+        let mut snapshots: Vec<Snapshot> = Vec::new();
+        for table in scanned.into_iter().filter(|table| !asks_for_files || table.is::<MemTable>()) {
+            if snapshots.iter().all(|taken| !Arc::ptr_eq(&taken.table, table)) {
+                snapshots.extend(Snapshot::take(table, &attached, session).await);
+            }
+        }
+        let replace = |mut node: LogicalPlan| {
+            match &mut node {
+                LogicalPlan::TableScan(scan) if !applies_filters(scan) => {
+                    let table = indexed(&scan.source).map(|(_, table)| table);
+                    if let Some(snapshot) = snapshots
+                        .iter()
+                        .find(|taken| table.is_some_and(|table| Arc::ptr_eq(&taken.table, table)))
+                    {
+                        scan.source = provider_as_source(Arc::new(snapshot.clone()));
+                    }
+                }
+                LogicalPlan::Dml(change) => {
+                    if let Some((index, table)) =
+                        indexed(&change.target).filter(|(_, table)| table.is::<MemTable>())
+                    {
+                        change.target = provider_as_source(Arc::new(WrittenInTurn::new(table, &index.watch)));
+                    }
+                }
+                _ => {}
+            }
+            let next = onwards(&node);
+            Ok(Transformed::new(node, true, next))
+        };
+        (writes || !snapshots.is_empty())
+            .then(|| plan.clone().transform_down_with_subqueries(replace).data())
+            .transpose()
+    }
+}
+
+/// UPDATE and DELETE read the table themselves.
+fn onwards(node: &LogicalPlan) -> TreeNodeRecursion {
+    match node {
+        LogicalPlan::Dml(change) if !matches!(change.op, WriteOp::Insert(_)) => TreeNodeRecursion::Jump,
+        _ => TreeNodeRecursion::Continue,
+    }
+}
+
+/// Only a scan of the files can answer these functions.
+fn asks_for_file(expr: &LogicalExpr) -> bool {
+    let is_asking = |part: &LogicalExpr| {
+        Ok(
+            matches!(part, LogicalExpr::ScalarFunction(call) if matches!(call.name(), "input_file_name" | "file_row_index")),
+        )
+    };
+    expr.exists(is_asking).unwrap_or(true)
+}
+
+/// Whether the plan relies on the table to apply a filter, as it does for one on partition columns.
+fn applies_filters(scan: &TableScan) -> bool {
+    let support = scan.source.supports_filters_pushdown(&scan.filters.iter().collect::<Vec<_>>());
+    !support.is_ok_and(|support| !support.contains(&TableProviderFilterPushDown::Exact))
+}
+
+impl Snapshot {
+    /// Bonsai adds no error: an index that cannot follow its table is left out.
+    async fn take(table: &Table, attached: &Attached, session: &dyn Session) -> Option<Self> {
+        let own: Vec<&Arc<Index>> =
+            attached.iter().filter(|(_, on)| Arc::ptr_eq(on, table)).map(|(index, _)| index).collect();
+        let unused = |index: &Index, error| {
+            notes::add(|| format!("Index {} is not in use\n  because {error}", index.name))
+        };
+        let watch = &own.first()?.watch;
+        let mut turn = watch.turn().await;
+        let contents =
+            watch.contents(&mut turn, table, session).await.map_err(|error| unused(own[0], error)).ok()?;
+        let mut indexes = Vec::new();
+        for index in own.iter().filter(|index| Arc::ptr_eq(&index.watch, watch)) {
+            indexes.extend(index.segments(&contents, session).await.map_err(|error| unused(index, error)));
+        }
+        Some(Self { table: Arc::clone(table), contents, indexes })
+    }
+
+    fn plan_scan(&self, columns: Vec<usize>) -> Result<KeptScanExec> {
+        let (source, schema) = (&self.contents.source, self.table.schema());
+        let projected =
+            source.try_swapping_with_projection(&ProjectionExprs::from_indices(&columns, &schema))?;
+        let projected =
+            projected.ok_or_else(|| internal_datafusion_err!("a scan in memory took no projection"))?;
+        let scan: Plan = Arc::new(DataSourceExec::new(projected));
+        let statistics = StatisticsContext::new().compute(scan.as_ref(), &StatisticsArgs::new())?;
+        Ok(KeptScanExec { scan, statistics, columns, indexes: Vec::new() })
+    }
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Snapshot").field(&self.indexes).finish()
+    }
+}
+
+#[async_trait]
+impl TableProvider for Snapshot {
+    fn schema(&self) -> SchemaRef {
+        self.table.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        self.table.table_type()
+    }
+
+    fn constraints(&self) -> Option<&Constraints> {
+        self.table.constraints()
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[LogicalExpr],
+        _: Option<usize>,
+    ) -> Result<Plan> {
+        let columns = projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
+        let mut scans = self.contents.scans.lock();
+        let kept = match scans.iter().position(|kept| kept.columns == columns) {
+            Some(at) => scans.remove(at),
+            None => self.plan_scan(columns)?,
+        };
+        if scans.len() == MOST_KEPT_SCANS {
+            scans.remove(0);
+        }
+        scans.push(kept.clone());
+        Ok(Arc::new(KeptScanExec { indexes: self.indexes.clone(), ..kept }))
+    }
+}
+
+/// Stands for a scan until Bonsai's rule, which replaces it with a traversal or with the scan.
+#[derive(Debug, Clone)]
+pub(crate) struct KeptScanExec {
+    scan: Plan,
+    statistics: Arc<Statistics>,
+    /// The table's columns that it reads.
+    pub columns: Vec<usize>,
+    /// The segments of each index, with the largest first.
+    pub indexes: Vec<Vec<Arc<Segment>>>,
+}
+
+impl KeptScanExec {
+    /// The scan that `plan` stands for, or else `plan`.
+    pub fn unwrap(plan: &Plan) -> &Plan {
+        plan.downcast_ref::<Self>().map_or(plan, |kept| &kept.scan)
+    }
+}
+
+impl DisplayAs for KeptScanExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.scan.fmt_as(format, f)
+    }
+}
+
+impl ExecutionPlan for KeptScanExec {
+    fn name(&self) -> &str {
+        self.scan.name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.scan.properties()
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        Vec::new()
+    }
+
+    fn replace_children(self: Arc<Self>, _: Vec<Plan>, _: ReplaceChildrenOptions) -> Result<Plan> {
+        Ok(self)
+    }
+
+    fn with_new_children(self: Arc<Self>, _: Vec<Plan>) -> Result<Plan> {
+        Ok(self)
+    }
+
+    fn apply_expressions(
+        &self,
+        f: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        self.scan.apply_expressions(f)
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        inputs: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        match args.partition() {
+            None => Ok(Arc::clone(&self.statistics)),
+            Some(_) => self.scan.statistics_from_inputs(inputs, args),
+        }
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        self.scan.execute(partition, context)
+    }
+}

@@ -1,0 +1,139 @@
+//! The rule that prunes Parquet scans. It runs last, so that DataFusion has done all it can for them.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::physical_plan::{FileScanConfig, FileSource, ParquetSource};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{BinaryExpr, Column, Literal};
+use datafusion::physical_expr::{ScalarFunctionExpr, split_conjunction};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::replace_children_if_necessary;
+
+use crate::exec::Pipeline;
+use crate::parquet::{BonsaiCountExec, BonsaiParquetExec, Pruning};
+use crate::session::Settings;
+use crate::translate::{Aggregate, Function, is_manageable};
+use crate::{Expr, Plan};
+
+#[derive(Debug)]
+pub(crate) struct ParquetRule;
+
+impl PhysicalOptimizerRule for ParquetRule {
+    fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
+        let settings = Settings::of(options);
+        if !settings.enabled {
+            return Ok(plan);
+        }
+        let visit = |plan: Plan| {
+            let pruned = plan.is::<BonsaiParquetExec>() || plan.is::<BonsaiCountExec>();
+            Ok(match if pruned { Some(Arc::clone(&plan)) } else { replace(&plan, settings.force)? } {
+                Some(replacement) => Transformed::new(replacement, !pruned, TreeNodeRecursion::Jump),
+                None => Transformed::no(plan),
+            })
+        };
+        plan.transform_down(visit).data()
+    }
+
+    fn name(&self) -> &str {
+        "BonsaiParquet"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+fn replace(plan: &Plan, force: bool) -> Result<Option<Plan>> {
+    let counts = only_counts_rows(plan);
+    let Some((config, predicates)) = filtered_scan(if counts { plan.children()[0] } else { plan }) else {
+        return Ok(None);
+    };
+    let unserved: Vec<Expr> =
+        predicates.iter().filter(|test| counts || force || !is_pruned_by_stock(test)).cloned().collect();
+    if Pruning::outline(config.file_source().table_schema(), &unserved).is_none() {
+        return Ok(None);
+    }
+    let pruning = Arc::new(Pruning::new(config.clone(), predicates, counts));
+    let pruned = with_pruning(plan, &pruning)?;
+    Ok(Some(if counts { Arc::new(BonsaiCountExec::new(pruned, pruning)) } else { pruned }))
+}
+
+fn with_pruning(plan: &Plan, pruning: &Arc<Pruning>) -> Result<Plan> {
+    match plan.children().first() {
+        Some(child) => replace_children_if_necessary(Arc::clone(plan), vec![with_pruning(child, pruning)?]),
+        None => Ok(Arc::new(BonsaiParquetExec::new(Arc::clone(plan), Arc::clone(pruning)))),
+    }
+}
+
+fn only_counts_rows(plan: &Plan) -> bool {
+    plan.downcast_ref::<AggregateExec>().is_some_and(|aggregate| {
+        let schema = aggregate.input().schema();
+        let calls = aggregate
+            .aggr_expr()
+            .iter()
+            .map(|call| Aggregate::recognise(call, &Pipeline::columns(&schema), &schema));
+        matches!(aggregate.mode(), AggregateMode::Partial | AggregateMode::Single)
+            && aggregate.group_expr().is_true_no_grouping()
+            && aggregate.filter_expr().iter().all(Option::is_none)
+            && { calls }.all(|call| {
+                call.is_some_and(|call| call.function == Function::Count && call.argument.is_none())
+            })
+    })
+}
+
+/// The Parquet scan beneath `plan`, and every condition on the way, over its table's schema.
+fn filtered_scan(mut plan: &Plan) -> Option<(&FileScanConfig, Vec<Expr>)> {
+    let mut pipelines = Vec::new();
+    let scan = loop {
+        let (pipeline, beneath) = Pipeline::peel(plan);
+        pipelines.push(pipeline);
+        if !beneath.is::<RepartitionExec>() && !beneath.is::<CoalescePartitionsExec>()
+            || beneath.fetch().is_some()
+        {
+            break beneath.downcast_ref::<DataSourceExec>()?;
+        }
+        plan = beneath.children()[0];
+    };
+    let (config, source) = scan.downcast_to_file_source::<ParquetSource>()?;
+    (config.limit.is_none()
+        && config.expr_adapter_factory.is_none()
+        && source.table_parquet_options().global.pruning)
+        .then_some(())?;
+    let mut columns: Vec<Expr> =
+        source.projection()?.iter().map(|projected| Arc::clone(&projected.expr)).collect();
+    let mut filters = Vec::from_iter(source.filter());
+    for pipeline in pipelines.iter().rev() {
+        let inlined = pipeline.inline(columns)?;
+        filters.extend(inlined.predicates);
+        columns = inlined.outputs;
+    }
+    let mut predicates: Vec<Expr> = Vec::new();
+    for test in filters.iter().all(is_manageable).then_some(&filters)?.iter().flat_map(split_conjunction) {
+        if !predicates.contains(test) {
+            predicates.push(Arc::clone(test));
+        }
+    }
+    Some((config, predicates))
+}
+
+/// Whether it only compares columns with constants.
+fn is_pruned_by_stock(test: &Expr) -> bool {
+    if test
+        .downcast_ref::<BinaryExpr>()
+        .is_some_and(|binary| matches!(binary.op(), Operator::And | Operator::Or))
+    {
+        return test.children().into_iter().all(is_pruned_by_stock);
+    }
+    let variables: Vec<&Expr> =
+        test.children().into_iter().filter(|operand| !operand.is::<Literal>()).collect();
+    !test.is::<ScalarFunctionExpr>()
+        && variables.len() <= 1
+        && variables.iter().all(|variable| variable.is::<Column>())
+}
