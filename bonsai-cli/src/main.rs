@@ -2,8 +2,6 @@
 
 mod allocator;
 mod arguments;
-mod decode;
-mod files;
 mod output;
 mod progress;
 mod prompt;

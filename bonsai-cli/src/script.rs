@@ -6,9 +6,9 @@ use std::path::PathBuf;
 
 use datafusion::common::Result;
 
-use crate::decode::Decoded;
 use crate::shell::Shell;
 use crate::statements::split;
+use bonsai_files::internal::Decoded;
 
 #[derive(Debug, Clone)]
 pub enum Script {

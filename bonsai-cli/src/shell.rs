@@ -12,7 +12,6 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use futures::TryStreamExt;
 
 use crate::arguments::Arguments;
-use crate::files;
 use crate::output::{Format, Printer, note};
 use crate::progress::StatusLine;
 
@@ -34,7 +33,7 @@ impl Shell {
         let config = SessionConfig::from_env()?.with_information_schema(true);
         let ctx = SessionContext::new_with_config_rt(config, runtime.build_arc()?).with_bonsai()?;
         let progress = progress_of(&ctx).unwrap_or_default();
-        files::install(&ctx, &progress)?;
+        bonsai_files::internal::install(&ctx, |surprise| note(format_args!("Note: {surprise}")))?;
         Ok(Self {
             ctx,
             progress,

@@ -36,10 +36,10 @@ mod join;
 pub use bound_rule::{BoundRule, Trend};
 pub use session::BonsaiExt;
 
-/// Internal: shared with Bonsai's shell and tests, and free to change in any release.
+/// Internal: shared with Bonsai's front ends and tests, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::session::{Progress, Step, progress_of};
+    pub use crate::session::{Progress, Step, progress_of, sql_with_parameters};
     pub use crate::spatial::geometry_as_text;
     pub use crate::translate::ruled_functions;
 }

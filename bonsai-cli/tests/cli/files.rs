@@ -128,6 +128,7 @@ fn a_columns_type_comes_from_all_of_its_rows_and_loses_nothing() {
     );
     assert_eq!(read_with("null_value 'n/a'", "n\n1\nn/a\n"), "{\"n\":1}\n{\"n\":null}\n");
 
+    assert!(read("t.csv", "price\n$1.50\n").err.contains("numbers such as '$1.50' have a unit"));
     let texts = read("t.csv", "zip,big,host,padded\n00123,9223372036854775808,192.168.100.200, x \n");
     assert_eq!(
         texts.out,

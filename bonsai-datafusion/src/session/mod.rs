@@ -17,6 +17,7 @@ use datafusion::prelude::{DataFrame, SessionContext};
 pub(crate) use functions::{FileReader, add_functions, without_byte_order_mark};
 pub use progress::{Progress, Step};
 pub(crate) use settings::{JoinStrategy, Settings};
+pub use statements::sql_with_parameters;
 
 use crate::catalog::{Catalog, ListIndexes};
 use crate::rewrite::BonsaiRewrites;
@@ -64,7 +65,7 @@ impl BonsaiExt for SessionContext {
     }
 
     async fn bonsai_sql(&self, sql: &str) -> Result<DataFrame> {
-        statements::run(self, sql).await
+        sql_with_parameters(self, sql, None).await
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bonsai_index::internal::LEAF_SIZES;
-use datafusion::common::{Result, internal_err, not_impl_err, plan_datafusion_err, plan_err};
+use datafusion::common::{ParamValues, Result, internal_err, not_impl_err, plan_datafusion_err, plan_err};
 use datafusion::config::{ConfigEntry, ExtensionOptions};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{
@@ -18,7 +18,12 @@ use super::{Settings, catalog_of};
 use crate::catalog::{Catalog, Definition};
 use crate::parquet::Export;
 
-pub(super) async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
+/// [`bonsai_sql`](crate::BonsaiExt::bonsai_sql), with values for the placeholders.
+pub async fn sql_with_parameters(
+    ctx: &SessionContext,
+    sql: &str,
+    parameters: Option<ParamValues>,
+) -> Result<DataFrame> {
     let state = ctx.state();
     let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
     let sql_statement = match &statement {
@@ -26,6 +31,9 @@ pub(super) async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
         _ => None,
     };
     match sql_statement {
+        Some(ast::Statement::CreateIndex(_) | ast::Statement::Call(_)) if parameters.is_some() => {
+            return plan_err!("a statement about an index takes no parameters");
+        }
         Some(ast::Statement::CreateIndex(create)) => {
             installed(&state)?.create(define(create.clone(), &state).await?, &state).await?;
         }
@@ -39,6 +47,10 @@ pub(super) async fn run(ctx: &SessionContext, sql: &str) -> Result<DataFrame> {
         Some(ast::Statement::Call(function)) => return call(function, state).await,
         _ => {
             let plan = reset_as_set(state.statement_to_plan(statement).await?);
+            let plan = match parameters {
+                Some(values) => plan.with_param_values(values)?,
+                None => plan,
+            };
             use DdlStatement::{DropCatalogSchema, DropTable, DropView};
             let drops = matches!(plan, LogicalPlan::Ddl(DropTable(_) | DropView(_) | DropCatalogSchema(_)));
             let Some(catalog) = catalog_of(&state).filter(|_| drops) else {

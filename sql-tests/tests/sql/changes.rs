@@ -128,9 +128,10 @@ async fn work_is_in_proportion_to_the_batches_that_changed() {
     }
     let before = rows_sorted(&session);
     for step in 0..100 {
-        session.run(&format!("INSERT INTO t SELECT value, value % 20, {step}, 1 FROM range(300)")).await;
+        session.run(&format!("INSERT INTO t SELECT value, value % 20, {step} AS y, 1 FROM range(300)")).await;
         let plan = session.run(sql).await.explain();
-        assert!((1..=5).any(|count| plan.contains(&format!("({count} segments)"))), "{plan}");
+        let segments = plan.split_once("index=i (").map_or("1", |(_, rest)| rest.split_once(' ').unwrap().0);
+        assert!(plan.contains("index=i") && segments.parse::<usize>().unwrap() <= 5, "{plan}");
     }
     assert!(rows_sorted(&session) - before < 20 * 30_000, "{}", rows_sorted(&session) - before);
     session.check(Mode::Auto, sql).await;
@@ -148,6 +149,6 @@ async fn a_batch_that_comes_twice_counts_twice_and_a_table_may_be_emptied() {
         "INSERT INTO t VALUES (1, 9, 9, 9)",
     ] {
         session.run(change).await;
-        session.check(Mode::Compiled, "SELECT count(*) FROM t WHERE x > 5").await;
+        session.check(Mode::Compiled, "SELECT count(*), sum(v) FROM t WHERE x > 5").await;
     }
 }

@@ -114,7 +114,7 @@ async fn an_entry_that_is_damaged_unknown_or_copied_is_ignored() {
     let entry = pairs.iter().find(|pair| pair.key == "bonsai").unwrap().value.clone().unwrap();
     let (session, folder) = (Session::default(), TempDir::new().unwrap());
     let rows = session
-        .run("SELECT column1 AS x, 0.0 AS y FROM (VALUES (50.0), (-('NaN'::double)))")
+        .run("SELECT column1 AS x, 0.0 AS y FROM (VALUES (50.0), (60.0), (-('NaN'::double)))")
         .await
         .batches
         .remove(0);
@@ -132,7 +132,7 @@ async fn an_entry_that_is_damaged_unknown_or_copied_is_ignored() {
         writer.write(&rows).unwrap();
         writer.flush().unwrap();
         let (json, chunks) = (claim.replace("VERSION", value), writer.flushed_row_groups()[0].columns());
-        let layout = [2]
+        let layout = [3]
             .into_iter()
             .chain(chunks.iter().flat_map(|chunk| [chunk.data_page_offset(), chunk.compressed_size()]));
         let signed = format!(

@@ -50,7 +50,7 @@ async fn an_index_notices_files_that_are_added_changed_or_removed() {
 async fn what_only_the_files_can_answer_still_reads_them() {
     let (session, folder) = (Session::default(), TempDir::new().unwrap());
     let folder = folder.path().display();
-    session.run(&format!("COPY (SELECT value AS x, 'p' || value % 3 AS part FROM range(900)) TO '{folder}/' STORED AS PARQUET PARTITIONED BY (part)")).await;
+    session.run(&format!("COPY (SELECT value AS x, 'p' || (value % 3) AS part FROM range(900)) TO '{folder}/' STORED AS PARQUET PARTITIONED BY (part)")).await;
     session
         .run(&format!("CREATE EXTERNAL TABLE t STORED AS PARQUET PARTITIONED BY (part) LOCATION '{folder}/'"))
         .await;

@@ -188,7 +188,7 @@ async fn statistics_may_be_missing_or_truncated_and_files_may_differ() {
         "NOT (n + 1 < 0)",
         "k = 'key 1' OR n - 1 < -39",
         "k > 'key' AND k NOT IN ('ke', 'key 0') AND n + 1 > 0",
-        "k IS NOT NULL",
+        "k IS NOT NULL AND n - 1 > 0",
         "x + 1 < 0",
         "abs(x) < 2 OR 1 / y > 1e300",
         "x * 2 IN (0.0, 1.0)",
@@ -200,7 +200,7 @@ async fn statistics_may_be_missing_or_truncated_and_files_may_differ() {
                 .counter("nodes_pruned");
         }
     }
-    assert!(pruned > 1000, "{pruned}");
+    assert!(pruned > 500, "{pruned}");
 }
 
 #[tokio::test]

@@ -29,7 +29,7 @@ async fn the_context_keeps_what_it_had() {
 
     let mut after = rule_names(&session.ctx);
     let at = after.iter().position(|name| name == "Bonsai").unwrap();
-    after.remove(at);
+    after.retain(|name| !name.starts_with("Bonsai"));
     assert_eq!(
         (after[at - 1].as_str(), &after, session.ctx.state().session_id()),
         ("FilterPushdown", &before, id.as_str())

@@ -8,15 +8,15 @@ use std::sync::{Arc, Weak};
 use bonsai_datafusion::internal::{Progress, Step};
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 
-use super::fault::{Attempt, Fault};
-use super::options::Options;
 use crate::decode::Decoded;
+use crate::fault::{Attempt, Fault};
+use crate::options::Options;
 
 const BUFFER_BYTES: usize = 1 << 16;
 
-pub(super) type Text = Decoded<BufReader<Box<dyn Read + Send>>>;
+pub(crate) type Text = Decoded<BufReader<Box<dyn Read + Send>>>;
 
-pub(super) struct Input {
+pub(crate) struct Input {
     pub path: PathBuf,
     pub options: Options,
     pub progress: Arc<Progress>,

@@ -15,16 +15,16 @@ use datafusion::physical_plan::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use parking_lot::Mutex;
 
-use super::fault::{Attempt, Fault};
-use super::input::Input;
-use super::options::{Options, Syntax};
-use super::{csv, json};
-use crate::output::note;
+use crate::Notify;
+use crate::fault::{Attempt, Fault};
+use crate::input::Input;
+use crate::options::{Options, Syntax};
+use crate::{csv, json};
 
 const BATCHES_READ_AHEAD: usize = 2;
 
 #[derive(Debug)]
-pub(super) struct Survey {
+pub(crate) struct Survey {
     pub schema: Schema,
     pub rows: usize,
     /// `None` for JSON.
@@ -33,7 +33,7 @@ pub(super) struct Survey {
 
 /// The columns that a scan wants.
 #[derive(Debug, Clone)]
-pub(super) struct Request {
+pub(crate) struct Request {
     pub schema: SchemaRef,
     /// If the user has listed the table's columns: how many there are, and the places of those that are wanted.
     pub positions: Option<(usize, Vec<usize>)>,
@@ -57,17 +57,30 @@ impl Request {
 
 type Surveys = HashMap<(Path, Options), (ObjectMeta, Arc<Survey>)>;
 
-#[derive(Debug, Clone)]
-pub(super) struct Surveyor {
+#[derive(Clone)]
+pub(crate) struct Surveyor {
     pub syntax: Syntax,
     pub options: Options,
     progress: Arc<Progress>,
+    notify: Notify,
     surveys: Arc<Mutex<Surveys>>,
 }
 
+impl std::fmt::Debug for Surveyor {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        (self.syntax, &self.options).fmt(f)
+    }
+}
+
 impl Surveyor {
-    pub fn new(syntax: Syntax, progress: &Arc<Progress>) -> Self {
-        Self { syntax, options: Options::default(), progress: Arc::clone(progress), surveys: Arc::default() }
+    pub fn new(syntax: Syntax, progress: &Arc<Progress>, notify: &Notify) -> Self {
+        Self {
+            syntax,
+            options: Options::default(),
+            progress: Arc::clone(progress),
+            notify: Arc::clone(notify),
+            surveys: Arc::default(),
+        }
     }
 
     pub fn with(&self, options: Options) -> Self {
@@ -85,13 +98,14 @@ impl Surveyor {
             return Ok(Arc::clone(known));
         }
         let interest = Arc::new(());
-        let (input, syntax) = (self.input(file, Arc::downgrade(&interest))?, self.syntax);
+        let (input, syntax, notify) =
+            (self.input(file, Arc::downgrade(&interest))?, self.syntax, Arc::clone(&self.notify));
         let work = SpawnedTask::spawn_blocking(move || {
             let (mut notes, describe) =
                 (Vec::new(), |fault: &Fault| fault.describe(&input.path.to_string_lossy(), syntax));
             let survey = if syntax == Syntax::Csv { csv::survey } else { json::survey }(&input, &mut notes);
             let survey = survey.map_err(|fault| DataFusionError::Execution(describe(&fault)))?;
-            notes.iter().for_each(|surprise| note(format_args!("Note: {}", describe(surprise))));
+            notes.iter().for_each(|surprise| notify(describe(surprise)));
             Ok::<_, DataFusionError>(Arc::new(survey))
         });
         let survey =
@@ -124,7 +138,7 @@ impl Surveyor {
 }
 
 /// Columns of the same name become one, of a type that holds the values of both.
-pub(super) fn merged<'a>(schemas: impl Iterator<Item = &'a Schema>) -> Result<Schema> {
+pub(crate) fn merged<'a>(schemas: impl Iterator<Item = &'a Schema>) -> Result<Schema> {
     use DataType::*;
     let mut fields: Vec<Field> = Vec::new();
     for field in schemas.flat_map(Schema::fields) {

@@ -2,11 +2,11 @@
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 
-use super::cells::{Forms, Number, may_be_date};
-use super::fault::{Attempt, Fault, quoted};
+use crate::cells::{Forms, Number, has_unit, may_be_date};
+use crate::fault::{Attempt, Fault, quoted};
 
 #[derive(Default)]
-pub(super) struct Tally {
+pub(crate) struct Tally {
     /// `None` until there is a value.
     forms: Option<Forms>,
     pub values: usize,
@@ -21,7 +21,7 @@ pub(super) struct Tally {
 
 /// What a file's other columns say of a number that could be read either way.
 #[derive(Clone, Copy)]
-pub(super) struct Custom {
+pub(crate) struct Custom {
     declared: Option<char>,
     delimiter: u8,
     /// Whether some column has only decimal points, and some only decimal commas.
@@ -129,6 +129,9 @@ impl Tally {
                 Fault::new(format!("{cause}, because row {row} has {}", quoted(cell)))
                     .settled_by(format!("null_value {}", quoted(cell))),
             ),
+            Some((cell, _)) if has_unit(cell) => {
+                Some(Fault::new(format!("{cause}, because numbers such as {} have a unit", quoted(cell))))
+            }
             Some((cell, _)) => may_be_date(cell).then(|| {
                 Fault::new(format!(
                     "{cause}; to_date reads a date such as {}, given its format",

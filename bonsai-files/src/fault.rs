@@ -4,18 +4,18 @@ use std::io;
 
 use datafusion::arrow::error::ArrowError;
 
-use super::options::Syntax;
 use crate::decode::Undecodable;
+use crate::options::Syntax;
 
 const LONGEST_QUOTE: usize = 40;
 
-pub(super) struct Fault {
+pub(crate) struct Fault {
     cause: String,
     /// The option that settles it, with a value.
     remedy: Option<String>,
 }
 
-pub(super) type Attempt<T> = Result<T, Fault>;
+pub(crate) type Attempt<T> = Result<T, Fault>;
 
 impl Fault {
     pub fn new(cause: impl ToString) -> Self {
@@ -38,7 +38,7 @@ impl Fault {
 }
 
 /// A cell, for a message.
-pub(super) fn quoted(cell: &str) -> String {
+pub(crate) fn quoted(cell: &str) -> String {
     let shown: String = cell
         .chars()
         .take(LONGEST_QUOTE)

@@ -15,11 +15,11 @@ use datafusion::physical_plan::apply_expression_roots;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use futures::StreamExt;
 
-use super::options::Syntax;
-use super::survey::{Request, Surveyor};
+use crate::options::Syntax;
+use crate::survey::{Request, Surveyor};
 
 #[derive(Clone)]
-pub(super) struct TextSource {
+pub(crate) struct TextSource {
     surveyor: Surveyor,
     table: TableSchema,
     goes_by_name: bool,

@@ -4,9 +4,9 @@ use std::io::{BufRead, Read};
 
 use csv::{ReaderBuilder, StringRecord};
 
-use super::cells::Forms;
-use super::fault::{Attempt, Fault};
-use super::input::{Input, Text};
+use crate::cells::Forms;
+use crate::fault::{Attempt, Fault};
+use crate::input::{Input, Text};
 
 /// A tab comes first, since it is never part of a value.
 const DELIMITERS: [u8; 4] = *b"\t,;|";
@@ -17,14 +17,14 @@ const SAMPLE_ROWS: usize = 1000;
 const MOST_TITLE_ROWS: usize = 50;
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Dialect {
+pub(crate) struct Dialect {
     pub delimiter: u8,
     skipped_lines: usize,
     /// Rows after those that are neither blank nor part of the table.
     pub title_rows: usize,
 }
 
-pub(super) fn is_blank(row: &StringRecord) -> bool {
+pub(crate) fn is_blank(row: &StringRecord) -> bool {
     row.iter().all(|cell| cell.trim().is_empty())
 }
 
@@ -67,7 +67,7 @@ impl Dialect {
     }
 }
 
-pub(super) fn splitter<R: Read>(text: R, delimiter: u8) -> csv::Reader<R> {
+pub(crate) fn splitter<R: Read>(text: R, delimiter: u8) -> csv::Reader<R> {
     ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text)
 }
 

@@ -5,7 +5,7 @@ use datafusion::arrow::datatypes::{Date32Type, TimestampSecondType};
 
 /// Of one cell, or of all of a column's.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Forms {
+pub(crate) struct Forms {
     pub boolean: bool,
     pub date: bool,
     /// A date is one too.
@@ -15,7 +15,7 @@ pub(super) struct Forms {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Number {
+pub(crate) enum Number {
     Whole,
     Fraction,
 }
@@ -65,7 +65,7 @@ fn split_digits(text: &str) -> (&str, &str) {
 
 /// Gives `write` the number's plain form, in pieces. Digits that a number would not keep, such as
 /// leading zeros or those beyond 64 bits, make it no number.
-pub(super) fn read_number(
+pub(crate) fn read_number(
     cell: &str,
     decimal_separator: char,
     write: &mut impl FnMut(&str),
@@ -100,8 +100,14 @@ pub(super) fn read_number(
     Some(Number::Fraction)
 }
 
+/// Whether it is a number with a sign of currency or per cent.
+pub(crate) fn has_unit(cell: &str) -> bool {
+    let bare = cell.trim_matches(|sign: char| "$€£¥₹%".contains(sign) || sign.is_whitespace());
+    bare != cell && Forms::of(bare).is_number()
+}
+
 /// Whether it is three numbers, as 01/02/2024 is.
-pub(super) fn may_be_date(cell: &str) -> bool {
+pub(crate) fn may_be_date(cell: &str) -> bool {
     let parts: Vec<usize> = cell
         .splitn(4, ['/', '.', '-'])
         .map(|part| if split_digits(part).1.is_empty() { part.len() } else { 0 })

@@ -5,14 +5,14 @@ use std::io::{Chain, Read};
 
 use csv::StringRecord;
 
-use super::dialect::{Dialect, is_blank, splitter};
-use super::fault::{Attempt, Fault};
-use super::input::{Input, Text};
+use crate::dialect::{Dialect, is_blank, splitter};
+use crate::fault::{Attempt, Fault};
+use crate::input::{Input, Text};
 
 /// It follows the text. The splitter takes a quote that is never closed to run to the end, and so swallows this.
 const END: &str = "\n\0end\0";
 
-pub(super) struct Records {
+pub(crate) struct Records {
     splitter: csv::Reader<Chain<Text, &'static [u8]>>,
     /// The first row, whether or not it is a header.
     pub first: StringRecord,

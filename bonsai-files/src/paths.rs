@@ -1,11 +1,12 @@
-//! Makes a table of a path in quotes.
+//! Adds the formats to a session, and makes a table of a path in quotes.
 
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
-use datafusion::catalog::{TableProvider, UrlTableFactory};
+use bonsai_datafusion::internal::progress_of;
+use datafusion::catalog::{DynamicFileCatalog, TableProvider, UrlTableFactory};
 use datafusion::common::Result;
 use datafusion::datasource::dynamic_file::DynamicListTableFactory;
 use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
@@ -14,15 +15,32 @@ use datafusion::prelude::SessionContext;
 use parking_lot::RwLock;
 use url::Url;
 
+use crate::Notify;
+use crate::format::TextFormatFactory;
+use crate::options::Syntax;
+use crate::survey::Surveyor;
+
+/// `notify` is told whatever a user may not expect of how a file was read.
+pub fn install(ctx: &SessionContext, notify: impl Fn(String) + Send + Sync + 'static) -> Result<()> {
+    let (progress, notify): (_, Notify) = (progress_of(ctx).unwrap_or_default(), Arc::new(notify));
+    for syntax in [Syntax::Csv, Syntax::Json] {
+        let factory = TextFormatFactory::new(Surveyor::new(syntax, &progress, &notify));
+        ctx.state_ref().write().register_file_format(Arc::new(factory), true)?;
+    }
+    let catalogs = Arc::clone(ctx.state().catalog_list());
+    ctx.register_catalog_list(Arc::new(DynamicFileCatalog::new(catalogs, Arc::new(Paths::new(ctx)))));
+    Ok(())
+}
+
 #[derive(Debug)]
-pub(super) struct Paths {
+struct Paths {
     state: Weak<RwLock<SessionState>>,
     /// For folders and patterns.
     stock: DynamicListTableFactory,
 }
 
 impl Paths {
-    pub fn new(ctx: &SessionContext) -> Self {
+    fn new(ctx: &SessionContext) -> Self {
         let stock = DynamicListTableFactory::default();
         stock.session_store().with_state(ctx.state_weak_ref());
         Self { state: ctx.state_weak_ref(), stock }

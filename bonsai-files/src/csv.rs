@@ -7,24 +7,24 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, String
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 
-use super::cells::read_number;
-use super::columns::{Custom, Tally};
-use super::dialect::Dialect;
-use super::fault::{Attempt, Fault, quoted};
-use super::input::Input;
-use super::records::Records;
-use super::survey::{Request, Survey};
+use crate::cells::read_number;
+use crate::columns::{Custom, Tally};
+use crate::dialect::Dialect;
+use crate::fault::{Attempt, Fault, quoted};
+use crate::input::Input;
+use crate::records::Records;
+use crate::survey::{Request, Survey};
 
 const NAMES_OF_TOTALS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 
 #[derive(Debug)]
-pub(super) struct Layout {
+pub(crate) struct Layout {
     dialect: Dialect,
     decimal_separators: Vec<char>,
 }
 
 /// Adds to `notes` whatever its user may not expect.
-pub(super) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
+pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
     let (options, dialect) = (&input.options, Dialect::detect(input)?);
     let mut records = Records::open(input, dialect, "checking")?;
     let given = |cell| {
@@ -107,7 +107,7 @@ fn check_header(names: &[String], tallies: &[Tally]) -> Attempt<()> {
 }
 
 /// `send` gives false once no more is wanted.
-pub(super) fn read(
+pub(crate) fn read(
     input: &Input,
     file: &Schema,
     layout: &Layout,

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
-use bonsai_datafusion::internal::Progress;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::stats::Precision;
@@ -22,23 +21,23 @@ use datafusion::physical_expr::LexRequirement;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::options::{OWN, Options, Syntax};
-use super::source::TextSource;
-use super::survey::{Surveyor, merged};
+use crate::options::{OWN, Options, Syntax};
+use crate::source::TextSource;
+use crate::survey::{Surveyor, merged};
 
 #[derive(Debug)]
-pub(super) struct TextFormatFactory {
+pub(crate) struct TextFormatFactory {
     stock: Arc<dyn FileFormatFactory>,
     surveyor: Surveyor,
 }
 
 impl TextFormatFactory {
-    pub fn new(syntax: Syntax, progress: &Arc<Progress>) -> Self {
-        let stock: Arc<dyn FileFormatFactory> = match syntax {
+    pub fn new(surveyor: Surveyor) -> Self {
+        let stock: Arc<dyn FileFormatFactory> = match surveyor.syntax {
             Syntax::Csv => Arc::new(CsvFormatFactory::new()),
             Syntax::Json => Arc::new(JsonFormatFactory::new()),
         };
-        Self { stock, surveyor: Surveyor::new(syntax, progress) }
+        Self { stock, surveyor }
     }
 
     fn format(&self, stock: Arc<dyn FileFormat>, options: Options) -> Arc<dyn FileFormat> {

@@ -10,9 +10,9 @@ use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
 use serde::Deserialize;
 use serde_json::{Deserializer, Value};
 
-use super::fault::{Attempt, Fault};
-use super::input::{Input, Text};
-use super::survey::{Request, Survey};
+use crate::fault::{Attempt, Fault};
+use crate::input::{Input, Text};
+use crate::survey::{Request, Survey};
 
 struct Objects {
     text: Text,
@@ -75,7 +75,7 @@ impl Objects {
 }
 
 /// Adds to `notes` whatever its user may not expect.
-pub(super) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
+pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
     let (mut objects, mut failure, mut numeric) = (Objects::open(input, "checking")?, None, BTreeSet::new());
     let values = std::iter::from_fn(|| objects.next().map_err(|fault| failure = Some(fault)).ok().flatten())
         .inspect(|value| {
@@ -104,7 +104,7 @@ pub(super) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
 }
 
 /// `send` gives false once no more is wanted.
-pub(super) fn read(input: &Input, request: &Request, send: &dyn Fn(RecordBatch) -> bool) -> Attempt<()> {
+pub(crate) fn read(input: &Input, request: &Request, send: &dyn Fn(RecordBatch) -> bool) -> Attempt<()> {
     let builder = ReaderBuilder::new(Arc::clone(&request.schema)).with_batch_size(request.batch_size);
     let (mut objects, mut decoder) =
         (Objects::open(input, "reading")?, builder.with_coerce_primitive(true).build_decoder()?);

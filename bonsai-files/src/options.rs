@@ -6,13 +6,13 @@ use datafusion::common::{Result, config_datafusion_err};
 use encoding_rs::Encoding;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Syntax {
+pub(crate) enum Syntax {
     Csv,
     Json,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
-pub(super) struct Options {
+pub(crate) struct Options {
     pub encoding: Option<&'static Encoding>,
     pub delimiter: Option<u8>,
     pub has_header: Option<bool>,
@@ -23,7 +23,7 @@ pub(super) struct Options {
 }
 
 /// Those that DataFusion does not know.
-pub(super) const OWN: [&str; 4] =
+pub(crate) const OWN: [&str; 4] =
     ["format.encoding", "format.decimal_separator", "format.skip_rows", "format.skip_footer"];
 
 impl Options {
