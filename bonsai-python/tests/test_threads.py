@@ -1,0 +1,42 @@
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import bonsai_sql
+
+ENDLESS = "SELECT count(*) FROM t JOIN range(1000000000000) r ON t.x > r.value"
+
+
+def test_ctrl_c_cancels_a_query_while_other_threads_run(db):
+    # The timer's thread needs the GIL, and the query never ends by itself.
+    endless = db.sql(ENDLESS)
+    threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        endless.to_arrow()
+    assert db.sql("SELECT * FROM t").to_arrow().num_rows == 10_000
+
+
+def test_threads_share_a_connection(db):
+    db.sql("CREATE INDEX ON t (x)")
+
+    def count(limit):
+        return db.sql("SELECT id FROM t WHERE x < $1", [limit]).to_arrow().num_rows
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(count, range(20))) == [100 * limit for limit in range(20)]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_forked_process_gets_an_error_and_does_not_hang(db):
+    if (child := os.fork()) == 0:
+        signal.alarm(60)
+        try:
+            db.sql("SELECT 1")
+        except bonsai_sql.Error as error:
+            os._exit(0 if "spawn" in str(error) else 1)
+        finally:
+            os._exit(2)
+    assert os.waitpid(child, 0)[1] == 0
