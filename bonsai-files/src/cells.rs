@@ -8,8 +8,10 @@ use datafusion::arrow::datatypes::{Date32Type, TimestampSecondType};
 pub(crate) struct Forms {
     pub boolean: bool,
     pub date: bool,
-    /// A date is one too.
+    /// With no zone. A date is one too.
     pub timestamp: bool,
+    /// A timestamp with a zone.
+    pub instant: bool,
     /// As a number with a decimal point, and with a decimal comma.
     pub numbers: [Option<Number>; 2],
 }
@@ -17,6 +19,8 @@ pub(crate) struct Forms {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Number {
     Whole,
+    /// Whole, with more digits than a float keeps.
+    Long,
     Fraction,
 }
 
@@ -24,11 +28,15 @@ impl Forms {
     /// `cell` is trimmed.
     pub fn of(cell: &str) -> Self {
         let is_dated = matches!(cell.as_bytes(), [_, _, _, _, b'-', _, _, b'-', _, _, ..]);
+        let is_timed = is_dated && TimestampSecondType::parse(cell).is_some();
+        let has_zone =
+            is_timed && cell.bytes().skip(11).any(|byte| !byte.is_ascii_digit() && !b":.".contains(&byte));
         let with_point = read_number(cell, '.', &mut |_| {});
         Self {
             boolean: cell.eq_ignore_ascii_case("true") || cell.eq_ignore_ascii_case("false"),
             date: is_dated && cell.len() == 10 && Date32Type::parse(cell).is_some(),
-            timestamp: is_dated && TimestampSecondType::parse(cell).is_some(),
+            timestamp: is_timed && !has_zone,
+            instant: has_zone,
             numbers: [
                 with_point,
                 if cell.bytes().any(|byte| b".,".contains(&byte)) {
@@ -46,7 +54,11 @@ impl Forms {
             boolean: self.boolean && other.boolean,
             date: self.date && other.date,
             timestamp: self.timestamp && other.timestamp,
-            numbers: [0, 1].map(|at| Some(self.numbers[at]?.max(other.numbers[at]?))),
+            instant: self.instant && other.instant,
+            numbers: [0, 1].map(|at| match (self.numbers[at]?, other.numbers[at]?) {
+                (Number::Long, Number::Fraction) | (Number::Fraction, Number::Long) => None,
+                (own, theirs) => Some(own.max(theirs)),
+            }),
         }
     }
 
@@ -89,20 +101,24 @@ pub(crate) fn read_number(
             (whole.and_then(|whole| whole.checked_mul(1000)?.checked_add(group.parse().ok()?)), after);
     }
     if rest.is_empty() {
-        return (whole? <= i64::MAX.unsigned_abs() + u64::from(size != cell)).then_some(Number::Whole);
+        return (whole? <= i64::MAX.unsigned_abs() + u64::from(size != cell))
+            .then_some(if whole? > 1 << f64::MANTISSA_DIGITS { Number::Long } else { Number::Whole });
     }
     let (fraction, rest) = rest.strip_prefix(decimal_separator).map_or(("", rest), split_digits);
     let is_exponent = |text: &str| matches!(split_digits(text.strip_prefix(['+', '-']).unwrap_or(text)), (digits, "") if (1..=3).contains(&digits.len()));
     (first.len() + fraction.len() > 0
         && (rest.is_empty() || rest.strip_prefix(['e', 'E']).is_some_and(is_exponent)))
     .then_some(())?;
+    // A code such as 12e345 is beyond a float.
+    (rest.len() < 4 || format!("0{first}.{fraction}0{rest}").parse().is_ok_and(f64::is_finite))
+        .then_some(())?;
     [if fraction.is_empty() { "" } else { "." }, fraction, rest].into_iter().for_each(write);
     Some(Number::Fraction)
 }
 
-/// Whether it is a number with a sign of currency or per cent.
+/// Whether it is a number with a plus, or a sign of currency or per cent.
 pub(crate) fn has_unit(cell: &str) -> bool {
-    let bare = cell.trim_matches(|sign: char| "$€£¥₹%".contains(sign) || sign.is_whitespace());
+    let bare = cell.trim_matches(|sign: char| "+$€£¥₹%".contains(sign) || sign.is_whitespace());
     bare != cell && Forms::of(bare).is_number()
 }
 

@@ -53,7 +53,7 @@ impl Tally {
         self.typed += usize::from(!forms.is_only_text());
         if forms.is_only_text() {
             self.first_text.get_or_insert_with(|| (cell.to_owned(), row));
-        } else if forms.timestamp {
+        } else if forms.timestamp || forms.instant {
             let digits = cell
                 .split_once('.')
                 .map_or(0, |(_, rest)| rest.bytes().take_while(u8::is_ascii_digit).count());
@@ -91,16 +91,25 @@ impl Tally {
         })?;
         let units = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond, TimeUnit::Nanosecond];
         let data_type = match forms.numbers[usize::from(has_comma)] {
-            Some(Number::Whole) => DataType::Int64,
+            Some(Number::Whole | Number::Long) => DataType::Int64,
             Some(Number::Fraction) => DataType::Float64,
             None if forms.boolean => DataType::Boolean,
             None if forms.date => DataType::Date32,
-            None if forms.timestamp => {
-                DataType::Timestamp(units[self.second_digits.div_ceil(3).min(3)], None)
-            }
+            None if forms.timestamp || forms.instant => DataType::Timestamp(
+                units[self.second_digits.div_ceil(3).min(3)],
+                forms.instant.then(|| "+00:00".into()),
+            ),
             None => DataType::Utf8,
         };
         Ok((data_type, if has_comma { ',' } else { '.' }))
+    }
+
+    /// Whether nothing in the file shows that its points are decimal.
+    pub fn leaves_point_open(&self, custom: Custom) -> bool {
+        custom.declared.is_none()
+            && custom.shown == [false; 2]
+            && self.marked[0].is_some()
+            && !self.numbers().contains(&None)
     }
 
     /// `None` if that is ambiguous.
@@ -111,7 +120,9 @@ impl Tally {
             (_, [_, false]) => Some(false),
             _ if !points && !commas => Some(false),
             // Points alone may be those of an address or a version.
-            (_, [false, true]) if !commas => Some(shown[1]),
+            (_, [false, true]) if !commas => {
+                Some(shown[1] && self.marked[0].iter().all(|cell| cell.matches('.').count() != 3))
+            }
             // Between commas, '1,2' may as well be a list.
             (_, [false, true]) => (delimiter != b',').then_some(true),
             _ if shown[0] != shown[1] => Some(shown[1]),
@@ -129,9 +140,10 @@ impl Tally {
                 Fault::new(format!("{cause}, because row {row} has {}", quoted(cell)))
                     .settled_by(format!("null_value {}", quoted(cell))),
             ),
-            Some((cell, _)) if has_unit(cell) => {
-                Some(Fault::new(format!("{cause}, because numbers such as {} have a unit", quoted(cell))))
-            }
+            Some((cell, _)) if has_unit(cell) => Some(Fault::new(format!(
+                "{cause}, because numbers such as {} have a sign or a unit",
+                quoted(cell)
+            ))),
             Some((cell, _)) => may_be_date(cell).then(|| {
                 Fault::new(format!(
                     "{cause}; to_date reads a date such as {}, given its format",

@@ -7,7 +7,7 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, String
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 
-use crate::cells::read_number;
+use crate::cells::{Number, read_number};
 use crate::columns::{Custom, Tally};
 use crate::dialect::Dialect;
 use crate::fault::{Attempt, Fault, quoted};
@@ -20,21 +20,17 @@ const NAMES_OF_TOTALS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 #[derive(Debug)]
 pub(crate) struct Layout {
     dialect: Dialect,
-    decimal_separators: Vec<char>,
+    pub decimal_separators: Vec<char>,
+    /// A column whose points were taken to be decimal for want of any sign.
+    pub guessed_point: Option<String>,
 }
 
 /// Adds to `notes` whatever its user may not expect.
 pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
     let (options, dialect) = (&input.options, Dialect::detect(input)?);
     let mut records = Records::open(input, dialect, "checking")?;
-    let given = |cell| {
-        records
-            .value(cell)
-            .filter(|_| options.has_header != Some(false))
-            .unwrap_or_default()
-            .trim()
-            .to_owned()
-    };
+    let given =
+        |cell: &str| if options.has_header == Some(false) { String::new() } else { cell.trim().to_owned() };
     let mut names: Vec<String> = records.first.iter().map(given).collect();
     let named = names.iter().rposition(|name| !name.is_empty()).map_or(names.len(), |last| last + 1);
     let mut tallies: Vec<Tally> = names.iter().map(|_| Tally::default()).collect();
@@ -47,9 +43,12 @@ pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
         is_total = NAMES_OF_TOTALS.iter().any(|name| label.trim_end_matches(':').eq_ignore_ascii_case(name));
     }
     if is_total && options.skip_footer.is_none() {
-        return Err(
-            Fault::new("the last row may be a total; skip_footer 0 keeps it").settled_by("skip_footer 1")
-        );
+        let fault =
+            Fault::new("the last row may be a total; skip_footer 0 keeps it").settled_by("skip_footer 1");
+        if options.listed.is_none() {
+            return Err(fault);
+        }
+        notes.push(fault);
     }
     while names.len() > named && tallies.pop_if(|tally| tally.values == 0).is_some() {
         names.pop();
@@ -63,14 +62,20 @@ pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
         Vec::<Field>::new(),
         Vec::new(),
     );
-    for (number, (name, tally)) in (1..).zip(names.into_iter().zip(&tallies)) {
+    let mut guessed_point = None;
+    for (number, (name, tally)) in (1_usize..).zip(names.into_iter().zip(&tallies)) {
         let name = if name.is_empty() { format!("column_{number}") } else { name };
         if fields.iter().any(|field| *field.name() == name) {
             return Err(Fault::new(format!("two columns are called {}", quoted(&name)))
                 .settled_by("has_header false, skip_rows 1"));
         }
-        let (data_type, separator) = tally.decide(&name, custom)?;
-        notes.extend(tally.surprise(&name).filter(|_| data_type == DataType::Utf8));
+        let listed = options.listed.as_ref().and_then(|types| types.get(number - 1));
+        let (data_type, separator) = match listed {
+            Some(data_type) if !data_type.is_numeric() => (data_type.clone(), '.'),
+            _ => tally.decide(&name, custom)?,
+        };
+        notes.extend(tally.surprise(&name).filter(|_| listed.is_none() && data_type == DataType::Utf8));
+        guessed_point = guessed_point.or(tally.leaves_point_open(custom).then(|| name.clone()));
         fields.push(Field::new(name, data_type, true));
         decimal_separators.push(separator);
     }
@@ -85,16 +90,17 @@ pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
     Ok(Survey {
         schema: Schema::new(fields),
         rows: records.rows,
-        layout: Some(Layout { dialect, decimal_separators }),
+        layout: Some(Layout { dialect, decimal_separators, guessed_point }),
     })
 }
 
 fn check_header(names: &[String], tallies: &[Tally]) -> Attempt<()> {
     let mut fits = names.iter().zip(tallies).filter_map(|(name, tally)| tally.could_hold(name)).peekable();
     if fits.peek().is_some() && fits.all(|fits| fits) {
-        return Err(
-            Fault::new("the first row may be a header, or may be data").settled_by("has_header false")
-        );
+        return Err(Fault::new(
+            "the first row may be a header, as has_header true would say, or may be data",
+        )
+        .settled_by("has_header false"));
     }
     // A frame's index has no name.
     match (1..names.len()).find(|&at| names[at].is_empty() && tallies[at].values > 0) {
@@ -131,14 +137,20 @@ pub(crate) fn read(
                 };
                 number.clear();
                 let (wanted, separator) = (field.data_type(), layout.decimal_separators[place]);
-                builder.append_option(match value.trim() {
-                    _ if wanted.is_string() => Some(value),
-                    cell if wanted.is_numeric()
-                        && read_number(cell, separator, &mut |piece| number += piece).is_some() =>
-                    {
-                        Some(&number)
+                let cell = value.trim();
+                let form =
+                    wanted.is_numeric().then(|| read_number(cell, separator, &mut |piece| number += piece));
+                builder.append_option(match form.flatten() {
+                    Some(Number::Long) if wanted.is_floating() && request.positions.is_none() => {
+                        let cause = format!(
+                            "column {} has fractions in another file, and {cell} would be rounded",
+                            field.name()
+                        );
+                        return Err(Fault::new(cause));
                     }
-                    cell => Some(cell).filter(|cell| !cell.is_empty()),
+                    Some(_) => Some(number.as_str()),
+                    None if wanted.is_string() => Some(value),
+                    None => Some(cell).filter(|cell| !cell.is_empty()),
                 });
             }
         }
@@ -159,6 +171,9 @@ pub(crate) fn read(
 }
 
 fn convert(texts: ArrayRef, field: &FieldRef) -> Attempt<ArrayRef> {
+    if field.data_type().is_binary() {
+        return Err(Fault::new(format!("column {} is binary, which CSV cannot hold", field.name())));
+    }
     let strict = CastOptions { safe: false, ..CastOptions::default() };
     cast_with_options(&texts, field.data_type(), &strict)
         .map_err(|error| Fault::new(format!("column {}: {error}", field.name())))

@@ -6,6 +6,7 @@ use datafusion::arrow::error::ArrowError;
 
 use crate::decode::Undecodable;
 use crate::options::Syntax;
+use crate::quotes::BadQuote;
 
 const LONGEST_QUOTE: usize = 40;
 
@@ -49,6 +50,9 @@ pub(crate) fn quoted(cell: &str) -> String {
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
+        if error.get_ref().is_some_and(|cause| cause.is::<BadQuote>()) {
+            return Self::new(error).settled_by("quote ''");
+        }
         match error.get_ref().and_then(|cause| cause.downcast_ref::<Undecodable>()) {
             Some(cause) => Self::new(cause).settled_by(format!("encoding '{}'", cause.likely.name())),
             None => Self::new(error),

@@ -21,9 +21,10 @@ use datafusion::physical_expr::LexRequirement;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use crate::merge::schema_of;
 use crate::options::{OWN, Options, Syntax};
 use crate::source::TextSource;
-use crate::survey::{Surveyor, merged};
+use crate::survey::Surveyor;
 
 #[derive(Debug)]
 pub(crate) struct TextFormatFactory {
@@ -63,7 +64,7 @@ impl FileFormatFactory for TextFormatFactory {
         options.has_header =
             options.has_header.or((!state.config_options().catalog.has_header).then_some(false));
         let mut known = given.clone();
-        known.retain(|key, _| !OWN.contains(&key.as_str()));
+        known.retain(|key, _| !(OWN.contains(&key.as_str()) || key == "format.quote"));
         known
             .get_mut("format.delimiter")
             .into_iter()
@@ -84,6 +85,14 @@ struct TextFormat {
     has_inferred: AtomicBool,
 }
 
+impl TextFormat {
+    fn surveyor_for(&self, schema: &SchemaRef) -> Surveyor {
+        let types = || schema.fields().iter().map(|field| field.data_type().clone()).collect();
+        let listed = (!self.has_inferred.load(Ordering::Relaxed)).then(types);
+        self.surveyor.with(Options { listed, ..self.surveyor.options.clone() })
+    }
+}
+
 #[async_trait]
 impl FileFormat for TextFormat {
     async fn infer_schema(
@@ -99,7 +108,7 @@ impl FileFormat for TextFormat {
         let surveys: Vec<_> = files.iter().map(|file| self.surveyor.survey(file)).collect();
         let surveys: Vec<_> =
             stream::iter(surveys).buffered(state.config().target_partitions().max(1)).try_collect().await?;
-        merged(surveys.iter().map(|survey| &survey.schema)).map(Arc::new)
+        schema_of(&surveys).map(Arc::new)
     }
 
     async fn infer_stats(
@@ -109,7 +118,7 @@ impl FileFormat for TextFormat {
         schema: SchemaRef,
         file: &ObjectMeta,
     ) -> Result<Statistics> {
-        let rows = if file.size == 0 { 0 } else { self.surveyor.survey(file).await?.rows };
+        let rows = if file.size == 0 { 0 } else { self.surveyor_for(&schema).survey(file).await?.rows };
         Ok(Statistics::new_unknown(&schema).with_num_rows(Precision::Exact(rows)))
     }
 
@@ -122,7 +131,7 @@ impl FileFormat for TextFormat {
     }
 
     fn file_source(&self, table: TableSchema) -> Arc<dyn FileSource> {
-        Arc::new(TextSource::new(self.surveyor.clone(), table, self.has_inferred.load(Ordering::Relaxed)))
+        Arc::new(TextSource::new(self.surveyor_for(table.file_schema()), table))
     }
 
     async fn create_writer_physical_plan(
@@ -132,10 +141,9 @@ impl FileFormat for TextFormat {
         config: FileSinkConfig,
         order: Option<LexRequirement>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Options { encoding, decimal_separator, skip_rows, skip_footer, .. } = self.surveyor.options;
-        if encoding.is_some() || decimal_separator.is_some() || skip_rows.or(skip_footer).is_some() {
+        if self.surveyor.options.are_only_for_reading() {
             return plan_err!(
-                "the options encoding, decimal_separator, skip_rows and skip_footer are only for reading"
+                "files are written only as UTF-8, with quotes and decimal points, and with no rows to skip"
             );
         }
         self.stock.create_writer_physical_plan(input, state, config, order).await

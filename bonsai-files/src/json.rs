@@ -1,14 +1,14 @@
 //! Surveys a JSON file, and reads it. It holds objects one after another, or one array of them.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::io::BufRead;
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
 use datafusion::arrow::json::ReaderBuilder;
 use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
-use serde::Deserialize;
-use serde_json::{Deserializer, Value};
+use serde_json::Value;
 
 use crate::fault::{Attempt, Fault};
 use crate::input::{Input, Text};
@@ -18,11 +18,13 @@ struct Objects {
     text: Text,
     is_in_array: bool,
     count: usize,
+    /// The text of the last one.
+    latest: Vec<u8>,
 }
 
 impl Objects {
     fn open(input: &Input, doing: &str) -> Attempt<Self> {
-        let mut objects = Self { text: input.open(doing)?, is_in_array: false, count: 0 };
+        let mut objects = Self { text: input.open(doing)?, is_in_array: false, count: 0, latest: Vec::new() };
         objects.is_in_array = objects.takes(b'[')?;
         Ok(objects)
     }
@@ -42,7 +44,8 @@ impl Objects {
         Ok(is_next)
     }
 
-    fn next(&mut self) -> Attempt<Option<Value>> {
+    /// False at the end.
+    fn advance(&mut self) -> Attempt<bool> {
         let number = self.count + 1;
         if self.is_in_array {
             let is_parted = self.count == 0 || self.takes(b',')?;
@@ -56,7 +59,7 @@ impl Objects {
             }
         }
         match self.peek()? {
-            None => return Ok(None),
+            None => return Ok(false),
             Some(b'{') => self.count += 1,
             Some(other) => {
                 return Err(Fault::new(format!(
@@ -65,42 +68,99 @@ impl Objects {
                 )));
             }
         }
-        Value::deserialize(&mut Deserializer::from_reader(&mut self.text)).map(Some).map_err(|error| {
-            match error.is_io() {
-                true => std::io::Error::from(error).into(),
-                false => Fault::new(format!("object {number} is not valid JSON: {error} of it")),
+        self.take_object().map(|()| true)
+    }
+
+    /// Arrow gets the text itself, since a parsed number has lost digits.
+    fn take_object(&mut self) -> Attempt<()> {
+        let (mut depth, mut is_in_string, mut is_escaped) = (0_usize, false, false);
+        self.latest.clear();
+        loop {
+            let bytes = self.text.fill_buf()?;
+            let end = bytes.iter().position(|&byte| {
+                match byte {
+                    _ if is_escaped => is_escaped = false,
+                    b'\\' => is_escaped = is_in_string,
+                    b'"' => is_in_string = !is_in_string,
+                    b'{' if !is_in_string => depth += 1,
+                    b'}' if !is_in_string => depth -= 1,
+                    _ => {}
+                }
+                depth == 0
+            });
+            let count = end.map_or(bytes.len(), |end| end + 1);
+            self.latest.extend(&bytes[..count]);
+            self.text.consume(count);
+            if end.is_some() || count == 0 {
+                return Ok(());
             }
-        })
+        }
+    }
+
+    fn parse_next(&mut self) -> Attempt<Option<Value>> {
+        let parsed = self.advance()?.then(|| serde_json::from_slice(&self.latest)).transpose();
+        parsed.map_err(|error| Fault::new(format!("object {} is not valid JSON: {error} of it", self.count)))
+    }
+}
+
+/// Makes `value` one from which Arrow infers a type that loses nothing. `text` holds it.
+fn prepare(value: &mut Value, text: &[u8]) {
+    match value {
+        Value::Array(items) => {
+            items.retain(|item| !item.is_null());
+            items.iter_mut().for_each(|item| prepare(item, text));
+        }
+        Value::Object(fields) => fields.values_mut().for_each(|field| prepare(field, text)),
+        Value::Number(number)
+            if !number.is_i64() && number.as_f64().is_some_and(|number| number.abs() >= i64::MAX as f64) =>
+        {
+            let is_written_whole = text
+                .split(|byte| !byte.is_ascii_digit())
+                .any(|digits| digits.len() > i64::MAX.ilog10() as usize);
+            if is_written_whole {
+                *value = Value::String(String::new());
+            }
+        }
+        _ => {}
     }
 }
 
 /// Adds to `notes` whatever its user may not expect.
 pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
-    let (mut objects, mut failure, mut numeric) = (Objects::open(input, "checking")?, None, BTreeSet::new());
-    let values = std::iter::from_fn(|| objects.next().map_err(|fault| failure = Some(fault)).ok().flatten())
-        .inspect(|value| {
-            for (key, _) in value.as_object().into_iter().flatten().filter(|(_, value)| value.is_number()) {
-                if !numeric.contains(key) {
-                    numeric.insert(key.clone());
-                }
-            }
-        });
-    let schema = infer_json_schema_from_iterator(values.map(Ok));
-    let schema = failure.map_or(schema.map_err(Fault::from), Err)?;
-    if schema.fields().is_empty() {
-        return Err(Fault::new("there is no object with a key"));
+    let (mut objects, mut failure) = (Objects::open(input, "checking")?, None);
+    if input.options.listed.is_some() {
+        while objects.parse_next()?.is_some() {}
+        return Ok(Survey { schema: Schema::empty(), rows: objects.count, layout: None });
     }
-    let mixed = schema
-        .fields()
-        .iter()
-        .filter(|field| field.data_type().is_string() && numeric.contains(field.name()));
-    notes.extend(mixed.map(|field| {
-        Fault::new(format!(
-            "column {} is read as text, because only some of its values are numbers",
-            field.name()
-        ))
-    }));
-    Ok(Survey { schema, rows: objects.count, layout: None })
+    // For each key with a number, whether one is whole and has more digits than a float keeps.
+    let mut numeric = BTreeMap::<String, bool>::new();
+    let values = std::iter::from_fn(|| {
+        let mut value = objects.parse_next().map_err(|fault| failure = Some(fault)).ok()??;
+        for (key, value) in value.as_object().into_iter().flatten().filter(|(_, value)| value.is_number()) {
+            let is_long =
+                value.as_i64().is_some_and(|whole| whole.unsigned_abs() > 1 << f64::MANTISSA_DIGITS);
+            if is_long || !numeric.contains_key(key) {
+                numeric.insert(key.clone(), is_long);
+            }
+        }
+        prepare(&mut value, &objects.latest);
+        Some(Ok(value))
+    });
+    let schema = infer_json_schema_from_iterator(values);
+    let mut fields = Vec::new();
+    for field in failure.map_or(schema.map_err(Fault::from), Err)?.fields() {
+        let (name, data_type) = (field.name(), field.data_type());
+        let is_text = numeric
+            .get(name)
+            .is_some_and(|&is_long| data_type.is_string() || is_long && data_type.is_floating());
+        notes.extend(is_text.then(|| {
+            Fault::new(format!(
+                "column {name} is read as text, because no type of number holds all of its values"
+            ))
+        }));
+        fields.push(Field::new(name, if is_text { DataType::Utf8 } else { data_type.clone() }, true));
+    }
+    Ok(Survey { schema: Schema::new(fields), rows: objects.count, layout: None })
 }
 
 /// `send` gives false once no more is wanted.
@@ -109,10 +169,8 @@ pub(crate) fn read(input: &Input, request: &Request, send: &dyn Fn(RecordBatch) 
     let (mut objects, mut decoder) =
         (Objects::open(input, "reading")?, builder.with_coerce_primitive(true).build_decoder()?);
     loop {
-        while decoder.len() < request.batch_size
-            && let Some(value) = objects.next()?
-        {
-            decoder.serialize(&[value])?;
+        while decoder.len() < request.batch_size && objects.advance()? {
+            decoder.decode(&objects.latest)?;
         }
         if !decoder.flush()?.is_some_and(send) {
             return Ok(());

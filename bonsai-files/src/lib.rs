@@ -4,9 +4,10 @@
 //! | --- | --- |
 //! | `paths`, `format`, `options`, `source` | Make tables of files, for DataFusion |
 //! | `input`, `decode` | Decompress and decode |
-//! | `dialect`, `records` | Find a CSV file's delimiter and header, and then its rows |
+//! | `dialect`, `quotes`, `records` | Find a CSV file's delimiter and header, and then its rows |
 //! | `cells`, `columns` | Find what a cell can be, and so a column's type |
 //! | `csv`, `json`, `survey` | *Survey* a whole file, and then read it |
+//! | `merge` | Makes one schema of several files' |
 
 mod cells;
 mod columns;
@@ -17,8 +18,10 @@ mod fault;
 mod format;
 mod input;
 mod json;
+mod merge;
 mod options;
 mod paths;
+mod quotes;
 mod records;
 mod source;
 mod survey;

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, config_datafusion_err};
 use encoding_rs::Encoding;
 
@@ -20,6 +21,10 @@ pub(crate) struct Options {
     pub skip_rows: Option<usize>,
     pub skip_footer: Option<usize>,
     pub null_value: Option<String>,
+    /// Whether a quote is a character like any other.
+    pub lacks_quotes: bool,
+    /// The types of the table's columns, if they are listed.
+    pub listed: Option<Vec<DataType>>,
 }
 
 /// Those that DataFusion does not know.
@@ -56,10 +61,19 @@ impl Options {
                 ("decimal_separator", _) => return Err(invalid("'.' or ','")),
                 ("skip_rows", _) => options.skip_rows = count()?,
                 ("skip_footer", _) => options.skip_footer = count()?,
+                ("quote", b"") => options.lacks_quotes = true,
                 ("null_value", _) => options.null_value = Some(value.clone()),
                 _ => return Ok(None),
             }
         }
         Ok(Some(options))
+    }
+
+    /// Whether what DataFusion writes would be misread with them.
+    pub fn are_only_for_reading(&self) -> bool {
+        self.encoding.is_some_and(|encoding| encoding != encoding_rs::UTF_8)
+            || self.decimal_separator == Some(',')
+            || self.skip_rows.max(self.skip_footer) > Some(0)
+            || self.lacks_quotes
     }
 }

@@ -1,23 +1,20 @@
 //! A CSV file's header and rows, without what lies round them.
 
 use std::collections::VecDeque;
-use std::io::{Chain, Read};
 
 use csv::StringRecord;
 
-use crate::dialect::{Dialect, is_blank, splitter};
+use crate::dialect::{Dialect, is_blank};
 use crate::fault::{Attempt, Fault};
 use crate::input::{Input, Text};
-
-/// It follows the text. The splitter takes a quote that is never closed to run to the end, and so swallows this.
-const END: &str = "\n\0end\0";
+use crate::quotes::Tidied;
 
 pub(crate) struct Records {
-    splitter: csv::Reader<Chain<Text, &'static [u8]>>,
+    splitter: csv::Reader<Tidied<Text>>,
     /// The first row, whether or not it is a header.
     pub first: StringRecord,
-    /// Whether there are spaces round the header's names, and so round every value.
-    is_padded: bool,
+    /// In a table that lists its columns, a row may be all NULL.
+    keeps_empty_rows: bool,
     null_value: Option<String>,
     /// Rows wait here until it is known that they are not the footer.
     waiting: VecDeque<StringRecord>,
@@ -30,9 +27,9 @@ pub(crate) struct Records {
 impl Records {
     pub fn open(input: &Input, dialect: Dialect, doing: &str) -> Attempt<Self> {
         let mut records = Self {
-            splitter: splitter(dialect.open(input, doing)?.chain(END.as_bytes()), dialect.delimiter),
+            splitter: dialect.open(input, doing)?,
             first: StringRecord::new(),
-            is_padded: false,
+            keeps_empty_rows: input.options.listed.is_some() && input.options.has_header == Some(false),
             null_value: input.options.null_value.clone(),
             waiting: VecDeque::new(),
             footer_rows: input.options.skip_footer.unwrap_or(0),
@@ -47,10 +44,8 @@ impl Records {
         }
         if input.options.has_header == Some(false) {
             records.waiting.push_back(first.clone());
-        } else {
-            records.is_padded = first.iter().any(|name| name != name.trim());
         }
-        Ok(Self { first, empty_rows: 0, ..records })
+        Ok(Self { first, keeps_empty_rows: input.options.listed.is_some(), empty_rows: 0, ..records })
     }
 
     /// False at the end. A row has a cell for each of the first `columns`, and nothing beyond.
@@ -80,26 +75,22 @@ impl Records {
 
     /// `None` for NULL.
     pub fn value<'a>(&self, cell: &'a str) -> Option<&'a str> {
-        // After a space, the splitter does not see quotes as quotes.
-        let unquoted =
-            |cell: &'a str| cell.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(cell);
-        let value = if self.is_padded && cell != cell.trim() { unquoted(cell.trim()) } else { cell };
-        (!value.is_empty() && self.null_value.as_deref() != Some(value.trim())).then_some(value)
+        (!cell.is_empty() && self.null_value.as_deref() != Some(cell.trim())).then_some(cell)
     }
 
     fn read(&mut self, row: &mut StringRecord) -> Attempt<bool> {
-        while self.splitter.read_record(row)? && row.as_slice() != &END[1..] {
-            if row.as_slice().ends_with(END) {
-                return Err(Fault::new(format!(
-                    "a quote in row {} is never closed",
-                    self.rows + self.waiting.len() + 1
-                )));
+        while self.splitter.read_record(row)? {
+            let is_alone = self.first.len() == 1;
+            if is_alone {
+                // The splitter skips an empty line, which may be how a single column says NULL.
+                let lines = row.position().map_or(0, |start| self.splitter.position().line() - start.line());
+                self.empty_rows += (lines as usize).saturating_sub(1 + row.as_slice().matches('\n').count());
             }
-            // A single column has no other way to write NULL than as two quotes.
-            if !is_blank(row) || self.first.len() == 1 && row.as_slice().is_empty() {
+            let is_wanted = self.keeps_empty_rows && (row.len() == self.first.len() || self.first.is_empty());
+            if !is_blank(row) || is_wanted || is_alone && row.as_slice().is_empty() {
                 return Ok(true);
             }
-            self.empty_rows += usize::from(row.len() > 1);
+            self.empty_rows += usize::from(row.len() > 1 || is_alone);
         }
         Ok(false)
     }

@@ -22,16 +22,15 @@ use crate::survey::{Request, Surveyor};
 pub(crate) struct TextSource {
     surveyor: Surveyor,
     table: TableSchema,
-    goes_by_name: bool,
     projection: SplitProjection,
     batch_size: usize,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl TextSource {
-    pub fn new(surveyor: Surveyor, table: TableSchema, goes_by_name: bool) -> Self {
+    pub fn new(surveyor: Surveyor, table: TableSchema) -> Self {
         let (projection, metrics) = (SplitProjection::unprojected(&table), ExecutionPlanMetricsSet::new());
-        Self { surveyor, table, goes_by_name, projection, batch_size: 1, metrics }
+        Self { surveyor, table, projection, batch_size: 1, metrics }
     }
 }
 
@@ -43,7 +42,7 @@ impl FileSource for TextSource {
         _: usize,
     ) -> Result<Arc<dyn FileOpener>> {
         let (all, wanted) = (self.table.file_schema(), &self.projection.file_indices);
-        let positions = (!self.goes_by_name).then(|| (all.fields().len(), wanted.clone()));
+        let positions = self.surveyor.options.listed.is_some().then(|| (all.fields().len(), wanted.clone()));
         let request =
             Request { schema: Arc::new(all.project(wanted)?), positions, batch_size: self.batch_size };
         ProjectionOpener::try_new(

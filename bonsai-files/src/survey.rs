@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use bonsai_datafusion::internal::Progress;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::object_store::ObjectMeta;
@@ -135,28 +135,4 @@ impl Surveyor {
         }
         Ok(stream.build())
     }
-}
-
-/// Columns of the same name become one, of a type that holds the values of both.
-pub(crate) fn merged<'a>(schemas: impl Iterator<Item = &'a Schema>) -> Result<Schema> {
-    use DataType::*;
-    let mut fields: Vec<Field> = Vec::new();
-    for field in schemas.flat_map(Schema::fields) {
-        let Some(known) = fields.iter_mut().find(|known| known.name() == field.name()) else {
-            fields.push(Field::clone(field));
-            continue;
-        };
-        let (a, b) = (known.data_type().clone(), field.data_type().clone());
-        match (a.clone().min(b.clone()), a.max(b)) {
-            (a, b) if a == b => {}
-            (Null, wider)
-            | (Int64, wider @ Float64)
-            | (Timestamp(..), wider @ Timestamp(..))
-            | (wider @ Timestamp(..), Date32) => known.set_data_type(wider),
-            (a, b) if a.is_nested() || b.is_nested() => known.try_merge(field)?,
-            _ => known.set_data_type(Utf8),
-        }
-    }
-    fields.iter_mut().filter(|field| field.data_type().is_null()).for_each(|field| field.set_data_type(Utf8));
-    Ok(Schema::new(fields))
 }

@@ -81,7 +81,7 @@ fn each_way_of_saving_csv_gives_the_clean_files_rows() {
 
 #[test]
 fn what_is_ambiguous_names_its_cause_and_an_option_that_settles_it() {
-    let cases: [(Vec<u8>, &str, &str, &str); 7] = [
+    let cases: [(Vec<u8>, &str, &str, &str); 9] = [
         (latin1(CSV), "line 2 is not valid UTF-8", "encoding 'windows-1252'", ROWS),
         (
             "a;b\n1.234;x\n".into(),
@@ -100,6 +100,18 @@ fn what_is_ambiguous_names_its_cause_and_an_option_that_settles_it() {
             "the delimiter could be",
             "delimiter ';'",
             "{\"a,b\":\"x,y\",\"c\":\"z\"}\n",
+        ),
+        (
+            "tags\na\nb|c\nd|e\n".into(),
+            "or a title",
+            "has_header true",
+            "{\"tags\":\"a\"}\n{\"tags\":\"b|c\"}\n{\"tags\":\"d|e\"}\n",
+        ),
+        (
+            "a\n\"5 inch\n\"6 inch\n".into(),
+            "starts with a quote on line 2",
+            "quote ''",
+            "{\"a\":\"\\\"5 inch\"}\n{\"a\":\"\\\"6 inch\"}\n",
         ),
         ("1\n2\n".into(), "may be a header", "has_header false", "{\"column_1\":1}\n{\"column_1\":2}\n"),
         (format!("{CSV}Total,,1246.75,\n").into(), "may be a total", "skip_footer 1", ROWS),
@@ -128,7 +140,7 @@ fn a_columns_type_comes_from_all_of_its_rows_and_loses_nothing() {
     );
     assert_eq!(read_with("null_value 'n/a'", "n\n1\nn/a\n"), "{\"n\":1}\n{\"n\":null}\n");
 
-    assert!(read("t.csv", "price\n$1.50\n").err.contains("numbers such as '$1.50' have a unit"));
+    assert!(read("t.csv", "price\n$1.50\n").err.contains("numbers such as '$1.50' have a sign or a unit"));
     let texts = read("t.csv", "zip,big,host,padded\n00123,9223372036854775808,192.168.100.200, x \n");
     assert_eq!(
         texts.out,
@@ -169,7 +181,7 @@ fn each_way_of_saving_json_gives_the_clean_files_rows() {
 #[test]
 fn a_broken_file_is_refused_by_its_cause() {
     let cases: [(&str, Vec<u8>, &str); 8] = [
-        ("t.csv", "a,b\n1,\"x\n2,y\n".into(), "a quote in row 1 is never closed"),
+        ("t.csv", "a,b\n1,\"x\n2,y\n".into(), "a quote on line 2 is never closed"),
         ("t.csv", "a,a\n1,x\n".into(), "two columns are called 'a'"),
         ("t.csv", Vec::new(), "it is empty"),
         ("t.csv", "PK\x03\x04".into(), "a zip archive or a workbook"),
@@ -201,5 +213,76 @@ fn a_script_may_have_a_byte_order_mark_and_crlf() {
     let script = "\u{feff}-- a note\r\nSELECT 'é'\r\n  AS a;\r\n";
     for bytes in [script.into(), utf16(script, u16::to_le_bytes)] {
         assert_eq!(bonsai(&["-q", "--format", "csv"], bytes).out, "a\né\n");
+    }
+}
+
+#[test]
+fn no_value_is_changed_or_dropped_in_silence() {
+    for (name, text, row, note) in [
+        ("t.csv", "ip;v\n192.168.100.200;1,5\n", r#"{"ip":"192.168.100.200","v":1.5}"#, "read as text"),
+        ("t.csv", "n\n9007199254740993\n1.5\n", r#"{"n":"9007199254740993"}"#, "read as text"),
+        ("t.csv", "code\n12e345\n", r#"{"code":"12e345"}"#, ""),
+        ("t.csv", "at\n2024-01-01T10:00:00+01:00\n", r#"{"at":"2024-01-01T09:00:00Z"}"#, ""),
+        (
+            "t.csv",
+            "at\n2024-01-01T10:00:00Z\n2024-01-01T10:00:00\n",
+            r#"{"at":"2024-01-01T10:00:00Z"}"#,
+            "read as text",
+        ),
+        ("t.csv", "a, b\n1 , \" x, y \" \n", r#"{"a":1,"b":" x, y "}"#, ""),
+        ("t.csv", "\"a\",\"b \"\n1, x\n", r#"{"a":1,"b":" x"}"#, ""),
+        ("t.csv", "a,b\nw,x,\ny,z,\n", r#"{"a":"w","b":"x"}"#, ""),
+        ("t.csv", "sep=;\ra;b\r1;2\r", r#"{"a":1,"b":2}"#, ""),
+        ("t.csv", "a\r\n1\r\n\r\n2\r\n", r#"{"a":1}"#, "skipped: 1"),
+        ("t.json", r#"{"id":12345678901234567891}"#, r#"{"id":"12345678901234567891"}"#, "read as text"),
+        ("t.json", r#"{"n":9007199254740993}{"n":0.5}"#, r#"{"n":"9007199254740993"}"#, "read as text"),
+        ("t.json", r#"{"a":[{"x":"}\""},null]}"#, r#"{"a":[{"x":"}\""},null]}"#, ""),
+    ] {
+        let Finished { out, err, .. } = read(name, text);
+        assert!(
+            out.lines().next() == Some(row) && err.contains(note) && err.is_empty() == note.is_empty(),
+            "{text}\n{out}{err}"
+        );
+    }
+}
+
+#[test]
+fn a_table_that_lists_its_columns_gives_back_what_was_inserted() {
+    let rows = [
+        "(NULL, NULL, NULL)",
+        "('u\tv', '1,5', 1), ('p\tq', 'a;b', 2)",
+        "('Total', ' ', 1234567890123456789.0123456789)",
+    ];
+    for (format, options) in [("CSV", ""), ("CSV", "OPTIONS (has_header false)"), ("JSON", "")] {
+        let folder = TempDir::new().unwrap();
+        let files = format!("STORED AS {format} LOCATION '{}/' {options}", folder.path().display());
+        let [stored, in_memory] = [("EXTERNAL", files.as_str()), ("", "")].map(|(kind, place)| {
+            let inserts = rows.map(|rows| format!("INSERT INTO t VALUES {rows};")).concat();
+            let table = format!("CREATE {kind} TABLE t (a TEXT, b TEXT, c DECIMAL(38, 10)) {place}");
+            let exact = "SET datafusion.sql_parser.parse_float_as_decimal = true";
+            bonsai(
+                &["-q", "--format", "ndjson"],
+                format!("{exact}; {table}; {inserts} SELECT * FROM t ORDER BY a"),
+            )
+            .out
+        });
+        assert!(stored == in_memory && stored.contains("Total"), "{stored}{in_memory}");
+    }
+}
+
+#[test]
+fn the_files_of_a_table_agree_or_are_refused() {
+    for (ending, texts, expected) in [
+        ("json", [r#"{"s":{"x":1}}"#, r#"{"s":{"x":1.5}}"#, "[]"], r#"{"s":{"x":1.0}}"#),
+        ("csv", ["a\tb\n1,5\tx\n", "a\tb\n1.500\tx\n", "a\tb\n"], "decimal_separator"),
+        ("csv", ["a\n0.5\n", "a\n9007199254740993\n", "a\n"], "would be rounded"),
+    ] {
+        let folder = TempDir::new().unwrap();
+        for (number, text) in texts.into_iter().enumerate() {
+            std::fs::write(folder.path().join(format!("{number}.{ending}")), text).unwrap();
+        }
+        let sql = format!("SELECT * FROM '{}/*.{ending}'", folder.path().display());
+        let Finished { out, err, .. } = bonsai(&["-q", "--format", "ndjson"], sql);
+        assert!(out.contains(expected) || err.contains(expected), "{out}{err}");
     }
 }

@@ -91,7 +91,7 @@ impl Watch {
         let changed = if let Some(memory) = table.downcast_ref::<MemTable>() {
             batches_if_changed(memory, latest.as_deref(), session).await?.map(|source| (source, Vec::new()))
         } else if let Some(listing) = table.downcast_ref::<ListingTable>() {
-            self.files_if_changed(listing, latest.as_deref(), session).await?
+            self.files_if_changed(listing, latest, session).await?
         } else {
             return not_impl_err!(
                 "'{0}' is neither in memory nor in files, so its changes cannot be seen; \
@@ -113,7 +113,7 @@ impl Watch {
     async fn files_if_changed(
         &self,
         table: &ListingTable,
-        latest: Option<&Contents>,
+        latest: &mut Option<Arc<Contents>>,
         session: &dyn Session,
     ) -> Result<Option<(MemorySourceConfig, Vec<Arc<LoadedFile>>)>> {
         // DataFusion keeps a folder's list of files for ever.
@@ -137,15 +137,20 @@ impl Watch {
             config.iter().flat_map(|config| &config.file_groups).flat_map(FileGroup::iter).collect();
         listed.sort_by_key(|file| file.path());
         let metas = listed.iter().map(|file| &file.object_meta);
-        if latest.is_some_and(|latest| latest.files.iter().map(|file| &file.meta).eq(metas)) {
+        if latest.as_ref().is_some_and(|latest| latest.files.iter().map(|file| &file.meta).eq(metas)) {
             return Ok(None);
         }
-        let loaded: HashMap<_, _> =
-            latest.iter().flat_map(|latest| &latest.files).map(|file| (&file.meta.location, file)).collect();
-        let mut files = Vec::new();
-        for (config, file) in config.into_iter().cycle().zip(&listed) {
-            files.push(match loaded.get(file.path()).filter(|known| known.meta == file.object_meta) {
-                Some(&known) => Arc::clone(known),
+        // The copies of changed files give their memory back before any is read.
+        let known = latest.take().into_iter().flat_map(|latest| latest.files.clone());
+        let mut known: HashMap<_, _> = known.map(|file| (file.meta.location.clone(), file)).collect();
+        let unchanged = listed
+            .iter()
+            .map(|file| known.remove(file.path()).filter(|known| known.meta == file.object_meta));
+        let (unchanged, mut files): (Vec<_>, _) = (unchanged.collect(), Vec::new());
+        drop(known);
+        for ((config, file), unchanged) in config.into_iter().cycle().zip(&listed).zip(unchanged) {
+            files.push(match unchanged {
+                Some(known) => known,
                 None => {
                     let _step =
                         self.progress.step(format!("Reading file {} of {}", files.len() + 1, listed.len()));

@@ -36,27 +36,34 @@ fn hash(batch: &RecordBatch) -> u64 {
 pub(super) struct BatchSet<'a> {
     batches: Vec<&'a RecordBatch>,
     is_claimed: Vec<bool>,
-    places: HashTable<usize>,
+    /// For each distinct batch, one of its places, and the last that is yet to be claimed.
+    places: HashTable<(usize, Option<usize>)>,
+    /// For each place, the one before it that has the same batch.
+    earlier: Vec<Option<usize>>,
 }
 
 impl<'a> BatchSet<'a> {
     pub fn new(batches: impl Iterator<Item = &'a RecordBatch>) -> Self {
         let batches: Vec<_> = batches.collect();
-        let mut places = HashTable::with_capacity(batches.len());
-        for (place, batch) in batches.iter().enumerate() {
-            places.insert_unique(hash(batch), place, |&place| hash(batches[place]));
-        }
-        Self { is_claimed: vec![false; batches.len()], batches, places }
+        let mut places: HashTable<(usize, Option<usize>)> = HashTable::with_capacity(batches.len());
+        let enter = |(place, batch): (usize, &&RecordBatch)| {
+            let is_twin = |&(known, _): &(usize, _)| is_same(batches[known], batch);
+            let entry = places.entry(hash(batch), is_twin, |&(known, _)| hash(batches[known]));
+            entry.or_insert((place, None)).into_mut().1.replace(place)
+        };
+        let earlier = batches.iter().enumerate().map(enter).collect();
+        Self { is_claimed: vec![false; batches.len()], batches, places, earlier }
     }
 
     pub fn claim(&mut self, batch: &RecordBatch) -> Option<usize> {
-        let place = *self
-            .places
-            .find(hash(batch), |&place| !self.is_claimed[place] && is_same(self.batches[place], batch))?;
-        self.is_claimed[place] = true;
+        let (_, last) =
+            self.places.find_mut(hash(batch), |&(known, _)| is_same(self.batches[known], batch))?;
+        let place = (*last)?;
+        (*last, self.is_claimed[place]) = (self.earlier[place], true);
         Some(place)
     }
 
+    /// They count as unclaimed, but cannot be claimed again.
     pub fn release(&mut self, claims: Vec<Option<usize>>) {
         claims.into_iter().flatten().for_each(|place| self.is_claimed[place] = false);
     }

@@ -58,8 +58,12 @@ impl Index {
 
     pub(super) fn forget_if_table_is_gone(&self) {
         if self.watch.forget_if_gone() {
-            *self.version.lock() = None;
+            self.forget();
         }
+    }
+
+    pub(super) fn forget(&self) {
+        *self.version.lock() = None;
     }
 
     /// At least one segment. Their live rows are just those of `contents`. The caller has the table's turn.
@@ -80,7 +84,7 @@ impl Index {
         let mut version = self.follow(contents, session).await?;
         if !matches!(&version.segments[..], [only] if only.is_whole()) {
             version.segments.clear();
-            *self.version.lock() = None;
+            self.forget();
             version = self.follow(contents, session).await?;
         }
         Ok((version.segments.swap_remove(0), self.order(&version.blueprint)))

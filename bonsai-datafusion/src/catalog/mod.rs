@@ -122,10 +122,13 @@ impl Catalog {
 
     /// One tree over all of an index's table as it is now, and how that is ordered.
     pub async fn whole(&self, name: &str, session: &dyn Session) -> Result<(Arc<Segment>, TreeOrder)> {
-        let found = self.attached(session).await.into_iter().find(|(index, _)| index.name == name);
+        let attached = self.attached(session).await;
+        let named = |name: &str| attached.iter().find(|(index, _)| index.name == name);
+        // CREATE INDEX folds a name that is not quoted.
+        let found = named(name).or_else(|| named(&name.to_lowercase()));
         let (index, table) = found.ok_or_else(|| plan_datafusion_err!("index '{name}' does not exist"))?;
         let mut turn = index.watch.turn().await;
-        let contents = index.watch.contents(&mut turn, &table, session).await?;
+        let contents = index.watch.contents(&mut turn, table, session).await?;
         index.merged(&contents, session).await
     }
 

@@ -63,7 +63,7 @@ impl Catalog {
         plan.apply_with_subqueries(|node| {
             asks_for_files |= node.expressions().iter().any(asks_for_file);
             match node {
-                LogicalPlan::TableScan(scan) if is_enabled => {
+                LogicalPlan::TableScan(scan) if is_enabled && !applies_filters(scan) => {
                     scanned.extend(indexed(&scan.source).map(|(_, table)| table))
                 }
                 LogicalPlan::Dml(change) => writes |= indexed(&change.target).is_some(),
@@ -140,8 +140,11 @@ impl Snapshot {
         };
         let watch = &own.first()?.watch;
         let mut turn = watch.turn().await;
-        let contents =
-            watch.contents(&mut turn, table, session).await.map_err(|error| unused(own[0], error)).ok()?;
+        let contents = watch.contents(&mut turn, table, session).await.map_err(|error| {
+            own.iter().for_each(|index| index.forget());
+            unused(own[0], error);
+        });
+        let contents = contents.ok()?;
         let mut indexes = Vec::new();
         for index in own.iter().filter(|index| Arc::ptr_eq(&index.watch, watch)) {
             indexes.extend(index.segments(&contents, session).await.map_err(|error| unused(index, error)));

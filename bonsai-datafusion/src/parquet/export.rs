@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bonsai_index::internal::Build;
-use datafusion::arrow::array::{ArrayRef, AsArray};
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Field, Fields, Float64Type, Schema};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Float64Type, Schema};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, not_impl_err, plan_err};
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::basic::Compression;
@@ -15,7 +15,7 @@ use datafusion::parquet::file::metadata::KeyValue;
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
 
 use super::entry::{Entry, TreeOrder};
-use crate::catalog::{Segment, can_gather};
+use crate::catalog::{BatchedRows, Segment, can_gather};
 use crate::encode::{is_text, plain_type};
 use crate::exec::{in_background, index_error};
 use crate::session::Progress;
@@ -36,7 +36,8 @@ impl Export {
         if path.contains("://") {
             return not_impl_err!("bonsai_export writes only local files, and '{path}' is a URL");
         }
-        if path.is_empty() || path.ends_with(std::path::is_separator) || Path::new(path).is_dir() {
+        let is_other = Path::new(path).symlink_metadata().is_ok() && !Path::new(path).is_file();
+        if path.is_empty() || path.ends_with(std::path::is_separator) || is_other {
             return plan_err!("bonsai_export writes one file, and '{path}' names none");
         }
         Ok(Self { path: std::fs::canonicalize(path).unwrap_or_else(|_| path.into()) })
@@ -49,21 +50,20 @@ impl Export {
         order: TreeOrder,
         progress: Arc<Progress>,
     ) -> Result<usize> {
-        let is_movable = |data_type: &DataType| {
-            can_gather(data_type)
-                || matches!(data_type, DataType::Dictionary(key, _) if key.primitive_width() == Some(2))
-        };
-        if let Some(field) =
-            segment.rows.schema().fields().iter().find(|field| !is_movable(field.data_type()))
-        {
-            return not_impl_err!("column {} of type {} cannot be exported", field.name(), field.data_type());
-        }
         in_background(false, move |build| {
             let unwritable =
                 |error: std::io::Error| exec_datafusion_err!("cannot write {}: {error}", self.path.display());
+            let (rows, order_of_rows) = (storable(&segment.rows)?, segment.tree.layout.row_numbers());
             let temporary = self.temporary().map_err(unwritable)?;
-            write_rows(temporary.as_file(), &segment, Entry::new(order, PAGE_ROWS as u64), &progress, build)
-                .map_err(|error| error.context(format!("writing {}", self.path.display())))?;
+            write_rows(
+                temporary.as_file(),
+                &rows,
+                order_of_rows,
+                Entry::new(order, PAGE_ROWS as u64),
+                &progress,
+                build,
+            )
+            .map_err(|error| error.context(format!("writing {}", self.path.display())))?;
             temporary.as_file().sync_all().map_err(unwritable)?;
             build.check().map_err(index_error)?;
             temporary.persist(&self.path).map_err(|failure| unwritable(failure.error))?;
@@ -86,6 +86,40 @@ impl Export {
     }
 }
 
+/// The same rows, with dictionaries that have room for any row group's values, and that the writer takes.
+fn storable(table: &BatchedRows) -> Result<BatchedRows> {
+    fn widened(field: &FieldRef) -> FieldRef {
+        use DataType::*;
+        let data_type = match field.data_type() {
+            Dictionary(key, values) => {
+                let key = if key.primitive_width() < Some(4) { Box::new(Int32) } else { key.clone() };
+                match **values {
+                    Utf8View => Dictionary(key, Box::new(Utf8)),
+                    BinaryView => Dictionary(key, Box::new(Binary)),
+                    _ => Dictionary(key, values.clone()),
+                }
+            }
+            List(item) => List(widened(item)),
+            LargeList(item) => LargeList(widened(item)),
+            Struct(fields) => Struct(fields.iter().map(widened).collect()),
+            other => other.clone(),
+        };
+        Arc::new(Field::clone(field).with_data_type(data_type))
+    }
+    let fields: Fields = table.schema().fields().iter().map(widened).collect();
+    if let Some(field) = fields.iter().find(|field| !can_gather(field.data_type())) {
+        return not_impl_err!("column {} of type {} cannot be exported", field.name(), field.data_type());
+    }
+    let schema = Arc::new(Schema::new_with_metadata(fields, table.schema().metadata().clone()));
+    let convert = |batch: &RecordBatch| {
+        let columns = batch.columns().iter().zip(schema.fields());
+        let columns = columns.map(|(column, field)| cast(column, field.data_type()));
+        Ok(RecordBatch::try_new(Arc::clone(&schema), columns.collect::<Result<_, _>>()?)?)
+    };
+    let batches = table.batches().iter().map(convert).collect::<Result<_>>()?;
+    Ok(BatchedRows::new(schema, batches))
+}
+
 fn properties(schema: &Schema) -> WriterProperties {
     let builder = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
@@ -105,12 +139,13 @@ fn properties(schema: &Schema) -> WriterProperties {
 
 fn write_rows(
     file: &File,
-    segment: &Segment,
+    table: &BatchedRows,
+    row_numbers: &[u32],
     mut entry: Entry,
     progress: &Arc<Progress>,
     build: &Build,
 ) -> Result<()> {
-    let (schema, rows) = (segment.rows.schema(), segment.rows.len());
+    let (schema, rows) = (table.schema(), table.len());
     let mut writer = ArrowWriter::try_new(file, Arc::clone(schema), Some(properties(schema)))?;
     entry.free_of_nan = float_paths(schema.fields());
     entry.boxes = schema
@@ -119,15 +154,10 @@ fn write_rows(
         .filter(|field| is_geometry(field))
         .map(|field| (field.name().clone(), Vec::new()))
         .collect();
-    let columns: Vec<usize> = (0..schema.fields().len()).collect();
     for start in (0..rows).step_by(GATHERED_ROWS) {
         build.check().map_err(index_error)?;
         let _step = progress.step(format!("Exporting row {start} of {rows}"));
-        let batch = segment.take(
-            &(start as u32..rows.min(start + GATHERED_ROWS) as u32).collect::<Vec<_>>(),
-            &columns,
-            schema,
-        )?;
+        let batch = table.take(&row_numbers[start..rows.min(start + GATHERED_ROWS)])?;
         entry.free_of_nan.retain(|path| {
             batch.column_by_name(&path[0]).is_some_and(|column| is_free_of_nan(column, &path[1..]))
         });

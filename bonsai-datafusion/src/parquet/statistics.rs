@@ -49,9 +49,15 @@ impl RowGroup<'_> {
     pub fn bounds(self, field: &Bounded) -> [Runs; 2] {
         let anything = numbers_of(&field.data_type) | Kinds::NULL;
         let known = match &field.origin {
-            Origin::Leaf(path) => self.of_leaf(path, |stored| {
-                *stored == field.data_type || is_text(stored) && is_text(&field.data_type)
-            }),
+            Origin::Leaf(path) => self
+                .of_leaf(path, |stored| {
+                    *stored == field.data_type || is_text(stored) && is_text(&field.data_type)
+                })
+                // In a struct that is NULL, DataFusion reads a filler for a field that cannot be.
+                .filter(|[runs, _]| {
+                    self.footer.leaf(path).is_some_and(|(_, leaf)| leaf.is_nullable())
+                        || runs.kinds.iter().all(|kinds| !kinds.intersects(Kinds::NULL))
+                }),
             Origin::Partition(index) => self.partition_values.get(*index).and_then(|value| {
                 let kinds = vec![if value.is_null() { Kinds::NULL } else { numbers_of(&field.data_type) }];
                 let runs = Runs {

@@ -1,10 +1,10 @@
 //! The closest points of any two standard shapes, and their distance.
 
 use bonsai_planner::internal::Form;
-use bonsai_planner::{Aabb, Point3, Segment, Triangle};
+use bonsai_planner::{Aabb, Point3, Ray, Segment, Triangle};
 
 use super::Solid;
-use super::vector::{clamp, cross, dot, length, minus, moved, rescaled, squared};
+use super::vector::{clamp, cross, dot, length, minus, moved, rescaled, size, squared};
 
 /// The points `start + t * step`, for `t` from 0 to `end`.
 #[derive(Clone, Copy)]
@@ -86,6 +86,10 @@ impl Solid {
                 let theirs = other.nearest(sphere.centre);
                 [self.nearest(theirs), theirs]
             }
+            (Solid::Ray(a), Solid::Ray(b)) => {
+                let own = approach(a, b).0;
+                [own, other.nearest(own)]
+            }
             (Solid::Box(own), Solid::Box(_)) => {
                 let theirs = other.nearest(own.low);
                 [self.nearest(theirs), theirs]
@@ -119,9 +123,40 @@ impl Solid {
         if self.intersects(other) {
             return 0.0;
         }
-        let [own, theirs] = self.closest(other);
-        length(minus(own, theirs)).max(f64::MIN_POSITIVE)
+        let distance = match (self, other) {
+            (Solid::Ray(a), Solid::Ray(b)) => approach(a, b).1,
+            _ => {
+                let [own, theirs] = self.closest(other);
+                length(minus(own, theirs))
+            }
+        };
+        distance.max(f64::MIN_POSITIVE)
     }
+}
+
+/// The point of `a` that is nearest `b`, and their distance. Rays that are nearly parallel come closest so far out
+/// that the difference of two points there is only rounding.
+fn approach(a: Ray, b: Ray) -> (Point3, f64) {
+    // Only a power of two keeps the angle between them.
+    let [u, v] = [a, b].map(|ray| {
+        let scale = f64::from_bits(size(ray.direction).to_bits() & f64::INFINITY.to_bits());
+        ray.direction.map(|part| part / scale.max(f64::MIN_POSITIVE))
+    });
+    let offset = minus(b.origin, a.origin);
+    // Fused, a difference of two products keeps its digits however much cancels.
+    let normal = [(1, 2), (2, 0), (0, 1)].map(|(i, j)| {
+        let product = u[j] * v[i];
+        u[i].mul_add(v[j], -product) - u[j].mul_add(v[i], -product)
+    });
+    let unit = rescaled(normal);
+    let [s, t] = [v, u].map(|other| dot(cross(offset, other), unit) / dot(normal, unit));
+    if s > 0.0 && t > 0.0 {
+        return (moved(a.origin, u, s.min(FURTHEST_ALONG_RAY)), dot(offset, unit).abs() / length(unit));
+    }
+    let own = Solid::Ray(a).nearest(b.origin);
+    let from_start = length(minus(a.origin, Solid::Ray(b).nearest(a.origin)));
+    let to_start = length(minus(own, b.origin));
+    if from_start <= to_start { (a.origin, from_start) } else { (own, to_start) }
 }
 
 /// The point of the first shape that is nearest the second. `None` unless both are standard.

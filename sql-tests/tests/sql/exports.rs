@@ -154,6 +154,7 @@ async fn a_failed_export_names_its_cause_and_leaves_the_old_file() {
     let (session, folder) = (Session::default(), TempDir::new().unwrap());
     let path = folder.path().join("t.parquet");
     std::fs::write(&path, "old").unwrap();
+    std::os::unix::fs::symlink("nowhere", path.with_extension("parquet.link")).unwrap();
     session.run("CREATE TABLE t AS SELECT 1 AS x, INTERVAL '1 day' AS span").await;
     session.run("CREATE INDEX i ON t (x)").await;
     for (arguments, cause) in [
@@ -162,6 +163,7 @@ async fn a_failed_export_names_its_cause_and_leaves_the_old_file() {
         ("'i', 'PATH/beneath.parquet'", "cannot write"),
         ("'i', 's3://bucket/t.parquet'", "only local files"),
         ("'i', ''", "names none"),
+        ("'i', 'PATH.link'", "names none"),
         ("i", "an index's name and a path"),
     ] {
         let sql = format!("CALL bonsai_export({})", arguments.replace("PATH", path.to_str().unwrap()));
@@ -170,6 +172,27 @@ async fn a_failed_export_names_its_cause_and_leaves_the_old_file() {
     }
     assert_eq!(
         (std::fs::read(&path).unwrap(), folder.path().read_dir().unwrap().count()),
-        (b"old".to_vec(), 1)
+        (b"old".to_vec(), 2)
     );
+}
+
+#[tokio::test]
+async fn dictionaries_of_any_key_and_value_come_back() {
+    let (session, folder) = (Session::default(), TempDir::new().unwrap());
+    let path = folder.path().join("t.parquet");
+    // Each batch's values fit its keys, but all batches' do not.
+    let rows = |first: usize| {
+        let text = |kind: &str| format!("arrow_cast('v' || (value + {first}), 'Dictionary({kind})')");
+        format!(
+            "SELECT value + {first} AS value, {} AS a, {} AS b FROM range(100)",
+            text("Int8, Utf8"),
+            text("Int32, Utf8View")
+        )
+    };
+    session.run(&format!("CREATE TABLE t AS {}", rows(0))).await;
+    session.run(&format!("INSERT INTO t {}", rows(100))).await;
+    session.run("CREATE INDEX I ON t (value)").await;
+    session.run(&format!("CALL bonsai_export('I', '{}')", path.display())).await;
+    let sql = "SELECT count(*) FROM t WHERE value * 2 >= 0 AND a::text = 'v' || value AND b::text = a::text";
+    assert_eq!(opened(&path).await.check(Mode::Compiled, sql).await.text(), "200");
 }

@@ -1,6 +1,8 @@
 //! Indexes on tables of files.
 
 use bonsai_sql_tests::{Mode, Session};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::SessionContext;
 use tempfile::TempDir;
 
 use crate::changes::rows_sorted;
@@ -64,4 +66,19 @@ async fn what_only_the_files_can_answer_still_reads_them() {
     ] {
         assert_eq!(session.check(Mode::Compiled, sql).await.operators(), ["BonsaiParquetExec"]);
     }
+}
+
+#[tokio::test]
+async fn a_changed_file_needs_no_room_beside_its_old_copy() {
+    let runtime = RuntimeEnvBuilder::new().with_memory_limit(3_000_000, 1.0).build_arc().unwrap();
+    let session = Session::new(SessionContext::new_with_config_rt(Session::config(), runtime));
+    let folder = TempDir::new().unwrap();
+    let path = folder.path().join("t.parquet");
+    let columns: Vec<_> = (0..15).map(|at| format!("value + {at} AS x{at}")).collect();
+    let copy = format!("COPY (SELECT {} FROM range(16384)) TO '{}'", columns.join(", "), path.display());
+    Session::default().run(&copy).await;
+    crate::parquet::open(&session, "t", &path).await;
+    session.run("CREATE INDEX i ON t (x0)").await;
+    session.run(&format!("CALL bonsai_export('i', '{}')", path.display())).await;
+    assert_eq!(session.run("SELECT rows FROM bonsai_indexes()").await.text(), "16384");
 }

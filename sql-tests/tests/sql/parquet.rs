@@ -5,6 +5,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bonsai_sql_tests::{Mode, Outcome, Session};
+use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch, StructArray};
+use datafusion::arrow::datatypes::{DataType, Field, Fields};
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::file::metadata::KeyValue;
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties, WriterPropertiesBuilder};
@@ -233,5 +235,22 @@ async fn geometry_prunes_by_the_box_columns_that_geoparquet_names() {
             "{test}: {}",
             rows_read(&outcome)
         );
+    }
+}
+
+#[tokio::test]
+async fn a_required_field_of_a_null_struct_is_what_stock_reads() {
+    let (session, folder) = (Session::default(), TempDir::new().unwrap());
+    let fields = vec![Field::new("a", DataType::Int64, false)].into();
+    let column = |nulls: [bool; 2]| {
+        let values = vec![Arc::new(Int64Array::from(vec![-5, -6])) as ArrayRef];
+        Arc::new(StructArray::new(Fields::clone(&fields), values, Some(nulls.to_vec().into()))) as ArrayRef
+    };
+    let rows = RecordBatch::try_from_iter([("none", column([false; 2])), ("some", column([true, false]))]);
+    session.register("source", &rows.unwrap());
+    write(&session, "SELECT * FROM source", &folder.path().join("t.parquet"), in_pages(100)).await;
+    open(&session, "t", &folder.path().join("t.parquet")).await;
+    for test in [r#""none"['a'] + 1 > 0"#, r#""some"['a'] + 1 > 0"#, r#"coalesce("none"['a'], -1) < 0"#] {
+        session.check(Mode::Compiled, &format!("SELECT count(*) FROM t WHERE {test}")).await;
     }
 }

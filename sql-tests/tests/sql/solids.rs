@@ -250,6 +250,10 @@ async fn functions_give_the_values_that_geometry_does() {
         ("ray_hit(NULL, {})", "NULL"),
         ("ST_3DDistance({}, sphere(point3(1, 1, 5), 2))", "3.0"),
         ("ST_3DMaxDistance({}, point3(0, 0, 3))", "5.0"),
+        (
+            "round(ST_3DDistance(ray(point3(0, 0, 0), point3(5, -9, -1)), ray(point3(-1, -3, 3), point3(0.5, -0.9, -0.1))), 3)",
+            "3.953",
+        ),
         ("ST_3DClosestPoint({}, point3(3, 3, 1))", "{x: 2.0, y: 2.0, z: 0.0}"),
         ("ST_3DClosestPoint(sphere(point3(1, 1, 5), 2), {})", "{x: 1.0, y: 1.0, z: 3.0}"),
         ("ST_3DClosestPoint({}, point3('NaN'::double, 3, 1))", "NULL"),
