@@ -23,6 +23,7 @@ mod shape;
 mod spec;
 mod ttir;
 mod typed;
+mod vectors;
 
 pub use shape::{Aabb, Point3, Ray, Segment, Shape, Sphere, Triangle, Volume};
 pub use typed::{
@@ -50,4 +51,5 @@ pub mod internal {
     pub use crate::typed::{
         Column, Draft, Ending, Folder, Held, Outcome, States, Syntax, folder, held, lanes, open,
     };
+    pub use crate::vectors::with_widest_vectors;
 }

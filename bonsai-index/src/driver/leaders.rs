@@ -65,7 +65,7 @@ impl Leaders {
     }
 
     /// Takes in an item's live rows, which qualify, with the scores of its lanes.
-    #[inline]
+    #[inline(always)]
     pub fn offer(&mut self, item: Item, best: &[f64; WIDTH], worst: &[f64; WIDTH]) {
         if item.live == 0 {
             return;
@@ -140,7 +140,7 @@ fn replace_greatest(heap: &mut [f64], score: f64) {
 }
 
 /// The lanes that score `limit` or better.
-#[inline]
+#[inline(always)]
 pub(super) fn within(scores: &[f64; WIDTH], limit: f64) -> u32 {
     (0..WIDTH).fold(0, |mask, lane| mask | u32::from(scores[lane] <= limit) << lane)
 }

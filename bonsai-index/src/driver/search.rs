@@ -3,6 +3,8 @@
 //! Each *walker* goes depth first for one outer row. Many take their steps together, which keeps
 //! kernels' batches full although each walker's next step depends on its last.
 
+use bonsai_planner::internal::with_widest_vectors;
+
 use super::cursor::{BATCH, Buffers, Cursor};
 use super::leaders::{Leaders, each_lane, within};
 use super::queues::{lanes, push_rows};
@@ -43,7 +45,7 @@ struct Frame {
     live: u32,
 }
 
-#[inline]
+#[inline(always)]
 fn least(scores: &[f64; WIDTH]) -> f64 {
     let lesser = |a: f64, b: f64| if a < b { a } else { b };
     let eight: [f64; 8] = std::array::from_fn(|lane| lesser(scores[lane], scores[lane + 8]));
@@ -53,6 +55,7 @@ fn least(scores: &[f64; WIDTH]) -> f64 {
 
 impl Walker {
     /// The most promising node of the latest siblings, after pruning by `cutoff`.
+    #[inline(always)]
     fn next(&mut self, cutoff: f64, pruned: &mut u64) -> Option<u32> {
         loop {
             let frame = self.frames.last_mut()?;
@@ -80,6 +83,14 @@ impl Search {
 impl Cursor {
     /// Takes one step for every walker. False once the search is over.
     pub(super) fn search_step(&mut self, search: &mut Search, buffers: &mut Buffers) -> bool {
+        with_widest_vectors(
+            #[inline(always)]
+            || self.step_walkers(search, buffers),
+        )
+    }
+
+    #[inline(always)]
+    fn step_walkers(&mut self, search: &mut Search, buffers: &mut Buffers) -> bool {
         for items in std::mem::take(&mut search.confirmed).chunks(BATCH) {
             self.test(Level::RowRows, items, buffers);
             self.refine(Level::RowRows, items, Some(&search.leaders), buffers);
@@ -124,8 +135,10 @@ impl Cursor {
             {
                 let (all, live) =
                     (self.scores(Level::RowNodes, index).0, u32::from(buffers.descending[index]));
-                let scores =
-                    std::array::from_fn(|lane| if live & 1 << lane != 0 { all[lane] } else { f64::INFINITY });
+                let mut scores = *all;
+                for (lane, score) in scores.iter_mut().enumerate() {
+                    *score = if live & 1 << lane != 0 { *score } else { f64::INFINITY };
+                }
                 search.walkers[owner].frames.push(Frame { scores, start: item.start, live });
             }
         }
@@ -134,6 +147,7 @@ impl Cursor {
     }
 
     /// Lists the next items of every walker, and retires those that have none.
+    #[inline(always)]
     fn take_nodes(&mut self, search: &mut Search) {
         let Search { leaders, walkers, spare, rows, nodes, owners, .. } = search;
         rows.clear();
@@ -184,6 +198,7 @@ impl Cursor {
     }
 
     /// Tests nodes, and sets `buffers.descending` to the lanes that are worth a visit.
+    #[inline(always)]
     fn search_nodes(&mut self, leaders: &mut Leaders, level: Level, items: &[Item], buffers: &mut Buffers) {
         let tested = self.test(level, items, buffers);
         self.refine(level, items, Some(leaders), buffers);
@@ -212,6 +227,7 @@ impl Cursor {
         self.counters.nodes_pruned += tested - kept;
     }
 
+    #[inline(always)]
     fn search_rows(&mut self, leaders: &mut Leaders, items: &[Item], buffers: &mut Buffers) {
         self.counters.rows_tested += self.test(Level::RowRows, items, buffers);
         self.refine(Level::RowRows, items, Some(leaders), buffers);
@@ -234,6 +250,7 @@ impl Cursor {
         }
     }
 
+    #[inline(always)]
     fn offer(&self, leaders: &mut Leaders, item: &Item, index: usize, lanes: u32) {
         let (best, worst) = self.scores(Level::RowRows, index);
         leaders.offer(Item { live: lanes, ..*item }, best, worst);
@@ -245,7 +262,7 @@ impl Cursor {
 
     /// The best-case and worst-case scores for an item of the batch that was last tested. A kernel
     /// gives one column if they are the same, or if nothing reads the second.
-    #[inline]
+    #[inline(always)]
     fn scores(&self, level: Level, index: usize) -> (&[f64; WIDTH], &[f64; WIDTH]) {
         let columns = self.routine(level).map_or(1, |routine| routine.kernel.tape().scores.len());
         (&self.scratch.scores[index * columns], &self.scratch.scores[(index + 1) * columns - 1])

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bonsai_planner::internal::{MOST_NUMBERS, MOST_OPERANDS, Op, Probe, Side, UNSURE};
+use bonsai_planner::internal::{MOST_NUMBERS, MOST_OPERANDS, Op, Probe, Side, UNSURE, with_widest_vectors};
 
 use super::tape::{Asking, Instruction, SolidOperand, Step, Tape};
 use super::{Backend, Item, Scratch};
@@ -27,8 +27,18 @@ impl Backend for Interpreter {
     }
 
     fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch) {
+        with_widest_vectors(
+            #[inline(always)]
+            || self.interpret(inputs, items, masks, scratch),
+        );
+    }
+}
+
+impl Interpreter {
+    #[inline(always)]
+    fn interpret(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch) {
         let Scratch { registers, scores, .. } = scratch;
-        scores.clear();
+        scores.resize(items.len() * self.tape.scores.len(), [0.0; WIDTH]);
         registers.resize(registers.len().max(self.tape.steps.len() * REGISTER), 0);
         for (number, chunk) in items.chunks(ITEMS).enumerate() {
             for (index, step) in self.tape.steps.iter().enumerate() {
@@ -38,24 +48,25 @@ impl Backend for Interpreter {
                     self.execute(step, inputs, chunk, earlier, &mut rest[..REGISTER]);
                 }
             }
-            for (item, step) in
-                (0..chunk.len()).flat_map(|item| self.tape.scores.iter().map(move |step| (item, step)))
-            {
-                scores.push(std::array::from_fn(|lane| {
-                    f64::from_bits(registers[step * REGISTER + item * WIDTH + lane])
-                }));
+            let lanes_of =
+                |step: usize| registers[step * REGISTER..][..chunk.len() * WIDTH].as_chunks::<WIDTH>().0;
+            for (column, &step) in self.tape.scores.iter().enumerate() {
+                for (item, lanes) in (number * ITEMS..).zip(lanes_of(step)) {
+                    let scores = &mut scores[item * self.tape.scores.len() + column];
+                    scores.iter_mut().zip(lanes).for_each(|(score, &lane)| *score = f64::from_bits(lane));
+                }
             }
             for (output, &step) in self.tape.outputs.iter().enumerate() {
-                let (lanes, _) = registers[step * REGISTER..][..chunk.len() * WIDTH].as_chunks::<WIDTH>();
-                for (mask, lanes) in masks[output * items.len() + number * ITEMS..].iter_mut().zip(lanes) {
+                for (mask, lanes) in
+                    masks[output * items.len() + number * ITEMS..].iter_mut().zip(lanes_of(step))
+                {
                     *mask = (0..WIDTH).fold(0, |mask, lane| mask | (lanes[lane] & 1 << lane)) as u16;
                 }
             }
         }
     }
-}
 
-impl Interpreter {
+    #[inline(always)]
     fn execute(&self, step: &Step, inputs: &[Packed], items: &[Item], earlier: &[u64], register: &mut [u64]) {
         let used = if step.varying { 0..items.len() * WIDTH } else { LANES..LANES + items.len() };
         let out = &mut register[used.clone()];
@@ -89,6 +100,7 @@ impl Interpreter {
         }
     }
 
+    #[inline(never)]
     fn ask(&self, asking: &Asking, inputs: &[Packed], items: &[Item], earlier: &[u64], out: &mut [u64]) {
         let mut columns: [[&[u64]; MOST_NUMBERS]; 2] = [[&[]; MOST_NUMBERS]; 2];
         let mut operands = asking.solids.iter().zip(&mut columns).map(|(solid, columns)| match solid {
@@ -120,6 +132,7 @@ impl Interpreter {
     }
 
     /// Probes are costly, so of `varying` items only the live lanes get an answer.
+    #[inline(never)]
     fn probe(
         &self,
         probe: Probe,
@@ -141,6 +154,7 @@ impl Interpreter {
     }
 }
 
+#[inline(always)]
 fn load<T: Native>(values: &[T], items: &[Item], varying: bool, out: &mut [u64]) {
     if !varying {
         return out.iter_mut().zip(items).for_each(|(lane, item)| *lane = values[item.outer as usize].lane());

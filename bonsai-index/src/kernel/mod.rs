@@ -8,14 +8,12 @@ mod interpreter;
 #[cfg(test)]
 mod suite;
 mod tape;
-mod vectors;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 pub(crate) use tape::Tape;
-pub(crate) use vectors::with_widest_vectors;
 
 use crate::column::Packed;
 use crate::tree::WIDTH;

@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use bonsai_planner::Shape;
-use bonsai_planner::internal::{MOST_NUMBERS, Question};
+use bonsai_planner::internal::{MOST_NUMBERS, Question, with_widest_vectors};
 
 use super::Numbers;
 use crate::kernel::Item;
@@ -131,11 +131,21 @@ impl<A: Shape, B: Shape, F: Fn(A, B) -> f64 + Send + Sync, const EITHER: bool> A
     fn batch(&self, sources @ [a, b]: [&Source<'_>; 2], items: &[Item], out: &mut [[u64; WIDTH]]) {
         let job = Job { sources, general: &*self.general, items };
         match (a.is_varying(), b.is_varying()) {
-            (false, true) => crate::kernel::with_widest_vectors(
+            (false, true) => with_widest_vectors(
                 #[inline(always)]
-                || job.run(a, b, &self.quick, out),
+                // A reference to the function would be called, and not inlined.
+                || {
+                    job.run(
+                        a,
+                        b,
+                        #[inline(always)]
+                        #[expect(clippy::redundant_closure)]
+                        |a, b| (self.quick)(a, b),
+                        out,
+                    )
+                },
             ),
-            (true, false) if EITHER => crate::kernel::with_widest_vectors(
+            (true, false) if EITHER => with_widest_vectors(
                 #[inline(always)]
                 || {
                     job.run(

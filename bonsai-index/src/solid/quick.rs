@@ -99,6 +99,23 @@ pub(super) fn may_meet(a: impl Convex, b: impl Convex) -> f64 {
     verdict(false, !boxes_meet(a.extent(), b.extent()))
 }
 
+/// Whether all of `other`'s corners are surely on one side of `plane`.
+#[inline(always)]
+fn is_beside(plane: Triangle, other: Triangle) -> bool {
+    let (ab, ac) = (minus(plane.b, plane.a), minus(plane.c, plane.a));
+    let (a, b, c) = (minus(other.a, plane.a), minus(other.b, plane.a), minus(other.c, plane.a));
+    let far = greater(greater(size(a), size(b)), size(c)) + LEAST_SIZE;
+    let error = (size(ab) + LEAST_SIZE) * (size(ac) + LEAST_SIZE) * far * DETERMINANT_ERROR;
+    let normal = cross(ab, ac);
+    let (a, b, c) = (dot(normal, a), dot(normal, b), dot(normal, c));
+    (lesser(lesser(a, b), c) > error) | (greater(greater(a, b), c) < -error)
+}
+
+#[inline(always)]
+pub(super) fn triangles_meet(a: Triangle, b: Triangle) -> f64 {
+    verdict(false, !boxes_meet(a.extent(), b.extent()) | is_beside(a, b) | is_beside(b, a))
+}
+
 /// How far `other` is outside `ball`, and what that may be wrong by.
 #[inline(always)]
 fn clearance(ball: Sphere, other: impl Convex) -> (f64, f64) {

@@ -65,7 +65,7 @@ fn quick(ask: Ask) -> Option<Arc<dyn Answerer>> {
         (Hit, _) => |a: Ray, b: Aabb| quick::hit_box(a, b);
         (Hit, _) => |a: Ray, b: Sphere| quick::hit_sphere(a, b);
         (Intersects, _) => |a: Segment, b: Triangle| quick::segment_meets_triangle(a, b);
-        (Intersects, _) => |a: Triangle, b: Triangle| may_meet(a, b);
+        (Intersects, _) => |a: Triangle, b: Triangle| quick::triangles_meet(a, b);
         (Intersects, _) => |a: Triangle, b: Aabb| may_meet(a, b);
         (Intersects, _) => |a: Aabb, b: Aabb| boxes_meet(a, b);
         (Intersects, _) => |a: Aabb, b: Point3| boxes_meet(a, b.extent());

@@ -264,5 +264,5 @@ fn is_coherent(rows: usize, number: impl Fn(usize) -> f64) -> bool {
         let [own, next, other] = [row(sample), row(sample) + 1, row(sample + 1)].map(&number);
         (next - own).abs() * NEIGHBOURS_NEARER <= (other - own).abs()
     };
-    (0..ORDER_SAMPLES).filter(is_near).count() >= ORDER_SAMPLES * 3 / 4
+    (0..ORDER_SAMPLES).filter(is_near).count() >= ORDER_SAMPLES / 2
 }

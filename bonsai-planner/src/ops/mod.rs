@@ -50,6 +50,7 @@ pub use solid::{SOLID_FIELD, Solid};
 
 use crate::analysis::Bounds;
 use crate::expr::{Range, Term, Type, Value};
+use crate::vectors::with_widest_vectors;
 
 /// Of the operators that are evaluated, only [`Foreign`] and [`Probe`] have more than three.
 pub const MOST_OPERANDS: usize = 16;
@@ -218,9 +219,14 @@ impl Lanes<'_> {
     }
 
     fn binary(self, f: impl Fn(u64, u64) -> u64) {
-        for ((out, &a), &b) in self.out.iter_mut().zip(self.operands[0]).zip(self.operands[1]) {
-            *out = f(a, b);
-        }
+        with_widest_vectors(
+            #[inline(always)]
+            move || {
+                for ((out, &a), &b) in self.out.iter_mut().zip(self.operands[0]).zip(self.operands[1]) {
+                    *out = f(a, b);
+                }
+            },
+        );
     }
 
     fn unary_float(self, ty: Type, f: impl Fn(f64) -> f64) {

@@ -3,6 +3,7 @@
 use super::{Arith, Compare, Lanes, Notation, Operator, same_number};
 use crate::analysis::{Bounds, Kinds, Truth};
 use crate::expr::{Range, Term, Type, lane_of};
+use crate::vectors::with_widest_vectors;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Primitive {
@@ -55,12 +56,15 @@ impl Operator for Primitive {
                 Type::U64 => self.choose(lanes, |lane| lane),
                 _ => self.choose(lanes, |lane| lane as i64),
             },
-            Primitive::Select => {
-                let choices = lanes.operands[1].iter().zip(lanes.operands[2]);
-                for ((out, mask), (a, b)) in lanes.out.iter_mut().zip(lanes.operands[0]).zip(choices) {
-                    *out = (a & mask) | (b & !mask);
-                }
-            }
+            Primitive::Select => with_widest_vectors(
+                #[inline(always)]
+                move || {
+                    let choices = lanes.operands[1].iter().zip(lanes.operands[2]);
+                    for ((out, mask), (a, b)) in lanes.out.iter_mut().zip(lanes.operands[0]).zip(choices) {
+                        *out = (a & mask) | (b & !mask);
+                    }
+                },
+            ),
             Primitive::IsNan => lanes.unary(|a| lane_of(f64::from_bits(a).is_nan())),
             Primitive::Has(kinds) => lanes.unary(|a| lane_of(a & u64::from(kinds.bits()) != 0)),
             Primitive::Overflows(op) => {

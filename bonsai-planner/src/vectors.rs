@@ -4,7 +4,7 @@
 ///
 /// Rust never fuses a multiplication and an addition, so every copy gives the same bits.
 #[inline(always)]
-pub(crate) fn with_widest_vectors<R>(work: impl FnOnce() -> R) -> R {
+pub fn with_widest_vectors<R>(work: impl FnOnce() -> R) -> R {
     #[cfg(all(target_arch = "x86_64", not(debug_assertions)))]
     {
         use std::arch::is_x86_feature_detected as has;
