@@ -84,9 +84,10 @@ fn compare<S: Shape, R>(
 fn queries(c: &mut Criterion) {
     let (mesh, set, mut rng) = (&ring(0.0), Set::new("mesh"), StdRng::seed_from_u64(0));
     let (face, ray) = (set.column::<Triangle>("face"), parameter::<Ray>("probe"));
+    // No ray runs along the mesh's edges, where parry's may slip through.
     let through_pixel = |pixel: u32| {
-        let [u, v] =
-            [pixel % RAYS_ACROSS, pixel / RAYS_ACROSS].map(|at| f64::from(at) / f64::from(RAYS_ACROSS) - 0.5);
+        let [u, v] = [pixel % RAYS_ACROSS, pixel / RAYS_ACROSS]
+            .map(|at| (f64::from(at) + 0.5) / f64::from(RAYS_ACROSS) - 0.5);
         Ray::new([0.0, -2.0, 3.0], Vector::new(u, v + 0.6, -1.0).normalize().into())
     };
     let rays: Vec<Ray> = (0..RAYS_ACROSS * RAYS_ACROSS).map(through_pixel).collect();

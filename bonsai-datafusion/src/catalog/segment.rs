@@ -14,7 +14,7 @@ use datafusion::physical_expr::expressions::{Column, UnKnownColumn};
 
 use super::BatchedRows;
 use crate::Expr;
-use crate::encode::{Texts, annotation, is_shape_field};
+use crate::encode::{Part, Texts, annotation, is_shape_field};
 use crate::exec::index_error;
 
 /// Flags in the table's order and in the tree's, and their bounds.
@@ -164,15 +164,24 @@ impl Segment {
         })
     }
 
+    /// The same for 3D shapes, if the tree has them just as the table does.
+    fn take_solids(&self, positions: &[u32], table_column: usize) -> Option<Result<ArrayRef>> {
+        self.columns.iter().zip(&self.tree.columns).find_map(|(column, stored)| {
+            let (whole, Part::Solid(kind)) = Part::within(&column.expr)? else { return None };
+            (whole.downcast_ref::<Column>()?.index() == table_column).then_some(())?;
+            Some(kind.assemble(&mut stored.take_numbers(positions)?.into_iter()))
+        })
+    }
+
     /// Some of the table's columns, for the rows at some positions in the tree.
     pub fn take(&self, positions: &[u32], columns: &[usize], schema: &SchemaRef) -> Result<RecordBatch> {
         let mut places = None;
         let arrays = columns.iter().map(|&column| match self.copy_of(column) {
             Some(copy) => Ok(self.tree.columns[copy].take(positions)),
-            None => {
+            None => self.take_solids(positions, column).unwrap_or_else(|| {
                 let row_numbers = positions.iter().map(|&at| self.tree.layout.row_numbers()[at as usize]);
                 places.get_or_insert_with(|| self.rows.locate(row_numbers)).gather(column)
-            }
+            }),
         });
         let options = RecordBatchOptions::new().with_row_count(Some(positions.len()));
         Ok(RecordBatch::try_new_with_options(Arc::clone(schema), arrays.collect::<Result<_>>()?, &options)?)

@@ -4,6 +4,7 @@
 //! DataFusion has dropped the metadata.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use bonsai_index::internal::Solids;
 use bonsai_index::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
@@ -101,6 +102,15 @@ impl Kind {
         let metadata =
             HashMap::from([("ARROW:extension:name".to_owned(), format!("bonsai.{}", self.name()))]);
         Field::new(name, self.data_type(), true).with_metadata(metadata)
+    }
+
+    /// From an array for each of its numbers, in order.
+    pub fn assemble(self, numbers: &mut dyn Iterator<Item = ArrayRef>) -> Result<ArrayRef> {
+        let parts = self.parts().iter().filter_map(|(_, part)| match part {
+            Part::Number => numbers.next().map(Ok),
+            Part::Point => Some(Kind::Point.assemble(numbers)),
+        });
+        Ok(Arc::new(self.array(parts.collect::<Result<_>>()?)?))
     }
 
     /// A shape is NULL where any of its parts is.

@@ -4,7 +4,7 @@
 //! subtree that merely promises good rows never prunes the winner.
 
 use super::{Pairs, Slots};
-use crate::kernel::Item;
+use crate::kernel::{Item, lanes_where};
 use crate::tree::WIDTH;
 
 /// Candidates are sifted when they have doubled, and handed over if there are still this many.
@@ -142,7 +142,7 @@ fn replace_greatest(heap: &mut [f64], score: f64) {
 /// The lanes that score `limit` or better.
 #[inline(always)]
 pub(super) fn within(scores: &[f64; WIDTH], limit: f64) -> u32 {
-    (0..WIDTH).fold(0, |mask, lane| mask | u32::from(scores[lane] <= limit) << lane)
+    lanes_where(|lane| scores[lane] <= limit)
 }
 
 #[inline]

@@ -38,7 +38,8 @@ struct Walker {
     taken: usize,
 }
 
-/// Siblings that are yet to be visited, and their best-case scores. Other lanes score infinity.
+/// One or more siblings that are yet to be visited, and their best-case scores.
+#[repr(C, align(64))]
 struct Frame {
     scores: [f64; WIDTH],
     start: u32,
@@ -59,13 +60,19 @@ impl Walker {
     fn next(&mut self, cutoff: f64, pruned: &mut u64) -> Option<u32> {
         loop {
             let frame = self.frames.last_mut()?;
-            let best = least(&frame.scores);
-            if frame.live != 0 && best <= cutoff {
-                let lane = (frame.live & within(&frame.scores, best)).trailing_zeros();
+            let mut scores = frame.scores;
+            for (lane, score) in scores.iter_mut().enumerate() {
+                *score = if frame.live & 1 << lane != 0 { *score } else { f64::INFINITY };
+            }
+            let best = least(&scores);
+            if best <= cutoff {
+                let lane = (frame.live & within(&scores, best)).trailing_zeros();
+                let node = frame.start + lane;
                 frame.live &= !(1 << lane);
-                frame.scores[lane as usize] = f64::INFINITY;
+                let is_spent = frame.live == 0;
+                self.frames.truncate(self.frames.len() - usize::from(is_spent));
                 self.taken += 1;
-                return Some(frame.start + lane);
+                return Some(node);
             }
             *pruned += u64::from(frame.live.count_ones());
             self.frames.pop();
@@ -133,12 +140,8 @@ impl Cursor {
             for (index, (item, &owner)) in
                 items.iter().zip(owners).enumerate().filter(|(index, _)| buffers.descending[*index] != 0)
             {
-                let (all, live) =
-                    (self.scores(Level::RowNodes, index).0, u32::from(buffers.descending[index]));
-                let mut scores = *all;
-                for (lane, score) in scores.iter_mut().enumerate() {
-                    *score = if live & 1 << lane != 0 { *score } else { f64::INFINITY };
-                }
+                let (scores, live) =
+                    (*self.scores(Level::RowNodes, index).0, buffers.descending[index].into());
                 search.walkers[owner].frames.push(Frame { scores, start: item.start, live });
             }
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bonsai_planner::internal::{MOST_NUMBERS, MOST_OPERANDS, Op, Probe, Side, UNSURE, with_widest_vectors};
 
 use super::tape::{Asking, Instruction, SolidOperand, Step, Tape};
-use super::{Backend, Item, Scratch};
+use super::{Backend, Item, Scratch, lanes_where};
 use crate::column::{Native, Packed, with_native};
 use crate::shape::answer;
 use crate::solid::{Place, Source};
@@ -51,16 +51,16 @@ impl Interpreter {
             let lanes_of =
                 |step: usize| registers[step * REGISTER..][..chunk.len() * WIDTH].as_chunks::<WIDTH>().0;
             for (column, &step) in self.tape.scores.iter().enumerate() {
-                for (item, lanes) in (number * ITEMS..).zip(lanes_of(step)) {
+                for (item, &lanes) in (number * ITEMS..).zip(lanes_of(step)) {
                     let scores = &mut scores[item * self.tape.scores.len() + column];
-                    scores.iter_mut().zip(lanes).for_each(|(score, &lane)| *score = f64::from_bits(lane));
+                    (0..WIDTH).for_each(|lane| scores[lane] = f64::from_bits(lanes[lane]));
                 }
             }
             for (output, &step) in self.tape.outputs.iter().enumerate() {
                 for (mask, lanes) in
                     masks[output * items.len() + number * ITEMS..].iter_mut().zip(lanes_of(step))
                 {
-                    *mask = (0..WIDTH).fold(0, |mask, lane| mask | (lanes[lane] & 1 << lane)) as u16;
+                    *mask = lanes_where(|lane| lanes[lane] != 0) as u16;
                 }
             }
         }

@@ -5,6 +5,7 @@
 
 mod cranelift;
 mod interpreter;
+mod masks;
 #[cfg(test)]
 mod suite;
 mod tape;
@@ -13,6 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+pub(crate) use masks::lanes_where;
 pub(crate) use tape::Tape;
 
 use crate::column::Packed;

@@ -7,7 +7,7 @@ use bonsai_planner::Shape;
 use bonsai_planner::internal::{MOST_NUMBERS, Question, with_widest_vectors};
 
 use super::Numbers;
-use crate::kernel::Item;
+use crate::kernel::{Item, lanes_where};
 use crate::tree::WIDTH;
 
 /// Answers a question about shapes of two forms.
@@ -206,18 +206,16 @@ impl Job<'_> {
             for at in 0..V::NUMBERS {
                 lanes[at] = columns[at][start..].first_chunk().expect("columns are padded");
             }
-            let (mut answers, mut doubts) = ([0; WIDTH], 0);
+            let mut answers = [0; WIDTH];
             for (lane, answer) in answers.iter_mut().enumerate() {
                 let mut numbers = [0.0; MOST_WIDE_NUMBERS];
                 for at in 0..V::NUMBERS {
                     numbers[at] = f64::from_bits(lanes[at][lane]);
                 }
-                let found = quick(shape, V::from_numbers(&numbers));
-                doubts |= u64::from(found.is_nan()) << lane;
-                *answer = found.to_bits();
+                *answer = quick(shape, V::from_numbers(&numbers)).to_bits();
             }
             *out = answers;
-            let live = item.live & doubts as u32;
+            let live = item.live & lanes_where(|lane| f64::from_bits(answers[lane]).is_nan());
             if live != 0 {
                 answer_with(self.general, self.sources, index, &Item { live, ..*item }, out);
             }

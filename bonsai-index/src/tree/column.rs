@@ -1,9 +1,9 @@
 //! One column of a tree: its values in tree order, and its summary for every node.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
-use arrow::array::ArrayRef;
-use arrow::buffer::NullBuffer;
+use arrow::array::{ArrayRef, Float64Array};
+use arrow::buffer::{Buffer, NullBuffer};
 use arrow::datatypes::DataType;
 use bonsai_planner::internal::{Facts, Form, Kinds, Nature, Part};
 
@@ -149,6 +149,17 @@ impl TreeColumn {
             let values = self.values.slice::<T>();
             to_array(&self.data_type, positions.iter().map(|&at| values[at as usize]).collect(), nulls)
         })
+    }
+
+    /// Each number of the solids at some positions. `None` if it has no solids, or one is NULL or empty.
+    pub fn take_numbers(&self, positions: &[u32]) -> Option<Vec<ArrayRef>> {
+        let take = |column: &Buffer| {
+            let numbers = column.typed_data::<f64>();
+            Arc::new(Float64Array::from_iter_values(positions.iter().map(|&at| numbers[at as usize])))
+                as ArrayRef
+        };
+        let is_plain = self.row_kinds.is_none() && !self.values.solids.is_empty();
+        is_plain.then(|| self.values.solids.iter().map(take).collect())
     }
 
     /// The values for states of [`Fold::Min`] or [`Fold::Max`].

@@ -43,12 +43,9 @@ fn parse(path: &str, bytes: &[u8]) -> Result<RecordBatch> {
 }
 
 fn array(triangles: &[Triangle]) -> Result<ArrayRef> {
-    let corner = |corner: usize| -> Result<ArrayRef> {
-        let axis = |axis: usize| {
-            Arc::new(Float64Array::from_iter_values(triangles.iter().map(|triangle| triangle[corner][axis])))
-                as ArrayRef
-        };
-        Ok(Arc::new(Kind::Point.array((0..3).map(axis).collect())?))
+    let column = |at: usize| {
+        let numbers = triangles.iter().map(|triangle| triangle.as_flattened()[at]);
+        Arc::new(Float64Array::from_iter_values(numbers)) as ArrayRef
     };
-    Ok(Arc::new(Kind::Triangle.array((0..3).map(corner).collect::<Result<_>>()?)?))
+    Kind::Triangle.assemble(&mut (0..9).map(column))
 }
