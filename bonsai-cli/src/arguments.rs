@@ -2,13 +2,13 @@
 
 use std::path::PathBuf;
 
-use clap::{CommandFactory, FromArgMatches, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::output::Format;
 use crate::script::Script;
 
 #[derive(Debug, Parser)]
-#[command(name = "bonsai", version, about, long_about = None)]
+#[command(name = "bonsai", version, about, long_about = None, args_conflicts_with_subcommands = true)]
 #[command(
     after_help = "With neither -c nor -f, statements come from standard input, or from a prompt on a terminal."
 )]
@@ -26,7 +26,7 @@ pub struct Arguments {
     pub format: Format,
 
     /// The most memory that queries and indexes may take, such as 512m or 2g
-    #[arg(short, long, value_name = "SIZE", value_parser = parse_size)]
+    #[arg(short, long, value_name = "SIZE", value_parser = parse_size, global = true)]
     pub memory_limit: Option<usize>,
 
     /// The most rows that the table format shows, or inf
@@ -37,9 +37,26 @@ pub struct Arguments {
     #[arg(short, long)]
     pub quiet: bool,
 
+    /// Run queries over Parquet files on these workers
+    #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',')]
+    pub workers: Vec<String>,
+
+    #[command(subcommand)]
+    pub role: Option<Role>,
+
     /// The commands and files, in the order given.
     #[arg(skip)]
     pub scripts: Vec<Script>,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Role {
+    /// Serve the queries of shells that name this process in --workers
+    Worker {
+        /// Any address but loopback needs a shared secret in BONSAI_TOKEN
+        #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7433")]
+        listen: String,
+    },
 }
 
 impl Arguments {

@@ -2,6 +2,7 @@
 
 mod allocator;
 mod arguments;
+mod cluster;
 mod output;
 mod progress;
 mod prompt;
@@ -14,8 +15,9 @@ use std::process::ExitCode;
 use std::thread::JoinHandle;
 
 use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 
-use arguments::Arguments;
+use arguments::{Arguments, Role};
 use shell::Shell;
 
 /// DataFusion recurses on a query's expressions, by about a kilobyte for each term of a chain of
@@ -40,7 +42,15 @@ fn main() -> ExitCode {
 fn run(arguments: &Arguments) -> Result<(), DataFusionError> {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
-    let shell = Shell::new(arguments)?;
+    let mut resources = RuntimeEnvBuilder::new();
+    if let Some(bytes) = arguments.memory_limit {
+        resources = resources.with_memory_limit(bytes, 1.0);
+    }
+    if let Some(Role::Worker { listen }) = &arguments.role {
+        let announce = |address| output::note(format_args!("Listening on {address}"));
+        return runtime.block_on(cluster::serve(listen, resources.build_arc()?, announce));
+    }
+    let shell = Shell::new(arguments, resources.build_arc()?)?;
     let outcome = if !arguments.scripts.is_empty() {
         runtime.block_on(script::run_all(&shell, &arguments.scripts))
     } else if io::stdin().is_terminal() {

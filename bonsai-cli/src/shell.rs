@@ -7,11 +7,12 @@ use std::time::Instant;
 use bonsai_datafusion::BonsaiExt;
 use bonsai_datafusion::internal::{Progress, progress_of};
 use datafusion::common::Result;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use futures::TryStreamExt;
 
 use crate::arguments::Arguments;
+use crate::cluster::coordinator;
 use crate::output::{Format, Printer, note};
 use crate::progress::StatusLine;
 
@@ -25,15 +26,16 @@ pub struct Shell {
 }
 
 impl Shell {
-    pub fn new(arguments: &Arguments) -> Result<Self> {
-        let mut runtime = RuntimeEnvBuilder::new();
-        if let Some(bytes) = arguments.memory_limit {
-            runtime = runtime.with_memory_limit(bytes, 1.0);
-        }
+    pub fn new(arguments: &Arguments, resources: Arc<RuntimeEnv>) -> Result<Self> {
+        let notify = |surprise: String| note(format_args!("Note: {surprise}"));
         let config = SessionConfig::from_env()?.with_information_schema(true);
-        let ctx = SessionContext::new_with_config_rt(config, runtime.build_arc()?).with_bonsai()?;
+        let ctx = match arguments.workers.is_empty() {
+            true => SessionContext::new_with_config_rt(config, resources),
+            false => coordinator(config, resources, &arguments.workers, notify)?,
+        };
+        let ctx = ctx.with_bonsai()?;
         let progress = progress_of(&ctx).unwrap_or_default();
-        bonsai_files::internal::install(&ctx, |surprise| note(format_args!("Note: {surprise}")))?;
+        bonsai_files::internal::install(&ctx, notify)?;
         Ok(Self {
             ctx,
             progress,

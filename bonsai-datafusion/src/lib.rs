@@ -32,6 +32,7 @@ mod translate;
 
 mod exec;
 mod join;
+mod remote;
 
 pub use bound_rule::{BoundRule, Trend};
 pub use session::BonsaiExt;
@@ -39,6 +40,7 @@ pub use session::BonsaiExt;
 /// Internal: shared with Bonsai's front ends and tests, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::remote::{Division, Recipe};
     pub use crate::session::{Progress, Step, progress_of, sql_with_parameters};
     pub use crate::spatial::geometry_as_text;
     pub use crate::translate::ruled_functions;

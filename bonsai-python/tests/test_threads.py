@@ -11,6 +11,8 @@ ENDLESS = "SELECT count(*) FROM t JOIN range(1000000000000) r ON t.x > r.value"
 
 
 def test_ctrl_c_cancels_a_query_while_other_threads_run(db):
+    # A process that was started in the background ignores the signal.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # The timer's thread needs the GIL, and the query never ends by itself.
     endless = db.sql(ENDLESS)
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()

@@ -1,5 +1,7 @@
 //! Tests of the `bonsai` binary, in one test binary.
 
+#[cfg(feature = "cluster")]
+mod cluster;
 mod documents;
 mod exports;
 mod files;

@@ -45,6 +45,10 @@ impl BonsaiJoinExec {
         Self { plan: Arc::new(plan), inputs, properties, metrics, host_metrics, key_filter, starting }
     }
 
+    pub fn plan(&self) -> &JoinPlan {
+        &self.plan
+    }
+
     /// This join over `inputs`, as part of the operator that has `metrics`.
     pub(super) fn inside(&self, inputs: Both<Plan>, metrics: &ExecutionPlanMetricsSet) -> Plan {
         let inputs = Both::new(|hand| self.inputs[hand].as_ref().map(|_| Arc::clone(&inputs[hand])));

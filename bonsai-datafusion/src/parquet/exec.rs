@@ -36,6 +36,10 @@ impl BonsaiParquetExec {
         Self { scan, pruning, pruned: Arc::default(), metrics: ExecutionPlanMetricsSet::new() }
     }
 
+    pub fn pruning(&self) -> &Arc<Pruning> {
+        &self.pruning
+    }
+
     fn over(&self, mut children: Vec<Plan>) -> Plan {
         Arc::new(Self::new(children.swap_remove(0), Arc::clone(&self.pruning)))
     }

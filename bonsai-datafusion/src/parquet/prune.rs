@@ -26,9 +26,9 @@ use crate::translate::translate_all;
 pub(crate) struct Pruning {
     pub(super) config: FileScanConfig,
     /// Over the table's schema.
-    pub(super) predicates: Vec<Expr>,
+    pub predicates: Vec<Expr>,
     /// Whether rows that always match are counted, and not read.
-    counts: bool,
+    pub counts: bool,
     outcome: OnceCell<Outcome>,
 }
 

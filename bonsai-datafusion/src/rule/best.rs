@@ -20,7 +20,7 @@ use crate::{Expr, Plan};
 pub(super) fn replace_input(plan: &Plan, context: Context) -> Attempt<Plan> {
     let wanted = Wanted::by(plan).ok_or(Decline::Unrelated)?;
     let input = plan.children()[0];
-    let narrowed = match search_of_join(input, &wanted, context) {
+    let narrowed = match search_of_join(plan, input, &wanted, context) {
         Ok(search) if search.search.as_ref().is_some_and(|search| search.ranking.key.is_none()) => {
             return Err(Decline::Unrelated);
         }
@@ -43,11 +43,11 @@ pub(super) fn replace_window(plan: &Plan, context: Context) -> Attempt<Plan> {
         .ok_or(Decline::Unrelated)?;
     let input = window.children()[0];
     let with_input = |input| replace_children_if_necessary(Arc::clone(window), vec![input]);
-    let replacement = match search_of_join(input, &wanted, context) {
+    let replacement = match search_of_join(plan, input, &wanted, context) {
         // DataFusion's window is slow on many small partitions, so the join numbers its own rows.
         Ok(search) if search.outer_side().is_some() => {
             let fallback = with_input(beneath_pipeline(input, join::finish(search, context)?)?)?;
-            let mut numbered = search_of_join(input, &wanted, context)?;
+            let mut numbered = search_of_join(plan, input, &wanted, context)?;
             numbered.number(Numbering::new(window, &wanted.groups, wanted.k, wanted.with_ties)?, fallback);
             join::finish_quietly(numbered, context)?
         }
@@ -69,7 +69,7 @@ fn beneath_pipeline(plan: &Plan, replacement: Plan) -> Attempt<Plan> {
     )?)
 }
 
-fn search_of_join(input: &Plan, wanted: &Wanted, context: Context) -> Attempt<JoinPlan> {
+fn search_of_join(origin: &Plan, input: &Plan, wanted: &Wanted, context: Context) -> Attempt<JoinPlan> {
     let (pipeline, join) = Pipeline::peel(input);
     // A filter in between could reject the best rows and want the next.
     let stock = StockJoin::of_any(join).filter(|_| !pipeline.has_filter()).ok_or(Decline::Unrelated)?;
@@ -103,6 +103,6 @@ fn search_of_join(input: &Plan, wanted: &Wanted, context: Context) -> Attempt<Jo
     }
     join::check(&stock)?;
     let search = JoinSearch { ranking, outer };
-    let plan = JoinPlan::searching(stock, Arc::clone(join), search, context.settings)?;
+    let plan = JoinPlan::searching(stock, Arc::clone(join), Arc::clone(origin), search, context.settings)?;
     if plan.likely_inner().is_some() { Ok(plan) } else { decline("no bound rule limits the sort key") }
 }

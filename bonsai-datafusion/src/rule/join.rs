@@ -164,7 +164,7 @@ fn worthwhile(join: JoinPlan) -> Attempt<JoinPlan> {
 }
 
 pub(super) fn finish(join: JoinPlan, context: Context) -> Attempt<Plan> {
-    let join = with_indexes(join)?;
+    let join = with_indexes(join, context)?;
     notes::add(|| {
         let strategies = [(JoinStrategy::Single, false), (JoinStrategy::Dual, true)].into_iter();
         let possible = strategies.filter(|&(strategy, dual)| match join.outer_side() {
@@ -185,13 +185,13 @@ pub(super) fn finish(join: JoinPlan, context: Context) -> Attempt<Plan> {
 
 /// As [`finish`], for a join whose traversal has been described already.
 pub(super) fn finish_quietly(join: JoinPlan, context: Context) -> Attempt<Plan> {
-    Ok(Arc::new(BonsaiJoinExec::new(with_indexes(join)?, context.partitions)))
+    Ok(Arc::new(BonsaiJoinExec::new(with_indexes(join, context)?, context.partitions)))
 }
 
-fn with_indexes(mut join: JoinPlan) -> Attempt<JoinPlan> {
+fn with_indexes(mut join: JoinPlan, context: Context) -> Attempt<JoinPlan> {
     join.adopt(Both::new(|hand| {
         let (pipeline, scan) = Pipeline::peel(&join.stock.inputs[hand]);
         through_indexes(&pipeline, scan).unwrap_or_default()
     }));
-    check_sizes(&join).map(|()| join)
+    if context.is_running { Ok(join) } else { check_sizes(&join).map(|()| join) }
 }

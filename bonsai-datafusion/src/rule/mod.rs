@@ -18,7 +18,7 @@ use std::sync::Arc;
 use bonsai_index::internal::IndexError;
 use bonsai_planner::internal::PlanError;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::execution_plan::EmissionType;
@@ -92,7 +92,7 @@ struct Context {
     partitions: usize,
     /// Whether a LIMIT above may stop the fragment early.
     limited: bool,
-    /// Whether the query has started, and so its scalar subqueries have their values.
+    /// Whether the query has started. Its scalar subqueries then have their values, and its joins are chosen.
     is_running: bool,
 }
 
@@ -104,6 +104,7 @@ enum Decline {
 }
 
 type Attempt<T> = std::result::Result<T, Decline>;
+type Pattern = fn(&Plan, Context) -> Attempt<Plan>;
 
 fn decline<T>(reason: impl Into<String>) -> Attempt<T> {
     Err(Decline::Because(reason.into()))
@@ -147,4 +148,21 @@ fn replace(plan: &Plan, context: Context) -> Option<Plan> {
         notes::add(|| format!("Declined {}\n  because {}", node().trim_end(), reasons.join("\n  and ")));
     }
     None
+}
+
+/// Plans a join that another process has chosen, from the stock plan that it was chosen for.
+pub(crate) fn join_again(
+    origin: &Plan,
+    fuses: bool,
+    limited: bool,
+    partitions: usize,
+    options: &ConfigOptions,
+) -> Result<Plan> {
+    let context = Context { settings: Settings::of(options), partitions, limited, is_running: true };
+    let patterns: &[Pattern] = match fuses {
+        true => &[join::replace_aggregate],
+        false => &[best::replace_input, best::replace_window, join::replace_join],
+    };
+    let replacement = patterns.iter().find_map(|pattern| pattern(origin, context).ok());
+    replacement.ok_or_else(|| internal_datafusion_err!("no join can be planned from {}", origin.name()))
 }

@@ -133,13 +133,12 @@ impl<A: Shape, B: Shape, F: Fn(A, B) -> f64 + Send + Sync, const EITHER: bool> A
         match (a.is_varying(), b.is_varying()) {
             (false, true) => with_widest_vectors(
                 #[inline(always)]
-                // A reference to the function would be called, and not inlined.
                 || {
                     job.run(
                         a,
                         b,
+                        // A reference to the function would be called, and not inlined.
                         #[inline(always)]
-                        #[expect(clippy::redundant_closure)]
                         |a, b| (self.quick)(a, b),
                         out,
                     )

@@ -37,6 +37,8 @@ pub(crate) struct JoinPlan {
     pub stock: StockJoin,
     /// The stock plan that this stands for, from its top down to the join's inputs.
     pub fragment: Plan,
+    /// The stock plan that a pattern matched. For a search, that includes the operator it serves.
+    pub origin: Plan,
     pub exact_filter: Expr,
     pub fused: Option<Fused>,
     pub search: Option<JoinSearch>,
@@ -82,10 +84,11 @@ impl JoinPlan {
     pub fn searching(
         stock: StockJoin,
         fragment: Plan,
+        origin: Plan,
         search: JoinSearch,
         settings: Settings,
     ) -> Result<Self> {
-        Self::of(stock, fragment, None, Some(search), settings)
+        Ok(Self { origin, ..Self::of(stock, fragment, None, Some(search), settings)? })
     }
 
     fn of(
@@ -100,6 +103,7 @@ impl JoinPlan {
         let (numbering, declared, limited) = Default::default();
         Ok(Self {
             stock,
+            origin: Arc::clone(&fragment),
             fragment,
             exact_filter,
             fused,
@@ -123,7 +127,7 @@ impl JoinPlan {
     }
 
     /// The keys that must tell the outer rows apart, if the join is to number its own rows.
-    pub(super) fn partition_keys(&self) -> Vec<Expr> {
+    pub fn partition_keys(&self) -> Vec<Expr> {
         let keys = self.numbering.iter().flat_map(|numbering| &numbering.partition_keys);
         keys.filter_map(|key| Some(self.stock.output.one_sided(key)?.expr)).collect()
     }
@@ -217,7 +221,7 @@ impl JoinPlan {
     }
 
     /// Whether the output depends on which of a side's rows have a match.
-    pub(super) fn tracks(&self, hand: Hand) -> bool {
+    pub fn tracks(&self, hand: Hand) -> bool {
         match self.stock.join_type {
             JoinType::Full => true,
             JoinType::Left => hand == Hand::Left,

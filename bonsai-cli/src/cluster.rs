@@ -1,0 +1,31 @@
+//! The cluster's two roles, or errors in a build that lacks them.
+
+#[cfg(not(feature = "cluster"))]
+pub use absent::{coordinator, serve};
+#[cfg(feature = "cluster")]
+pub use bonsai_cluster::internal::{coordinator, serve};
+
+#[cfg(not(feature = "cluster"))]
+mod absent {
+    use std::net::SocketAddr;
+    use std::sync::Arc;
+
+    use datafusion::common::{Result, config_err};
+    use datafusion::execution::runtime_env::RuntimeEnv;
+    use datafusion::prelude::{SessionConfig, SessionContext};
+
+    const ADVICE: &str = "this build has no cluster; build it with --features cluster";
+
+    pub fn coordinator(
+        _: SessionConfig,
+        _: Arc<RuntimeEnv>,
+        _: &[String],
+        _: fn(String),
+    ) -> Result<SessionContext> {
+        config_err!("{ADVICE}")
+    }
+
+    pub async fn serve(_: &str, _: Arc<RuntimeEnv>, _: impl FnOnce(SocketAddr)) -> Result<()> {
+        config_err!("{ADVICE}")
+    }
+}

@@ -1,0 +1,100 @@
+//! Where a plan's rows go. datafusion-distributed turns each exchange into a network boundary.
+
+use std::sync::Arc;
+
+use bonsai_datafusion::internal::{Division, Recipe};
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_expr::{Partitioning, PhysicalExpr};
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::{
+    ExecutionPlanProperties, StatisticsArgs, StatisticsContext, replace_children_if_necessary,
+};
+use datafusion_distributed::{BroadcastExec, DesiredTaskCountEvent, DesiredTaskCountEventResponse};
+
+use crate::Plan;
+
+/// A join does more for each row than a scan, and so is spread more thinly than its files would be.
+const JOINED_ROWS_PER_TASK: usize = 100_000;
+/// Against sending a row: each copy is also put in a tree.
+const COPY_COST: usize = 2;
+
+/// `plan`, with exchanges beneath each of Bonsai's joins that let any number of tasks run it.
+pub(crate) fn with_exchanges(plan: Plan, workers: usize, options: &ConfigOptions) -> Result<Plan> {
+    let visit = |plan: Plan| match Division::of(&plan) {
+        Some(division) => {
+            let inputs =
+                divided([0, 1].map(|side| Arc::clone(plan.children()[side])), division, workers, options)?;
+            replace_children_if_necessary(plan, inputs.into()).map(Transformed::yes)
+        }
+        None => Ok(Transformed::no(plan)),
+    };
+    plan.transform_up(visit).data()
+}
+
+fn divided(
+    mut inputs: [Plan; 2],
+    division: Division,
+    workers: usize,
+    options: &ConfigOptions,
+) -> Result<[Plan; 2]> {
+    let split = |input: &Plan, keys: Vec<Arc<dyn PhysicalExpr>>| {
+        let partitioning = Partitioning::Hash(keys, options.execution.target_partitions);
+        RepartitionExec::try_new(Arc::clone(input), partitioning).map(|split| Arc::new(split) as Plan)
+    };
+    let sizes = inputs.each_ref().map(rows);
+    let copies = (0..2).zip(division.copies).filter_map(|(side, together)| Some((side, together?)));
+    let copy = copies.min_by_key(|&(side, _)| sizes[side]);
+    let is_cheap_to_copy = |rows: usize| {
+        rows <= options.optimizer.hash_join_single_partition_threshold_rows
+            || rows.saturating_mul(COPY_COST * workers) < sizes[0].saturating_add(sizes[1])
+    };
+    let keys =
+        division.keys.filter(|_| !copy.as_ref().is_some_and(|&(side, _)| is_cheap_to_copy(sizes[side])));
+    match (keys, copy) {
+        (Some([left, right]), _) => Ok([split(&inputs[0], left)?, split(&inputs[1], right)?]),
+        (None, Some((side, together))) => {
+            inputs[side] = Arc::new(BroadcastExec::new(Arc::clone(&inputs[side]), 1));
+            if !together.is_empty() {
+                inputs[1 - side] = split(&inputs[1 - side], together)?;
+            }
+            Ok(inputs)
+        }
+        (None, None) => Ok(inputs.map(|input| Arc::new(CoalescePartitionsExec::new(input)) as Plan)),
+    }
+}
+
+/// An estimate. An input of unknown size is taken to be large.
+fn rows(plan: &Plan) -> usize {
+    let statistics = StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new());
+    let own = statistics.ok().and_then(|statistics| statistics.num_rows.get_value().copied());
+    own.or_else(|| plan.children().into_iter().map(rows).reduce(usize::saturating_add)).unwrap_or(usize::MAX)
+}
+
+pub(crate) fn task_count(event: DesiredTaskCountEvent<'_>) -> Option<Result<DesiredTaskCountEventResponse>> {
+    let plan = event.plan;
+    // DataFusion takes an operator with one partition to see every row, and datafusion-distributed
+    // would still give each task a part of the scan beneath it.
+    if plan.output_partitioning().partition_count() == 1 && !treats_rows_apart(plan) {
+        return Some(Ok(DesiredTaskCountEventResponse::maximum(1)));
+    }
+    Division::of(plan)
+        .map(|_| Ok(DesiredTaskCountEventResponse::desired(rows(plan).div_ceil(JOINED_ROWS_PER_TASK).max(1))))
+}
+
+fn treats_rows_apart(plan: &Plan) -> bool {
+    let passes_rows = plan.is::<DataSourceExec>()
+        || plan.is::<FilterExec>()
+        || plan.is::<ProjectionExec>()
+        || plan.is::<CooperativeExec>()
+        || plan.is::<CoalescePartitionsExec>()
+        || plan.is::<BroadcastExec>()
+        || matches!(Recipe::of(plan), Ok(Some(Recipe::Parquet { .. })));
+    passes_rows && plan.fetch().is_none()
+}

@@ -1,0 +1,132 @@
+//! What a cluster needs to know of Bonsai's operators: how to make one again, and how to divide a join.
+
+use std::sync::Arc;
+
+use datafusion::common::{Result, internal_err};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::physical_plan::ParquetSource;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, replace_children_if_necessary};
+
+use crate::join::{BonsaiJoinExec, Hand};
+use crate::parquet::{BonsaiCountExec, BonsaiParquetExec, Pruning};
+use crate::{Expr, Plan, rule};
+
+/// An operator without its inputs, in terms of stock plans and expressions.
+pub enum Recipe {
+    /// A tree join.
+    Join {
+        /// The stock operators that it was planned from, over empty inputs.
+        origin: Plan,
+        /// Whether it stands for a partial aggregate too.
+        fuses: bool,
+        /// Whether a LIMIT above may stop it early.
+        limited: bool,
+        /// Of its output.
+        partitions: usize,
+    },
+    /// Prunes the scan beneath it.
+    Parquet {
+        /// Over the table's schema.
+        predicates: Vec<Expr>,
+        /// Whether it leaves the rows that always match to a count.
+        counts: bool,
+    },
+    /// Adds the rows that a pruned scan has left to it.
+    Count,
+}
+
+impl Recipe {
+    /// `None` for stock operators, and for those that read an index.
+    pub fn of(plan: &Plan) -> Result<Option<Self>> {
+        if let Some(scan) = plan.downcast_ref::<BonsaiParquetExec>() {
+            let Pruning { predicates, counts, .. } = &**scan.pruning();
+            return Ok(Some(Self::Parquet { predicates: predicates.clone(), counts: *counts }));
+        }
+        let Some(join) = join_of_inputs(plan).map(BonsaiJoinExec::plan) else {
+            return Ok(plan.is::<BonsaiCountExec>().then_some(Self::Count));
+        };
+        let empty = join.stock.inputs.0.each_ref().map(|input| Arc::new(EmptyExec::new(input.schema())) as _);
+        Ok(Some(Self::Join {
+            origin: over(&join.origin, &empty)?,
+            fuses: join.fused.is_some(),
+            limited: join.limited,
+            partitions: plan.output_partitioning().partition_count(),
+        }))
+    }
+
+    /// The operator over `inputs`, or an error if they do not fit it.
+    pub fn make(self, inputs: &[Plan], options: &ConfigOptions) -> Result<Plan> {
+        match (self, inputs) {
+            (Self::Join { origin, fuses, limited, partitions }, [_, _]) => {
+                let replacement =
+                    rule::join_again(&over(&origin, inputs)?, fuses, limited, partitions, options)?;
+                first::<BonsaiJoinExec>(&replacement).map(|(plan, _)| Arc::clone(plan))
+            }
+            (Self::Parquet { predicates, counts }, [scan]) => {
+                let Some((config, _)) =
+                    first::<DataSourceExec>(scan)?.1.downcast_to_file_source::<ParquetSource>()
+                else {
+                    return internal_err!("only a Parquet scan can be pruned");
+                };
+                let pruning = Arc::new(Pruning::new(config.clone(), predicates, counts));
+                Ok(Arc::new(BonsaiParquetExec::new(Arc::clone(scan), pruning)))
+            }
+            (Self::Count, [counts]) => {
+                let pruning = first::<BonsaiParquetExec>(counts)?.1.pruning();
+                Ok(Arc::new(BonsaiCountExec::new(Arc::clone(counts), Arc::clone(pruning))))
+            }
+            _ => internal_err!("a Bonsai operator cannot have {} inputs", inputs.len()),
+        }
+    }
+}
+
+/// The ways in which several processes can each run a share of a join, so that the operators
+/// above may take all their rows for the join's own.
+pub struct Division {
+    /// For each input that all may have whole, the other's columns whose equal values must stay together.
+    pub copies: [Option<Vec<Expr>>; 2],
+    /// Keys on which both inputs may be split.
+    pub keys: Option<[Vec<Expr>; 2]>,
+}
+
+impl Division {
+    /// `None` unless `plan` is a Bonsai join of two inputs.
+    pub fn of(plan: &Plan) -> Option<Self> {
+        let join = join_of_inputs(plan)?.plan();
+        if join.numbering.is_none() {
+            return Some(Self {
+                copies: Hand::BOTH.map(|hand| (!join.tracks(hand)).then(Vec::new)),
+                keys: join.stock.is_keyed().then(|| join.stock.equality_keys.0.clone()),
+            });
+        }
+        // Any other key might fail on a row that the join drops.
+        let columns: Vec<Expr> = join.partition_keys().into_iter().filter(|key| key.is::<Column>()).collect();
+        let can_copy = |hand| join.outer_side() != Some(hand) && !columns.is_empty();
+        Some(Self { copies: Hand::BOTH.map(|hand| can_copy(hand).then(|| columns.clone())), keys: None })
+    }
+}
+
+fn join_of_inputs(plan: &Plan) -> Option<&BonsaiJoinExec> {
+    plan.downcast_ref().filter(|_| plan.children().len() == 2)
+}
+
+/// `origin` is a chain of operators on top of a join.
+fn over(origin: &Plan, inputs: &[Plan]) -> Result<Plan> {
+    let children = match origin.children()[..] {
+        [child] => vec![over(child, inputs)?],
+        _ => inputs.to_vec(),
+    };
+    replace_children_if_necessary(Arc::clone(origin), children)
+}
+
+/// The topmost `T` in a chain of operators.
+fn first<T: ExecutionPlan>(plan: &Plan) -> Result<(&Plan, &T)> {
+    match (plan.downcast_ref(), &plan.children()[..]) {
+        (Some(found), _) => Ok((plan, found)),
+        (None, &[child]) => first(child),
+        _ => internal_err!("expected {}, and found {}", T::static_name(), plan.name()),
+    }
+}
