@@ -58,7 +58,11 @@ fn run(arguments: &Arguments) -> Result<(), DataFusionError> {
     } else {
         runtime.block_on(script::run(&shell, io::stdin().lock(), "standard input"))
     };
-    // A cancelled query may still be winding down.
-    runtime.shutdown_background();
+    // A cancelled query may still be winding down. One on workers would report a shutdown as a panic.
+    if arguments.workers.is_empty() {
+        runtime.shutdown_background()
+    } else {
+        std::mem::forget(runtime)
+    }
     outcome
 }

@@ -6,30 +6,20 @@ use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Result, config_datafusion_err, internal_datafusion_err};
-use datafusion::datasource::physical_plan::{FileScanConfig, ParquetSource};
-use datafusion::datasource::sink::DataSinkExec;
-use datafusion::datasource::source::DataSourceExec;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::analyze::AnalyzeExec;
-use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
-use datafusion::physical_plan::scalar_subquery::ScalarSubqueryExec;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_distributed::{
-    DistributedCodec, DistributedExec, DistributedExt, SessionStateBuilderExt, WorkerResolver,
-};
-use datafusion_proto::bytes::{
-    physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
-};
+use datafusion_distributed::{DistributedExec, DistributedExt, SessionStateBuilderExt, WorkerResolver};
 use url::Url;
 
 use crate::codec::Codec;
+use crate::files::{files_of, is_parquet, shares};
 use crate::links::Links;
 use crate::token::Token;
-use crate::{Plan, placement};
+use crate::{Plan, obstacles, placement};
 
 /// A context whose queries on Parquet files run on `workers`. `notify` is told why one could not.
 ///
@@ -53,6 +43,7 @@ pub fn coordinator(
         .with_distributed_channel_resolver(links.clone())
         .with_distributed_user_codec(Codec)
         .with_distributed_desired_task_count_handler(placement::task_count)
+        .with_distributed_scale_up_leaf_node_handler(shares)
         .with_query_planner(Arc::new(ClusterPlanner { workers, links, notify }));
     // datafusion-distributed turns this off, and a subquery of several rows is then no error.
     let options = builder.config().get_or_insert_default().options_mut();
@@ -83,73 +74,28 @@ struct ClusterPlanner {
     notify: fn(String),
 }
 
-impl ClusterPlanner {
-    async fn distribute(&self, local: &Plan, logical: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+#[async_trait]
+impl QueryPlanner for ClusterPlanner {
+    async fn create_physical_plan(&self, logical: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+        let local = DefaultPhysicalPlanner::default().create_physical_plan(logical, session).await?;
+        if !local.exists(|plan| Ok(files_of(plan).is_some_and(is_parquet)))? {
+            return Ok(local);
+        }
+        futures::future::try_join_all(self.workers.0.iter().map(|url| self.links.check(url))).await?;
         let placed =
-            placement::with_exchanges(Arc::clone(local), self.workers.0.len(), session.config_options())?;
-        check_travels(&placed, session)?;
+            placement::with_exchanges(Arc::clone(&local), self.workers.0.len(), session.config_options())?;
+        if let Some(obstacle) = obstacles::find(&placed, session) {
+            (self.notify)(format!("this statement runs without the workers: {obstacle}"));
+            return Ok(local);
+        }
         // The library's planner can be had only by having it wrap another.
         let mut builder = SessionStateBuilder::new()
             .with_query_planner(Arc::new(Planned(placed)))
             .with_distributed_planner();
         let planner = builder.query_planner().take().ok_or_else(|| internal_datafusion_err!("no planner"))?;
-        planner.create_physical_plan(logical, session).await
+        let staged = planner.create_physical_plan(logical, session).await?;
+        Ok(if staged.exists(|plan| Ok(plan.is::<DistributedExec>()))? { staged } else { local })
     }
-}
-
-#[async_trait]
-impl QueryPlanner for ClusterPlanner {
-    async fn create_physical_plan(&self, logical: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
-        let local = DefaultPhysicalPlanner::default().create_physical_plan(logical, session).await?;
-        if !has(&local, |plan| files_of(plan).is_some_and(is_parquet)) {
-            return Ok(local);
-        }
-        futures::future::try_join_all(self.workers.0.iter().map(|url| self.links.check(url))).await?;
-        let distributed = match obstacle(&local) {
-            Some(obstacle) => Err(obstacle.to_owned()),
-            None => {
-                self.distribute(&local, logical, session).await.map_err(|error| error.message().into_owned())
-            }
-        };
-        match distributed {
-            Ok(plan) if has(&plan, |plan| plan.is::<DistributedExec>()) => return Ok(plan),
-            Ok(_) => {}
-            Err(reason) => (self.notify)(format!("this statement runs without the workers: {reason}")),
-        }
-        Ok(local)
-    }
-}
-
-fn has(plan: &Plan, test: impl Fn(&Plan) -> bool) -> bool {
-    plan.exists(|plan| Ok(test(plan))).unwrap_or(false)
-}
-
-fn files_of(plan: &Plan) -> Option<&FileScanConfig> {
-    plan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
-}
-
-fn is_parquet(files: &FileScanConfig) -> bool {
-    files.file_source().is::<ParquetSource>()
-}
-
-fn obstacle(plan: &Plan) -> Option<&'static str> {
-    if has(plan, |plan| files_of(plan).is_some_and(|files| !is_parquet(files))) {
-        Some("it reads a file that is not Parquet")
-    } else if has(plan, |plan| plan.is::<ScalarSubqueryExec>()) {
-        Some("it has a scalar subquery")
-    } else {
-        has(plan, |plan| plan.is::<RecursiveQueryExec>()).then_some("it is recursive")
-    }
-}
-
-/// Whether a worker could read the plan back. What writes or times the result stays here.
-fn check_travels(plan: &Plan, session: &dyn Session) -> Result<()> {
-    if plan.is::<AnalyzeExec>() || plan.is::<DataSinkExec>() {
-        return check_travels(plan.children()[0], session);
-    }
-    let codec = DistributedCodec::new_combined_with_user(session.config());
-    let bytes = physical_plan_to_bytes_with_extension_codec(Arc::clone(plan), &codec)?;
-    physical_plan_from_bytes_with_extension_codec(&bytes, &session.task_ctx(), &codec).map(drop)
 }
 
 #[derive(Debug)]

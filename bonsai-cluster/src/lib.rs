@@ -3,14 +3,18 @@
 //! | Stage | Job |
 //! | --- | --- |
 //! | `coordinator` | Plans as one process would, and hands the plan to datafusion-distributed |
-//! | `placement` | Says how each join's inputs reach the workers, and what must stay in one task |
+//! | `placement`, `files` | Say how rows and files are shared among tasks, and what must stay in one |
+//! | `obstacles` | Finds why a plan must stay in this process |
 //! | `codec`, `settings` | Write Bonsai's operators and the session's settings, and read them back |
 //! | `links`, `token` | Connect to workers, and name them in errors |
-//! | `worker` | Serves tasks |
+//! | `worker`, `lifeline` | Serve tasks, and stop those that nobody waits for |
 
 mod codec;
 mod coordinator;
+mod files;
+mod lifeline;
 mod links;
+mod obstacles;
 mod placement;
 mod settings;
 mod token;

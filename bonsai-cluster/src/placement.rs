@@ -13,6 +13,7 @@ use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{
     ExecutionPlanProperties, StatisticsArgs, StatisticsContext, replace_children_if_necessary,
 };
@@ -25,7 +26,7 @@ const JOINED_ROWS_PER_TASK: usize = 100_000;
 /// Against sending a row: each copy is also put in a tree.
 const COPY_COST: usize = 2;
 
-/// `plan`, with exchanges beneath each of Bonsai's joins that let any number of tasks run it.
+/// `plan`, with the exchanges that let any number of tasks run each of its joins.
 pub(crate) fn with_exchanges(plan: Plan, workers: usize, options: &ConfigOptions) -> Result<Plan> {
     let visit = |plan: Plan| match Division::of(&plan) {
         Some(division) => {
@@ -33,9 +34,25 @@ pub(crate) fn with_exchanges(plan: Plan, workers: usize, options: &ConfigOptions
                 divided([0, 1].map(|side| Arc::clone(plan.children()[side])), division, workers, options)?;
             replace_children_if_necessary(plan, inputs.into()).map(Transformed::yes)
         }
-        None => Ok(Transformed::no(plan)),
+        None => Ok(sorted_again(&plan)?.map_or(Transformed::no(plan), Transformed::yes)),
     };
     plan.transform_up(visit).data()
+}
+
+/// `None` unless `plan` splits rows on keys and keeps their order. Across a network, that order is lost.
+fn sorted_again(plan: &Plan) -> Result<Option<Plan>> {
+    let (Some(split), Some(order), &Partitioning::Hash(_, partitions)) =
+        (plan.downcast_ref::<RepartitionExec>(), plan.output_ordering(), plan.output_partitioning())
+    else {
+        return Ok(None);
+    };
+    // From several partitions it claims no order, and so the sort is not skipped.
+    let mut input = Arc::clone(split.input());
+    if input.output_partitioning().partition_count() == 1 {
+        input = Arc::new(RepartitionExec::try_new(input, Partitioning::RoundRobinBatch(partitions.max(2)))?);
+    }
+    let split = Arc::new(RepartitionExec::try_new(input, split.partitioning().clone())?);
+    Ok(Some(Arc::new(SortExec::new(order.clone(), split).with_preserve_partitioning(true))))
 }
 
 fn divided(

@@ -4,16 +4,22 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bonsai_datafusion::BonsaiExt;
-use datafusion::common::{Result, config_datafusion_err, config_err, exec_datafusion_err};
+use datafusion::common::{
+    Result, config_datafusion_err, config_err, exec_datafusion_err, internal_datafusion_err,
+};
 use datafusion::execution::SessionState;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::SessionContext;
-use datafusion_distributed::{DistributedExt, Worker, WorkerQueryContext};
+use datafusion_distributed::{
+    DistributedExt, Worker, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse, WorkerQueryContext,
+};
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
+use tower::{ServiceExt, service_fn};
 
 use crate::codec::Codec;
+use crate::lifeline::Lifeline;
 use crate::links::{Links, PING_INTERVAL, PING_TIMEOUT};
 use crate::token::{Token, VARIABLE};
 use crate::{VERSION, settings};
@@ -42,10 +48,13 @@ pub async fn serve(address: &str, runtime: Arc<RuntimeEnv>, announce: impl FnOnc
     let worker = Worker::from_session_builder(move |query| std::future::ready(session(query, links.clone())));
     let service = worker.with_runtime_env(runtime).with_version(VERSION).into_worker_server();
     let check = move |request| token.iter().try_for_each(|token| token.check(&request)).map(|()| request);
+    let service = InterceptedService::new(service, check);
+    let service =
+        service_fn(move |request| Lifeline::serve(request, |request| service.clone().oneshot(request)));
     Server::builder()
         .http2_keepalive_interval(Some(PING_INTERVAL))
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
-        .serve_with_incoming(InterceptedService::new(service, check), connections)
+        .serve_with_incoming(service, connections)
         .await
         .map_err(|error| exec_datafusion_err!("the worker stopped: {error}"))
 }
@@ -61,7 +70,15 @@ fn exit_on_panic() {
 
 fn session(query: WorkerQueryContext, links: Links) -> Result<SessionState> {
     let WorkerQueryContext { builder, headers } = query;
-    let mut builder = builder.with_distributed_user_codec(Codec).with_distributed_channel_resolver(links);
+    let lifeline =
+        Lifeline::current().ok_or_else(|| internal_datafusion_err!("a plan came with no request"))?;
+    let tie = move |event: WorkerPlanRewriteEvent<'_>| {
+        lifeline.tie(event.plan).map(WorkerPlanRewriteEventResponse::new)
+    };
+    let mut builder = builder
+        .with_distributed_user_codec(Codec)
+        .with_distributed_channel_resolver(links)
+        .with_distributed_worker_plan_rewrite_handler(tie);
     // Some functions take their time zone when the session is built.
     settings::read(
         &headers,

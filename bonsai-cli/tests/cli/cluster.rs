@@ -223,6 +223,46 @@ fn workers_prune_and_count_their_shares_of_a_file() {
 }
 
 #[test]
+fn sorted_files_keep_their_order() {
+    let cluster = Cluster::start([1000, 200]);
+    for part in 0..3 {
+        cluster.alone(&over_files(&format!(
+            "COPY (SELECT id FROM $a WHERE id / 400 = {part} ORDER BY id) TO 'parts/{part}.parquet'"
+        )));
+    }
+    for (setting, query) in [
+        ("prefer_hash_join = false", "SELECT count(*) FROM $a JOIN 'parts/*.parquet' USING (id)"),
+        ("prefer_hash_join = true", "SELECT id FROM 'parts/*.parquet' ORDER BY id DESC LIMIT 7"),
+        ("prefer_hash_join = true", "SELECT id FROM 'parts/*.parquet' UNION SELECT count(*) FROM $b"),
+        ("prefer_hash_join = true", "SELECT sum(id) FROM 'parts/*.parquet'"),
+    ] {
+        let plan = cluster.compare(&format!("SET datafusion.optimizer.{setting};"), query);
+        assert!(plan.contains("tasks=2"), "{plan}");
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn workers_come_to_rest_once_the_shell_has_gone() {
+    let cluster = Cluster::start([200_000, 200_000]);
+    let ticks = || {
+        let of = |worker: &Worker| {
+            let status = std::fs::read_to_string(format!("/proc/{}/stat", worker.process.id())).unwrap();
+            status.split(' ').nth(13).unwrap().parse::<u64>().unwrap()
+        };
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        cluster.workers.iter().map(of).sum::<u64>()
+    };
+    // It would take hours, and sends nothing until it ends.
+    let sql = over_files("SELECT a.g, sum(sin(a.x * b.y)) FROM $a JOIN $b ON a.x < b.x GROUP BY a.g");
+    let mut shell = cluster.coordinator(TOKEN, &sql).spawn().unwrap();
+    while ticks() < 200 && shell.try_wait().unwrap().is_none() {}
+    shell.kill().unwrap();
+    assert_eq!(shell.wait().unwrap().code(), None);
+    assert!((0..60).any(|_| ticks() == ticks()));
+}
+
+#[test]
 fn explain_analyze_ends_when_a_stage_is_never_read() {
     let cluster = Cluster::start([1000, 200]);
     let query = "SELECT count(*) FROM (SELECT * FROM $b WHERE id % 2 > 5) b
@@ -234,14 +274,37 @@ fn explain_analyze_ends_when_a_stage_is_never_read() {
 fn a_statement_that_cannot_be_sent_runs_here_and_says_so() {
     let cluster = Cluster::start([1000, 200]);
     cluster.alone("COPY (VALUES (1), (2)) TO 'c.csv'");
+    cluster.alone(&over_files(
+        "COPY (SELECT id, id % 2 AS h FROM $a) TO 'h' STORED AS PARQUET PARTITIONED BY (h)",
+    ));
+    let window = |call| {
+        format!(
+            "SELECT count(w), sum(w), count(v) FROM (SELECT {call} AS w, lag(k) OVER (PARTITION BY g ORDER BY y) AS v FROM $a)"
+        )
+    };
     for (query, reason) in [
+        (window("lag(k) IGNORE NULLS OVER (PARTITION BY g ORDER BY y)").as_str(), "all of its BoundedWindowAggExec"),
+        (&window("lag(id) OVER (PARTITION BY g ORDER BY y DESC)"), "all of its BoundedWindowAggExec"),
+        (&window("count(*) FILTER (WHERE k = 1) OVER (PARTITION BY g)"), "all of its WindowAggExec"),
+        ("SELECT sum(id) FROM $a GROUP BY GROUPING SETS (())", "all of its AggregateExec"),
+        ("SELECT sum(id) FROM (SELECT id FROM $a LIMIT 4294967297)", "all of its"),
+        ("SELECT DISTINCT arrow_metadata(with_metadata(id, 'a', 'b'), 'a') FROM $a", "reads metadata"),
+        (
+            "SET datafusion.optimizer.preserve_file_partitions = 1; CREATE EXTERNAL TABLE h STORED AS PARQUET LOCATION 'h/';
+             SELECT count(*) FROM h GROUP BY h",
+            "how its files are partitioned",
+        ),
+        (
+            "CREATE TABLE t AS SELECT x FROM $b; CREATE INDEX ON t (x); SELECT count(*) FROM $a JOIN t ON a.x < t.x",
+            "uses an index",
+        ),
         ("SELECT count(*) FROM $a WHERE x < (SELECT avg(y) FROM $b)", "scalar subquery"),
         ("SELECT count(*) FROM $a JOIN 'c.csv' c ON a.x < c.column1", "not Parquet"),
     ] {
         let query = over_files(query);
-        let output = cluster.coordinator(TOKEN, &format!("{SPREAD} {query}")).output().unwrap();
+        let output = cluster.coordinator(TOKEN, &format!("{SPREAD} {FORCE} {query}")).output().unwrap();
         assert_eq!(text(&output.stdout).lines().collect::<Vec<_>>(), cluster.alone(&query));
-        assert!(text(&output.stderr).contains(reason), "{}", text(&output.stderr));
+        assert!(text(&output.stderr).contains(reason), "{query}: {}", text(&output.stderr));
     }
 }
 
