@@ -237,7 +237,7 @@ fn inserts(c: &mut Criterion) {
             let start = Instant::now();
             for round in 0..ROUNDS {
                 bench.run(&format!(
-                    "INSERT INTO t SELECT value, value, {round} * 0.37 % 9, value FROM range(10)"
+                    "INSERT INTO t SELECT value AS v, value AS id, {round} * 0.37 % 9 AS x, value AS y FROM range(10)"
                 ));
                 bench.run("SELECT count(*), sum(v) FROM t WHERE x*x + y*y < 10");
             }

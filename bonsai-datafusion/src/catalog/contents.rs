@@ -1,5 +1,6 @@
 //! What a table holds at one moment: its batches, or a copy of its files.
 
+use std::any::Any;
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
@@ -9,7 +10,7 @@ use datafusion::common::{ResolvedTableReference, Result, internal_datafusion_err
 use datafusion::datasource::listing::{ListingTable, PartitionedFile};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig};
-use datafusion::datasource::source::{DataSource, DataSourceExec};
+use datafusion::datasource::source::DataSourceExec;
 use datafusion::execution::cache::TableScopedPath;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::object_store::ObjectMeta;
@@ -21,16 +22,17 @@ use tokio::sync::{Mutex, MutexGuard};
 use super::identity::are_same;
 use super::snapshot::KeptScans;
 use super::{Table, is_same_table};
-use crate::Plan;
 use crate::parquet::{TreeOrder, tree_order};
 use crate::session::Progress;
 
 pub(super) struct Contents {
     table: Weak<dyn TableProvider>,
     /// A scan of all columns.
-    pub source: MemorySourceConfig,
+    pub source: Arc<MemorySourceConfig>,
     files: Vec<Arc<LoadedFile>>,
     pub scans: KeptScans,
+    /// The contents before these, and the batches that are new, if nothing else has changed.
+    growth: Option<(Weak<Contents>, Vec<RecordBatch>)>,
 }
 
 struct LoadedFile {
@@ -43,6 +45,23 @@ struct LoadedFile {
 impl Contents {
     pub fn batches(&self) -> impl Iterator<Item = &RecordBatch> {
         self.source.partitions().iter().flatten().filter(|batch| batch.num_rows() > 0)
+    }
+
+    /// `None` unless these are `earlier` and some more batches. It spares an INSERT a search of all batches.
+    pub fn added_since(&self, earlier: &Weak<Contents>) -> Option<&[RecordBatch]> {
+        self.growth.as_ref().filter(|(before, _)| before.ptr_eq(earlier)).map(|(_, added)| &added[..])
+    }
+
+    fn growth_to(self: &Arc<Self>, source: &MemorySourceConfig) -> Option<(Weak<Self>, Vec<RecordBatch>)> {
+        let (before, after, mut added) = (self.source.partitions(), source.partitions(), Vec::new());
+        (before.len() == after.len()).then_some(())?;
+        for (before, after) in before.iter().zip(after) {
+            let (_, more) = after
+                .split_at_checked(before.len())
+                .filter(|(old, _)| are_same(old.iter(), before.iter()))?;
+            added.extend(more.iter().filter(|batch| batch.num_rows() > 0).cloned());
+        }
+        Some((Arc::downgrade(self), added))
     }
 
     /// Whether `batches` are those of one file, that was exported in this order.
@@ -102,6 +121,7 @@ impl Watch {
         if let Some((source, files)) = changed {
             *latest = Some(Arc::new(Contents {
                 table: Arc::downgrade(table),
+                growth: latest.as_ref().and_then(|latest| latest.growth_to(&source)),
                 source,
                 files,
                 scans: KeptScans::default(),
@@ -115,7 +135,7 @@ impl Watch {
         table: &ListingTable,
         latest: &mut Option<Arc<Contents>>,
         session: &dyn Session,
-    ) -> Result<Option<(MemorySourceConfig, Vec<Arc<LoadedFile>>)>> {
+    ) -> Result<Option<(Arc<MemorySourceConfig>, Vec<Arc<LoadedFile>>)>> {
         // DataFusion keeps a folder's list of files for ever.
         if let Some(cache) = session.runtime_env().cache_manager.get_list_files_cache() {
             for url in table.table_paths() {
@@ -126,7 +146,9 @@ impl Watch {
             }
         }
         let scan = table.scan(session, None, &[], None).await?;
-        let config = source_of::<FileScanConfig>(&scan);
+        let config = scan
+            .downcast_ref::<DataSourceExec>()
+            .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
         if config.is_none() && !scan.is::<EmptyExec>() {
             return not_impl_err!(
                 "the files of '{}' are read in a way that cannot be followed",
@@ -159,7 +181,7 @@ impl Watch {
             });
         }
         let batches = files.iter().flat_map(|file| file.batches.iter().cloned()).collect();
-        Ok(Some((MemorySourceConfig::try_new(&[batches], table.schema(), None)?, files)))
+        Ok(Some((Arc::new(MemorySourceConfig::try_new(&[batches], table.schema(), None)?), files)))
     }
 
     async fn load(
@@ -196,7 +218,7 @@ async fn batches_if_changed(
     table: &MemTable,
     latest: Option<&Contents>,
     session: &dyn Session,
-) -> Result<Option<MemorySourceConfig>> {
+) -> Result<Option<Arc<MemorySourceConfig>>> {
     let mut partitions = Vec::new();
     for partition in &table.batches {
         partitions.push(partition.read().await);
@@ -207,10 +229,8 @@ async fn batches_if_changed(
         return Ok(None);
     }
     drop(partitions);
-    let source = source_of::<MemorySourceConfig>(&table.scan(session, None, &[], None).await?).cloned();
+    let scan = table.scan(session, None, &[], None).await?;
+    let source = scan.downcast_ref::<DataSourceExec>().map(|scan| Arc::clone(scan.data_source()));
+    let source = source.and_then(|source| (source as Arc<dyn Any + Send + Sync>).downcast().ok());
     source.map(Some).ok_or_else(|| internal_datafusion_err!("a table in memory was not scanned from memory"))
-}
-
-fn source_of<S: DataSource>(scan: &Plan) -> Option<&S> {
-    scan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
 }

@@ -3,6 +3,7 @@
 //! New batches make a new segment, which takes in any that is not much larger. So there are few
 //! segments, and a row is sorted again only a few times for each fourfold growth of the table.
 
+use std::mem::take;
 use std::sync::{Arc, Weak};
 
 use datafusion::arrow::array::RecordBatch;
@@ -103,13 +104,13 @@ impl Index {
         };
         let mut version = match earlier {
             Some(version) if version.contents.as_ptr() == Arc::as_ptr(contents) => return Ok(version),
-            Some(version) => Version { contents: Weak::new(), ..version },
+            Some(version) => version,
             None => {
                 let blueprint = Arc::new(Blueprint::new(&self.name, &self.definition, schema, session)?);
                 Version { blueprint, segments: Vec::new(), contents: Weak::new() }
             }
         };
-        let (kept, loose) = sift(std::mem::take(&mut version.segments), contents);
+        let (kept, loose) = sift(take(&mut version.segments), &take(&mut version.contents), contents);
         // The others' memory is free for the build.
         version.segments = kept.iter().map(|(segment, _)| Arc::clone(segment)).collect();
         *self.version.lock() = Some(version.clone());
@@ -141,29 +142,47 @@ impl Index {
 type Kept = (Arc<Segment>, Vec<bool>);
 
 /// The segments that stay, and the batches that need a new one.
-fn sift(segments: Vec<Arc<Segment>>, contents: &Contents) -> (Vec<Kept>, Vec<RecordBatch>) {
-    let mut loose = BatchSet::new(contents.batches());
-    let mut kept: Vec<(Arc<Segment>, Vec<Option<usize>>)> = Vec::new();
-    for segment in segments {
-        let claimed: Vec<_> = segment.rows.batches().iter().map(|batch| loose.claim(batch)).collect();
-        let dead = segment.rows.batches().iter().zip(&claimed).filter(|(_, claim)| claim.is_none());
-        if dead.map(|(batch, _)| batch.num_rows()).sum::<usize>() * ROWS_PER_DEAD_ROW < segment.rows.len() {
-            kept.push((segment, claimed));
-        } else {
-            loose.release(claimed);
-        }
-    }
+fn sift(
+    segments: Vec<Arc<Segment>>,
+    covered: &Weak<Contents>,
+    contents: &Contents,
+) -> (Vec<Kept>, Vec<RecordBatch>) {
+    let as_before = |segment: &Arc<Segment>| {
+        (
+            Arc::clone(segment),
+            (0..segment.rows.batches().len()).map(|batch| segment.has_batch(batch)).collect(),
+        )
+    };
+    let (mut kept, mut loose) = match contents.added_since(covered) {
+        Some(added) => (segments.iter().map(as_before).collect(), added.to_vec()),
+        None => claim(segments, contents),
+    };
     let weight_of = |segment: &Segment| weight(segment.rows.batches().iter());
     kept.sort_by_key(|(segment, _)| std::cmp::Reverse(weight_of(segment)));
     let takes_in = |loose: usize, segment: &Segment| {
         loose > 0 && weight_of(segment) <= LEAST_WEIGHT.max(MERGE_RATIO * loose)
     };
-    while let Some((_, claimed)) = kept.pop_if(|(segment, _)| takes_in(weight(loose.unclaimed()), segment)) {
-        loose.release(claimed);
+    while let Some((segment, survivors)) = kept.pop_if(|(segment, _)| takes_in(weight(loose.iter()), segment))
+    {
+        let live = segment.rows.batches().iter().zip(survivors).filter(|(_, survives)| *survives);
+        loose.splice(..0, live.map(|(batch, _)| batch.clone()));
     }
-    let kept =
-        kept.into_iter().map(|(segment, claimed)| (segment, claimed.iter().map(Option::is_some).collect()));
-    (kept.collect(), loose.unclaimed().cloned().collect())
+    (kept, loose)
+}
+
+/// As [`sift`] after any change at all, but it merges none.
+fn claim(segments: Vec<Arc<Segment>>, contents: &Contents) -> (Vec<Kept>, Vec<RecordBatch>) {
+    let (mut loose, mut kept) = (BatchSet::new(contents.batches()), Vec::new());
+    for segment in segments {
+        let claimed: Vec<_> = segment.rows.batches().iter().map(|batch| loose.claim(batch)).collect();
+        let dead = segment.rows.batches().iter().zip(&claimed).filter(|(_, claim)| claim.is_none());
+        if dead.map(|(batch, _)| batch.num_rows()).sum::<usize>() * ROWS_PER_DEAD_ROW < segment.rows.len() {
+            kept.push((segment, claimed.iter().map(Option::is_some).collect()));
+        } else {
+            loose.release(claimed);
+        }
+    }
+    (kept, loose.unclaimed().cloned().collect())
 }
 
 impl std::fmt::Debug for Index {
