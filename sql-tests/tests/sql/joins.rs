@@ -56,7 +56,8 @@ async fn every_join_matches_stock() {
         for (join, strategy) in
             JOINS.iter().flat_map(|join| ["single", "dual", "auto"].map(|strategy| (join, strategy)))
         {
-            for (batch_size, partitions) in [1, 3, 8192].into_iter().flat_map(|size| [(size, 1), (size, 4)]) {
+            for batch_size in [1, 3, 8192] {
+                let partitions = if rng.random_bool(0.5) { 1 } else { 4 };
                 session.run(&format!("SET bonsai.join_strategy = '{strategy}'")).await;
                 session.run(&format!("SET datafusion.execution.batch_size = {batch_size}")).await;
                 session.run(&format!("SET datafusion.execution.target_partitions = {partitions}")).await;

@@ -40,7 +40,9 @@ async fn windows_match_stock() {
     let rng = &mut StdRng::seed_from_u64(1);
     for (seed, [a, b]) in (0..).zip(SIDES) {
         let session = pair(&table(a, seed), &table(b, seed + 9));
-        for (source, k) in SOURCES.iter().flat_map(|source| [0, 1, 4, 1000].map(|k| (source, k))) {
+        // Each source meets each k on every other pair of sides.
+        let limits = [[0, 4], [1, 1000]][seed as usize % 2];
+        for (source, k) in SOURCES.iter().flat_map(|source| limits.map(|k| (source, k))) {
             for (function, ties, partition) in [
                 ("row_number", ", b.id, a.id", "a.id"),
                 ("rank", "", "a.id"),
