@@ -2,9 +2,9 @@
 
 use std::cell::LazyCell;
 use std::iter::Sum;
-use std::time::{Duration, Instant};
 
 use bonsai_benches::{Bench, stars};
+use bonsai_tree_benches::configured;
 use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::Int64Type;
@@ -12,16 +12,8 @@ use geo::indexed::IntervalTreeMultiPolygon;
 use geo::{Contains, Point, Polygon};
 use rstar::{AABB, PointDistance, RTree};
 
-#[path = "../../bonsai-cli/src/allocator.rs"]
-mod allocator;
-
 const MILLION: usize = 1_000_000;
 const OFF_AND_ON: [(&str, &str); 2] = [("stock", "enabled = false"), ("bonsai", "enabled = true")];
-const STRATEGIES: [(&str, &str); 3] = [
-    ("single", "join_strategy = 'single'"),
-    ("dual", "join_strategy = 'dual'"),
-    ("auto", "join_strategy = 'auto'"),
-];
 const TORUS: &str =
     "SELECT count(*) FROM a JOIN b ON sqrt((a.x-b.x)*(a.x-b.x) + (a.y-b.y)*(a.y-b.y)) BETWEEN 10 AND 20";
 
@@ -50,64 +42,28 @@ fn compare(
     }
 }
 
-fn filters(c: &mut Criterion) {
-    let tables = |bench: &Bench| {
-        bench.square("t", 5 * MILLION, 1000.0, 0);
-        bench.run("CREATE INDEX i ON t (x, y) INCLUDE (v)");
-    };
-    let cases = [
-        ("circle", "SELECT count(*), sum(v) FROM t WHERE x*x + y*y < 10"),
-        ("half", "SELECT count(*), sum(v) FROM t WHERE x*x + y*y < 640000"),
-        ("rows", "SELECT id FROM t WHERE x*x + y*y < 10000"),
-        ("top-10", "SELECT id FROM t ORDER BY x*x + y*y LIMIT 10"),
-    ];
-    compare(c, "filter", tables, &OFF_AND_ON, &cases);
-}
-
 fn building(c: &mut Criterion) {
-    let cases =
-        [("index", "CREATE INDEX i ON t (x, y); DROP INDEX i"), ("sort", "SELECT x, y FROM t ORDER BY x")];
+    let cases = [
+        ("An index on `(x, y)`", "CREATE INDEX i ON t (x, y); DROP INDEX i"),
+        ("Sorting by `x`", "SELECT x, y FROM t ORDER BY x"),
+    ];
     compare(c, "build", |bench| bench.square("t", 20 * MILLION, 1000.0, 0), &OFF_AND_ON[1..], &cases);
 }
 
-fn strategies(c: &mut Criterion) {
+fn choices(c: &mut Criterion) {
+    let settings = [
+        ("single", "join_strategy = 'single'"),
+        ("dual", "join_strategy = 'dual'"),
+        ("auto", "join_strategy = 'auto'"),
+        ("auto, interpreted", "jit = false"),
+    ];
     for (rows, radius) in [(MILLION, 1), (100_000, 100), (MILLION, 100_000)] {
         let tables = |bench: &Bench| {
             [("a", 1), ("b", 2)]
                 .into_iter()
                 .for_each(|(name, seed)| bench.disc(name, rows, radius.into(), seed))
         };
-        compare(c, &format!("torus-{radius}"), tables, &STRATEGIES, &[("count", TORUS)]);
-    }
-}
-
-fn back_ends(c: &mut Criterion) {
-    let tables = |bench: &Bench| {
-        [("a", 1), ("b", 2)].into_iter().for_each(|(name, seed)| bench.disc(name, 100_000, 100.0, seed))
-    };
-    compare(
-        c,
-        "kernels",
-        tables,
-        &[("interpreted", "jit = false"), ("compiled", "jit = true")],
-        &[("torus", TORUS)],
-    );
-}
-
-fn growth(c: &mut Criterion) {
-    for rows in [MILLION, 10 * MILLION] {
-        let tables = |bench: &Bench| {
-            [("a", 1), ("b", 2)]
-                .into_iter()
-                .for_each(|(name, seed)| bench.square(name, rows, rows as f64, seed))
-        };
-        compare(
-            c,
-            &format!("band-{rows}"),
-            tables,
-            &OFF_AND_ON[1..],
-            &[("count", "SELECT count(*) FROM a JOIN b ON a.x BETWEEN b.x - 2 AND b.x + 2")],
-        );
+        compare(c, "choices", tables, &settings, &[(&format!("Radius {radius}"), TORUS)]);
     }
 }
 
@@ -126,12 +82,12 @@ fn nearest(c: &mut Criterion) {
     let grouped = format!("SELECT sum(d) FROM (SELECT min({DISTANCE}) AS d FROM a, b GROUP BY a.id)");
     let pairs = format!("SELECT a.id, b.id FROM a, b ORDER BY {DISTANCE} LIMIT 10");
     let cases = [
-        ("1-grouped", grouped),
-        ("1-window", window(1)),
-        ("1-lateral", lateral(1)),
-        ("5-window", window(5)),
-        ("5-lateral", lateral(5)),
-        ("closest-pairs", pairs),
+        ("1 nearest, by `GROUP BY`", grouped),
+        ("1 nearest, by a window", window(1)),
+        ("1 nearest", lateral(1)),
+        ("5 nearest, by a window", window(5)),
+        ("5 nearest", lateral(5)),
+        ("The 10 closest pairs", pairs),
     ];
     compare(
         c,
@@ -149,7 +105,7 @@ fn nearest(c: &mut Criterion) {
     let mut group = c.benchmark_group("nearest");
     group.sampling_mode(SamplingMode::Flat);
     for k in [1, 5] {
-        group.bench_function(format!("{k}/rstar"), |b| {
+        group.bench_function(format!("{k} nearest/rstar"), |b| {
             let [probes, points] = &*points;
             b.iter(|| nearest_by_rstar(probes, points, k));
         });
@@ -158,14 +114,21 @@ fn nearest(c: &mut Criterion) {
 
 /// Points against points, and against polygons of 400 edges. rstar holds the points, and `geo` the polygons.
 fn spatial(c: &mut Criterion) {
+    const WITHIN_DISTANCE: &str = "Within a distance of 1M others";
     let polygons = LazyCell::new(|| stars(200, 1000.0));
     let tables = |bench: &Bench| {
         [("a", 1), ("b", 2)].into_iter().for_each(|(name, seed)| bench.square(name, MILLION, 1000.0, seed));
         bench.polygons("zones", &polygons);
     };
     let cases = [
-        ("dwithin", "SELECT count(*) FROM a JOIN b ON ST_DWithin(ST_Point(a.x, a.y), ST_Point(b.x, b.y), 2)"),
-        ("contains", "SELECT count(*) FROM zones JOIN a ON ST_Contains(g, ST_Point(x, y))"),
+        (
+            WITHIN_DISTANCE,
+            "SELECT count(*) FROM a JOIN b ON ST_DWithin(ST_Point(a.x, a.y), ST_Point(b.x, b.y), 2)",
+        ),
+        (
+            "In 200 polygons of 400 edges",
+            "SELECT count(*) FROM zones JOIN a ON ST_Contains(g, ST_Point(x, y))",
+        ),
     ];
     compare(c, "spatial", tables, &OFF_AND_ON[1..], &cases);
 
@@ -183,7 +146,7 @@ fn spatial(c: &mut Criterion) {
             let count = || {
                 let tree = RTree::bulk_load(points.clone());
                 match case {
-                    "dwithin" => {
+                    WITHIN_DISTANCE => {
                         sum_on_all_cores(&probes, |&probe| tree.locate_within_distance(probe, 4.0).count())
                     }
                     _ => sum_on_all_cores(polygons, |polygon| contained_by_rstar(polygon, &tree)),
@@ -223,30 +186,6 @@ fn nearest_by_rstar(probes: &[[f64; 2]], points: &[[f64; 2]], k: usize) -> f64 {
     sum_on_all_cores(probes, distances)
 }
 
-/// Small inserts into an indexed table, each followed by a selective query.
-fn inserts(c: &mut Criterion) {
-    const ROUNDS: u64 = 1000;
-    let mut group = c.benchmark_group("inserts");
-    group.sampling_mode(SamplingMode::Flat).measurement_time(Duration::from_millis(1));
-    for (label, setting) in OFF_AND_ON {
-        let all_rounds = |_| {
-            let bench = Bench::default();
-            bench.square("t", 10 * MILLION, 1000.0, 0);
-            bench.run("CREATE INDEX i ON t (x, y) INCLUDE (v)");
-            bench.run(&format!("SET bonsai.{setting}"));
-            let start = Instant::now();
-            for round in 0..ROUNDS {
-                bench.run(&format!(
-                    "INSERT INTO t SELECT value AS v, value AS id, {round} * 0.37 % 9 AS x, value AS y FROM range(10)"
-                ));
-                bench.run("SELECT count(*), sum(v) FROM t WHERE x*x + y*y < 10");
-            }
-            start.elapsed()
-        };
-        group.bench_function(label, |b| b.iter_custom(|times| (0..times).map(all_rounds).sum()));
-    }
-}
-
 /// Joins that a tree cannot help.
 fn harm(c: &mut Criterion) {
     let tables = |bench: &Bench| {
@@ -257,33 +196,28 @@ fn harm(c: &mut Criterion) {
         }
     };
     let cases = [
-        ("three-rows", "SELECT sum(a.v * s.v) FROM a JOIN three s ON a.x BETWEEN s.x - 50 AND s.x + 50"),
         (
-            "three-rows-unforeseen",
+            "A side of 3 rows",
+            "SELECT sum(a.v * s.v) FROM a JOIN three s ON a.x BETWEEN s.x - 50 AND s.x + 50",
+        ),
+        (
+            "The same, not known from statistics",
             "SELECT sum(a.v * s.v) FROM a JOIN (SELECT * FROM small WHERE id % 1000 = 0) s ON a.x BETWEEN s.x - 50 AND s.x + 50",
         ),
-        ("unique-keys", "SELECT sum(a.v * b.v) FROM a JOIN b ON a.id = b.id AND a.x < b.x"),
-        ("no-rule", "SELECT count(*) FROM small a JOIN small b ON ((a.v * b.v) & 7) = 0"),
+        ("Unique equality keys", "SELECT sum(a.v * b.v) FROM a JOIN b ON a.id = b.id AND a.x < b.x"),
+        ("No bound rule", "SELECT count(*) FROM small a JOIN small b ON ((a.v * b.v) & 7) = 0"),
         (
-            "never-prunes",
+            "A rule that never prunes",
             "SELECT count(*) FROM small a JOIN small b ON a.x < b.x + 1990 AND (a.v * b.v) % 7 = 0",
         ),
-        ("always-true", "SELECT sum(a.v * b.v) FROM small a JOIN small b ON a.x <> b.y"),
+        ("A condition that is always true", "SELECT sum(a.v * b.v) FROM small a JOIN small b ON a.x <> b.y"),
     ];
     compare(c, "harm", tables, &OFF_AND_ON, &cases);
-}
-
-fn configured() -> Criterion {
-    allocator::keep_freed_memory();
-    Criterion::default()
-        .sample_size(10)
-        .warm_up_time(Duration::from_secs(1))
-        .measurement_time(Duration::from_secs(2))
 }
 
 criterion_group! {
     name = benches;
     config = configured();
-    targets = filters, building, strategies, back_ends, growth, nearest, spatial, inserts, harm
+    targets = building, choices, nearest, spatial, harm
 }
 criterion_main!(benches);

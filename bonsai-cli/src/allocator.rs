@@ -5,21 +5,28 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 
-use libmimalloc_sys::{mi_option_set_default, mi_option_t, mi_option_use_numa_nodes};
+use libmimalloc_sys::{mi_malloc_small, mi_option_set_default, mi_option_t, mi_option_use_numa_nodes};
 use mimalloc::MiMalloc;
 
 /// The bindings do not name this option, but they do name the one after it.
 const PURGE_DELAY: mi_option_t = mi_option_use_numa_nodes - 1;
 const PURGE_DELAY_MS: std::ffi::c_long = 10_000;
 
+/// Well within what `mi_malloc_small` takes.
+const SMALL_BYTES: usize = 512;
+
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;
 
 struct Allocator;
 
-// SAFETY: every call goes to mimalloc unchanged, and advice does not alter a block.
+// SAFETY: every call goes to mimalloc, and advice does not alter a block.
 unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if layout.align() <= size_of::<usize>() && layout.size() < SMALL_BYTES {
+            // SAFETY: any block is aligned to a word. Planning makes many of these, and this skips the checks.
+            return unsafe { mi_malloc_small(layout.size()) }.cast();
+        }
         // SAFETY: the caller's promises are passed on.
         advised(unsafe { MiMalloc.alloc(layout) }, layout.size())
     }

@@ -10,6 +10,7 @@ use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, replace_children_if_necessary};
 
+use crate::exec::with_replaced;
 use crate::join::{BonsaiJoinExec, Hand};
 use crate::parquet::{BonsaiCountExec, BonsaiParquetExec, Pruning};
 use crate::{Expr, Plan, rule};
@@ -115,11 +116,7 @@ fn join_of_inputs(plan: &Plan) -> Option<&BonsaiJoinExec> {
 
 /// `origin` is a chain of operators on top of a join.
 fn over(origin: &Plan, inputs: &[Plan]) -> Result<Plan> {
-    let children = match origin.children()[..] {
-        [child] => vec![over(child, inputs)?],
-        _ => inputs.to_vec(),
-    };
-    replace_children_if_necessary(Arc::clone(origin), children)
+    with_replaced(origin, &|_| false, |join| replace_children_if_necessary(Arc::clone(join), inputs.to_vec()))
 }
 
 /// The topmost `T` in a chain of operators.

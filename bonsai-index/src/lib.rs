@@ -1,33 +1,14 @@
 //! Packed trees over Arrow batches, and queries that run as pruned traversals of them. It needs no DataFusion.
 //!
 //! Describe an [`Index`], write a query with [`Set`]'s operators, compile it once, and run it from any thread.
-//!
-//! ```
-//! use arrow::array::RecordBatch;
-//! use bonsai_index::{Compiler, Index, Parameters, Ray, Set, Triangle, array, parameter};
-//!
-//! let floor = |z: f64| Triangle::new([-1.0, -1.0, z], [2.0, -1.0, z], [-1.0, 2.0, z]);
-//! let batch = RecordBatch::try_from_iter([("face", array([floor(5.0), floor(3.0), floor(-1.0)]))])?;
-//! let index = Index::builder().key::<Triangle>("face").build(&[batch])?;
-//!
-//! let mesh = Set::new("mesh");
-//! let nearest_hit = mesh.argmin(parameter::<Ray>("ray").hit(&mesh.column::<Triangle>("face")));
-//! let compiled = Compiler::new().index("mesh", &index).compile(&nearest_hit)?;
-//!
-//! let upwards = Ray::new([0.0, 0.0, 0.0], [0.0, 0.0, 1.0]);
-//! assert_eq!(compiled.run(&Parameters::new().with("ray", upwards))?, Some((1, 3.0)));
-//! println!("{}", compiled.ttir());
-//! # Ok::<(), Box<dyn std::error::Error>>(())
-//! ```
-//!
-//! To extend it, implement [`Shape`], [`Volume`] or [`Reduction`], and supply [`Relations`].
+//! [`Compiler`] has an example. To extend it, implement [`Shape`], [`Volume`] or [`Reduction`], and supply [`Relations`].
 
 // | Stage | Job |
 // | --- | --- |
 // | `shape`, `solid` | Test shapes exactly, in the plane and in space |
 // | `column` | Reads an Arrow array or some shapes as numbers, and finds their facts |
 // | `tree` | Orders the rows, packs the nodes, and stores their bounds and reductions |
-// | `kernel` | Tests 16 nodes or rows at a time, by interpreter or by Cranelift |
+// | `kernel` | Tests 16 nodes or rows at a time, by interpreter or in machine code |
 // | `driver` | Performs the actions of TTIR that the kernels' masks select |
 // | `zones` | Runs a kernel on bounds that a file has stored |
 // | `api` | Puts those together for typed queries |
@@ -42,7 +23,8 @@ mod tree;
 mod zones;
 
 pub use api::{Compiled, Compiler, Error, Index, IndexBuilder, Parameters, Work, array};
-pub use bonsai_planner::{
+#[doc(inline)]
+pub use bonsai_planner::internal::api::{
     Aabb, Axis, Datum, Element, Expr, Mapped, Number, Point3, Ray, Reduction, Scalar, Segment, Set, SetQuery,
     Shape, Sphere, Sum, Triangle, Volume, constant, parameter, point3,
 };
@@ -60,9 +42,9 @@ pub mod internal {
         Accumulators, Block, Counters, Cursor, Estimate, Found, Pairs, Slots, Traversal, Work,
     };
     pub use crate::error::IndexError;
-    pub use crate::kernel::Compile;
+    pub use crate::kernel::{Compile, each_lane, lanes_where, least};
     pub use crate::shape::{EARTH_RADIUS, Extent, Outline, Role, Shape, ShapeBuilder};
-    pub use crate::solid::{Answerer, closest_point, outcome, standard_answerer};
+    pub use crate::solid::{Answerer, closest_point, outcomes, standard_answerer};
     pub use crate::tree::{
         Build, Enclosure, Fold, Groups, LEAF_SIZES, Layout, Measure, Ordered, Span, Summary, Tree,
         TreeColumn, WIDTH, list_spec, ordering_bytes, packed_spec,

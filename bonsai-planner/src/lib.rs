@@ -10,8 +10,7 @@
 //! | `analysis` | always: `max(-x.lo, x.hi)² < 10`; maybe: `max(x.lo, -x.hi, 0)² < 10` |
 //! | `lower`, `ttir` | `if always: upd a with the stored count, elif maybe: from t` |
 //!
-//! The public items describe queries, starting from [`Set`], and shapes. `bonsai-index` runs them, and
-//! exports them all again.
+//! Nothing here is public. Use `bonsai-index`, which exports the types that describe queries and shapes.
 
 mod analysis;
 mod error;
@@ -25,16 +24,19 @@ mod ttir;
 mod typed;
 mod vectors;
 
-pub use shape::{Aabb, Point3, Ray, Segment, Shape, Sphere, Triangle, Volume};
-pub use typed::{
-    Axis, Datum, Element, Expr, Mapped, Number, Reduction, Scalar, Set, SetQuery, Sum, constant, parameter,
-    point3,
-};
-
 /// Internal: shared with Bonsai's other crates, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::analysis::{Assumptions, Facts, Kinds, Known, Order, Scores, Test, analyse};
+    /// What `bonsai-index` exports again. Only there is it public.
+    pub mod api {
+        pub use crate::shape::{Aabb, Point3, Ray, Segment, Shape, Sphere, Triangle, Volume};
+        pub use crate::typed::{
+            Axis, Datum, Element, Expr, Mapped, Number, Reduction, Scalar, Set, SetQuery, Sum, constant,
+            parameter, point3,
+        };
+    }
+
+    pub use crate::analysis::{Assumptions, Facts, Kinds, Known, Order, Scores, Test, Ties, analyse};
     pub use crate::error::PlanError;
     pub use crate::expr::{Arena, ExprId, Field, Node, Part, Range, Side, Type, Value};
     pub use crate::lower::lower;

@@ -9,17 +9,17 @@ pub fn with_widest_vectors<R>(work: impl FnOnce() -> R) -> R {
     {
         use std::arch::is_x86_feature_detected as has;
 
-        #[target_feature(enable = "avx512f,avx512dq,avx512vl,avx512bw,popcnt,bmi1")]
+        #[target_feature(enable = "avx512f,avx512dq,avx512vl,avx512bw,popcnt,bmi1,bmi2,lzcnt")]
         fn with_avx512<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
 
-        #[target_feature(enable = "avx2,popcnt,bmi1")]
+        #[target_feature(enable = "avx2,popcnt,bmi1,bmi2,lzcnt")]
         fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
 
-        if has!("avx2") && has!("popcnt") && has!("bmi1") {
+        if has!("avx2") && has!("popcnt") && has!("bmi1") && has!("bmi2") && has!("lzcnt") {
             if has!("avx512f") && has!("avx512dq") && has!("avx512vl") && has!("avx512bw") {
                 // SAFETY: the processor has every feature that the function enables.
                 return unsafe { with_avx512(work) };

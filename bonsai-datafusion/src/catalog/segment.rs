@@ -19,6 +19,8 @@ use crate::exec::index_error;
 
 /// Flags in the table's order and in the tree's, and their bounds.
 const BYTES_TO_MARK_ROW: usize = 3;
+/// A large gather reads the table in at most this many parts, one after another.
+const TABLE_PARTS: usize = 4096;
 
 #[derive(Clone)]
 pub(crate) struct Segment {
@@ -171,6 +173,26 @@ impl Segment {
             (whole.downcast_ref::<Column>()?.index() == table_column).then_some(())?;
             Some(kind.assemble(&mut stored.take_numbers(positions)?.into_iter()))
         })
+    }
+
+    /// Brings together the positions whose rows lie together in the table, if `columns` must be read from there.
+    /// Otherwise each value costs a walk of the page tables.
+    pub fn in_table_order(&self, positions: Vec<u32>, columns: &[usize]) -> Vec<u32> {
+        if positions.len() < TABLE_PARTS || columns.iter().all(|&column| self.copy_of(column).is_some()) {
+            return positions;
+        }
+        let (row_numbers, shift) =
+            (self.tree.layout.row_numbers(), (self.rows.len() / TABLE_PARTS + 1).ilog2() + 1);
+        let part = |position: u32| (row_numbers[position as usize] >> shift) as usize;
+        let mut starts = vec![0; TABLE_PARTS + 1];
+        positions.iter().for_each(|&position| starts[part(position) + 1] += 1);
+        (1..starts.len()).for_each(|part| starts[part] += starts[part - 1]);
+        let mut ordered = vec![0; positions.len()];
+        for position in positions {
+            ordered[starts[part(position)]] = position;
+            starts[part(position)] += 1;
+        }
+        ordered
     }
 
     /// Some of the table's columns, for the rows at some positions in the tree.

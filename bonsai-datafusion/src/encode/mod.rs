@@ -26,7 +26,7 @@ use datafusion::common::Result;
 pub(crate) use component::{LONGEST_LIST, Part};
 pub(crate) use ranks::{Rank, Ranker, Texts};
 pub(crate) use shapes::{
-    ShapeValues, annotation, is_outline, is_shape_field, shape_fields, solid_bytes, solid_kind,
+    SHAPE_COST, ShapeValues, annotation, is_outline, is_shape_field, shape_fields, solid_bytes, solid_kind,
 };
 
 use crate::exec::index_error;

@@ -15,6 +15,8 @@ use crate::exec::{evaluate, guarded, index_error};
 use crate::solid::Kind;
 use crate::spatial::{Action, Geometries, SpatialFunction};
 
+/// Stock spends at least this many times as long on a pair of shapes as on a pair of numbers.
+pub(crate) const SHAPE_COST: usize = 30;
 /// Rows read at a time, so that threads can share the work and it can be cancelled.
 const SLICE: usize = 1 << 13;
 const OUTLINE: usize = SHAPE_FIELDS.len() - 1;

@@ -30,7 +30,7 @@ pub(crate) use metrics::WorkMetrics;
 pub(crate) use pipeline::{Inlined, Pipeline};
 pub(crate) use scan::{BonsaiScanExec, ScanOutput, ScanPlan};
 pub(crate) use states::{Folded, repeated_states};
-pub(crate) use stock::runnable;
+pub(crate) use stock::{reads_files, runnable, with_replaced};
 pub(crate) use tasks::{Pacer, in_background};
 
 pub(crate) fn index_error(error: IndexError) -> DataFusionError {

@@ -100,7 +100,8 @@ impl ScanStream {
         } else {
             found.expand(most);
             if found.pairs.len() >= least {
-                return plan.rows.matches(&found.pairs.take(most).inner).map(Some);
+                let (positions, columns) = (found.pairs.take(most).inner, plan.rows.columns_of_matches());
+                return plan.rows.matches(&plan.rows.segment.in_table_order(positions, columns)).map(Some);
             }
         }
         if let Some(pairs) =

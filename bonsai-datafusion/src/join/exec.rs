@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 
 use super::run::{KeyFilter, Run};
 use super::{Both, Hand, JoinPlan};
-use crate::exec::{conditions, list, properties, write_operator};
+use crate::exec::{conditions, list, properties, reads_files, write_operator};
 use crate::{Expr, Plan};
 
 pub(crate) struct BonsaiJoinExec {
@@ -153,9 +153,9 @@ impl ExecutionPlan for BonsaiJoinExec {
         self.inputs.0.iter().flatten().collect()
     }
 
-    /// It gathers all of an input's partitions, and shares out the work by itself.
+    /// It gathers all of an input's partitions, and shares out the work by itself. Only decoding files gains from more.
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![false; self.children().len()]
+        self.children().into_iter().map(reads_files).collect()
     }
 
     fn replace_children(self: Arc<Self>, children: Vec<Plan>, _: ReplaceChildrenOptions) -> Result<Plan> {

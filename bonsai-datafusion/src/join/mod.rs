@@ -18,7 +18,6 @@ use std::ops::{Index, IndexMut};
 
 pub(crate) use exec::BonsaiJoinExec;
 pub(crate) use plan::{Fused, JoinPlan, JoinSearch, Numbering, StockJoin};
-pub(crate) use prepare::SHAPE_COST;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Hand {

@@ -12,7 +12,7 @@ use datafusion::physical_plan::replace_children_if_necessary;
 
 use super::wanted::Wanted;
 use super::{Attempt, Context, Decline, decline, join, scan};
-use crate::exec::Pipeline;
+use crate::exec::{Pipeline, with_replaced};
 use crate::join::{Hand, JoinPlan, JoinSearch, Numbering, StockJoin};
 use crate::{Expr, Plan};
 
@@ -60,13 +60,8 @@ pub(super) fn replace_window(plan: &Plan, context: Context) -> Attempt<Plan> {
 
 /// `plan`, with `replacement` beneath its filters and projections.
 fn beneath_pipeline(plan: &Plan, replacement: Plan) -> Attempt<Plan> {
-    if Arc::ptr_eq(Pipeline::peel(plan).1, plan) {
-        return Ok(replacement);
-    }
-    Ok(replace_children_if_necessary(
-        Arc::clone(plan),
-        vec![beneath_pipeline(plan.children()[0], replacement)?],
-    )?)
+    let source = Pipeline::peel(plan).1;
+    Ok(with_replaced(plan, &|plan| Arc::ptr_eq(plan, source), |_| Ok(replacement))?)
 }
 
 fn search_of_join(origin: &Plan, input: &Plan, wanted: &Wanted, context: Context) -> Attempt<JoinPlan> {

@@ -8,8 +8,8 @@ use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Query, R
 use super::{Attempt, Context, Decline, decline};
 use crate::Expr;
 use crate::catalog::IndexScope;
+use crate::encode::SHAPE_COST;
 use crate::exec::{Folded, IndexedRows, ScanOutput};
-use crate::join::SHAPE_COST;
 use crate::translate::{has_subquery, is_manageable, is_portable, substitute, translate};
 
 // Costs are in units of one row of a stock scan and filter, about a nanosecond.

@@ -51,6 +51,10 @@ pub async fn sql_with_parameters(
                 Some(values) => plan.with_param_values(values)?,
                 None => plan,
             };
+            if !matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Statement(_)) {
+                // The context would only copy its state again.
+                return Ok(DataFrame::new(state, plan));
+            }
             use DdlStatement::{DropCatalogSchema, DropTable, DropView};
             let drops = matches!(plan, LogicalPlan::Ddl(DropTable(_) | DropView(_) | DropCatalogSchema(_)));
             let Some(catalog) = catalog_of(&state).filter(|_| drops) else {

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use bonsai_index::internal::{Answerer, Solids, closest_point, outcome, standard_answerer};
+use bonsai_index::internal::{Solids, closest_point, outcomes, standard_answerer};
 use bonsai_planner::internal::{MOST_NUMBERS, Question};
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array};
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Float64Type};
@@ -114,43 +114,52 @@ impl SolidFunction {
     }
 
     fn compute(self, pairs: &Pairs, third: Option<&ArrayRef>) -> Result<ArrayRef> {
-        let holds = |answer: Option<f64>| answer.is_some_and(|answer| answer != 0.0);
+        let truths = |question, reversed, wanted: bool| -> Result<ArrayRef> {
+            let answers = pairs.ask(question, reversed)?.into_iter();
+            Ok(Arc::new(BooleanArray::from_iter(answers.map(|answer| Some((answer? != 0.0) == wanted)))))
+        };
         match (self.test, third) {
             (SolidTest::Asks(question), _) if !question.is_predicate() => {
-                let measure = pairs.asker(question, false)?;
-                Ok(Arc::new(pairs.map(|_, pair| Ok(measure(pair))).collect::<Result<Float64Array>>()?))
+                Ok(Arc::new(Float64Array::from(pairs.ask(question, false)?)))
             }
-            (SolidTest::Asks(question) | SolidTest::AsksReversed(question), _) => {
-                let ask = pairs.asker(question, matches!(self.test, SolidTest::AsksReversed(_)))?;
-                pairs.truths(|_, pair| Ok(Some(holds(ask(pair)))))
-            }
-            (SolidTest::Disjoint, _) => {
-                let ask = pairs.asker(Question::Intersects, false)?;
-                pairs.truths(|_, pair| Ok(Some(!holds(ask(pair)))))
-            }
+            (SolidTest::Asks(question), _) => truths(question, false, true),
+            (SolidTest::AsksReversed(question), _) => truths(question, true, true),
+            (SolidTest::Disjoint, _) => truths(Question::Intersects, false, false),
             (SolidTest::WithinDistance, Some(limits)) => {
-                let (measure, limits) =
-                    (pairs.asker(Question::Distance, false)?, limits.as_primitive::<Float64Type>());
-                pairs.truths(|row, pair| match limits.is_valid(row).then(|| limits.value(row)) {
+                let (distances, limits) =
+                    (pairs.ask(Question::Distance, false)?, limits.as_primitive::<Float64Type>());
+                pairs.truths(|row| match limits.is_valid(row).then(|| limits.value(row)) {
                     Some(limit) if limit < 0.0 => {
                         exec_err!("the distance in {} must not be negative, but is {limit}", self.name)
                     }
-                    limit => Ok(limit.map(|limit| measure(pair).is_some_and(|distance| distance <= limit))),
+                    limit => Ok(limit.map(|limit| distances[row].is_some_and(|distance| distance <= limit))),
                 })
             }
             (SolidTest::Before { or_at }, Some(names)) => {
-                let askers = (0..3).map(|axis| pairs.asker(Question::Before { axis, or_at }, false));
-                let (askers, names) = (askers.collect::<Result<Vec<_>>>()?, names.as_string_view());
-                pairs.truths(|row, pair| {
-                    let axis = names.is_valid(row).then(|| solid_axis(names.value(row))).transpose()?;
-                    Ok(axis.map(|axis| holds(askers[axis](pair))))
+                let (mut by_axis, names) = ([const { Vec::new() }; 3], names.as_string_view());
+                pairs.truths(|row| {
+                    let Some(axis) = names.is_valid(row).then(|| solid_axis(names.value(row))).transpose()?
+                    else {
+                        return Ok(None);
+                    };
+                    if by_axis[axis].is_empty() {
+                        by_axis[axis] = pairs.ask(Question::Before { axis, or_at }, false)?;
+                    }
+                    Ok(by_axis[axis][row].map(|answer| answer != 0.0))
                 })
             }
             (SolidTest::ClosestPoint, _) => {
-                let forms = pairs.kinds.map(Kind::form);
-                let points =
-                    pairs.map(|_, [a, b]| Ok(a.zip(b).and_then(|(a, b)| closest_point(forms, a, b))));
-                let points = points.collect::<Result<Vec<_>>>()?;
+                let ([(first, first_step), (second, second_step)], forms) =
+                    (&pairs.columns, pairs.kinds.map(Kind::form));
+                let (mut a, mut b) = ([0.0; MOST_NUMBERS], [0.0; MOST_NUMBERS]);
+                let point = |row: usize| {
+                    closest_point(
+                        forms,
+                        first.get(row * first_step, &mut a)?,
+                        second.get(row * second_step, &mut b)?,
+                    )
+                };
+                let points: Vec<_> = (0..pairs.rows).map(point).collect();
                 let on_axis = |axis: usize| {
                     Arc::new(
                         points.iter().map(|point| point.map(|point| point[axis])).collect::<Float64Array>(),
@@ -223,9 +232,6 @@ impl ScalarUDFImpl for SolidFunction {
     }
 }
 
-/// The numbers of two shapes. `None` is an empty one.
-type Pair<'a> = [Option<&'a [f64]>; 2];
-
 struct Pairs {
     kinds: [Kind; 2],
     /// Each with its step from row to row, which is 0 for a constant.
@@ -234,30 +240,18 @@ struct Pairs {
 }
 
 impl Pairs {
-    fn asker(&self, question: Question, reversed: bool) -> Result<impl Fn(Pair<'_>) -> Option<f64> + use<>> {
-        let [first, second] = self.kinds.map(Kind::form);
-        let answerer: Arc<dyn Answerer> =
-            standard_answerer(question, if reversed { [second, first] } else { [first, second] })
-                .ok_or_else(|| {
-                    internal_datafusion_err!("nothing answers {question:?} of {first:?} and {second:?}")
-                })?;
-        Ok(move |[a, b]: Pair<'_>| outcome(question, &*answerer, if reversed { [b, a] } else { [a, b] }))
-    }
-
-    fn truths(&self, compute: impl Fn(usize, Pair<'_>) -> Result<Option<bool>>) -> Result<ArrayRef> {
-        Ok(Arc::new(self.map(compute).collect::<Result<BooleanArray>>()?))
+    fn ask(&self, question: Question, reversed: bool) -> Result<Vec<Option<f64>>> {
+        let order = if reversed { [1, 0] } else { [0, 1] };
+        let forms = order.map(|at| self.kinds[at].form());
+        let answerer = standard_answerer(question, forms)
+            .ok_or_else(|| internal_datafusion_err!("nothing answers {question:?} of {forms:?}"))?;
+        Ok(outcomes(question, &*answerer, order.map(|at| &self.columns[at].0), self.rows))
     }
 
     /// NULL where either shape is.
-    fn map<T>(
-        &self,
-        compute: impl Fn(usize, Pair<'_>) -> Result<Option<T>>,
-    ) -> impl Iterator<Item = Result<Option<T>>> {
-        let [(first, first_step), (second, second_step)] = &self.columns;
-        let (mut a, mut b) = ([0.0; MOST_NUMBERS], [0.0; MOST_NUMBERS]);
-        (0..self.rows).map(move |row| match (row * first_step, row * second_step) {
-            (i, j) if first.is_null(i) || second.is_null(j) => Ok(None),
-            (i, j) => compute(row, [first.get(i, &mut a), second.get(j, &mut b)]),
-        })
+    fn truths(&self, mut compute: impl FnMut(usize) -> Result<Option<bool>>) -> Result<ArrayRef> {
+        let is_null = |row: usize| self.columns.iter().any(|(solids, step)| solids.is_null(row * step));
+        let truths = (0..self.rows).map(|row| if is_null(row) { Ok(None) } else { compute(row) });
+        Ok(Arc::new(truths.collect::<Result<BooleanArray>>()?))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, StructArray};
 use arrow::compute::{CastOptions, cast_with_options, concat};
 use arrow::datatypes::{DataType, Field};
-use bonsai_planner::Datum;
+use bonsai_planner::internal::api::Datum;
 use bonsai_planner::internal::{Held, Type, held, lanes};
 
 use super::error::Attempt;

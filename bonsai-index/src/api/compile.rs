@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bonsai_planner::SetQuery;
+use bonsai_planner::internal::api::SetQuery;
 use bonsai_planner::internal::{
     Annotation, Arena, Assumptions, Best, Column, Draft, Ending, ExprId, Facts, Field, Held, Monoid, Node,
     Order, Query, Reducer, Side, Syntax, TreeSpec, Type, Value, lower, open,
@@ -17,6 +17,20 @@ use crate::solid::Relations;
 use crate::tree::{Measure, list_spec, packed_spec};
 
 /// Compiles queries against named indexes.
+///
+/// ```
+/// use arrow::array::RecordBatch;
+/// use bonsai_index::{Compiler, Index, Parameters, Set, array, parameter};
+///
+/// let batch = RecordBatch::try_from_iter([("x", array([4.0, -2.0, 7.0]))])?;
+/// let index = Index::builder().key::<f64>("x").build(&[batch])?;
+///
+/// let t = Set::new("t");
+/// let nearest = t.argmin((t.column::<f64>("x") - parameter::<f64>("to")).abs());
+/// let compiled = Compiler::new().index("t", &index).compile(&nearest)?;
+/// assert_eq!(compiled.run(&Parameters::new().with("to", 6.0))?, Some((2, 1.0)));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone, Default)]
 pub struct Compiler {
     indexes: Vec<(String, Index)>,

@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
+use bonsai_planner::internal::api::{Aabb, Datum, Reduction, Scalar, Volume};
 use bonsai_planner::internal::{Folder, Held, States, folder, held};
-use bonsai_planner::{Aabb, Datum, Reduction, Scalar, Volume};
 
 use super::arrays::{joined, read};
 use super::error::{Attempt, Error};

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{ArrayRef, RecordBatch};
-use bonsai_planner::Aabb;
+use bonsai_planner::internal::api::Aabb;
 use bonsai_planner::internal::{Facts, Held, Kinds, LARGEST_NUMBER, Outcome, Range, Type, Value};
 
 use super::Parameters;

@@ -6,8 +6,8 @@ use arrow::array::{Array, ArrayRef, AsArray, Float32Array, Float64Array};
 use arrow::buffer::{NullBuffer, ScalarBuffer};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type};
-use bonsai_planner::internal::{Form, LARGEST_NUMBER, MOST_NUMBERS, SOLID_FIELD};
-use bonsai_planner::{Aabb, Point3, Shape, Sphere};
+use bonsai_planner::internal::api::{Aabb, Point3, Shape, Sphere};
+use bonsai_planner::internal::{Form, LARGEST_NUMBER, MOST_NUMBERS, SOLID_FIELD, with_widest_vectors};
 
 use super::Values;
 use crate::error::IndexError;
@@ -41,8 +41,15 @@ impl Solids {
     ) -> Result<Self, IndexError> {
         let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
         let mut solids = Self { form, columns, enclosure: Enclosure::of::<Aabb>(), nulls };
-        let is_in_range =
-            |column: &ScalarBuffer<f64>| column.iter().fold(true, |all, n| all & (n.abs() <= LARGEST_NUMBER));
+        let is_in_range = |column: &ScalarBuffer<f64>| {
+            with_widest_vectors(
+                #[inline(always)]
+                || {
+                    column.iter().map(|number| u64::from(number.abs() <= LARGEST_NUMBER)).sum::<u64>()
+                        == column.len() as u64
+                },
+            )
+        };
         let is_plain = solids.nulls.is_none() && solids.columns.iter().all(is_in_range);
         if is_plain && !form.is::<Sphere>() && !form.is::<Aabb>() {
             return Ok(solids);
@@ -70,6 +77,7 @@ impl Solids {
         Self { enclosure, ..self }
     }
 
+    #[inline]
     pub fn is_null(&self, row: usize) -> bool {
         self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
     }
@@ -96,7 +104,7 @@ impl Solids {
     /// Numbers to order them by, among other keys.
     pub(crate) fn places(&self) -> Vec<Values> {
         let mut columns = self.columns.clone();
-        if !self.form.is::<Point3>() && !self.form.is::<bonsai_planner::Ray>() {
+        if !self.form.is::<Point3>() && !self.form.is::<bonsai_planner::internal::api::Ray>() {
             let (extent, mut numbers) = (extent_of(self.form), [0.0; MOST_NUMBERS]);
             let mut centres = [const { Vec::new() }; 3];
             for row in 0..columns[0].len() {

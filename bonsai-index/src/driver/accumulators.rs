@@ -130,6 +130,7 @@ impl Accumulators {
     }
 
     /// Folds in a number of matches for each outer row, if [`Accumulators::only_counts`].
+    #[inline(always)]
     pub(super) fn add_counts(&mut self, counts: impl Iterator<Item = (u32, u32)> + Clone) {
         for (measure, states) in &mut self.states {
             let (fold, most) = (measure.fold(), if *measure == Measure::Witness { 1 } else { u64::MAX });

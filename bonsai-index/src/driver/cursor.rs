@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use bonsai_planner::internal::Best;
+use bonsai_planner::internal::{Best, with_widest_vectors};
 
 use super::leaders::Leaders;
-use super::queues::{Queues, take_all_lanes, take_first_lanes};
+use super::queues::{Queues, take_first_lanes};
 use super::refine::Refining;
 use super::search::Search;
 use super::traversal::{Action, Guard, Level, Routine};
@@ -88,10 +88,9 @@ impl Cursor {
         }
         check_reductions(traversal, inner)?;
         let search = traversal.program().search.map(|Best { order, k, with_ties }| {
-            let ties_at = order.ties_at(&traversal.program().arena);
             let outer_rows = outer.filter(|_| slots == Slots::One).map_or(1, |tree| tree.layout.rows());
             let k = k.min(inner.layout.rows().saturating_mul(outer_rows)).max(1);
-            Search::new(Leaders::new(k, slots, Box::new(move |score| !with_ties && ties_at(score))))
+            Search::new(Leaders::new(k, slots, (!with_ties).then(|| order.ties(&traversal.program().arena))))
         });
         if search.is_some() && traversal.is_dual() && slots != Slots::One {
             return Err(IndexError::Mismatch("a dual search has one bound for all outer rows".to_owned()));
@@ -144,11 +143,13 @@ impl Cursor {
     /// Works until `found` holds a block or `limit` pairs of one sort, or for a short while.
     /// Returns false once the traversal is over; `found` may still hold results.
     pub fn advance(&mut self, limit: usize) -> bool {
+        // Threads share the count of references, so it is not touched for each batch.
+        let traversal = Arc::clone(&self.traversal);
         if let Some(mut search) = self.search.take() {
             let mut buffers = std::mem::take(&mut self.buffers);
             let mut more = true;
             for _ in 0..BATCHES_PER_CALL {
-                more = self.search_step(&mut search, &mut buffers);
+                more = self.search_step(&traversal, &mut search, &mut buffers);
                 // What the host confirms may prune the very next node.
                 if !more || !self.found.undecided.is_empty() || self.found.pairs.len() >= limit {
                     break;
@@ -160,10 +161,10 @@ impl Cursor {
         for _ in 0..BATCHES_PER_CALL {
             let mut filled = |least: usize, level: &Level| self.queues.items(*level).len() >= least;
             if let Some(level) = Level::ALL.into_iter().find(|level| filled(BATCH, level)) {
-                self.step(level);
+                self.step(&traversal, level);
             } else if self.queues.waiting.len() >= 4 * BATCH || !self.queues.sow(BATCH) {
                 match Level::ALL.into_iter().rfind(|&level| !self.queues.items(level).is_empty()) {
-                    Some(level) => self.step(level),
+                    Some(level) => self.step(&traversal, level),
                     None if self.queues.waiting.is_empty() => return false,
                     None => self.resume_waiting(),
                 }
@@ -178,6 +179,7 @@ impl Cursor {
     }
 
     /// Runs a level's kernel on at most a batch of items. Returns how many lanes are live.
+    #[inline(always)]
     pub(super) fn test(&mut self, level: Level, items: &[Item], buffers: &mut Buffers) -> u64 {
         buffers.live.clear();
         buffers.live.extend(items.iter().map(|item| item.live as u16));
@@ -192,8 +194,15 @@ impl Cursor {
     }
 
     /// Tests one batch of a level's items, and performs the actions.
-    pub(super) fn step(&mut self, level: Level) {
-        let traversal = Arc::clone(&self.traversal);
+    pub(super) fn step(&mut self, traversal: &Traversal, level: Level) {
+        with_widest_vectors(
+            #[inline(always)]
+            || self.test_and_act(traversal, level),
+        );
+    }
+
+    #[inline(always)]
+    fn test_and_act(&mut self, traversal: &Traversal, level: Level) {
         let mut buffers = std::mem::take(&mut self.buffers);
         let (mut batch, queue) = (std::mem::take(&mut buffers.batch), self.queues.items(level));
         batch.clear();
@@ -219,7 +228,7 @@ impl Cursor {
                 }
                 Action::Defer => {
                     self.counters.rows_undecided += lanes;
-                    take_all_lanes(buffers.choose(), &mut self.found.undecided);
+                    self.found.undecided.add_lanes(&buffers.batch, &buffers.selected);
                 }
             }
         }
@@ -232,6 +241,7 @@ impl Cursor {
         self.buffers = buffers;
     }
 
+    #[inline(always)]
     fn descend(&mut self, level: Level, must_improve: bool, buffers: &mut Buffers) {
         match (level, &self.outer) {
             (Level::NodeNodes, Some(outer)) => {
@@ -275,6 +285,7 @@ impl Cursor {
         self.buffers = buffers;
     }
 
+    #[inline(always)]
     fn include_rows(&mut self, buffers: &mut Buffers) {
         if self.accumulators.only_counts(&self.inner) {
             let counts = buffers
@@ -287,7 +298,7 @@ impl Cursor {
             self.accumulators.add_rows(&self.inner, buffers.list());
         }
         if self.reports {
-            take_all_lanes(buffers.choose(), &mut self.found.pairs);
+            self.found.pairs.add_lanes(&buffers.batch, &buffers.selected);
         }
     }
 
@@ -307,6 +318,7 @@ impl Cursor {
 
 impl Buffers {
     /// Sets `selected` to the lanes that pass `guard`, and counts them.
+    #[inline(always)]
     pub fn select(&mut self, guard: &Guard) -> u64 {
         let count = self.live.len();
         let output = |index: usize| &self.masks[index * count..][..count];
@@ -327,6 +339,7 @@ impl Buffers {
     }
 
     /// The items that have selected lanes, with only those live.
+    #[inline(always)]
     fn choose(&mut self) -> &mut Vec<Item> {
         self.chosen.resize(self.batch.len(), Item::default());
         let mut kept = 0;
@@ -340,14 +353,14 @@ impl Buffers {
 
     /// A pair for each selected lane.
     fn list(&mut self) -> &Pairs {
-        self.choose();
         self.pairs.clear();
-        take_all_lanes(&mut self.chosen, &mut self.pairs);
+        self.pairs.add_lanes(&self.batch, &self.selected);
         &self.pairs
     }
 }
 
-fn count_lanes(masks: &[u16]) -> u64 {
+#[inline(always)]
+pub(super) fn count_lanes(masks: &[u16]) -> u64 {
     // A batch has too few lanes to overflow, and narrow sums vectorise well.
     masks.iter().fold(0u16, |total, mask| total.wrapping_add(mask.count_ones() as u16)).into()
 }

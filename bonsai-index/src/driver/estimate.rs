@@ -60,7 +60,7 @@ impl Cursor {
             *items = (0..sample).map(|k| items[pick(k)]).collect();
         }
         let thinning = count.max(sample) as f64 / sample as f64;
-        self.step(level);
+        self.step(&std::sync::Arc::clone(&self.traversal), level);
 
         let (counters, weight) = (std::mem::take(&mut self.counters), weight * thinning);
         let in_blocks: f64 = self.found.blocks.iter().map(|block| f64::from(block.inner.len)).sum();

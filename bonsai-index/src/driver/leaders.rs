@@ -3,8 +3,10 @@
 //! The bound is kept apart from the rows. It tightens only on rows that surely qualify, so a
 //! subtree that merely promises good rows never prunes the winner.
 
+use bonsai_planner::internal::Ties;
+
 use super::{Pairs, Slots};
-use crate::kernel::{Item, lanes_where};
+use crate::kernel::{Item, each_lane, lanes_where, least};
 use crate::tree::WIDTH;
 
 /// Candidates are sifted when they have doubled, and handed over if there are still this many.
@@ -12,6 +14,8 @@ const LEAST_TO_SIFT: usize = 1 << 12;
 const MOST_KEPT: usize = 1 << 18;
 /// A heap this small is kept in descending order, which takes no branches.
 const MOST_KEPT_SORTED: usize = 16;
+/// So few candidates are ordered by counting those before each, which takes no branches either.
+const MOST_RANKED: usize = 8;
 
 pub(super) struct Leaders {
     k: usize,
@@ -22,8 +26,8 @@ pub(super) struct Leaders {
     /// An outer row, an inner row, and their best-case score.
     candidates: Vec<(u32, u32, f64)>,
     sift_at: usize,
-    /// Whether rows that tie at a score need not all be kept.
-    drops_ties_at: Box<dyn Fn(f64) -> bool + Send + Sync>,
+    /// Present if rows that tie need not all be kept.
+    dropped: Option<Ties>,
 }
 
 #[derive(Clone, Copy)]
@@ -36,7 +40,7 @@ struct Standard {
 }
 
 impl Leaders {
-    pub fn new(k: usize, slots: Slots, drops_ties_at: Box<dyn Fn(f64) -> bool + Send + Sync>) -> Self {
+    pub fn new(k: usize, slots: Slots, dropped: Option<Ties>) -> Self {
         let open = Standard { bound: f64::INFINITY, cutoff: f64::INFINITY, offered: 0 };
         let (heaps, standards) = (vec![f64::INFINITY; k * slots.count()], vec![open; slots.count()]);
         Self {
@@ -46,7 +50,7 @@ impl Leaders {
             standards,
             candidates: Vec::new(),
             sift_at: LEAST_TO_SIFT.max(4 * k * slots.count()),
-            drops_ties_at,
+            dropped,
         }
     }
 
@@ -67,60 +71,114 @@ impl Leaders {
     /// Takes in an item's live rows, which qualify, with the scores of its lanes.
     #[inline(always)]
     pub fn offer(&mut self, item: Item, best: &[f64; WIDTH], worst: &[f64; WIDTH]) {
-        if item.live == 0 {
-            return;
-        }
         let slot = self.slots.of(item.outer);
         let (standard, heap) = (&mut self.standards[slot], &mut self.heaps[slot * self.k..][..self.k]);
-        each_lane(item.live).for_each(|lane| replace_greatest(heap, worst[lane]));
+        match self.k {
+            1 => heap[0] = lesser(least(worst, item.live), heap[0]),
+            2 => merge::<2>(heap, worst, item.live),
+            3 => merge::<3>(heap, worst, item.live),
+            4 => merge::<4>(heap, worst, item.live),
+            5 => merge::<5>(heap, worst, item.live),
+            _ => each_lane(item.live).for_each(|lane| replace_greatest(heap, worst[lane])),
+        }
         standard.offered += item.live.count_ones() as usize;
         if standard.offered >= self.k && heap[0] <= standard.bound {
             standard.bound = heap[0];
-            standard.cutoff = match (self.drops_ties_at)(heap[0]) {
+            standard.cutoff = match self.dropped.is_some_and(|ties| ties.at(heap[0])) {
                 false => heap[0],
                 true if heap[0] == f64::NEG_INFINITY => f64::NAN,
                 true => heap[0].next_down(),
             };
         }
-        let contenders = each_lane(item.live & within(best, standard.bound));
-        self.candidates.extend(contenders.map(|lane| (item.outer, item.start + lane as u32, best[lane])));
+        let mut contenders = item.live & within(best, standard.bound);
+        if contenders.count_ones() as usize > self.k
+            && self.dropped.is_some_and(|ties| ties.at(standard.bound))
+        {
+            // Any `k` rows that surely reach the bound will do in place of those that can only tie with it.
+            let sure = item.live & within(worst, standard.bound);
+            let enough = each_lane(sure).take(self.k).fold(0_u32, |lanes, lane| lanes | 1 << lane);
+            if enough.count_ones() as usize == self.k {
+                contenders &= enough | lanes_where(|lane| best[lane] < standard.bound);
+            }
+        }
+        for lane in each_lane(contenders) {
+            self.candidates.push((item.outer, item.start + lane as u32, best[lane]));
+        }
     }
 
     /// Hands over the rows that may be among the best: at the end all, and before it any excess.
+    #[inline(always)]
     pub fn report(&mut self, pairs: &mut Pairs, at_end: bool) {
         if at_end || self.candidates.len() >= self.sift_at {
-            self.candidates.retain(|&(outer, _, best)| best <= self.standards[self.slots.of(outer)].bound);
-            self.sift_at = self.sift_at.max(2 * self.candidates.len().min(MOST_KEPT));
-            if at_end || self.candidates.len() > MOST_KEPT {
+            // `retain` would branch on each.
+            let (candidates, mut kept) = (&mut self.candidates[..], 0);
+            for at in 0..candidates.len() {
+                let candidate @ (outer, _, best) = candidates[at];
+                candidates[kept] = candidate;
+                kept += usize::from(best <= self.standards[self.slots.of(outer)].bound);
+            }
+            self.candidates.truncate(kept);
+            self.sift_at = self.sift_at.max(2 * kept.min(MOST_KEPT));
+            if at_end || kept > MOST_KEPT {
                 self.hand_over(pairs);
             }
         }
     }
 
     /// By slot and then by score, which leaves the host's sort little to do.
+    #[inline(always)]
     fn hand_over(&mut self, pairs: &mut Pairs) {
-        let mut starts = vec![0; self.slots.count() + 1];
-        self.candidates.iter().for_each(|&(outer, ..)| starts[self.slots.of(outer) + 1] += 1);
-        (1..starts.len()).for_each(|slot| starts[slot] += starts[slot - 1]);
-        let mut sorted = self.candidates.clone();
-        for candidate in self.candidates.drain(..) {
-            let at = &mut starts[self.slots.of(candidate.0)];
-            sorted[*at] = candidate;
+        let (count, slots, before) = (self.candidates.len(), self.slots, pairs.len());
+        let mut ends = vec![0_u32; slots.count() + 1];
+        self.candidates.iter().for_each(|&(outer, ..)| ends[slots.of(outer) + 1] += 1);
+        (1..ends.len()).for_each(|slot| ends[slot] += ends[slot - 1]);
+        let (mut scores, mut rows) = (vec![0.0; count + MOST_RANKED], vec![(0, 0); count]);
+        for (outer, inner, score) in self.candidates.drain(..) {
+            let at = &mut ends[slots.of(outer)];
+            (scores[*at as usize], rows[*at as usize]) = (score, (outer, inner));
             *at += 1;
         }
-        for of_row in sorted.chunk_by_mut(|a, b| a.0 == b.0) {
-            of_row.sort_unstable_by(|a, b| a.2.total_cmp(&b.2));
+        pairs.outer.resize(before + count, 0);
+        pairs.inner.resize(before + count, 0);
+        let (outer, inner, mut start) = (&mut pairs.outer[before..], &mut pairs.inner[before..], 0);
+        for end in ends[..slots.count()].iter().map(|&end| end as usize) {
+            if end - start > MOST_RANKED {
+                let mut order: Vec<usize> = (start..end).collect();
+                order.sort_unstable_by(|&a, &b| scores[a].total_cmp(&scores[b]));
+                (start..).zip(order).for_each(|(to, from)| (outer[to], inner[to]) = rows[from]);
+            } else {
+                let (own, all) = (&scores[start..][..MOST_RANKED], (1 << (end - start)) - 1);
+                for (at, &score) in own[..end - start].iter().enumerate() {
+                    let better = lanes_where(|lane| lane < MOST_RANKED && own[lane] < score);
+                    let alike = lanes_where(|lane| lane < MOST_RANKED && own[lane] == score);
+                    let to = start + (better & all | alike & ((1 << at) - 1)).count_ones() as usize;
+                    (outer[to], inner[to]) = rows[start + at];
+                }
+            }
+            start = end;
         }
-        pairs.outer.extend(sorted.iter().map(|candidate| candidate.0));
-        pairs.inner.extend(sorted.iter().map(|candidate| candidate.1));
     }
 }
 
+#[inline(always)]
+fn lesser(a: f64, b: f64) -> f64 {
+    if a < b { a } else { b }
+}
+
+/// Puts the live scores in a heap that is small enough to stay in registers.
+#[inline(always)]
+fn merge<const K: usize>(heap: &mut [f64], scores: &[f64; WIDTH], live: u32) {
+    let mut held: [f64; K] = *heap.first_chunk().expect("a heap has k scores");
+    for lane in each_lane(live) {
+        replace_greatest(&mut held, scores[lane]);
+    }
+    heap[..K].copy_from_slice(&held);
+}
+
 /// Puts `score` in place of a max-heap's greatest, if it is less.
-#[inline]
+#[inline(always)]
 fn replace_greatest(heap: &mut [f64], score: f64) {
-    let (lesser, greater) =
-        (|a: f64, b: f64| if a < b { a } else { b }, |a: f64, b: f64| if a > b { a } else { b });
+    let greater = |a: f64, b: f64| if a > b { a } else { b };
     let last = heap.len() - 1;
     if heap.len() <= MOST_KEPT_SORTED {
         (0..last).for_each(|at| heap[at] = greater(lesser(heap[at], score), heap[at + 1]));
@@ -143,13 +201,4 @@ fn replace_greatest(heap: &mut [f64], score: f64) {
 #[inline(always)]
 pub(super) fn within(scores: &[f64; WIDTH], limit: f64) -> u32 {
     lanes_where(|lane| scores[lane] <= limit)
-}
-
-#[inline]
-pub(crate) fn each_lane(mut mask: u32) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lane = (mask != 0).then(|| mask.trailing_zeros() as usize % WIDTH);
-        mask &= mask.wrapping_sub(1);
-        lane
-    })
 }

@@ -13,6 +13,7 @@ mod queues;
 mod refine;
 mod search;
 mod traversal;
+mod walker;
 
 use std::time::Duration;
 
@@ -20,7 +21,6 @@ pub use accumulators::{Accumulators, Slots};
 pub use cursor::Cursor;
 pub use estimate::Estimate;
 pub use found::{Block, Found, Pairs};
-pub(crate) use leaders::each_lane;
 pub use traversal::Traversal;
 
 use crate::tree::Span;

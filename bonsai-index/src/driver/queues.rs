@@ -1,9 +1,8 @@
 //! The items that a cursor has yet to test, and how descending makes more.
 
-use super::leaders::each_lane;
 use super::traversal::Level;
 use super::{Pairs, Work};
-use crate::kernel::Item;
+use crate::kernel::{Item, each_lane};
 use crate::tree::{Layout, Span, WIDTH};
 
 /// An outer node that may match more inner siblings than this is large beside them, and is the one
@@ -136,8 +135,26 @@ impl Queues {
     }
 
     /// Descends the inner node of each pair, for an outer row.
+    #[inline(always)]
     pub fn descend_inner(&mut self, pairs: &Pairs, inner: &Layout) {
         let [rows, nodes, _] = &mut self.levels;
+        // A batch is mostly of one depth, and so of one sort.
+        let is_leaf = |&node: &u32| inner.nodes[node as usize].children.len == 0;
+        let are_leaves = pairs.inner.first().is_some_and(is_leaf);
+        let (queue, mut are_alike) = (if are_leaves { &mut *rows } else { &mut *nodes }, true);
+        let before = queue.len();
+        if !are_leaves || inner.leaf_size() <= WIDTH {
+            queue.extend(pairs.outer.iter().zip(&pairs.inner).map(|(&outer, &id)| {
+                let node = &inner.nodes[id as usize];
+                are_alike &= is_leaf(&id) == are_leaves;
+                let span = if are_leaves { node.rows } else { node.children };
+                Item { outer, start: span.start, live: lanes(span.len) }
+            }));
+            if are_alike {
+                return;
+            }
+            queue.truncate(before);
+        }
         for (&outer, &node) in pairs.outer.iter().zip(&pairs.inner) {
             let node = inner.nodes[node as usize];
             if node.children.len > 0 {
@@ -190,10 +207,4 @@ pub(super) fn take_first_lanes(items: &mut Vec<Item>, pairs: &mut Pairs) {
         kept += usize::from(live != 0);
     }
     items.truncate(kept);
-}
-
-pub(super) fn take_all_lanes(items: &mut Vec<Item>, pairs: &mut Pairs) {
-    while !items.is_empty() {
-        take_first_lanes(items, pairs);
-    }
 }

@@ -1,9 +1,9 @@
 //! Asks shapes themselves, on the lanes that their boxes and the other terms leave open.
 
 use super::cursor::{Buffers, Cursor};
-use super::leaders::{Leaders, each_lane, within};
+use super::leaders::{Leaders, within};
 use super::traversal::{Action, Level, Routine};
-use crate::kernel::{Item, Scratch};
+use crate::kernel::{Item, Scratch, each_lane};
 
 #[derive(Default)]
 pub(super) struct Refining {

@@ -6,11 +6,12 @@
 use bonsai_planner::internal::with_widest_vectors;
 
 use super::cursor::{BATCH, Buffers, Cursor};
-use super::leaders::{Leaders, each_lane, within};
+use super::leaders::{Leaders, within};
 use super::queues::{lanes, push_rows};
-use super::traversal::{Action, Level, Routine};
-use crate::kernel::Item;
-use crate::tree::WIDTH;
+use super::traversal::{Action, Level, Routine, Traversal};
+use super::walker::Walker;
+use crate::kernel::{Item, each_lane};
+use crate::tree::{Span, WIDTH};
 
 /// A walker that goes on for long is not pruning well. It takes one more node at a time for each
 /// this many that it has taken, so that it costs no more than a scan.
@@ -22,82 +23,88 @@ const WALKERS: usize = 64;
 pub(super) struct Search {
     leaders: Leaders,
     walkers: Vec<Walker>,
-    /// The emptied stacks of walkers that have finished.
-    spare: Vec<Vec<Frame>>,
+    /// Indexes of walkers.
+    busy: Picked<u8>,
+    idle: Picked<u8>,
     /// Rows that the host has found to qualify.
     pub confirmed: Vec<Item>,
+    /// Each with its outer row.
+    leaves: Picked<(u32, Span)>,
     rows: Vec<Item>,
-    nodes: Vec<Item>,
+    nodes: Picked<Item>,
     /// The walker for each of `nodes`.
-    owners: Vec<usize>,
+    owners: Picked<u8>,
+    /// Nodes that walkers have tested, less those that they have visited.
+    passed_over: u64,
 }
 
-struct Walker {
-    outer: u32,
-    frames: Vec<Frame>,
-    taken: usize,
+/// A list that is added to without a branch. It holds one step's items, and each new walker's first.
+struct Picked<T> {
+    room: Box<[T; 2 * BATCH]>,
+    len: usize,
 }
 
-/// One or more siblings that are yet to be visited, and their best-case scores.
-#[repr(C, align(64))]
-struct Frame {
-    scores: [f64; WIDTH],
-    start: u32,
-    live: u32,
+impl<T: Copy + Default> Default for Picked<T> {
+    fn default() -> Self {
+        Self { room: Box::new([T::default(); 2 * BATCH]), len: 0 }
+    }
 }
 
-#[inline(always)]
-fn least(scores: &[f64; WIDTH]) -> f64 {
-    let lesser = |a: f64, b: f64| if a < b { a } else { b };
-    let eight: [f64; 8] = std::array::from_fn(|lane| lesser(scores[lane], scores[lane + 8]));
-    let four: [f64; 4] = std::array::from_fn(|lane| lesser(eight[lane], eight[lane + 4]));
-    lesser(lesser(four[0], four[2]), lesser(four[1], four[3]))
-}
-
-impl Walker {
-    /// The most promising node of the latest siblings, after pruning by `cutoff`.
+impl<T> Picked<T> {
     #[inline(always)]
-    fn next(&mut self, cutoff: f64, pruned: &mut u64) -> Option<u32> {
-        loop {
-            let frame = self.frames.last_mut()?;
-            let mut scores = frame.scores;
-            for (lane, score) in scores.iter_mut().enumerate() {
-                *score = if frame.live & 1 << lane != 0 { *score } else { f64::INFINITY };
-            }
-            let best = least(&scores);
-            if best <= cutoff {
-                let lane = (frame.live & within(&scores, best)).trailing_zeros();
-                let node = frame.start + lane;
-                frame.live &= !(1 << lane);
-                let is_spent = frame.live == 0;
-                self.frames.truncate(self.frames.len() - usize::from(is_spent));
-                self.taken += 1;
-                return Some(node);
-            }
-            *pruned += u64::from(frame.live.count_ones());
-            self.frames.pop();
-        }
+    fn push_if(&mut self, is_wanted: bool, value: T) {
+        debug_assert!(self.len < self.room.len());
+        self.room[self.len % (2 * BATCH)] = value;
+        self.len += usize::from(is_wanted);
+    }
+}
+
+impl<T> std::ops::Deref for Picked<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        &self.room[..self.len]
     }
 }
 
 impl Search {
     pub fn new(leaders: Leaders) -> Self {
-        let (confirmed, rows, nodes) = Default::default();
-        Self { leaders, walkers: Vec::new(), spare: Vec::new(), confirmed, rows, nodes, owners: Vec::new() }
+        let (walkers, busy, idle, confirmed, leaves, rows, nodes, owners, passed_over) = Default::default();
+        Self { leaders, walkers, busy, idle, confirmed, leaves, rows, nodes, owners, passed_over }
+    }
+
+    #[inline(always)]
+    fn start_walker(&mut self, item: Item) {
+        if self.idle.is_empty() {
+            self.idle.push_if(true, self.walkers.len() as u8);
+            self.walkers.push(Walker::default());
+        }
+        self.idle.len -= 1;
+        let index = self.idle.room[self.idle.len];
+        self.walkers[usize::from(index)].restart(item.outer);
+        self.busy.push_if(true, index);
+        self.nodes.push_if(true, item);
+        self.owners.push_if(true, index);
     }
 }
 
 impl Cursor {
     /// Takes one step for every walker. False once the search is over.
-    pub(super) fn search_step(&mut self, search: &mut Search, buffers: &mut Buffers) -> bool {
+    pub(super) fn search_step(
+        &mut self,
+        traversal: &Traversal,
+        search: &mut Search,
+        buffers: &mut Buffers,
+    ) -> bool {
         with_widest_vectors(
             #[inline(always)]
-            || self.step_walkers(search, buffers),
+            || self.step_walkers(traversal, search, buffers),
         )
     }
 
     #[inline(always)]
-    fn step_walkers(&mut self, search: &mut Search, buffers: &mut Buffers) -> bool {
+    fn step_walkers(&mut self, traversal: &Traversal, search: &mut Search, buffers: &mut Buffers) -> bool {
         for items in std::mem::take(&mut search.confirmed).chunks(BATCH) {
             self.test(Level::RowRows, items, buffers);
             self.refine(Level::RowRows, items, Some(&search.leaders), buffers);
@@ -108,41 +115,32 @@ impl Cursor {
         }
         self.take_nodes(search);
         // Pairs of nodes wait for the rows' scores, which prune them.
-        if search.walkers.is_empty()
+        if search.busy.is_empty()
             && self.queues.items(Level::RowNodes).is_empty()
             && !self.pair_nodes(search, buffers)
         {
+            self.counters.nodes_pruned += std::mem::take(&mut search.passed_over);
             search.leaders.report(&mut self.found.pairs, true);
             return false;
         }
-        while search.walkers.len() < WALKERS {
-            let seeds = self.queues.items(Level::RowNodes);
-            match seeds.pop() {
-                Some(item) => {
-                    search.nodes.push(item);
-                    search.owners.push(search.walkers.len());
-                    search.walkers.push(Walker {
-                        outer: item.outer,
-                        frames: search.spare.pop().unwrap_or_default(),
-                        taken: 0,
-                    });
-                }
+        while search.busy.len() < WALKERS {
+            match self.queues.items(Level::RowNodes).pop() {
+                Some(item) => search.start_walker(item),
                 None if !self.traversal.is_dual() && self.queues.sow(BATCH) => {}
                 None => break,
             }
         }
 
         for items in search.rows.chunks(BATCH) {
-            self.search_rows(&mut search.leaders, items, buffers);
+            self.search_rows(traversal, &mut search.leaders, items, buffers);
         }
         for (items, owners) in search.nodes.chunks(BATCH).zip(search.owners.chunks(BATCH)) {
-            self.search_nodes(&mut search.leaders, Level::RowNodes, items, buffers);
-            for (index, (item, &owner)) in
-                items.iter().zip(owners).enumerate().filter(|(index, _)| buffers.descending[*index] != 0)
+            search.passed_over += self.search_nodes(&mut search.leaders, Level::RowNodes, items, buffers);
+            let scores = self.scratch.scores.iter().step_by(self.score_columns(Level::RowNodes));
+            for (((item, &owner), scores), &live) in
+                items.iter().zip(owners).zip(scores).zip(&buffers.descending)
             {
-                let (scores, live) =
-                    (*self.scores(Level::RowNodes, index).0, buffers.descending[index].into());
-                search.walkers[owner].frames.push(Frame { scores, start: item.start, live });
+                search.walkers[usize::from(owner)].push(scores, item.start, live.into());
             }
         }
         search.leaders.report(&mut self.found.pairs, false);
@@ -152,31 +150,37 @@ impl Cursor {
     /// Lists the next items of every walker, and retires those that have none.
     #[inline(always)]
     fn take_nodes(&mut self, search: &mut Search) {
-        let Search { leaders, walkers, spare, rows, nodes, owners, .. } = search;
-        rows.clear();
-        nodes.clear();
-        owners.clear();
-        let widest = BATCH / walkers.len().max(1);
-        let mut index = 0;
-        while let Some(walker) = walkers.get_mut(index) {
-            let (outer, taken) = (walker.outer, walker.taken);
-            for _ in 0..widest.min(1 + taken / NODES_TO_WIDEN) {
-                let Some(node) = walker.next(leaders.cutoff(outer), &mut self.counters.nodes_pruned) else {
+        let Search { leaders, walkers, busy, idle, leaves, rows, nodes, owners, passed_over, .. } = search;
+        for at in 0..std::mem::take(&mut busy.len) {
+            let (index, walker) = (busy.room[at], &mut walkers[usize::from(busy.room[at])]);
+            let goes_on = walker.unwind(leaders.cutoff(walker.outer));
+            busy.push_if(goes_on, index);
+            idle.push_if(!goes_on, index);
+        }
+        (leaves.len, nodes.len, owners.len) = (0, 0, 0);
+        let (widest, all) = (BATCH / busy.len().max(1), self.inner.layout.nodes());
+        for &index in busy.iter() {
+            let walker = &mut walkers[usize::from(index)];
+            let (outer, mut wanted) = (walker.outer, widest.min(1 + walker.taken / NODES_TO_WIDEN));
+            loop {
+                let node = all[walker.take() as usize];
+                let is_leaf = node.children.len == 0;
+                leaves.push_if(is_leaf, (outer, node.rows));
+                nodes.push_if(
+                    !is_leaf,
+                    Item { outer, start: node.children.start, live: lanes(node.children.len) },
+                );
+                owners.push_if(!is_leaf, index);
+                wanted -= 1;
+                if wanted == 0 || !walker.unwind(leaders.cutoff(outer)) {
                     break;
-                };
-                let node = self.inner.layout.nodes[node as usize];
-                if node.children.len == 0 {
-                    push_rows(rows, outer, node.rows);
-                } else {
-                    nodes.push(Item { outer, start: node.children.start, live: lanes(node.children.len) });
-                    owners.push(index);
                 }
             }
-            if walker.taken > taken {
-                index += 1;
-            } else {
-                spare.push(walkers.swap_remove(index).frames);
-            }
+        }
+        *passed_over -= (leaves.len() + nodes.len()) as u64;
+        rows.clear();
+        for &(outer, leaf) in leaves.iter() {
+            push_rows(rows, outer, leaf);
         }
     }
 
@@ -193,16 +197,27 @@ impl Cursor {
         let Some(outer) = self.outer.clone().filter(|_| !items.is_empty()) else {
             return self.queues.sow(BATCH);
         };
-        self.search_nodes(&mut search.leaders, Level::NodeNodes, &items, buffers);
-        items.iter_mut().zip(&buffers.descending).for_each(|(item, &live)| item.live = live.into());
+        let tested = self.search_nodes(&mut search.leaders, Level::NodeNodes, &items, buffers);
+        for (index, (item, &live)) in items.iter_mut().zip(&buffers.descending).enumerate() {
+            item.live = u32::from(live)
+                & within(self.scores(Level::NodeNodes, index).0, search.leaders.cutoff(item.outer));
+        }
+        self.counters.nodes_pruned +=
+            tested - items.iter().map(|item| u64::from(item.live.count_ones())).sum::<u64>();
         items.retain(|item| item.live != 0);
         self.queues.descend_either(&items, &outer.layout, &self.inner.layout);
         true
     }
 
-    /// Tests nodes, and sets `buffers.descending` to the lanes that are worth a visit.
+    /// Tests nodes, and sets `buffers.descending` to the lanes that may hold a match. Returns how many it tested.
     #[inline(always)]
-    fn search_nodes(&mut self, leaders: &mut Leaders, level: Level, items: &[Item], buffers: &mut Buffers) {
+    fn search_nodes(
+        &mut self,
+        leaders: &mut Leaders,
+        level: Level,
+        items: &[Item],
+        buffers: &mut Buffers,
+    ) -> u64 {
         let tested = self.test(level, items, buffers);
         self.refine(level, items, Some(leaders), buffers);
         buffers.descending.clear();
@@ -220,34 +235,41 @@ impl Cursor {
                 }
             }
         }
-        let mut kept = 0;
-        for (index, item) in items.iter().enumerate() {
-            buffers.descending[index] &=
-                within(self.scores(level, index).0, leaders.cutoff(item.outer)) as u16;
-            kept += u64::from(buffers.descending[index].count_ones());
-        }
         self.counters.nodes_visited += tested;
-        self.counters.nodes_pruned += tested - kept;
+        tested
     }
 
     #[inline(always)]
-    fn search_rows(&mut self, leaders: &mut Leaders, items: &[Item], buffers: &mut Buffers) {
+    fn search_rows(
+        &mut self,
+        traversal: &Traversal,
+        leaders: &mut Leaders,
+        items: &[Item],
+        buffers: &mut Buffers,
+    ) {
         self.counters.rows_tested += self.test(Level::RowRows, items, buffers);
         self.refine(Level::RowRows, items, Some(leaders), buffers);
-        let traversal = std::sync::Arc::clone(&self.traversal);
         for (guard, action) in
             traversal.routines[Level::RowRows as usize].iter().flat_map(|routine| &routine.branches)
         {
             buffers.select(guard);
-            for (index, item) in items.iter().enumerate() {
-                let promising = u32::from(buffers.selected[index])
-                    & within(self.scores(Level::RowRows, index).0, leaders.cutoff(item.outer));
+            let (mut promising, mut count) = ([(0, 0); BATCH], 0);
+            let scores = self.scratch.scores.iter().step_by(self.score_columns(Level::RowRows));
+            for (index, ((item, &selected), scores)) in
+                items.iter().zip(&buffers.selected).zip(scores).enumerate()
+            {
+                let lanes = selected & within(scores, leaders.cutoff(item.outer)) as u16;
+                promising[count] = (index as u16, lanes);
+                count += usize::from(lanes != 0);
+            }
+            for &(index, lanes) in &promising[..count] {
+                let item = &items[usize::from(index)];
                 if *action == Action::Defer {
-                    self.counters.rows_undecided += u64::from(promising.count_ones());
-                    each_lane(promising)
+                    self.counters.rows_undecided += u64::from(lanes.count_ones());
+                    each_lane(lanes.into())
                         .for_each(|lane| self.found.undecided.push(item.outer, item.start + lane as u32));
                 } else {
-                    self.offer(leaders, item, index, promising);
+                    self.offer(leaders, item, index.into(), lanes.into());
                 }
             }
         }
@@ -263,11 +285,16 @@ impl Cursor {
         self.traversal.routines[level as usize].as_ref()
     }
 
-    /// The best-case and worst-case scores for an item of the batch that was last tested. A kernel
-    /// gives one column if they are the same, or if nothing reads the second.
+    /// A kernel gives one column if the best and worst cases are the same, or if nothing reads the second.
+    #[inline(always)]
+    fn score_columns(&self, level: Level) -> usize {
+        self.routine(level).map_or(1, |routine| routine.kernel.tape().scores.len())
+    }
+
+    /// The best-case and worst-case scores for an item of the batch that was last tested.
     #[inline(always)]
     fn scores(&self, level: Level, index: usize) -> (&[f64; WIDTH], &[f64; WIDTH]) {
-        let columns = self.routine(level).map_or(1, |routine| routine.kernel.tape().scores.len());
+        let columns = self.score_columns(level);
         (&self.scratch.scores[index * columns], &self.scratch.scores[(index + 1) * columns - 1])
     }
 }

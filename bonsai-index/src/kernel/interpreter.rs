@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use bonsai_planner::internal::{MOST_NUMBERS, MOST_OPERANDS, Op, Probe, Side, UNSURE, with_widest_vectors};
+use bonsai_planner::internal::{MOST_OPERANDS, Op, Probe, Side, UNSURE, with_widest_vectors};
 
-use super::tape::{Asking, Instruction, SolidOperand, Step, Tape};
+use super::tape::{Instruction, Step, Tape};
 use super::{Backend, Item, Scratch, lanes_where};
 use crate::column::{Native, Packed, with_native};
 use crate::shape::answer;
-use crate::solid::{Place, Source};
 use crate::tree::WIDTH;
 
 /// Few enough items that the registers stay in cache.
@@ -22,10 +21,6 @@ pub(super) struct Interpreter {
 }
 
 impl Backend for Interpreter {
-    fn prepare(tape: &Arc<Tape>) -> Option<Self> {
-        Some(Self { tape: Arc::clone(tape) })
-    }
-
     fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch) {
         with_widest_vectors(
             #[inline(always)]
@@ -73,7 +68,9 @@ impl Interpreter {
         match &step.instruction {
             Instruction::Constant(lane) => out.fill(*lane),
             Instruction::Nothing => return,
-            Instruction::Ask(asking) => self.ask(asking, inputs, items, earlier, out),
+            Instruction::Ask(asking) => {
+                asking.answer(&self.tape, inputs, items, |step| &earlier[step * REGISTER..][..LANES], out);
+            }
             Instruction::Load(input) if self.tape.inputs[*input].field.side == Side::Given => {
                 with_native!(step.ty, T => out.fill(inputs[*input].slice::<T>()[0].lane()));
             }
@@ -97,37 +94,6 @@ impl Interpreter {
             let (lanes, uniform) = register.split_at_mut(LANES);
             let (lanes, _) = lanes.as_chunks_mut::<WIDTH>();
             lanes.iter_mut().zip(&uniform[..items.len()]).for_each(|(lanes, &value)| lanes.fill(value));
-        }
-    }
-
-    #[inline(never)]
-    fn ask(&self, asking: &Asking, inputs: &[Packed], items: &[Item], earlier: &[u64], out: &mut [u64]) {
-        let mut columns: [[&[u64]; MOST_NUMBERS]; 2] = [[&[]; MOST_NUMBERS]; 2];
-        let mut operands = asking.solids.iter().zip(&mut columns).map(|(solid, columns)| match solid {
-            SolidOperand::Stored(input) => {
-                let numbers = &inputs[*input].solids;
-                columns
-                    .iter_mut()
-                    .zip(numbers.iter())
-                    .for_each(|(column, buffer)| *column = buffer.typed_data());
-                let place = match self.tape.inputs[*input].field.side {
-                    Side::Outer => Place::Outer,
-                    Side::Inner => Place::Inner,
-                    Side::Given => Place::Given,
-                };
-                Source { columns: &columns[..numbers.len()], place }
-            }
-            SolidOperand::Made(steps) => {
-                columns
-                    .iter_mut()
-                    .zip(steps)
-                    .for_each(|(column, step)| *column = &earlier[step * REGISTER..][..LANES]);
-                let varying = steps.iter().any(|&step| self.tape.steps[step].varying);
-                Source { columns: &columns[..steps.len()], place: Place::Computed { varying } }
-            }
-        });
-        if let Some((a, b)) = operands.next().zip(operands.next()) {
-            asking.answerer.batch([&a, &b], items, out.as_chunks_mut().0);
         }
     }
 

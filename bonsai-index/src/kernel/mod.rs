@@ -3,7 +3,8 @@
 //! A kernel takes a batch of items. Items do not depend on each other, so the processor overlaps
 //! their loads, and the interpreter pays for dispatch once a batch.
 
-mod cranelift;
+mod asking;
+mod compiled;
 mod interpreter;
 mod masks;
 #[cfg(test)]
@@ -14,17 +15,14 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-pub(crate) use masks::lanes_where;
+pub(crate) use masks::list_lanes;
+pub use masks::{each_lane, lanes_where, least};
 pub(crate) use tape::Tape;
 
 use crate::column::Packed;
 use crate::tree::WIDTH;
-use cranelift::Compiled;
+use compiled::{Compiled, Generator, Spilled};
 use interpreter::Interpreter;
-
-/// Compiling and interpreting both cost in proportion to a tape's length. After this many items,
-/// the interpreter has spent about what compiling would.
-const ITEMS_TO_REPAY_COMPILING: usize = 2048;
 
 /// When kernels are compiled to machine code.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -49,14 +47,12 @@ pub struct Item {
 pub(crate) struct Scratch {
     registers: Vec<u64>,
     addresses: Vec<usize>,
+    spills: Vec<Spilled>,
     /// For each item of the last batch, each of the tape's scores.
     pub scores: Vec<[f64; WIDTH]>,
 }
 
-trait Backend: Sized {
-    /// `None` if this back end declines the tape.
-    fn prepare(tape: &Arc<Tape>) -> Option<Self>;
-
+trait Backend {
     /// Sets `masks[output * items.len() + item]`, with a bit for each lane, and `scratch.scores`.
     fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch);
 }
@@ -85,7 +81,7 @@ impl Kernel {
         let due = || match compile {
             Compile::Never => false,
             Compile::WhenRepaid => {
-                self.items_run.fetch_add(items, Ordering::Relaxed) + items >= ITEMS_TO_REPAY_COMPILING
+                self.items_run.fetch_add(items, Ordering::Relaxed) + items >= Generator::best().items_to_repay
             }
             Compile::AtOnce => true,
         };
@@ -94,7 +90,7 @@ impl Kernel {
         }
         let start = Instant::now();
         self.compiled
-            .get_or_init(|| Compiled::prepare(&self.interpreter.tape))
+            .get_or_init(|| Compiled::new(&self.interpreter.tape, Generator::best()))
             .as_ref()
             .map(|_| start.elapsed())
     }

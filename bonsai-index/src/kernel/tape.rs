@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use bonsai_planner::internal::{Arena, ExprId, Field, Lean, Node, Op, Part, Side, Type};
 
+use super::asking::{Asking, SolidOperand};
 use crate::error::IndexError;
 use crate::shape::Outlines;
-use crate::solid::{Answerer, Relations};
+use crate::solid::Relations;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Input {
@@ -27,26 +28,6 @@ pub(crate) enum Instruction {
     Ask(Asking),
     /// Stands for a solid, which has no lanes. A question reads its numbers where they are.
     Nothing,
-}
-
-#[derive(Clone)]
-pub(crate) struct Asking {
-    pub answerer: Arc<dyn Answerer>,
-    pub solids: [SolidOperand; 2],
-}
-
-impl std::fmt::Debug for Asking {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.solids.fmt(f)
-    }
-}
-
-#[derive(Debug, Clone)]
-pub(crate) enum SolidOperand {
-    /// The input with this index.
-    Stored(usize),
-    /// From the numbers that these steps give.
-    Made(Vec<usize>),
 }
 
 #[derive(Debug, Clone)]

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use bonsai_planner::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
+use bonsai_planner::internal::api::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
 
 use super::Solid;
 use super::convex::Convex;

@@ -1,7 +1,7 @@
 //! The closest points of any two standard shapes, and their distance.
 
 use bonsai_planner::internal::Form;
-use bonsai_planner::{Aabb, Point3, Ray, Segment, Triangle};
+use bonsai_planner::internal::api::{Aabb, Point3, Ray, Segment, Triangle};
 
 use super::Solid;
 use super::vector::{clamp, cross, dot, length, minus, moved, rescaled, size, squared};

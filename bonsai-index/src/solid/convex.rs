@@ -1,7 +1,7 @@
 //! What distances need of each standard shape.
 
+use bonsai_planner::internal::api::{Aabb, Point3, Ray, Segment, Shape, Sphere, Triangle};
 use bonsai_planner::internal::{LEAST_MARGIN, MARGIN};
-use bonsai_planner::{Aabb, Point3, Ray, Segment, Shape, Sphere, Triangle};
 
 use super::vector::{
     clamp, cross, dot, each, greater, length, lesser, minus, moved, nearer, on_all_axes, rescaled, size,

@@ -6,7 +6,7 @@
 
 use std::cmp::Ordering;
 
-use bonsai_planner::{Aabb, Point3, Ray, Segment, Triangle};
+use bonsai_planner::internal::api::{Aabb, Point3, Ray, Segment, Triangle};
 
 use super::Solid;
 use super::real::{Real, Vector};

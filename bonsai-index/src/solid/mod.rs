@@ -5,7 +5,7 @@
 //! | `real` | Arithmetic whose signs are exact |
 //! | `linear`, `ball`, `triangles`, `relate` | Exact predicates of any two standard shapes, and where a ray hits |
 //! | `convex`, `closest` | Distances, in floating point |
-//! | `quick`, `rough` | Branch-free answers for 16 rows, and for 16 volumes |
+//! | `quick`, `rough`, `slabs` | Branch-free answers for 16 rows, and for 16 volumes |
 //! | `answer` | Runs any of those for a kernel |
 //! | `standard`, `relations` | Say which function answers which question |
 //!
@@ -21,14 +21,15 @@ mod real;
 mod relate;
 mod relations;
 mod rough;
+mod slabs;
 mod standard;
 mod triangles;
 mod vector;
 
+use bonsai_planner::internal::api::{Aabb, Point3, Ray, Segment, Shape, Sphere, Triangle, Volume};
 use bonsai_planner::internal::{Form, MOST_NUMBERS};
-use bonsai_planner::{Aabb, Point3, Ray, Segment, Shape, Sphere, Triangle, Volume};
 
-pub use answer::{Answerer, outcome};
+pub use answer::{Answerer, outcome, outcomes};
 pub(crate) use answer::{Place, Source};
 pub use closest::closest_point;
 use convex::Convex;

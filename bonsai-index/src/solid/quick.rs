@@ -3,7 +3,7 @@
 //! Each gives NaN where rounding leaves a doubt, and the general test then decides that one lane.
 
 use bonsai_planner::internal::LEAST_MARGIN;
-use bonsai_planner::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
+use bonsai_planner::internal::api::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
 
 use super::convex::{Convex, boxes_meet, slack};
 use super::rough::{self, Rough, SLIVER_ERROR};

@@ -6,7 +6,7 @@
 use std::cmp::Ordering;
 use std::ops::{Add, Mul, Neg, Sub};
 
-use bonsai_planner::Point3;
+use bonsai_planner::internal::api::Point3;
 use num_bigint::{BigInt, Sign};
 
 use super::vector::share;

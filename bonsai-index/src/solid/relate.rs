@@ -2,7 +2,7 @@
 //!
 //! A shape's interior is taken within its own line or plane. That of a point is the point.
 
-use bonsai_planner::{Aabb, Point3, Ray, Segment, Shape, Triangle};
+use bonsai_planner::internal::api::{Aabb, Point3, Ray, Segment, Shape, Triangle};
 
 use super::ball::{self, box_covers_sphere, covers_sphere, gap};
 use super::convex::{box_covers, boxes_meet};

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
+use bonsai_planner::internal::api::{Aabb, Ray, Shape};
 use bonsai_planner::internal::{Ask, Form, LEAST_MARGIN, Lean, MARGIN, Question};
-use bonsai_planner::{Aabb, Ray, Shape};
 
 use super::answer::{Answerer, Flipped};
 use super::extent_of;

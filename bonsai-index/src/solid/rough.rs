@@ -1,6 +1,6 @@
 //! Bounds on how a standard shape relates to a box or a sphere that is a volume. Nothing here branches.
 
-use bonsai_planner::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
+use bonsai_planner::internal::api::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
 
 use super::convex::{Convex, box_covers, boxes_meet, gap_between_boxes, slack};
 use super::vector::{clamp, cross, dot, each, greater, length, lesser, minus, share, size};
@@ -113,11 +113,17 @@ impl Rough for Triangle {
     }
 }
 
+/// Multiples of a direction for each unit along an axis, given its `step` along that.
+#[inline(always)]
+pub(super) fn rate(step: f64) -> f64 {
+    clamp(1.0 / step, -STEEPEST, STEEPEST)
+}
+
 /// The multiples of the direction at which a ray's line enters a box and leaves it.
 #[inline(always)]
 pub(super) fn passage(ray: Ray, aabb: Aabb) -> (f64, f64) {
     let on_axis = |axis: usize| {
-        let rate = clamp(1.0 / ray.direction[axis], -STEEPEST, STEEPEST);
+        let rate = rate(ray.direction[axis]);
         let (low, high) =
             ((aabb.low[axis] - ray.origin[axis]) * rate, (aabb.high[axis] - ray.origin[axis]) * rate);
         (lesser(low, high), greater(low, high))
@@ -129,11 +135,19 @@ pub(super) fn passage(ray: Ray, aabb: Aabb) -> (f64, f64) {
 /// No more than the distance along `ray` to anything in `volume`, and infinite for a sure miss.
 #[inline(always)]
 pub(super) fn hit_box(ray: Ray, volume: Aabb) -> f64 {
-    let (entry, exit) = passage(ray, volume);
+    if is_long(ray.direction) { hit_of(passage(ray, volume), length(ray.direction)) } else { 0.0 }
+}
+
+/// Whether a [`passage`] can be trusted.
+#[inline(always)]
+pub(super) fn is_long(direction: Point3) -> bool {
+    size(direction) >= SHORTEST_DIRECTION
+}
+
+#[inline(always)]
+pub(super) fn hit_of((entry, exit): (f64, f64), direction_length: f64) -> f64 {
     let entry = greater(entry, 0.0) * SHORTER;
-    let distance =
-        if entry <= exit { lesser(entry * length(ray.direction), f64::MAX) } else { f64::INFINITY };
-    if size(ray.direction) >= SHORTEST_DIRECTION { distance } else { 0.0 }
+    if entry <= exit { lesser(entry * direction_length, f64::MAX) } else { f64::INFINITY }
 }
 
 /// As [`hit_box`].

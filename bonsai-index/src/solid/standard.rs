@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use bonsai_planner::internal::api::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
 use bonsai_planner::internal::{Ask, Form, Lean, Question};
-use bonsai_planner::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
 
 use super::answer::{Answerer, Flipped, Wide};
 use super::convex::{Convex, box_covers, boxes_meet, slack, span};
 use super::rough::{self, Rough};
+use super::slabs::Slabs;
 use super::vector::greater;
 use super::{Solid, quick, with_shape};
 
@@ -87,8 +88,10 @@ fn quick(ask: Ask) -> Option<Arc<dyn Answerer>> {
 
 fn rough(ask: Ask) -> Option<Arc<dyn Answerer>> {
     use {Lean::*, Question::*};
+    if ask == (Ask { question: Hit, lean: Under, forms: [Form::of::<Ray>(), Form::of::<Aabb>()] }) {
+        return Some(Arc::new(Slabs));
+    }
     table! { ask, false, safe(ask.lean);
-        (Hit, Under) => |a: Ray, b: Aabb| rough::hit_box(a, b);
         (Hit, Under) => |a: Ray, b: Sphere| rough::hit_sphere(a, b);
         (Covers, Under) => |a: Aabb, b: Aabb| rough::box_surrounds(a, b);
         (Covers, Under) => |a: Aabb, b: Sphere| rough::box_surrounds(a, b);

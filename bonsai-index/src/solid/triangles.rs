@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use bonsai_planner::{Point3, Triangle};
+use bonsai_planner::internal::api::{Point3, Triangle};
 use robust::{Coord3D, orient3d};
 
 /// The library's arithmetic is exact unless it underflows, which it may below this.

@@ -1,6 +1,6 @@
 //! Points as vectors, in floating point. Nothing here branches, so loops over lanes vectorise.
 
-use bonsai_planner::Point3;
+use bonsai_planner::internal::api::Point3;
 
 #[inline(always)]
 pub(super) fn each(of_axis: impl Fn(usize) -> f64) -> Point3 {

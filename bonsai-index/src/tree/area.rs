@@ -1,8 +1,8 @@
 //! Orders solids by the surface area heuristic: a query meets a node about in proportion to its area,
 //! so each split makes the sum of areas times leaves least.
 
-use bonsai_planner::Aabb;
 use bonsai_planner::internal::MOST_NUMBERS;
+use bonsai_planner::internal::api::Aabb;
 
 use super::layout::Node;
 use super::{Build, Span, WIDTH};

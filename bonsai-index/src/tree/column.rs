@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use arrow::array::{ArrayRef, Float64Array};
 use arrow::buffer::{Buffer, NullBuffer};
 use arrow::datatypes::DataType;
-use bonsai_planner::internal::{Facts, Form, Kinds, Nature, Part};
+use bonsai_planner::internal::{Facts, Form, Kinds, Nature, Part, Type};
 
 use super::volumes::volumes;
 use super::{Build, Fold, Layout, Ordered};
@@ -167,6 +167,14 @@ impl TreeColumn {
         with_native!(self.values.ty(), T => {
             to_array(&self.data_type, states.iter().map(|&state| T::from_ordinal(state)).collect(), nulls)
         })
+    }
+
+    /// The padded `f64`s that kernels read for a part: one column of them, or a solid's or a volume's several.
+    pub fn floats(&self, part: Part) -> Vec<&[f64]> {
+        match self.part(part) {
+            Some(packed) if packed.ty() == Type::F64 => vec![packed.slice()],
+            packed => packed.iter().flat_map(|packed| packed.solids.iter().map(Buffer::typed_data)).collect(),
+        }
     }
 
     pub(crate) fn part(&self, part: Part) -> Option<&Packed> {

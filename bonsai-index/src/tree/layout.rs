@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use bonsai_planner::Point3;
 use bonsai_planner::internal::Nature;
+use bonsai_planner::internal::api::Point3;
 
 use super::area::Grower;
 use super::order::{Order, order};
@@ -17,7 +17,7 @@ const ORDER_SAMPLES: usize = 64;
 const NEIGHBOURS_NEARER: f64 = 32.0;
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Node {
+pub struct Node {
     pub rows: Span,
     /// Empty for a leaf.
     pub children: Span,
@@ -181,6 +181,16 @@ impl Layout {
     #[inline]
     pub fn row_numbers(&self) -> &[u32] {
         &self.row_numbers
+    }
+
+    #[inline]
+    pub fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    /// The highest nodes of the first subtree.
+    pub fn top(&self) -> Span {
+        self.subtrees.first().map_or(Span::default(), |subtree| subtree.top)
     }
 
     pub fn leaf_size(&self) -> usize {

@@ -47,21 +47,30 @@ pub struct Tree {
 }
 
 impl Tree {
-    /// Bounds each of `sources`, and stores its `folds`. Columns that are one in memory stay one.
+    /// Bounds each of `sources`, and stores its `folds`.
     pub fn new(
         ordered: &Ordered,
         sources: &[Values],
         folds: &[Vec<Fold>],
         build: &Build,
     ) -> Result<Self, IndexError> {
+        let column = |at: usize, source: &Values| {
+            TreeColumn::new(ordered, source, Summary::BoundsAnd(&folds[at]), build).map(Arc::new)
+        };
+        Self::with_columns(ordered, sources, |a, b| folds[a] == folds[b], column)
+    }
+
+    /// `column` makes each source's column. Sources that are one in memory, and `alike`, share theirs.
+    pub fn with_columns<E>(
+        ordered: &Ordered,
+        sources: &[Values],
+        alike: impl Fn(usize, usize) -> bool,
+        column: impl Fn(usize, &Values) -> Result<Arc<TreeColumn>, E>,
+    ) -> Result<Self, E> {
         let mut columns: Vec<Arc<TreeColumn>> = Vec::new();
-        for (source, own_folds) in sources.iter().zip(folds) {
-            let twin =
-                (0..columns.len()).find(|&at| sources[at].is_shared_with(source) && folds[at] == *own_folds);
-            columns.push(match twin {
-                Some(twin) => Arc::clone(&columns[twin]),
-                None => Arc::new(TreeColumn::new(ordered, source, Summary::BoundsAnd(own_folds), build)?),
-            });
+        for (at, source) in sources.iter().enumerate() {
+            let twin = (0..at).find(|&earlier| sources[earlier].is_shared_with(source) && alike(earlier, at));
+            columns.push(twin.map_or_else(|| column(at, source), |twin| Ok(Arc::clone(&columns[twin])))?);
         }
         Ok(Self { layout: Arc::clone(&ordered.layout), columns })
     }

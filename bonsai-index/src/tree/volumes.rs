@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use arrow::buffer::Buffer;
+use bonsai_planner::internal::api::{Sphere, Volume};
 use bonsai_planner::internal::{Form, LARGEST_NUMBER, LEAST_MARGIN, MARGIN, MOST_NUMBERS};
-use bonsai_planner::{Sphere, Volume};
 
 use super::{Build, Layout};
 use crate::column::Packed;

@@ -15,7 +15,7 @@ pub(crate) use bounds::{Bounds, Number, Truth, library_error};
 pub use facts::{Facts, Kinds};
 pub(crate) use presence::Presence;
 pub(crate) use score::is_constant;
-pub use score::{Order, Scores};
+pub use score::{Order, Scores, Ties};
 pub(crate) use volume::{Reach, Volume};
 
 use crate::error::PlanError;

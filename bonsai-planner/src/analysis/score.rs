@@ -58,16 +58,28 @@ impl Order {
         })
     }
 
-    /// Says of a score whether all rows that have it sort alike. NaNs, the two zeros and large
-    /// integers share scores, yet do not tie.
-    pub fn ties_at(self, arena: &Arena) -> impl Fn(f64) -> bool + Send + Sync + use<> {
+    pub fn ties(self, arena: &Arena) -> Ties {
         let limit = if arena.ty(self.metric).is_float() {
             LARGEST_NUMBER
         } else {
             (1u64 << f64::MANTISSA_DIGITS) as f64
         };
-        let one_zero = has_one_zero(arena, self.metric);
-        move |score| score.is_infinite() || score.abs() < limit && (one_zero || score != 0.0)
+        Ties { limit, one_zero: has_one_zero(arena, self.metric) }
+    }
+}
+
+/// NaNs, the two zeros and large integers share scores, yet do not tie.
+#[derive(Debug, Clone, Copy)]
+pub struct Ties {
+    limit: f64,
+    one_zero: bool,
+}
+
+impl Ties {
+    /// Whether all rows that have this score sort alike.
+    #[inline]
+    pub fn at(self, score: f64) -> bool {
+        score.is_infinite() || score.abs() < self.limit && (self.one_zero || score != 0.0)
     }
 }
 

@@ -206,11 +206,17 @@ impl Arena {
         self.has_operator(&[id], |op| matches!(op, Op::Figure(_) | Op::Solid(_)))
     }
 
-    /// Whether a query expression has only rules that are [cheap](Op::is_cheap).
+    /// Whether a query expression has only rules that are [cheap](Op::is_cheap), but for constant parts.
     pub fn is_cheap(&self, id: ExprId) -> bool {
-        self.reachable(&[id]).into_iter().all(|id| match self.node(id) {
-            Node::Call(op, _) => op.is_cheap(),
-            node => !matches!(node, Node::Opaque { .. }),
+        let mut varies = vec![false; self.entries.len()];
+        self.reachable(&[id]).into_iter().all(|id| {
+            let node = self.node(id);
+            varies[id.index()] = matches!(node, Node::Field(..))
+                || self.operands(id).iter().any(|operand| varies[operand.index()]);
+            match node {
+                Node::Call(op, _) => op.is_cheap() || !varies[id.index()],
+                node => !matches!(node, Node::Opaque { .. }),
+            }
         })
     }
 

@@ -101,8 +101,12 @@ operators! {
 impl Op {
     /// Whether its bounds cost a few instructions and are as good as the value.
     pub fn is_cheap(&self) -> bool {
-        use Op::*;
-        matches!(self, Logic(_) | Compare(_) | Arith(_) | Sign(_) | Monotone(_) | Cast(_) | IsNull | Power)
+        match self {
+            Op::Logic(_) | Op::Compare(_) | Op::Arith(_) | Op::Sign(_) | Op::Monotone(_) => true,
+            Op::Cast(_) | Op::IsNull | Op::Power | Op::Doubt(Doubt::Provided) => true,
+            Op::Checked(Checked(arith)) => *arith != Arith::Mul,
+            _ => false,
+        }
     }
 
     pub fn result_type(&self, operands: &[Type]) -> Option<Type> {

@@ -193,6 +193,7 @@ impl Expr<f64> {
 
 /// One of the three axes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Axis {
     X,
     Y,

@@ -97,6 +97,7 @@ pub fn forms(class: Class) -> &'static [Form] {
             (CAST, &[Decimal]),
             ("date_part('epoch', {})", &[Timestamp]),
             ("date_part('epoch', {})", &[Date]),
+            ("date_part('epoch', {})", &[Duration]),
             ("array_distance({}, {})", &[Vector, Vector]),
             ("array_distance({}, [{}, <1.5|0|NULL>])", &[Vector, Float]),
             ("array_element({}, <1|2|3|-1>)", &[Vector]),

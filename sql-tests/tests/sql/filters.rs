@@ -179,3 +179,14 @@ async fn kernels_are_compiled_only_when_that_repays() {
             > 0
     );
 }
+
+#[tokio::test]
+async fn a_large_gather_reads_the_table_in_its_own_order_and_keeps_rows_whole() {
+    let session = Session::default();
+    session.register("t", &crate::data::square(20_000, 100.0, 0));
+    session.run("SET datafusion.execution.target_partitions = 1").await;
+    session.run("CREATE INDEX i ON t (x)").await;
+    let outcome = session.check(Mode::Compiled, "SELECT id, x, v FROM t WHERE x > 0").await;
+    let ids: Vec<i64> = outcome.rows().iter().map(|row| row[0].parse().unwrap()).collect();
+    assert!(ids.windows(2).filter(|pair| pair[0].abs_diff(pair[1]) < 50).count() > ids.len() * 9 / 10);
+}

@@ -7,6 +7,7 @@ mod changes;
 mod contract;
 mod cost;
 mod data;
+mod durations;
 mod explain;
 mod exports;
 mod file_indexes;

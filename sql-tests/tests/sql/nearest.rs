@@ -217,3 +217,12 @@ async fn null_identifiers_are_one_partition() {
         assert_eq!(session.check(Mode::Compiled, &sql).await.counter("regrouped"), regrouped);
     }
 }
+
+#[tokio::test]
+async fn of_many_rows_that_tie_only_k_come_back() {
+    let session = Session::default();
+    session.run("CREATE TABLE t AS SELECT value AS id, value % 4 AS x FROM range(256)").await;
+    let outcome =
+        session.check(Mode::Compiled, "SELECT a.id, min(abs(a.x - b.x)) FROM t a, t b GROUP BY a.id").await;
+    assert_eq!(outcome.counter("output_rows"), 256);
+}

@@ -254,3 +254,13 @@ async fn a_required_field_of_a_null_struct_is_what_stock_reads() {
         session.check(Mode::Compiled, &format!("SELECT count(*) FROM t WHERE {test}")).await;
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_join_has_one_large_file_decoded_in_several_parts() {
+    let (session, _folder) = grid().await;
+    session.run("SET datafusion.optimizer.repartition_file_min_size = 1").await;
+    let sql = "SELECT t.id, value FROM t JOIN range(20) ON t.id BETWEEN value * 1999 AND value * 1999 + 2";
+    let outcome = session.check(Mode::Auto, sql).await;
+    assert!(outcome.explain().contains("file_groups={3 groups"), "{}", outcome.explain());
+    assert_eq!(outcome.rows().len(), 60);
+}

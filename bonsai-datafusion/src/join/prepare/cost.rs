@@ -11,7 +11,7 @@ use datafusion::physical_expr::utils::collect_columns;
 use super::groups::Hashed;
 use super::{Keyed, RoundFacts, Rows, store};
 use crate::catalog::BatchedRows;
-use crate::encode::is_outline;
+use crate::encode::{SHAPE_COST, is_outline};
 use crate::exec::index_error;
 use crate::join::plan::{Declared, Goal, Key};
 use crate::join::{Both, Hand, JoinPlan};
@@ -21,8 +21,6 @@ use crate::session::JoinStrategy;
 const LEAST_SIDE: usize = 16;
 /// Stock tests this many pairs in the time that setting up a traversal takes.
 const LEAST_PAIRS: usize = 250_000;
-/// Stock spends at least this many times as long on a pair of shapes as on a pair of numbers.
-pub(crate) const SHAPE_COST: usize = 30;
 /// Where rows are this many times as many as shapes, and each row needs this many exact tests, it
 /// pays to put the rows in a tree: a shape then takes or skips subtrees of them.
 const ROWS_PER_SHAPE_TO_SWAP: usize = 64;

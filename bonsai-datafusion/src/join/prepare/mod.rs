@@ -17,7 +17,6 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
 
 pub(super) use chunk::{Chunk, Marks, Planted, Rows};
-pub(crate) use cost::SHAPE_COST;
 pub(super) use cost::{Decision, Sample, decide};
 pub(super) use groups::are_distinct;
 
@@ -25,7 +24,7 @@ use super::plan::{Declared, Goal};
 use super::{Both, Hand, JoinPlan};
 use crate::exec::index_error;
 use groups::{Hashed, KeyDictionary};
-use values::{Rankers, inner_values, outer_values};
+use values::{Rankers, values};
 
 /// One kernel call tests a whole leaf.
 const LEAF_SIZE: usize = 16;
@@ -56,7 +55,7 @@ impl Keyed {
         match rows {
             Rows::Declared(declared) => Ok((Keyed::Declared(declared.tree.clone()), Vec::new())),
             Rows::Batch(batch) => {
-                let (values, rankers) = inner_values(plan.keys(hand), batch, build)?;
+                let (values, rankers) = values(plan.keys(hand), batch, None, build)?;
                 Ok((Keyed::Computed(batch.clone(), values), rankers))
             }
         }
@@ -67,7 +66,7 @@ impl Keyed {
             Rows::Declared(declared) => Keyed::Declared(declared.tree.clone()),
             Rows::Batch(batch) => Keyed::Computed(
                 batch.clone(),
-                outer_values(plan.condition_keys(hand), batch, rankers, build)?,
+                values(plan.condition_keys(hand), batch, Some(rankers), build)?.0,
             ),
         })
     }
@@ -125,12 +124,7 @@ impl Keyed {
         if let Keyed::Declared(tree) = self {
             return Ok(tree.clone());
         }
-        let mut columns: Vec<Arc<TreeColumn>> = Vec::new();
-        for (key, values) in self.values().iter().enumerate() {
-            let twin = self.values()[..key].iter().position(|earlier| earlier.is_shared_with(values));
-            columns.push(twin.map_or_else(|| column(key, values), |twin| Ok(Arc::clone(&columns[twin])))?);
-        }
-        Ok(Tree { layout: Arc::clone(&ordered.layout), columns })
+        Tree::with_columns(ordered, self.values(), |_, _| true, column)
     }
 
     fn inner_tree(&self, plan: &JoinPlan, hand: Hand, ordered: &Ordered, build: &Build) -> Result<Tree> {

@@ -18,9 +18,11 @@ const SLICE: usize = 1 << 14;
 /// For each inner key, its ranker if it has one.
 pub(super) type Rankers = Vec<Option<Ranker>>;
 
-pub(super) fn inner_values(
+/// The outer side passes the inner side's rankers. The inner side gets its own.
+pub(super) fn values(
     keys: &[Key],
     batch: &RecordBatch,
+    of_inner: Option<&Rankers>,
     build: &Build,
 ) -> Result<(Vec<Values>, Rankers)> {
     let mut shapes = ShapeValues::new(batch.schema_ref(), std::slice::from_ref(batch));
@@ -29,29 +31,12 @@ pub(super) fn inner_values(
             return Ok((shape_field(key, &mut shapes, batch.num_rows(), build)?, None));
         }
         let array = compute(key, batch, build)?;
-        let ranked = array.as_ref().filter(|_| matches!(key.encoding, Encoding::RankedWith(_)));
-        let ranker = ranked.map(Ranker::new).transpose()?;
-        Ok((encode(key, array, ranker.as_ref(), batch.num_rows(), build)?, ranker))
-    });
-    encoded.collect()
-}
-
-pub(super) fn outer_values(
-    keys: &[Key],
-    batch: &RecordBatch,
-    rankers: &Rankers,
-    build: &Build,
-) -> Result<Vec<Values>> {
-    let mut shapes = ShapeValues::new(batch.schema_ref(), std::slice::from_ref(batch));
-    let encoded = keys.iter().map(|key| {
-        if is_shape_field(&key.expr) {
-            return shape_field(key, &mut shapes, batch.num_rows(), build);
-        }
-        let ranker = match key.encoding {
-            Encoding::RankedWith(partner) => rankers[partner].as_ref(),
-            _ => None,
+        let (own, given) = match (key.encoding, of_inner) {
+            (Encoding::RankedWith(partner), Some(rankers)) => (None, rankers[partner].as_ref()),
+            (Encoding::RankedWith(_), None) => (array.as_ref().map(Ranker::new).transpose()?, None),
+            _ => (None, None),
         };
-        encode(key, compute(key, batch, build)?, ranker, batch.num_rows(), build)
+        Ok((encode(key, array, own.as_ref().or(given), batch.num_rows(), build)?, own))
     });
     encoded.collect()
 }

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use super::reader::Reader;
 use crate::Plan;
-use crate::exec::runnable;
+use crate::exec::{runnable, with_replaced};
 use crate::join::{BonsaiJoinExec, Both, Hand, JoinPlan};
 
 /// The stock fragment over the readers' rows, with at most `partitions` partitions.
@@ -28,19 +28,16 @@ pub(super) fn stock_plan(
 ) -> Result<Plan> {
     let input =
         |hand: Hand| readers[hand].take().map_or_else(|| Ok(Arc::clone(&join.stock.inputs[hand])), replay);
-    runnable(with_inputs(&join.fragment, Both::try_new(input)?, metrics)?, partitions, options)
-}
-
-/// A fragment is a chain of single-input operators on top of the join.
-fn with_inputs(fragment: &Plan, inputs: Both<Plan>, metrics: &ExecutionPlanMetricsSet) -> Result<Plan> {
-    if let Some(search) = fragment.downcast_ref::<BonsaiJoinExec>() {
-        return Ok(search.inside(inputs, metrics));
-    }
-    let children = match fragment.children()[..] {
-        [child] => vec![with_inputs(child, inputs, metrics)?],
-        _ => inputs.0.to_vec(),
+    let inputs = Both::try_new(input)?;
+    let over_inputs = |join: &Plan| match join.downcast_ref::<BonsaiJoinExec>() {
+        Some(search) => Ok(search.inside(inputs, metrics)),
+        None => replace_children_if_necessary(Arc::clone(join), inputs.0.to_vec()),
     };
-    replace_children_if_necessary(Arc::clone(fragment), children)
+    runnable(
+        with_replaced(&join.fragment, &|plan| plan.is::<BonsaiJoinExec>(), over_inputs)?,
+        partitions,
+        options,
+    )
 }
 
 fn replay(reader: Reader) -> Result<Plan> {

@@ -4,16 +4,13 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{JoinType, Result};
-use datafusion::datasource::physical_plan::FileScanConfig;
-use datafusion::datasource::source::DataSourceExec;
 use datafusion::functions_aggregate::min_max::{MaxAccumulator, MinAccumulator};
 use datafusion::logical_expr::{Accumulator, Operator};
 use datafusion::physical_expr::conjunction;
 use datafusion::physical_expr::expressions::{BinaryExpr, DynamicFilterPhysicalExpr, lit};
 
-use crate::exec::evaluate;
+use crate::exec::{evaluate, reads_files};
 use crate::join::{Hand, StockJoin};
 use crate::{Expr, Plan};
 
@@ -27,13 +24,8 @@ impl KeyFilter {
         let drops_unmatched =
             matches!(join.join_type, Inner | Left | LeftSemi | LeftAnti | LeftMark | RightSemi)
                 && !join.nulls_are_equal;
-        let reads_files = |plan: &Plan| {
-            Ok(plan
-                .downcast_ref::<DataSourceExec>()
-                .is_some_and(|scan| scan.data_source().is::<FileScanConfig>()))
-        };
         let keys = join.equality_keys[Hand::Right].clone();
-        let is_useful = drops_unmatched && !keys.is_empty() && right.exists(reads_files).ok()?;
+        let is_useful = drops_unmatched && !keys.is_empty() && reads_files(right);
         is_useful.then(|| Self(Arc::new(DynamicFilterPhysicalExpr::new(keys, lit(true)))))
     }
 

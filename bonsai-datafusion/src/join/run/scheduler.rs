@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Span, ordering_bytes};
-use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::compute::{concat, concat_batches};
+use datafusion::arrow::array::{RecordBatch, new_empty_array};
+use datafusion::arrow::compute::concat;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::TaskContext;
@@ -293,11 +293,11 @@ impl Scheduler {
         marks: Option<Arc<Marks>>,
     ) -> Result<Arc<Chunk>> {
         let schema = self.plan.stock.inputs[hand].schema();
-        let batch = match memory.size() < LEAST_BYTES_FOR_A_THREAD || batches.is_empty() {
-            true => concat_batches(&schema, &batches)?,
-            false => in_background(false, move |build| concat_by_column(&schema, &batches, build)).await?,
+        let copy = move |build: &Build| concat_by_column(&schema, &batches, build);
+        let batch = match memory.size() < LEAST_BYTES_FOR_A_THREAD {
+            true => copy(&Build::default())?,
+            false => in_background(self.partitions > 1, copy).await?,
         };
-
         Ok(Arc::new(Chunk { hand, rows: Rows::Batch(batch), marks, memory }))
     }
 
@@ -338,14 +338,18 @@ impl Scheduler {
     }
 }
 
-/// As `concat_batches`, but it can be cancelled between columns.
+/// As `concat_batches`, but threads share the columns, and it can be cancelled between them.
 fn concat_by_column(schema: &SchemaRef, batches: &[RecordBatch], build: &Build) -> Result<RecordBatch> {
-    let column = |index: usize| {
-        build.check().map_err(index_error)?;
-        Ok(concat(&batches.iter().map(|batch| batch.column(index).as_ref()).collect::<Vec<_>>())?)
-    };
-    let columns = (0..schema.fields().len()).map(column).collect::<Result<_>>()?;
-    batch_of(schema, columns, batches.iter().map(RecordBatch::num_rows).sum())
+    let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
+    let mut columns: Vec<_> =
+        schema.fields().iter().map(|field| Ok(new_empty_array(field.data_type()))).collect();
+    let copied = build.pieces(&mut columns, rows.max(1), &|first, columns| {
+        for (index, column) in (first..).zip(columns).filter(|_| !batches.is_empty()) {
+            *column = concat(&batches.iter().map(|batch| batch.column(index).as_ref()).collect::<Vec<_>>());
+        }
+    });
+    copied.map_err(index_error)?;
+    batch_of(schema, columns.into_iter().collect::<Result<_, _>>()?, rows)
 }
 
 /// Cuts a round's outer rows at node boundaries, finely enough to keep all partitions busy.

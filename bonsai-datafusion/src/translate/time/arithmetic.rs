@@ -31,7 +31,10 @@ impl<'a> Interval<'a> {
     }
 
     fn negated(self) -> Self {
-        let negate = |part: Formula<'a>| if is_zero(part) { part } else { part.constant(0) - part };
+        let negate = |part: Formula<'a>| {
+            let known = part.as_literal().and_then(|value| i64::try_from(-value.as_int()).ok());
+            known.map_or_else(|| part.constant(0) - part, |negated| part.constant(negated))
+        };
         Self { months: negate(self.months), days: negate(self.days), nanoseconds: negate(self.nanoseconds) }
     }
 
@@ -50,7 +53,11 @@ fn is_zero(part: Formula<'_>) -> bool {
 
 /// Applies `step` unless `amount` is zero, as Arrow does.
 fn unless_zero<'a>(amount: Formula<'a>, time: Time<'a>, step: impl FnOnce(Time<'a>) -> Time<'a>) -> Time<'a> {
-    if is_zero(amount) { time } else { time.map(|count| amount.equals(0).choose(count, step(time).count)) }
+    match amount.as_literal() {
+        Some(_) if is_zero(amount) => time,
+        Some(_) => step(time),
+        None => time.map(|count| amount.equals(0).choose(count, step(time).count)),
+    }
 }
 
 fn add_interval<'a>(time: Time<'a>, data_type: &DataType, interval: Interval<'a>) -> Option<Time<'a>> {

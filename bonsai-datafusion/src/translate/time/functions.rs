@@ -1,6 +1,6 @@
 //! Translates `date_trunc`, `date_bin`, `date_part` and `to_unixtime`.
 
-use bonsai_planner::internal::{Calendar, Type};
+use bonsai_planner::internal::{Calendar, Monotone, Type};
 use chrono::{DateTime, Datelike};
 use datafusion::arrow::compute::kernels::cast_utils::IntervalUnit as Unit;
 use datafusion::arrow::datatypes::DataType;
@@ -62,6 +62,17 @@ fn part_of_day<'a>(part: &str, time: Time<'a>) -> Option<Formula<'a>> {
         _ => return None,
     };
     Some(time.phase(period).whole(unit))
+}
+
+/// DataFusion takes a duration's seconds and its nanoseconds as 32-bit integers. Where the seconds do not
+/// fit, the result is NULL. Where the nanoseconds do not, beyond about 2 seconds, it has no fraction.
+fn seconds_in(Time { count, tick }: Time<'_>) -> Formula<'_> {
+    let (least, most, per_second) = (i64::from(i32::MIN), i64::from(i32::MAX), SECOND / tick);
+    let lies_in = |from: i64, to: i64| count.constant(from).le(count) & count.le(to);
+    let whole = (count.real() / per_second).apply(Monotone::Trunc);
+    let fraction = ((count.real() * tick - whole * SECOND) / SECOND).within(-1, 1);
+    let seconds = lies_in(least / tick, most / tick).choose(whole + fraction, whole);
+    lies_in((least - 1) * per_second + 1, (most + 1) * per_second - 1).choose(seconds, seconds.null())
 }
 
 /// Bins of months from an origin. A bin starts on the origin's day of the month, at its time of day.
@@ -149,7 +160,11 @@ impl<'a> Translator<'a> {
         result: &DataType,
     ) -> Option<Formula<'a>> {
         let [part, time] = arguments else { return None };
-        let (part, (time, data_type)) = (constant_text(part)?.to_lowercase(), self.time(time)?);
+        let part = constant_text(part)?.to_lowercase();
+        if let Some(duration @ DataType::Duration(_)) = self.data_type(time).filter(|_| part == "epoch") {
+            return Some(seconds_in(Time::new(self.expr(time)?, &duration)?));
+        }
+        let (time, data_type) = self.time(time)?;
         if part == "epoch" {
             let count = time.count.cast(Type::F64);
             return Some(if time.tick == DAY {

@@ -1,54 +1,25 @@
 //! The graphics queries through the Rust API, beside parry. Both use one thread and `f64`.
 
-use std::f64::consts::TAU;
-use std::time::Duration;
-
+use arrow::array::RecordBatch;
 use bonsai_index::{
     Aabb, Compiled, Compiler, Index, Parameters, Point3, Ray, Set, SetQuery, Shape, Sphere, Triangle, Volume,
     array, parameter,
 };
+use bonsai_tree_benches::{camera, configured, ring, triangles};
 use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
-use datafusion::arrow::array::RecordBatch;
-use parry3d_f64::math::Vector;
 use parry3d_f64::query::{PointQuery, RayCast};
 use parry3d_f64::shape::TriMesh;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-#[path = "../../bonsai-cli/src/allocator.rs"]
-mod allocator;
-
-/// A mesh has twice the square of this many triangles.
-const STEPS: u32 = 224;
-const RAYS_ACROSS: u32 = 500;
 const POINTS: usize = 50_000;
-
-/// A rippled ring.
-fn ring(offset: f64) -> TriMesh {
-    let vertex = |at: u32| {
-        let [u, v] = [at / STEPS, at % STEPS].map(|step| TAU * f64::from(step) / f64::from(STEPS));
-        let tube = 0.4 + 0.05 * (9.0 * u).sin() * (7.0 * v).cos();
-        Vector::new(
-            (1.0 + tube * v.cos()) * u.cos() + offset,
-            (1.0 + tube * v.cos()) * u.sin(),
-            tube * v.sin() + offset / 3.0,
-        )
-    };
-    let quad = |at: u32| {
-        let [a, b, c, d] = [[0, 0], [1, 0], [1, 1], [0, 1]]
-            .map(|[i, j]| (at / STEPS + i) % STEPS * STEPS + (at + j) % STEPS);
-        [[a, b, c], [a, c, d]]
-    };
-    let cells = || 0..STEPS * STEPS;
-    TriMesh::new(cells().map(vertex).collect(), cells().flat_map(quad).collect()).expect("it has triangles")
-}
 
 fn batch<S: Shape>(name: &str, shapes: impl IntoIterator<Item = S>) -> RecordBatch {
     RecordBatch::try_from_iter([(name, array(shapes))]).expect("there is a column")
 }
 
 fn faces(mesh: &TriMesh) -> [RecordBatch; 1] {
-    [batch("face", mesh.triangles().map(|face| Triangle::new(face.a.into(), face.b.into(), face.c.into())))]
+    [batch("face", triangles(mesh))]
 }
 
 fn index<V: Volume>(faces: &[RecordBatch]) -> Index {
@@ -63,7 +34,7 @@ fn compare<S: Shape, R>(
     number: fn(R) -> f64,
     parry: impl Fn(&S) -> f64,
 ) {
-    let mut group = c.benchmark_group(name);
+    let mut group = c.benchmark_group(format!("meshes/{name}"));
     group.sampling_mode(SamplingMode::Flat);
     let (faces, parameters) = (faces(mesh), batch("probe", probes.iter().copied()));
     let theirs = || probes.iter().map(&parry).sum::<f64>();
@@ -77,31 +48,25 @@ fn compare<S: Shape, R>(
         group.bench_function(label, |b| b.iter(|| ours(compiled)));
     }
     let one = |&probe: &S| number(boxes.run(&Parameters::new().with("probe", probe)).expect("it runs"));
-    group.bench_function("boxes-one-at-a-time", |b| b.iter(|| probes.iter().map(one).sum::<f64>()));
+    group.bench_function("boxes, one run each", |b| b.iter(|| probes.iter().map(one).sum::<f64>()));
     group.bench_function("parry", |b| b.iter(theirs));
 }
 
 fn queries(c: &mut Criterion) {
     let (mesh, set, mut rng) = (&ring(0.0), Set::new("mesh"), StdRng::seed_from_u64(0));
     let (face, ray) = (set.column::<Triangle>("face"), parameter::<Ray>("probe"));
-    // No ray runs along the mesh's edges, where parry's may slip through.
-    let through_pixel = |pixel: u32| {
-        let [u, v] = [pixel % RAYS_ACROSS, pixel / RAYS_ACROSS]
-            .map(|at| (f64::from(at) + 0.5) / f64::from(RAYS_ACROSS) - 0.5);
-        Ray::new([0.0, -2.0, 3.0], Vector::new(u, v + 0.6, -1.0).normalize().into())
-    };
-    let rays: Vec<Ray> = (0..RAYS_ACROSS * RAYS_ACROSS).map(through_pixel).collect();
+    let rays = camera();
     let as_parry = |ray: &Ray| parry3d_f64::query::Ray::new(ray.origin.into(), ray.direction.into());
     let or_zero = |distance: Option<f64>| distance.unwrap_or(0.0);
-    compare(c, ("closest-hit", mesh, &rays), &set.min(ray.hit(&face)), or_zero, |ray| {
+    compare(c, ("Closest hit, 250k rays", mesh, &rays), &set.min(ray.hit(&face)), or_zero, |ray| {
         or_zero(mesh.cast_local_ray(&as_parry(ray), f64::MAX, false))
     });
-    compare(c, ("any-hit", mesh, &rays), &set.any(ray.intersects(&face)), f64::from, |ray| {
+    compare(c, ("Any hit, 250k rays", mesh, &rays), &set.any(ray.intersects(&face)), f64::from, |ray| {
         mesh.intersects_local_ray(&as_parry(ray), f64::MAX).into()
     });
     let points: Vec<Point3> = (0..POINTS).map(|_| [(); 3].map(|()| rng.random_range(-1.5..1.5))).collect();
     let query = set.min(parameter::<Point3>("probe").distance(&face));
-    compare(c, ("closest-point", mesh, &points), &query, or_zero, |&point| {
+    compare(c, ("Closest point, 50k points", mesh, &points), &query, or_zero, |&point| {
         mesh.distance_to_local_point(point.into(), false)
     });
 }
@@ -128,27 +93,19 @@ fn collisions(c: &mut Criterion) {
         near.filter(meet).count() as u64
     };
     assert!(ours().abs_diff(theirs()) * 100 < ours());
-    let mut group = c.benchmark_group("collisions");
+    let mut group = c.benchmark_group("meshes/Collisions with a second mesh");
     group.bench_function("boxes", |b| b.iter(ours));
     group.bench_function("parry", |b| b.iter(theirs));
 }
 
 fn building(c: &mut Criterion) {
     let mesh = ring(0.0);
-    let (faces, mut group) = (faces(&mesh), c.benchmark_group("mesh-build"));
+    let (faces, mut group) = (faces(&mesh), c.benchmark_group("meshes/Building the tree"));
     group.bench_function("boxes", |b| b.iter(|| index::<Aabb>(&faces)));
     group.bench_function("spheres", |b| b.iter(|| index::<Sphere>(&faces)));
     group.bench_function("parry", |b| {
         b.iter(|| TriMesh::new(mesh.vertices().to_vec(), mesh.indices().to_vec()))
     });
-}
-
-fn configured() -> Criterion {
-    allocator::keep_freed_memory();
-    Criterion::default()
-        .sample_size(10)
-        .warm_up_time(Duration::from_secs(1))
-        .measurement_time(Duration::from_secs(2))
 }
 
 criterion_group! {
