@@ -1,0 +1,1 @@
+"""Measures Bonsai beside its peers, and writes the results into the manual."""
