@@ -1,6 +1,9 @@
 //! The example scripts, and the recipes in the manual.
 
-use crate::{output, project_file};
+use std::collections::BTreeMap;
+use std::process::Command;
+
+use crate::{BINARY, output, project_file};
 
 fn read(path: &str) -> String {
     std::fs::read_to_string(project_file(path)).unwrap()
@@ -40,16 +43,101 @@ fn the_explain_example_shows_a_traversal() {
     );
 }
 
-/// A recipe is a block of SQL that ends with a query, and then a block with its result.
+/// Each block of code in the README and the manual, with its page and its language.
+fn blocks() -> Vec<(String, String, String)> {
+    let manual = std::fs::read_dir(project_file("docs")).unwrap();
+    let manual = manual.map(|entry| format!("docs/{}", entry.unwrap().file_name().display()));
+    let mut blocks = Vec::new();
+    for page in manual.filter(|page| page.ends_with(".md")).chain(["README.md".to_owned()]) {
+        for block in read(&page).split("```").skip(1).step_by(2) {
+            let (language, code) = block.split_once('\n').unwrap();
+            blocks.push((page.clone(), language.to_owned(), code.to_owned()));
+        }
+    }
+    blocks
+}
+
+/// A recipe is a block of SQL that ends with a query, and then a table with its result.
+fn recipes() -> Vec<(String, String)> {
+    let recipe = |pair: &[(String, String, String)]| {
+        (pair[0].1 == "sql" && pair[1].2.starts_with("+-")).then(|| (pair[0].2.clone(), pair[1].2.clone()))
+    };
+    blocks().windows(2).filter_map(recipe).collect()
+}
+
+/// What the snippets that are not recipes take for granted.
+const GIVEN: &str = "
+    CREATE TABLE t AS SELECT value AS id, value / 9.0::DOUBLE - 20 AS x, value % 20 - 10.0::DOUBLE AS y FROM range(400);
+    CREATE INDEX t_x ON t (x);
+    CREATE TABLE points AS SELECT * FROM t;
+    CREATE TABLE a AS SELECT * FROM t;
+    CREATE TABLE b AS SELECT * FROM t;
+    CREATE TABLE pings AS SELECT * FROM t;
+    CREATE TABLE requests AS SELECT id, id * 7 AS ip FROM t;
+    CREATE TABLE networks AS SELECT id * 9 AS first, id * 9 + 4 AS last, 'lab' AS name FROM t;
+    CREATE TABLE countries AS SELECT 'Square' AS name, ST_MakeEnvelope(0, 0, 5, 5) AS geometry;
+    CREATE TABLE rays AS SELECT id, ray(point3(x, y, -1), point3(0, 0, 1)) AS ray FROM t;
+    COPY (SELECT to_timestamp(id * 9000000) AS ts FROM t) TO 'events.parquet';
+    COPY t TO 'trips/all.parquet';
+    COPY t TO 'trips.parquet';
+    COPY t TO 'a.parquet';
+    COPY t TO 'b.parquet';
+    SET bonsai.force = true;
+";
+
+/// In a folder of its own, since the snippets name files.
+fn after_given(script: &str) -> String {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("statue.obj"), "v -9 -9 0\nv 9 -9 0\nv 0 9 0\nf 1 2 3\n").unwrap();
+    std::fs::write(folder.path().join("sales.csv"), b"shop,sum\nCaf\xe9,3\nTotal,3\n").unwrap();
+    let mut shell = Command::new(BINARY);
+    let finished = shell
+        .current_dir(&folder)
+        .args(["-q", "--format", "csv", "-c", GIVEN, "-c", script])
+        .output()
+        .unwrap();
+    assert!(finished.status.success(), "{script}: {}", String::from_utf8_lossy(&finished.stderr));
+    String::from_utf8(finished.stdout).unwrap()
+}
+
+#[test]
+fn every_other_snippet_runs() {
+    let (recipes, mut scripts) = (recipes(), BTreeMap::<String, String>::new());
+    for (page, language, code) in blocks() {
+        match language.as_str() {
+            "sql" if !recipes.iter().any(|(script, _)| *script == code) => {
+                *scripts.entry(page).or_default() += &code
+            }
+            "sh" => {
+                let quoted = code.split('"').skip(1).step_by(2).filter(|text| text.contains("SELECT"));
+                quoted.for_each(|query| *scripts.entry(page.clone()).or_default() += &format!("{query};"));
+            }
+            // These are a doctest of bonsai-index, and a test of the Python package.
+            "rust" => assert_eq!(page, "docs/rust.md"),
+            "python" => assert_eq!(page, "docs/python.md"),
+            "sql" | "text" | "toml" => {}
+            other => panic!("nothing runs the {other} in {page}"),
+        }
+    }
+    assert_eq!(scripts.len(), 5, "{scripts:?}");
+    for script in scripts.values() {
+        let explained = script.replace("\nSELECT", "\nEXPLAIN ANALYZE SELECT");
+        let plans = after_given(&explained);
+        let queries = explained.matches("EXPLAIN").count();
+        assert!(plans.matches("nodes_visited=").count() >= queries, "{plans}");
+    }
+}
+
+#[test]
+fn the_architecture_shows_the_real_traversal() {
+    let page: Vec<_> = blocks().into_iter().filter(|(page, ..)| page == "docs/architecture.md").collect();
+    let explained = after_given(&format!("EXPLAIN VERBOSE {}", page[0].2));
+    assert!(page[1].2.trim().lines().all(|line| explained.contains(line.trim())), "{explained}");
+}
+
 #[test]
 fn the_recipes_give_the_results_shown() {
-    let page =
-        read("docs/joins.md") + &read("docs/search.md") + &read("docs/spatial.md") + &read("docs/3d.md");
-    let blocks: Vec<&str> = page.split("```").skip(1).step_by(2).collect();
-    let recipes: Vec<_> = blocks
-        .windows(2)
-        .filter_map(|pair| Some((pair[0].strip_prefix("sql\n")?, pair[1].strip_prefix("text\n")?)))
-        .collect();
+    let recipes = recipes();
     assert_eq!(recipes.len(), 17);
     for (script, shown) in recipes {
         // Stock cannot run a subquery with a limit.
