@@ -80,6 +80,7 @@ class Session:
         for statement in statements:
             line = self.process.stderr.readline()
             if not (elapsed := re.match(r"Elapsed ([\d.]+) seconds", line)):
+                line = self.process.stderr.readline() if line.startswith("In the statement") else line
                 raise Failure(f"{statement}: {line.strip() or 'the shell ended, or ran out of time'}")
             times.append(float(elapsed[1]))
         return times

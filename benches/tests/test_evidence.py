@@ -25,8 +25,8 @@ def test_every_strategy_and_peer_finds_the_same_pairs(bench, monkeypatch):
 def test_a_wrong_answer_or_an_error_stops_the_run(bench):
     with pytest.raises(Failure, match="differ"):
         bench.race("sum", {}, [Shell("SELECT 1 + 1"), Peer("wrong", lambda _: lambda: [3])])
-    with pytest.raises(Failure, match="missing"):
-        bench.race("error", {}, [Shell("SELECT * FROM missing")])
+    with pytest.raises(Failure, match="not found"):
+        bench.race("error", {}, [Shell("SELECT * FROM missing", ["SELECT 1"])])
 
 
 def test_resuming_keeps_measurements(bench):

@@ -37,7 +37,7 @@ pub struct Arguments {
     #[arg(short, long)]
     pub quiet: bool,
 
-    /// Run queries over Parquet files on these workers
+    /// Run queries over Parquet files on these workers; needs a build with --features cluster
     #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',')]
     pub workers: Vec<String>,
 
@@ -51,7 +51,7 @@ pub struct Arguments {
 
 #[derive(Debug, Subcommand)]
 pub enum Role {
-    /// Serve the queries of shells that name this process in --workers
+    /// Serve the queries of shells that name this process in --workers; needs the same build
     Worker {
         /// Any address but loopback needs a shared secret in BONSAI_TOKEN
         #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7433")]
@@ -86,7 +86,7 @@ fn parse_size(text: &str) -> Result<usize, String> {
 
 fn parse_rows(text: &str) -> Result<usize, String> {
     match text.to_lowercase().as_str() {
-        "inf" | "infinite" | "none" => Ok(usize::MAX),
+        "inf" => Ok(usize::MAX),
         number => number.parse().map_err(|_| "expected a number of rows, or inf".to_owned()),
     }
 }

@@ -118,9 +118,26 @@ fn write(bytes: &[u8]) -> Result<()> {
 
 fn json<F: JsonFormat>(batch: &RecordBatch) -> Result<Vec<u8>> {
     let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, F>(Vec::new());
-    writer.write(batch)?;
+    writer.write(&with_distinct_names(batch)?)?;
     writer.finish()?;
     Ok(writer.into_inner())
+}
+
+/// A join often gives two columns one name, and most readers of JSON would keep only the last.
+fn with_distinct_names(batch: &RecordBatch) -> Result<RecordBatch> {
+    let given = batch.schema_ref();
+    let mut fields: Vec<Field> = Vec::new();
+    for field in given.fields() {
+        let (mut name, mut repeats) = (field.name().clone(), 0);
+        while fields.iter().any(|earlier| *earlier.name() == name)
+            || repeats > 0 && given.index_of(&name).is_ok()
+        {
+            repeats += 1;
+            name = format!("{}:{repeats}", field.name());
+        }
+        fields.push(field.as_ref().clone().with_name(name));
+    }
+    Ok(RecordBatch::try_new(Arc::new(Schema::new(fields)), batch.columns().to_vec())?)
 }
 
 /// Lists, structs and maps as their text, since CSV has no form for them.

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use datafusion::common::Result;
 
+use crate::output::{is_closed_pipe, note};
 use crate::shell::Shell;
 use crate::statements::split;
 use bonsai_files::internal::Decoded;
@@ -33,6 +34,7 @@ pub async fn run_all(shell: &Shell, scripts: &[Script]) -> Result<()> {
 /// Runs each statement as soon as it ends, so that another program can converse through pipes.
 pub async fn run(shell: &Shell, input: impl BufRead, name: &str) -> Result<()> {
     let (mut input, mut pending) = (Decoded::new(input, None), String::new());
+    let mut first_line = 1;
     for number in 1.. {
         let mut line = String::new();
         let ended = input
@@ -43,9 +45,17 @@ pub async fn run(shell: &Shell, input: impl BufRead, name: &str) -> Result<()> {
         if ended || line.contains(';') {
             let found = split(&pending);
             for statement in found.statements.into_iter().chain(found.unfinished.filter(|_| ended)) {
-                shell.execute(statement).await?;
+                let outcome = shell.execute(statement).await;
+                let before = &pending[..statement.trim_start().as_ptr().addr() - pending.as_ptr().addr()];
+                let line = first_line + before.matches('\n').count();
+                // DataFusion counts lines from the statement's start.
+                if line > 1 && outcome.as_ref().is_err_and(|error| !is_closed_pipe(error)) {
+                    note(format_args!("In the statement from line {line} of {name}:"));
+                }
+                outcome?;
             }
             pending = found.unfinished.unwrap_or_default().to_owned();
+            first_line = number + 1 - pending.matches('\n').count();
         }
         if ended {
             break;

@@ -8,6 +8,7 @@ use bonsai_datafusion::BonsaiExt;
 use bonsai_datafusion::internal::{Progress, progress_of};
 use datafusion::common::Result;
 use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use futures::TryStreamExt;
 
@@ -49,8 +50,12 @@ impl Shell {
     pub async fn execute(&self, sql: &str) -> Result<()> {
         let mut status = (!self.quiet).then(|| StatusLine::start(&self.progress)).flatten();
         let start = Instant::now();
-        let mut batches = self.ctx.bonsai_sql(sql).await?.execute_stream().await?;
-        let mut printer = Printer::new(self.format, self.maxrows, batches.schema());
+        let frame = self.ctx.bonsai_sql(sql).await?;
+        // Bonsai's own row comes last.
+        let maxrows =
+            if matches!(frame.logical_plan(), LogicalPlan::Explain(_)) { usize::MAX } else { self.maxrows };
+        let mut batches = frame.execute_stream().await?;
+        let mut printer = Printer::new(self.format, maxrows, batches.schema());
         while let Some(batch) = batches.try_next().await? {
             // Only a table waits for its last row.
             status.take_if(|_| self.format != Format::Table && io::stdout().is_terminal());

@@ -22,6 +22,9 @@ mod solid;
 mod tree;
 mod zones;
 
+/// The release of Arrow whose arrays and batches this crate takes.
+pub use arrow;
+
 pub use api::{Compiled, Compiler, Error, Index, IndexBuilder, Parameters, Work, array};
 #[doc(inline)]
 pub use bonsai_planner::internal::api::{
@@ -37,7 +40,7 @@ struct Manual;
 /// Internal: shared with Bonsai's other crates, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::column::{ShapeColumns, Solids, Values, is_present, key_type};
+    pub use crate::column::{ShapeColumns, Solids, Values, key_type};
     pub use crate::driver::{
         Accumulators, Block, Counters, Cursor, Estimate, Found, Pairs, Slots, Traversal, Work,
     };

@@ -7,3 +7,4 @@ SELECT name, keys, rows, bytes, tree_spec FROM bonsai_indexes();
 
 EXPLAIN SELECT count(*), avg(level) FROM readings WHERE abs(level - 500) < 20;
 EXPLAIN ANALYZE SELECT count(*), avg(level) FROM readings WHERE abs(level - 500) < 20;
+EXPLAIN VERBOSE SELECT count(*), avg(level) FROM readings WHERE abs(level - 500) < 20;

@@ -34,9 +34,9 @@ fn the_demo_gives_the_same_counts_off_and_on() {
 
 #[test]
 fn the_explain_example_shows_a_traversal() {
-    let printed = output("csv", &read("examples/sql/explain.sql"));
+    let printed = output("table", &read("examples/sql/explain.sql"));
     assert!(
-        ["tree Packed", "BonsaiAggregateExec", "always=[", "nodes_visited="]
+        ["tree Packed", "BonsaiAggregateExec", "always=[", "nodes_visited=", "Bonsai, in detail"]
             .iter()
             .all(|part| printed.contains(part)),
         "{printed}"

@@ -173,3 +173,22 @@ fn a_chain_of_ten_thousand_ors_does_not_overflow_the_stack() {
         bonsai(&[], format!("SELECT 1 FROM range(3) WHERE {} ORDER BY missing;", chain.join(" OR ")));
     assert!(finished.status == Some(1) && finished.err.contains("missing"), "{}", finished.err);
 }
+
+#[test]
+fn an_error_names_the_line_that_its_statement_starts_on() {
+    for (script, line) in
+        [("SELECT\n1; SELECT\n2;\n\nSELECT\nnonsense;", 5), ("SELECT 1;\n\nSELECT\nnonsense", 3)]
+    {
+        let error = bonsai(&["-q"], script).err;
+        assert!(
+            error.starts_with(&format!("In the statement from line {line} of standard input:\n")),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn json_keeps_columns_of_one_name_apart() {
+    let sql = r#"SELECT a.id, b.id, 3 AS "id:1" FROM (SELECT 1 AS id) a, (SELECT 2 AS id) b"#;
+    assert_eq!(output("ndjson", sql), "{\"id\":1,\"id:2\":2,\"id:1\":3}\n");
+}

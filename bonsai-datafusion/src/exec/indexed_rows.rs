@@ -8,7 +8,9 @@ use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 
 use super::{Inlined, Pipeline};
+use crate::Expr;
 use crate::catalog::Segment;
+use crate::translate::substitute;
 
 #[derive(Debug, Clone)]
 pub(crate) struct IndexedRows {
@@ -48,6 +50,11 @@ impl IndexedRows {
     /// Whether [`IndexedRows::filter`] can reject a row.
     pub fn has_filter(&self) -> bool {
         self.pipeline.has_filter() || !self.segment.is_whole()
+    }
+
+    /// The tree's column for an expression over the pipeline's output.
+    pub fn column_of(&self, expr: &Expr) -> Option<usize> {
+        self.segment.column_of(&substitute(expr, &self.inlined.outputs).ok()?)
     }
 
     /// For EXPLAIN.

@@ -26,6 +26,8 @@ const PAGE_ROWS: usize = 1 << 13;
 const GROUP_ROWS: usize = 1 << 20;
 /// Rows are gathered from all over the table, which is faster for many at a time.
 const GATHERED_ROWS: usize = 1 << 16;
+/// A file of such a name would not be read as Parquet, and may be the table's own source.
+const OTHER_FORMATS: [&str; 8] = ["arrow", "csv", "json", "jsonl", "ndjson", "tab", "tsv", "txt"];
 
 pub(crate) struct Export {
     path: PathBuf,
@@ -39,6 +41,10 @@ impl Export {
         let is_other = Path::new(path).symlink_metadata().is_ok() && !Path::new(path).is_file();
         if path.is_empty() || path.ends_with(std::path::is_separator) || is_other {
             return plan_err!("bonsai_export writes one file, and '{path}' names none");
+        }
+        let ending = Path::new(path).extension().unwrap_or_default();
+        if OTHER_FORMATS.iter().any(|other| ending.eq_ignore_ascii_case(other)) {
+            return plan_err!("bonsai_export writes only Parquet, and '{path}' is named as another format");
         }
         Ok(Self { path: std::fs::canonicalize(path).unwrap_or_else(|_| path.into()) })
     }

@@ -47,6 +47,7 @@ pub struct Parameters {
 }
 
 impl Parameters {
+    /// No values yet.
     pub fn new() -> Self {
         Self::default()
     }

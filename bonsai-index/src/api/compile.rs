@@ -39,6 +39,7 @@ pub struct Compiler {
 }
 
 impl Compiler {
+    /// One with no indexes yet.
     pub fn new() -> Self {
         Self::default()
     }
@@ -55,11 +56,13 @@ impl Compiler {
         Self { relations, ..self }
     }
 
-    /// Whether conditions on numbers become machine code once they have run enough to repay it. They do unless set.
+    /// Whether conditions become machine code once they have run enough to repay it. They do unless set.
     pub fn jit(self, jit: bool) -> Self {
         Self { interprets: !jit, ..self }
     }
 
+    /// Derives the traversal for a query.
+    ///
     /// # Errors
     ///
     /// If the query names a set, a column or a relation that there is none of, or gives a column another type.

@@ -3,7 +3,7 @@ use bonsai_planner::internal::PlanError;
 use crate::error::IndexError;
 
 /// Why an index could not be built, or a query could not be compiled or run. Its text names the cause.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(pub(super) String);
 

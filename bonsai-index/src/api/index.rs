@@ -50,11 +50,13 @@ pub struct IndexBuilder {
 }
 
 impl Index {
+    /// A description with no columns yet.
     pub fn builder() -> IndexBuilder {
         let (keys, included, reductions) = Default::default();
         IndexBuilder { keys, included, reductions, enclosure: Enclosure::of::<Aabb>(), leaf_size: WIDTH }
     }
 
+    /// How many rows it holds.
     pub fn rows(&self) -> usize {
         self.0.tree.layout.rows()
     }

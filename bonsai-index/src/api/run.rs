@@ -35,7 +35,9 @@ pub struct Compiled<R> {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Work {
+    /// Nodes whose bounds were tested.
     pub nodes_visited: u64,
+    /// Rows that were tested one by one.
     pub rows_tested: u64,
 }
 
@@ -65,6 +67,8 @@ impl<R> Compiled<R> {
         })
     }
 
+    /// Runs it once.
+    ///
     /// # Errors
     ///
     /// If a parameter is missing or is not valid, or an expression fails on an element that was not pruned.
@@ -88,6 +92,7 @@ impl<R> Compiled<R> {
         self.usual.program().display()
     }
 
+    /// What its runs have done so far, on all threads.
     pub fn work(&self) -> Work {
         Work {
             nodes_visited: self.nodes_visited.load(Ordering::Relaxed),

@@ -119,15 +119,6 @@ impl Traversal {
         self.routines.iter().flatten().any(|routine| routine.branches.is_empty())
     }
 
-    /// Whether some rows may be left to the host.
-    pub fn may_defer(&self) -> bool {
-        self.routines
-            .iter()
-            .flatten()
-            .flat_map(|routine| &routine.branches)
-            .any(|(_, action)| *action == Action::Defer)
-    }
-
     /// Whether an accumulator is updated from, or compared with, a reduction that nodes store.
     pub(super) fn reads_stored(&self, accumulator: usize) -> bool {
         let node_routines = self.routines[Level::RowNodes as usize..].iter().flatten();

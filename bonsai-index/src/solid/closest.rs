@@ -57,7 +57,7 @@ impl Solid {
                 let normals = [[1., 0., 0.], [0., 1., 0.], [0., 0., 1.]];
                 normals.into_iter().flat_map(|normal| [(normal, low), (normal, high)]).collect()
             }
-            _ => Vec::new(),
+            Solid::Point(_) | Solid::Segment(_) | Solid::Ray(_) | Solid::Sphere(_) => Vec::new(),
         }
     }
 

@@ -77,7 +77,8 @@ impl<N: Real> Patch<N> {
                     self.limit(&normal.cross(&Vector::between(from, to)), from, self.inside, None);
                 }
             }
-            _ => {
+            // Tests on spheres are not linear, and so never come here.
+            Solid::Point(_) | Solid::Box(_) | Solid::Sphere(_) => {
                 let Aabb { low, high, .. } = solid.extent();
                 for axis in 0..3 {
                     if low[axis] == high[axis] {

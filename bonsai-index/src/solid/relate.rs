@@ -92,7 +92,7 @@ impl Solid {
                     && outer.intersects(Solid::Point(inner.origin))
             }
             (_, Solid::Sphere(_) | Solid::Ray(_)) => false,
-            (outer, inner) => {
+            (outer, inner @ (Solid::Point(_) | Solid::Segment(_) | Solid::Triangle(_) | Solid::Box(_))) => {
                 let mut covers_all = true;
                 with_shape!(inner, shape => shape.hull(|corner| {
                     covers_all = covers_all && outer.intersects(Solid::Point(corner.centre));

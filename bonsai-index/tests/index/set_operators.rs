@@ -88,6 +88,11 @@ fn every_operator_on_one_set_agrees_with_a_loop() {
                 kept.iter().map(|&at| rows[at].1).sum::<f64>()
             );
             assert_eq!(run(&compiler, &near.min(&n), given), numbers().min());
+            assert_eq!(run(&compiler, &near.min(n.to_f64()), given), numbers().min().map(|n| n as f64));
+            assert_eq!(
+                run(&compiler, &near.filter(n.ne(7)).count(), given),
+                numbers().filter(|&n| n != 7).count() as u64
+            );
             assert_eq!(run(&compiler, &near.max(-&n), given), numbers().map(|n| -n).max());
             assert_eq!(run(&compiler, &near.any(n.gt(390)), given), numbers().any(|n| n > 390));
             assert_eq!(run(&compiler, &near.all(n.lt(399)), given), numbers().all(|n| n < 399));

@@ -17,7 +17,7 @@ pub(crate) use value::lane_of;
 pub use value::{Range, Type, Value};
 
 use crate::error::PlanError;
-use crate::ops::Op;
+use crate::ops::{Doubt, Op};
 use crate::shape::Form;
 
 /// An expression. Equal ids are equal expressions, and operands have lower ids than their users.
@@ -214,6 +214,8 @@ impl Arena {
             varies[id.index()] = matches!(node, Node::Field(..))
                 || self.operands(id).iter().any(|operand| varies[operand.index()]);
             match node {
+                // For integers, it keeps to the calendar, which few rows leave.
+                Node::Call(Op::Doubt(Doubt::Provided), _) if self.ty(id).is_integer() => true,
                 Node::Call(op, _) => op.is_cheap() || !varies[id.index()],
                 node => !matches!(node, Node::Opaque { .. }),
             }

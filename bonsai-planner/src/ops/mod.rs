@@ -103,7 +103,7 @@ impl Op {
     pub fn is_cheap(&self) -> bool {
         match self {
             Op::Logic(_) | Op::Compare(_) | Op::Arith(_) | Op::Sign(_) | Op::Monotone(_) => true,
-            Op::Cast(_) | Op::IsNull | Op::Power | Op::Doubt(Doubt::Provided) => true,
+            Op::Cast(_) | Op::IsNull | Op::Power => true,
             Op::Checked(Checked(arith)) => *arith != Arith::Mul,
             _ => false,
         }

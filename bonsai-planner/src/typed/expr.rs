@@ -12,12 +12,15 @@ pub(super) mod sealed {
     use super::Held;
 
     pub trait Datum: Copy + Send + Sync + 'static {
+        #[doc(hidden)]
         const HELD: Held;
         /// Adds a lane for each of its numbers.
+        #[doc(hidden)]
         fn push_lanes(self, lanes: &mut Vec<u64>);
     }
 
     pub trait Scalar {
+        #[doc(hidden)]
         fn from_lane(lane: u64) -> Self;
     }
 }
@@ -26,7 +29,7 @@ pub(super) mod sealed {
 pub trait Datum: sealed::Datum {}
 impl<T: sealed::Datum> Datum for T {}
 
-/// `f64`, `i64` or `bool`.
+/// `f64`, `i64` or `bool`. No other type will join these, since the types of literals are inferred from them.
 pub trait Scalar: Datum + sealed::Scalar {}
 
 /// `f64` or `i64`.
@@ -138,32 +141,39 @@ impl<T> Expr<T> {
 }
 
 impl<T: Scalar> Expr<T> {
+    /// It is never NULL itself.
     pub fn is_null(&self) -> Expr<bool> {
         self.apply(Op::IsNull)
     }
 }
 
 impl<T: Number> Expr<T> {
+    /// `<`. As in SQL, a comparison with NULL is NULL.
     pub fn lt(&self, other: impl Into<Self>) -> Expr<bool> {
         self.with(Compare::Lt, &other.into())
     }
 
+    /// `<=`.
     pub fn le(&self, other: impl Into<Self>) -> Expr<bool> {
         self.with(Compare::Le, &other.into())
     }
 
+    /// `>`.
     pub fn gt(&self, other: impl Into<Self>) -> Expr<bool> {
         other.into().lt(self)
     }
 
+    /// `>=`.
     pub fn ge(&self, other: impl Into<Self>) -> Expr<bool> {
         other.into().le(self)
     }
 
+    /// `=`.
     pub fn eq(&self, other: impl Into<Self>) -> Expr<bool> {
         self.with(Compare::Eq, &other.into())
     }
 
+    /// `<>`.
     pub fn ne(&self, other: impl Into<Self>) -> Expr<bool> {
         self.with(Compare::Ne, &other.into())
     }
@@ -175,6 +185,7 @@ impl<T: Number> Expr<T> {
 }
 
 impl Expr<i64> {
+    /// The nearest `f64`.
     pub fn to_f64(&self) -> Expr<f64> {
         self.apply(Op::Cast(Type::F64))
     }
@@ -186,6 +197,7 @@ impl Expr<f64> {
         self.apply(Monotone::Sqrt)
     }
 
+    /// Rounds down.
     pub fn floor(&self) -> Self {
         self.apply(Monotone::Floor)
     }

@@ -10,6 +10,7 @@ use crate::ops::Logic;
 
 mod sealed {
     pub trait Element: 'static {
+        #[doc(hidden)]
         fn from_rows(rows: [u32; 2]) -> Self;
     }
 }
@@ -118,6 +119,7 @@ impl<E: Element> Set<E> {
         Self { names: self.names.clone(), filter, of: PhantomData }
     }
 
+    /// The elements, each with a value.
     pub fn map<T: Scalar>(&self, value: impl Into<Expr<T>>) -> Mapped<E, T> {
         let set = Self { names: self.names.clone(), filter: self.filter.clone(), of: PhantomData };
         Mapped { set, value: value.into() }
@@ -128,6 +130,7 @@ impl<E: Element> Set<E> {
         self.end(None, Ending::List, |found| found.elements.iter().copied().map(E::from_rows).collect())
     }
 
+    /// Counts the elements.
     pub fn count(&self) -> SetQuery<u64> {
         self.end(None, Ending::Count, |found| found.count)
     }

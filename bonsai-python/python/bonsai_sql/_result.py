@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """What `Connection.sql` returns. A query runs each time that its rows are asked for."""
+    """A query runs each time that its rows are asked for. Only `Connection.sql` makes one."""
 
     def __init__(self, query: _native.Query) -> None:
         self._query = query

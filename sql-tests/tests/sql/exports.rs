@@ -196,3 +196,16 @@ async fn dictionaries_of_any_key_and_value_come_back() {
     let sql = "SELECT count(*) FROM t WHERE value * 2 >= 0 AND a::text = 'v' || value AND b::text = a::text";
     assert_eq!(opened(&path).await.check(Mode::Compiled, sql).await.text(), "200");
 }
+
+#[tokio::test]
+async fn a_file_of_another_format_is_not_replaced() {
+    let (session, folder) = (Session::default(), tempfile::tempdir().unwrap());
+    let path = folder.path().join("t.CSV");
+    std::fs::write(&path, "x\n1\n").unwrap();
+    session.run("CREATE TABLE t AS SELECT 1 AS x").await;
+    session.run("CREATE INDEX i ON t (x)").await;
+    let error =
+        session.try_run(&format!("CALL bonsai_export('i', '{}')", path.display())).await.err().unwrap();
+    assert!(error.to_string().contains("writes only Parquet"), "{error}");
+    assert_eq!(std::fs::read_to_string(path).unwrap(), "x\n1\n");
+}

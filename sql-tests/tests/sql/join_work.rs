@@ -167,3 +167,34 @@ async fn equality_keys_still_let_parquet_skip_row_groups() {
         .check(Mode::Compiled, &sql.replace("few JOIN", "few RIGHT JOIN").replace("CAST", "TRY_CAST"))
         .await;
 }
+
+#[tokio::test]
+async fn a_join_uses_an_index_on_its_expression_or_on_the_column() {
+    let session = Session::default();
+    session
+        .run("CREATE TABLE u AS SELECT value AS n, to_timestamp_seconds(value * 60) AS ts FROM range(600)")
+        .await;
+    session.run("CREATE TABLE t AS SELECT * FROM u").await;
+    for (moved, column, width) in
+        [("ts + INTERVAL '1 hour'", "ts", "INTERVAL '2 minutes'"), ("n + 60", "n", "2")]
+    {
+        for key in [moved, column] {
+            session.run(&format!("CREATE INDEX i ON t (({key}))")).await;
+            let sql = format!(
+                "SELECT count(*) FROM u a JOIN t b ON b.{moved} BETWEEN a.{column} AND a.{column} + {width}"
+            );
+            let plan = session.check(Mode::Auto, &sql).await.explain();
+            assert!(plan.contains("_index=i"), "{key}: {plan}");
+            session.run("DROP INDEX i").await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_one_sided_test_whose_rule_has_doubts_is_computed_as_a_key() {
+    let session = Session::default();
+    session.run("CREATE TABLE t AS SELECT value AS y, CAST(value % 2 AS DOUBLE) AS f FROM range(600)").await;
+    let sql =
+        "SELECT count(*) FROM t a LEFT JOIN t b ON abs(a.y - b.y) < 2 AND a.f IN (0.0, 2.0, 3.0, 4.0, 5.0)";
+    assert_eq!(session.check(Mode::Auto, sql).await.counter("rows_undecided"), 0);
+}

@@ -1,6 +1,6 @@
 //! Searches in joins: the best for each row of another table, and the best pairs.
 
-use bonsai_sql_tests::Mode;
+use bonsai_sql_tests::{Mode, Session};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;

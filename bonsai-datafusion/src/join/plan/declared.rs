@@ -9,7 +9,6 @@ use super::keys::{Encoding, Key};
 use crate::Expr;
 use crate::catalog::IndexScope;
 use crate::exec::IndexedRows;
-use crate::translate::substitute;
 
 #[derive(Debug)]
 pub(crate) struct Declared {
@@ -26,10 +25,7 @@ impl Declared {
     /// `None` unless the index holds every key, and its filters all have bound rules.
     pub(super) fn new(rows: IndexedRows, keys: &[Key]) -> Option<Self> {
         let segment = Arc::clone(&rows.segment);
-        let column_of = |key: &Key| {
-            let over_table = substitute(&key.expr, &rows.inlined.outputs).ok()?;
-            segment.column_of(&over_table).filter(|_| key.encoding == Encoding::Plain)
-        };
+        let column_of = |key: &Key| rows.column_of(&key.expr).filter(|_| key.encoding == Encoding::Plain);
         let key_columns: Vec<usize> = keys.iter().map(column_of).collect::<Option<_>>()?;
         let columns = key_columns.iter().copied().chain(0..segment.columns.len());
         let columns = columns.map(|column| Arc::clone(&segment.tree.columns[column])).collect();

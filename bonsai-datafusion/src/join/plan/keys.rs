@@ -8,6 +8,7 @@ use datafusion::physical_expr::expressions::{Column, Literal};
 use super::wiring::{OneSided, Wiring};
 use crate::Expr;
 use crate::encode::{Part, held_type, is_text, plain_type};
+use crate::exec::IndexedRows;
 use crate::join::{Both, Hand};
 use crate::translate::{Scope, label, point_coordinates, translate};
 
@@ -83,8 +84,8 @@ pub(super) struct KeyFinder<'a> {
     pub keys: &'a mut Keys,
     pub wiring: &'a Wiring,
     pub inner: Hand,
-    /// The sides whose keys should be plain columns wherever rules allow, since an index holds those.
-    pub prefers_columns: Both<bool>,
+    /// A side that has some of these gets the keys that they hold, and plain columns wherever else rules allow.
+    pub indexes: Both<&'a [IndexedRows]>,
 }
 
 impl KeyFinder<'_> {
@@ -115,9 +116,11 @@ impl Scope for KeyFinder<'_> {
     fn field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {
         let OneSided { hand, expr: over_side } = self.wiring.one_sided(expr)?;
         let data_type = expr.data_type(&self.wiring.schema).ok().filter(|data_type| !is_text(data_type))?;
+        let indexes = hand.map_or(&[][..], |hand| self.indexes[hand]);
         if expr.is::<Literal>()
             || !expr.is::<Column>()
-                && self.is_better_analysed(expr, hand.is_some_and(|hand| self.prefers_columns[hand]))
+                && !indexes.iter().any(|rows| rows.column_of(&over_side).is_some())
+                && self.is_better_analysed(expr, !indexes.is_empty())
         {
             return None;
         }
@@ -132,7 +135,7 @@ impl Scope for KeyFinder<'_> {
         let hand = first.hand.filter(|hand| second.hand == Some(hand.other()))?;
         let data_type = left.data_type(&self.wiring.schema).ok()?;
         if !can_rank(&data_type)
-            || number_type(&data_type).is_some() && self.prefers_columns.0.contains(&true)
+            || number_type(&data_type).is_some() && self.indexes.0.iter().any(|indexes| !indexes.is_empty())
         {
             return None;
         }

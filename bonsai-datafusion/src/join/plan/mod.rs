@@ -134,15 +134,16 @@ impl JoinPlan {
 
     /// Uses declared indexes in place of the inputs that they fit.
     pub fn adopt(&mut self, candidates: Both<Vec<IndexedRows>>) {
-        let indexed = Both::new(|hand| !candidates[hand].is_empty() && self.outer_side() != Some(hand));
-        if self.stock.is_keyed() || !indexed.0.contains(&true) {
+        let indexed =
+            Both::new(|hand| if self.outer_side() == Some(hand) { &[][..] } else { &candidates[hand][..] });
+        if self.stock.is_keyed() || indexed.0.iter().all(|indexes| indexes.is_empty()) {
             return;
         }
         if let Some(declared) = self.fitting(&self.translation, &candidates) {
             self.declared = declared;
             return;
         }
-        // An index may lack a key that the join would compute, and yet hold its columns.
+        // An index may lack a key that the join would compute, and yet hold its columns, or an expression of it.
         let by_columns = Translation::new(&self.stock, self.fused.as_ref(), self.search.as_ref(), indexed);
         if let Some(declared) = self.fitting(&by_columns, &candidates) {
             (self.declared, self.translation) = (declared, by_columns);

@@ -4,7 +4,7 @@ use bonsai_planner::internal::{Arena, Best, ExprId};
 
 use super::keys::{KeyFinder, Keys};
 use super::{Fused, JoinSearch, StockJoin};
-use crate::exec::Folded;
+use crate::exec::{Folded, IndexedRows};
 use crate::join::{Both, Hand};
 use crate::translate::translate_all;
 
@@ -27,18 +27,17 @@ pub(super) struct Orientation {
 }
 
 impl Translation {
-    /// See [`KeyFinder::prefers_columns`].
+    /// See [`KeyFinder::indexes`].
     pub fn new(
         stock: &StockJoin,
         fused: Option<&Fused>,
         search: Option<&JoinSearch>,
-        prefers_columns: Both<bool>,
+        indexes: Both<&[IndexedRows]>,
     ) -> Self {
         let mut keys = Keys::default();
         let mut orientations = Both::new(|inner| {
             let mut arena = Arena::default();
-            let mut finder =
-                KeyFinder { keys: &mut keys, wiring: &stock.filter_columns, inner, prefers_columns };
+            let mut finder = KeyFinder { keys: &mut keys, wiring: &stock.filter_columns, inner, indexes };
             let predicate = translate_all(
                 std::slice::from_ref(&stock.filter),
                 &stock.filter_columns.schema,
