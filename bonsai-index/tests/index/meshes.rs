@@ -203,8 +203,8 @@ fn collisions_are_those_of_brute_force() {
             assert!(!pairs.is_empty() && pairs == expected);
             assert!(listing.work().rows_tested < (200 * FACES / 20) as u64, "{:?}", listing.work());
             assert_eq!(
-                compiler.compile(&a.product(&b).filter(&collide).count()).unwrap().run(&none),
-                Ok(pairs.len() as u64)
+                compiler.compile(&a.product(&b).filter(&collide).count()).unwrap().run(&none).unwrap(),
+                pairs.len() as u64
             );
         }
     }
@@ -226,8 +226,8 @@ fn huge_faces_among_small_ones_do_not_spoil_the_tree() {
         .compile(&mesh.filter(ray.intersects(&mesh.column::<Triangle>("face"))).count())
         .unwrap();
     assert_eq!(
-        compiled.run(&Parameters::new().with("ray", Ray::new([50.0, -50.0, 0.0], [0.0, 0.0, 1.0]))),
-        Ok(0)
+        compiled.run(&Parameters::new().with("ray", Ray::new([50.0, -50.0, 0.0], [0.0, 0.0, 1.0]))).unwrap(),
+        0
     );
     assert!(compiled.work().rows_tested <= 32, "{:?}", compiled.work());
 }
