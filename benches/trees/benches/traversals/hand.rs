@@ -280,13 +280,12 @@ fn vectors<'a>(columns: &[&'a [f64]], span: Span) -> impl Fn(usize) -> Vector + 
 pub fn closest_hits(rays: &Tree, mesh: &Tree) -> u64 {
     let (numbers, faces) = (rays.columns[0].floats(Part::Value), mesh.columns[0].floats(Part::Value));
     let boxes = mesh.columns[0].floats(Part::Volume(Form::of::<Aabb>()));
+    let ray_at = |row: usize| [0, 3].map(|first| [0, 1, 2].map(|axis| numbers[first + axis][row]));
     let (mut stack, mut total) = (Vec::new(), 0);
     with_widest_vectors(
         #[inline(always)]
         || {
-            for row in 0..rays.layout.rows() {
-                let [origin, direction] =
-                    [0, 3].map(|first| [0, 1, 2].map(|axis| numbers[first + axis][row]));
+            for [origin, direction] in (0..rays.layout.rows()).map(ray_at) {
                 let rate = direction.map(f64::recip);
                 // Which face of a box is met first is known from the ray alone.
                 let side = |is_far| {
