@@ -27,7 +27,7 @@ def payback(bench: Bench, case: Case) -> list[str]:
 def inserts(bench: Bench, *setup: str) -> float:
     with bench.session({"t": square(10 * MILLION, 0)}) as session:
         session.run(*setup)
-        insert = "INSERT INTO t SELECT value, {} * 0.37 % 9, value, value FROM range(10)"
+        insert = "INSERT INTO t SELECT value, {} * 0.37 % 9, value AS y, value AS v FROM range(10)"
         query = f"SELECT count(*), sum(v) FROM t WHERE {CIRCLE}"
         return sum(sum(session.run(insert.format(number), query)) for number in range(INSERTS))
 
