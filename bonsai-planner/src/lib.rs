@@ -41,10 +41,10 @@ pub mod internal {
     pub use crate::expr::{Arena, ExprId, Field, Node, Part, Range, Side, Type, Value};
     pub use crate::lower::lower;
     pub use crate::ops::{
-        Angle, Arith, Ask, Before, Calendar, Checked, Choice, Compare, Doubt, End, Figure, Foreign,
-        IntervalFunction, LARGEST_COORDINATE, Lean, Library, LibraryBound, Logic, MOST_OPERANDS, Metric,
-        Monotone, Op, Primitive, Probe, Question, Relation, SHAPE_FIELDS, SINE_SERIES, SOLID_FIELD, Sign,
-        Solid, TryCast, UNSURE, WithinDistance, without_probes,
+        Angle, Arith, Ask, Before, Calendar, Checked, Choice, Compare, Doubt, EXACT_INTEGERS, End, Figure,
+        Foreign, IntervalFunction, LARGEST_COORDINATE, Lean, Library, LibraryBound, Logic, MOST_OPERANDS,
+        Metric, Monotone, Op, Primitive, Probe, Question, Relation, SHAPE_FIELDS, SINE_SERIES, SOLID_FIELD,
+        Sign, Solid, TryCast, UNSURE, WithinDistance, without_probes,
     };
     pub use crate::query::{Best, Monoid, Query, Reducer};
     pub use crate::shape::{Form, LARGEST_NUMBER, LEAST_MARGIN, MARGIN, MOST_NUMBERS, Nature};

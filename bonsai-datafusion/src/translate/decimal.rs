@@ -3,13 +3,15 @@
 //! That is exact up to 2^50. Each step widens larger results, so long decimals prune too, and only
 //! near misses go to the host.
 
-use bonsai_planner::internal::{Doubt, Monotone, Op, Type};
+use bonsai_planner::internal::{Doubt, EXACT_INTEGERS, Monotone, Op, Type};
 use datafusion::arrow::datatypes::{
     DECIMAL32_MAX_PRECISION, DECIMAL64_MAX_PRECISION, DECIMAL128_MAX_PRECISION, DECIMAL256_MAX_PRECISION,
-    DataType,
+    DataType, Schema,
 };
 use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column};
 
+use super::literal::{constant, held_value};
 use super::{Formula, Translator};
 use crate::Expr;
 
@@ -30,6 +32,32 @@ fn fitting(value: Formula<'_>, digits: u8) -> Formula<'_> {
     let largest = (power_of_ten(digits.into()) - 1.0) * if digits > 15 { 1.0 - 1e-12 } else { 1.0 };
     let value = value.apply(Doubt::Approximate);
     value.provided(value.is_no_larger(largest))
+}
+
+/// Whether `expr` is a decimal column, at most moved by constants and given more places, that `f64` holds exactly.
+pub(crate) fn is_short_decimal(expr: &Expr, schema: &Schema) -> bool {
+    constant(expr).is_none() && largest_unscaled(expr, schema).is_some_and(|largest| largest < EXACT_INTEGERS)
+}
+
+fn largest_unscaled(expr: &Expr, schema: &Schema) -> Option<f64> {
+    let type_of = |expr: &Expr| Decimal::of(&expr.data_type(schema).ok()?);
+    let own = type_of(expr)?;
+    let rescaled = |operand: &Expr| {
+        let gained = Some(own.scale - type_of(operand)?.scale).filter(|&gained| gained >= 0)?;
+        Some(largest_unscaled(operand, schema)? * power_of_ten(gained))
+    };
+    if let Some(cast) = expr.downcast_ref::<CastExpr>() {
+        return rescaled(cast.expr());
+    }
+    if let Some(sum) = expr.downcast_ref::<BinaryExpr>() {
+        let is_moved = matches!(sum.op(), Operator::Plus | Operator::Minus)
+            && constant(sum.left()).or(constant(sum.right())).is_some();
+        return if is_moved { Some(rescaled(sum.left())? + rescaled(sum.right())?) } else { None };
+    }
+    match constant(expr) {
+        Some(scalar) => Some(held_value(scalar)?.as_float().abs()),
+        None => expr.is::<Column>().then(|| power_of_ten(own.precision.into())),
+    }
 }
 
 impl Decimal {

@@ -31,6 +31,7 @@ use datafusion::physical_expr::expressions::{
 };
 
 pub(crate) use aggregate::{Aggregate, Function};
+pub(crate) use decimal::is_short_decimal;
 pub use functions::ruled_functions;
 pub(crate) use inspect::{is_manageable, is_portable, label, never_fails, same_expr, substitute};
 pub(crate) use ranking::Ranking;

@@ -66,7 +66,11 @@ impl TreeColumn {
             None => ordered.values_of(source).map_or_else(|| gather(layout, build, |row| input[row]), Ok)?,
         };
         values.outlines = source.outlines().cloned();
-        let kinds = || gather(layout, build, |row| source.kind::<T>(row).bits());
+        let kind = |row: usize| source.kind::<T>(row).bits();
+        let kinds = || match ordered.values_of(source) {
+            Some(_) => Ok(Packed::new(layout.of_subtrees(kind))),
+            None => gather(layout, build, kind),
+        };
         let mut column = Self {
             data_type: source.data_type().clone(),
             facts: source.facts(),

@@ -204,6 +204,15 @@ impl Layout {
         }
     }
 
+    /// A value for each position, given that all of a subtree's rows have the same, as they do a key's kind.
+    pub(super) fn of_subtrees(&self, of_row: impl Fn(usize) -> u8) -> Vec<u8> {
+        let mut values = Packed::vec(self.rows());
+        for Subtree { rows, .. } in &self.subtrees {
+            values.resize(rows.end() as usize, of_row(self.row_numbers[rows.start as usize] as usize));
+        }
+        values
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         size_of_val(&self.row_numbers[..])
             + size_of_val(&self.nodes[..])

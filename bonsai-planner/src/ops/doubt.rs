@@ -16,13 +16,13 @@ pub enum Doubt {
 
 /// Below this, `f64` arithmetic on integers is exact, and a rounded quotient is on the right side
 /// of every whole and every half.
-const EXACT: f64 = (1u64 << 50) as f64;
+pub const EXACT_INTEGERS: f64 = (1u64 << 50) as f64;
 /// Covers the rounding of a result, and that of a large power of ten in it.
 const RELATIVE_ERROR: f64 = 32.0 * f64::EPSILON;
 
 fn approximate(a: Number<'_>) -> Number<'_> {
     fn is_large(end: Term<'_>) -> Term<'_> {
-        end.float(EXACT).le(end.unary(Sign::Abs)).guard()
+        end.float(EXACT_INTEGERS).le(end.unary(Sign::Abs)).guard()
     }
     let large = is_large(a.lo) | is_large(a.hi);
     if large.is(false) {

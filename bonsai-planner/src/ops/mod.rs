@@ -33,7 +33,7 @@ pub use calendar::Calendar;
 pub use cast::TryCast;
 pub use choice::Choice;
 pub use compare::Compare;
-pub use doubt::Doubt;
+pub use doubt::{Doubt, EXACT_INTEGERS};
 pub use figure::{Figure, LARGEST_COORDINATE, SHAPE_FIELDS};
 pub use foreign::{Foreign, IntervalFunction};
 pub use library::{Library, LibraryBound};

@@ -44,6 +44,18 @@ async fn dates_and_times_prune() {
 }
 
 #[tokio::test]
+async fn only_decimals_too_long_for_a_float_are_ranked() {
+    for (digits, base, is_ranked) in [(15, "9999999999000", false), (19, "99999999999999000", true)] {
+        let value = format!(
+            "CAST(CAST('{base}' AS DECIMAL(17, 0)) + n * CAST(0.25 AS DECIMAL(2, 2)) AS DECIMAL({digits}, 2))"
+        );
+        let sql = "SELECT count(*) FROM a JOIN b ON a.v BETWEEN b.v - 1 AND CAST(0.5 AS DECIMAL(1, 1)) + b.v";
+        let outcome = tables(&value).await.check(Mode::Compiled, sql).await;
+        assert_eq!((outcome.explain().contains("rank("), outcome.counter("rows_undecided")), (is_ranked, 0));
+    }
+}
+
+#[tokio::test]
 async fn decimals_intervals_and_strings_prune() {
     let session = tables("CAST(n AS DECIMAL(10, 2)) / 8").await;
     assert_prunes(&session, "a.v BETWEEN b.v - CAST(0.25 AS DECIMAL(3, 2)) AND b.v + 1").await;

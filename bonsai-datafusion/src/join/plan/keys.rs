@@ -10,7 +10,7 @@ use crate::Expr;
 use crate::encode::{Part, held_type, is_text, plain_type};
 use crate::exec::IndexedRows;
 use crate::join::{Both, Hand};
-use crate::translate::{Scope, label, point_coordinates, translate};
+use crate::translate::{Scope, is_short_decimal, label, point_coordinates, translate};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Key {
@@ -95,6 +95,9 @@ impl KeyFinder<'_> {
         if let Some((whole, Part::Solid(_))) = Part::within(expr) {
             return prefers_columns && point_coordinates(whole).is_some();
         }
+        if is_short_decimal(expr, &self.wiring.schema) {
+            return true;
+        }
         let mut arena = Arena::default();
         let mut columns = |arena: &mut Arena, expr: &Expr| {
             let column = expr.downcast_ref::<Column>()?.index();
@@ -135,6 +138,7 @@ impl Scope for KeyFinder<'_> {
         let hand = first.hand.filter(|hand| second.hand == Some(hand.other()))?;
         let data_type = left.data_type(&self.wiring.schema).ok()?;
         if !can_rank(&data_type)
+            || [left, right].iter().all(|side| is_short_decimal(side, &self.wiring.schema))
             || number_type(&data_type).is_some() && self.indexes.0.iter().any(|indexes| !indexes.is_empty())
         {
             return None;
