@@ -241,7 +241,7 @@ fn meaning(question: Question, are_present: [bool; 2], answer: f64) -> Option<f6
     }
 }
 
-/// The [`outcome`] for each of `rows` pairs, or `None` if a solid is NULL. A side of one solid is the same in all.
+/// The `outcome` for each of `rows` pairs, or `None` if a solid is NULL. A side of one solid is the same in all.
 pub fn outcomes(
     question: Question,
     answerer: &dyn Answerer,
