@@ -78,7 +78,8 @@ def traversals(bench: Bench) -> Blocks:
 
 
 def libraries(bench: Bench) -> Blocks:
-    found = grouped(run(bench, "queries"), run(bench, "meshes"))
+    close_times = (run(bench, "queries", "harm/|choices/", again) for again in (1, 2))
+    found = grouped(run(bench, "queries"), run(bench, "meshes"), *close_times)
     titles = {
         "harm": "Join",
         "choices": "Torus join",
