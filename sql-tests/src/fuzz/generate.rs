@@ -17,7 +17,7 @@ const THEMES: [&[Class]; 7] = [
     &[Int, Int, Float, Bool],
     &[Decimal, Decimal, Int, Float],
     &[Timestamp, Timestamp, Date, Interval, Int],
-    &[Timestamp, Time, Duration, Interval, Date, Int],
+    &[Timestamp, Time, Duration, Interval, Date, Int, Float],
     &[Text, Text, Binary, Bool, Int],
 ];
 

@@ -31,7 +31,7 @@ pub fn enter_copy() -> Result<(TempDir, Vec<PathBuf>), Box<dyn Error>> {
 
 fn crate_folder() -> Result<PathBuf, Box<dyn Error>> {
     let output = Command::new(env!("CARGO"))
-        .args(["metadata", "--format-version=1", "--locked"])
+        .args(["metadata", "--format-version=1", "--locked", "--features=upstream"])
         .current_dir(env!("CARGO_MANIFEST_DIR"))
         .output()?;
     if !output.status.success() {
