@@ -17,35 +17,51 @@
 
 #![warn(missing_docs)]
 
-// In the order that a query meets them.
-mod session;
+// The layers, lowest first. Each uses only those before it.
 
-mod bound_rule;
-mod catalog;
+mod settings;
+
+mod progress;
+
+mod decline;
+
+mod tasks;
+
+mod eval;
+
+mod functions;
+
+mod formats;
+
 mod encode;
-mod parquet;
-mod rewrite;
-mod rule;
-mod solid;
-mod spatial;
+
 mod translate;
 
+mod catalog;
+
 mod exec;
-mod join;
+
+mod rewrite;
+
+mod rule;
+
 mod remote;
 
-pub use bound_rule::{BoundRule, Trend};
+mod session;
+
+pub use functions::bound_rule::{BoundRule, Trend};
 pub use session::BonsaiExt;
 
 /// Internal: shared with Bonsai's front ends and tests, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::functions::plane::geometry_as_text;
+    pub use crate::progress::{Progress, Step};
     pub use crate::remote::{Division, Recipe};
     pub use crate::session::{
-        Progress, Replacement, Step, address_space_limit, new_runtime, new_thread, prefer_cranelift,
-        progress_of, sql_with_parameters,
+        Replacement, address_space_limit, new_runtime, new_thread, progress_of, sql_with_parameters,
     };
-    pub use crate::spatial::geometry_as_text;
+    pub use crate::settings::prefer_cranelift;
     pub use crate::translate::ruled_functions;
 }
 

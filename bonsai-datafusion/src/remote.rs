@@ -10,10 +10,11 @@ use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, replace_children_if_necessary};
 
+use crate::exec::join::{BonsaiJoinExec, Hand};
+use crate::exec::parquet::{BonsaiCountExec, BonsaiParquetExec, Pruning};
 use crate::exec::with_replaced;
-use crate::join::{BonsaiJoinExec, Hand};
-use crate::parquet::{BonsaiCountExec, BonsaiParquetExec, Pruning};
-use crate::{Expr, Plan, rule};
+use crate::rule::join_again;
+use crate::{Expr, Plan};
 
 /// An operator without its inputs, in terms of stock plans and expressions.
 pub enum Recipe {
@@ -62,8 +63,7 @@ impl Recipe {
     pub fn make(self, inputs: &[Plan], options: &ConfigOptions) -> Result<Plan> {
         match (self, inputs) {
             (Self::Join { origin, fuses, limited, partitions }, [_, _]) => {
-                let replacement =
-                    rule::join_again(&over(&origin, inputs)?, fuses, limited, partitions, options)?;
+                let replacement = join_again(&over(&origin, inputs)?, fuses, limited, partitions, options)?;
                 first::<BonsaiJoinExec>(&replacement).map(|(plan, _)| Arc::clone(plan))
             }
             (Self::Parquet { predicates, counts }, [scan]) => {

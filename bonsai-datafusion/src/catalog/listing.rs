@@ -11,7 +11,8 @@ use datafusion::common::{Result, plan_err};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{Expr, TableType};
 
-use super::{Catalog, Segment};
+use super::Catalog;
+use super::index::Segment;
 use crate::Plan;
 use crate::encode::{is_outline, is_shape_field, solid_kind};
 

@@ -3,40 +3,26 @@
 //! An index belongs to a table's name. When a query is planned, it takes the table's `contents`, and each
 //! `index` brings its `segment`s up to those. So no query meets a stale tree, however the table was changed.
 
-mod build;
-mod contents;
-mod definition;
-mod identity;
-mod index;
-mod keys;
+mod export;
+pub(crate) mod index;
 mod listing;
-mod rows;
-mod scope;
-mod segment;
 mod snapshot;
-mod writes;
+mod table;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
-use datafusion::catalog::{Session, TableProvider};
+use datafusion::catalog::Session;
 use datafusion::common::{ResolvedTableReference, Result, TableReference, plan_datafusion_err, plan_err};
 use parking_lot::{Mutex, RwLock};
 
-use contents::Watch;
-pub(crate) use definition::Definition;
-use index::Index;
+use crate::formats::TreeOrder;
+use crate::progress::Progress;
+pub(crate) use export::Export;
+use index::{Definition, Index, Segment};
 pub(crate) use listing::ListIndexes;
-pub(crate) use rows::{BatchedRows, can_gather};
-pub(crate) use scope::IndexScope;
-use segment::IndexColumn;
-pub(crate) use segment::Segment;
 pub(crate) use snapshot::KeptScanExec;
-
-use crate::parquet::TreeOrder;
-use crate::session::Progress;
-
-type Table = Arc<dyn TableProvider>;
+use table::{Table, Watch};
 
 #[derive(Debug, Default)]
 pub(crate) struct Catalog {
@@ -156,8 +142,4 @@ async fn find_table(session: &dyn Session, name: &ResolvedTableReference) -> Res
         Some(schema) if schema.table_exist(&name.table) => schema.table(&name.table).await,
         _ => Ok(None),
     }
-}
-
-fn is_same_table(held: &Weak<dyn TableProvider>, table: &Table) -> bool {
-    std::ptr::addr_eq(held.as_ptr(), Arc::as_ptr(table))
 }

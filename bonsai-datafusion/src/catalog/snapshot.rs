@@ -10,30 +10,21 @@ use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{MemTable, Session, TableProvider};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Constraints, Result, Statistics, internal_datafusion_err};
-use datafusion::datasource::source::{DataSource, DataSourceExec};
+use datafusion::common::{Constraints, Result, Statistics};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::{
     Expr as LogicalExpr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableSource, TableType, WriteOp,
 };
-use datafusion::physical_expr::projection::ProjectionExprs;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, ReplaceChildrenOptions, StatisticsArgs,
-    StatisticsContext,
 };
-use parking_lot::Mutex;
 
-use super::contents::Contents;
-use super::writes::WrittenInTurn;
-use super::{Attached, Catalog, Index, Segment, Table};
-use crate::rule::notes;
+use super::index::{Index, Segment};
+use super::table::{Contents, KeptScan, Table, WrittenInTurn};
+use super::{Attached, Catalog};
+use crate::decline::add_note;
 use crate::{Expr, Plan};
-
-const MOST_KEPT_SCANS: usize = 8;
-
-/// The latest comes last.
-pub(super) type KeptScans = Mutex<Vec<KeptScanExec>>;
 
 #[derive(Clone)]
 struct Snapshot {
@@ -136,7 +127,7 @@ impl Snapshot {
         let own: Vec<&Arc<Index>> =
             attached.iter().filter(|(_, on)| Arc::ptr_eq(on, table)).map(|(index, _)| index).collect();
         let unused = |index: &Index, error| {
-            notes::add(|| format!("Index {} is not in use\n  because {error}", index.name))
+            add_note(|| format!("Index {} is not in use\n  because {error}", index.name))
         };
         let watch = &own.first()?.watch;
         let mut turn = watch.turn().await;
@@ -150,17 +141,6 @@ impl Snapshot {
             indexes.extend(index.segments(&contents, session).await.map_err(|error| unused(index, error)));
         }
         Some(Self { table: Arc::clone(table), contents, indexes })
-    }
-
-    fn plan_scan(&self, columns: Vec<usize>) -> Result<KeptScanExec> {
-        let (source, schema) = (&self.contents.source, self.table.schema());
-        let projected =
-            source.try_swapping_with_projection(&ProjectionExprs::from_indices(&columns, &schema))?;
-        let projected =
-            projected.ok_or_else(|| internal_datafusion_err!("a scan in memory took no projection"))?;
-        let scan: Plan = Arc::new(DataSourceExec::new(projected));
-        let statistics = StatisticsContext::new().compute(scan.as_ref(), &StatisticsArgs::new())?;
-        Ok(KeptScanExec { scan, statistics, columns, indexes: Vec::new() })
     }
 }
 
@@ -192,26 +172,15 @@ impl TableProvider for Snapshot {
         _: Option<usize>,
     ) -> Result<Plan> {
         let columns = projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
-        let mut scans = self.contents.scans.lock();
-        let kept = match scans.iter().position(|kept| kept.columns == columns) {
-            Some(at) => scans.remove(at),
-            None => self.plan_scan(columns)?,
-        };
-        if scans.len() == MOST_KEPT_SCANS {
-            scans.remove(0);
-        }
-        scans.push(kept.clone());
-        Ok(Arc::new(KeptScanExec { indexes: self.indexes.clone(), ..kept }))
+        let kept = self.contents.scan(columns, &self.schema())?;
+        Ok(Arc::new(KeptScanExec { kept, indexes: self.indexes.clone() }))
     }
 }
 
 /// Stands for a scan until Bonsai's rule, which replaces it with a traversal or with the scan.
 #[derive(Debug, Clone)]
 pub(crate) struct KeptScanExec {
-    scan: Plan,
-    statistics: Arc<Statistics>,
-    /// The table's columns that it reads.
-    pub columns: Vec<usize>,
+    pub kept: KeptScan,
     /// The segments of each index, with the largest first.
     pub indexes: Vec<Vec<Arc<Segment>>>,
 }
@@ -219,23 +188,23 @@ pub(crate) struct KeptScanExec {
 impl KeptScanExec {
     /// The scan that `plan` stands for, or else `plan`.
     pub fn unwrap(plan: &Plan) -> &Plan {
-        plan.downcast_ref::<Self>().map_or(plan, |kept| &kept.scan)
+        plan.downcast_ref::<Self>().map_or(plan, |scan| &scan.kept.plan)
     }
 }
 
 impl DisplayAs for KeptScanExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.scan.fmt_as(format, f)
+        self.kept.plan.fmt_as(format, f)
     }
 }
 
 impl ExecutionPlan for KeptScanExec {
     fn name(&self) -> &str {
-        self.scan.name()
+        self.kept.plan.name()
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
-        self.scan.properties()
+        self.kept.plan.properties()
     }
 
     fn children(&self) -> Vec<&Plan> {
@@ -254,7 +223,7 @@ impl ExecutionPlan for KeptScanExec {
         &self,
         f: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        self.scan.apply_expressions(f)
+        self.kept.plan.apply_expressions(f)
     }
 
     fn statistics_from_inputs(
@@ -263,12 +232,12 @@ impl ExecutionPlan for KeptScanExec {
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
         match args.partition() {
-            None => Ok(Arc::clone(&self.statistics)),
-            Some(_) => self.scan.statistics_from_inputs(inputs, args),
+            None => Ok(Arc::clone(&self.kept.statistics)),
+            Some(_) => self.kept.plan.statistics_from_inputs(inputs, args),
         }
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        self.scan.execute(partition, context)
+        self.kept.plan.execute(partition, context)
     }
 }

@@ -14,10 +14,10 @@ use datafusion::common::{Result, internal_err};
 use datafusion::logical_expr::ColumnarValue;
 use datafusion::physical_expr::PhysicalExpr;
 
-use super::{held_type, plain_type};
+use super::held_type;
 use crate::Expr;
-use crate::exec::evaluate;
-use crate::solid::Kind;
+use crate::eval::{evaluate, plain_type};
+use crate::functions::space::Kind;
 
 /// Trees prune little in more dimensions than this.
 pub(crate) const LONGEST_LIST: usize = 16;

@@ -23,27 +23,13 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Decimal32Type, Decimal64Type, Decimal128Type, Decimal256Type};
 use datafusion::common::Result;
 
+use crate::eval::{is_text, plain_type};
+use crate::tasks::index_error;
 pub(crate) use component::{LONGEST_LIST, Part};
 pub(crate) use ranks::{Rank, Ranker, Texts};
 pub(crate) use shapes::{
     SHAPE_COST, ShapeValues, annotation, is_outline, is_shape_field, shape_fields, solid_bytes, solid_kind,
 };
-
-use crate::exec::index_error;
-
-/// A dictionary's value type, or any other type itself.
-pub(crate) fn plain_type(data_type: &DataType) -> &DataType {
-    match data_type {
-        DataType::Dictionary(_, values) => plain_type(values),
-        _ => data_type,
-    }
-}
-
-pub(crate) fn is_text(data_type: &DataType) -> bool {
-    use DataType::*;
-    let plain = plain_type(data_type);
-    plain.is_string() || matches!(plain, Binary | LargeBinary | BinaryView | FixedSizeBinary(_))
-}
 
 /// The type of the number that stands for a value, if one does.
 pub(crate) fn held_type(data_type: &DataType) -> Option<Type> {
@@ -52,11 +38,6 @@ pub(crate) fn held_type(data_type: &DataType) -> Option<Type> {
         plain if is_text(plain) => Some(Type::I64),
         plain => key_type(plain),
     }
-}
-
-/// Text as `BinaryView`. Arrow's direct cast of a dictionary makes its NULL values empty.
-pub(crate) fn as_bytes(array: &ArrayRef) -> Result<ArrayRef> {
-    Ok(cast(&cast(array, plain_type(array.data_type()))?, &DataType::BinaryView)?)
 }
 
 /// The numbers for an array that is not text.

@@ -11,7 +11,7 @@ use datafusion::arrow::datatypes::{DataType, Decimal128Type, Int64Type};
 use datafusion::common::Result;
 use datafusion::common::hash_utils::RandomState;
 
-use crate::exec::index_error;
+use crate::tasks::index_error;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Rank {

@@ -11,9 +11,10 @@ use datafusion::physical_expr::ScalarFunctionExpr;
 
 use super::Part;
 use crate::Expr;
-use crate::exec::{evaluate, guarded, index_error};
-use crate::solid::Kind;
-use crate::spatial::{Action, Geometries, SpatialFunction};
+use crate::eval::{evaluate, guarded};
+use crate::functions::plane::{Action, Geometries, SpatialFunction};
+use crate::functions::space::Kind;
+use crate::tasks::index_error;
 
 /// Stock spends at least this many times as long on a pair of shapes as on a pair of numbers.
 pub(crate) const SHAPE_COST: usize = 30;

@@ -7,10 +7,9 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 
-use super::{Inlined, Pipeline};
 use crate::Expr;
-use crate::catalog::Segment;
-use crate::translate::substitute;
+use crate::catalog::index::Segment;
+use crate::eval::{Inlined, Pipeline, substitute};
 
 #[derive(Debug, Clone)]
 pub(crate) struct IndexedRows {

@@ -1,46 +1,31 @@
 //! The scan operator, and the parts that it shares with the join.
 
-mod exact;
-mod explain;
+mod aggregate;
 mod indexed_rows;
-mod late;
-mod metrics;
-mod pipeline;
-mod scan;
-mod scan_stream;
-mod states;
+pub(crate) mod join;
+pub(crate) mod parquet;
+pub(crate) mod scan;
 mod stock;
-mod tasks;
 
+use std::fmt::{self, Display};
 use std::sync::Arc;
 
-use bonsai_index::internal::IndexError;
-use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use bonsai_index::internal::Counters;
+use bonsai_planner::internal::{Condition, Program, Stmt, Test};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::{DataFusionError, Result, internal_err};
+use datafusion::common::{Result, internal_err};
 use datafusion::physical_expr::{EquivalenceProperties, Partitioning};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
-use datafusion::physical_plan::{ExecutionPlan, PlanProperties};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, Time,
+};
+use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, PlanProperties};
 
 use crate::Plan;
-
-pub(crate) use exact::{Undecided, evaluate, guarded, guarded_filter, passing};
-pub(crate) use explain::{conditions, list, write_operator};
+pub(crate) use aggregate::{Aggregate, Folded, Function};
 pub(crate) use indexed_rows::IndexedRows;
-pub(crate) use late::Late;
-pub(crate) use metrics::WorkMetrics;
-pub(crate) use pipeline::{Inlined, Pipeline};
-pub(crate) use scan::{BonsaiScanExec, ScanOutput, ScanPlan};
-pub(crate) use states::{Folded, repeated_states};
-pub(crate) use stock::{reads_files, runnable, with_replaced};
-pub(crate) use tasks::{Pacer, in_background};
-
-pub(crate) fn index_error(error: IndexError) -> DataFusionError {
-    match error {
-        IndexError::Mismatch(_) => DataFusionError::Internal(error.to_string()),
-        _ => DataFusionError::Execution(error.to_string()),
-    }
-}
+pub(crate) use stock::with_replaced;
 
 /// Bonsai's operators promise no order and no distribution.
 pub(crate) fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
@@ -66,15 +51,6 @@ pub(crate) fn check_children(plan: &dyn ExecutionPlan, children: &[Plan]) -> Res
     }
 }
 
-/// A batch that may have no columns.
-pub(crate) fn batch_of(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
-    Ok(RecordBatch::try_new_with_options(
-        Arc::clone(schema),
-        columns,
-        &RecordBatchOptions::new().with_row_count(Some(rows)),
-    )?)
-}
-
 /// Output that is handed on a slice at a time.
 #[derive(Default)]
 pub(crate) struct Ready(pub Option<RecordBatch>);
@@ -87,5 +63,94 @@ impl Ready {
         }
         self.0 = Some(batch.slice(most, batch.num_rows() - most));
         Some(batch.slice(0, most))
+    }
+}
+
+pub(crate) fn write_operator(
+    f: &mut fmt::Formatter<'_>,
+    format: DisplayFormatType,
+    name: &str,
+    attributes: impl IntoIterator<Item = (&'static str, String)>,
+) -> fmt::Result {
+    let attributes: Vec<String> =
+        attributes.into_iter().map(|(key, value)| format!("{key}={value}")).collect();
+    match format {
+        DisplayFormatType::TreeRender => f.write_str(&attributes.join("\n")),
+        DisplayFormatType::Default | DisplayFormatType::Verbose => {
+            write!(f, "{name}: {}", attributes.join(", "))
+        }
+    }
+}
+
+pub(crate) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
+    format!("[{}]", items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", "))
+}
+
+/// The derived conditions on a subtree, from the program's first arm.
+pub(crate) fn conditions(program: &Program) -> Vec<(&'static str, String)> {
+    let mut tests: Vec<Test> = Vec::new();
+    let mut stmt = program.arms.first().map(|arm| &arm.body);
+    while let Some(Stmt::If { condition: Condition::Always(test) | Condition::Maybe(test), then, .. }) = stmt
+    {
+        tests.push(*test);
+        stmt = Some(then);
+    }
+    let all = |pick: fn(&Test) -> _| {
+        let texts: Vec<String> = tests.iter().map(|test| program.arena.display(pick(test))).collect();
+        format!("[{}]", texts.join("] && ["))
+    };
+    let best = program
+        .arms
+        .first()
+        .and_then(|arm| arm.scores)
+        .map(|scores| ("bound", format!("[{}]", program.arena.display(scores.best))));
+    [("always", all(|test| test.always)), ("maybe", all(|test| test.maybe))].into_iter().chain(best).collect()
+}
+
+/// One partition's counters.
+pub(crate) struct WorkMetrics {
+    pub baseline: BaselineMetrics,
+    counts: [Count; 8],
+    compile_time: Time,
+}
+
+impl WorkMetrics {
+    /// Work is counted in `set`, and output in `own`. They differ for an operator inside another.
+    pub fn new(set: &ExecutionPlanMetricsSet, own: &ExecutionPlanMetricsSet, partition: usize) -> Self {
+        let metric = || MetricBuilder::new(set).with_type(MetricType::Summary);
+        let names = [
+            "nodes_visited",
+            "nodes_pruned",
+            "nodes_included",
+            "rows_tested",
+            "shapes_tested",
+            "rows_undecided",
+            "kernels_compiled",
+            "kernels_in_avx2",
+        ];
+        Self {
+            baseline: BaselineMetrics::new(own, partition),
+            counts: names.map(|name| metric().counter(name, partition)),
+            compile_time: metric().subset_time("compile_time", partition),
+        }
+    }
+
+    /// Moves a cursor's counts here.
+    pub fn absorb(&self, counters: &mut Counters) {
+        let c = std::mem::take(counters);
+        let counts = [
+            c.nodes_visited,
+            c.nodes_pruned,
+            c.nodes_included,
+            c.rows_tested,
+            c.shapes_tested,
+            c.rows_undecided,
+            c.kernels_compiled,
+            c.kernels_in_avx2,
+        ];
+        self.counts.iter().zip(counts).for_each(|(metric, count)| metric.add(count as usize));
+        if c.kernels_compiled > 0 {
+            self.compile_time.add_duration(c.compile_time);
+        }
     }
 }

@@ -6,13 +6,12 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{JoinType, Result};
-
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, lit};
 
-use super::dependent::{self, Dependent};
-use super::over_wider_input;
+use super::dependent::Dependent;
+use super::{is_simple, over_wider_input};
 
 pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
     // Numbers the rewrites, whose hidden columns need names of their own.
@@ -53,7 +52,7 @@ fn filter_before_lateral(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> 
         _ => return Ok(Transformed::no(plan)),
     };
     let is_outer = |part: &Expr| {
-        dependent::is_simple(part)
+        is_simple(part)
             && !part.contains_outer()
             && part.column_refs().iter().all(|column| join.left.schema().has_column(column))
     };
@@ -82,7 +81,7 @@ fn scalars(plan: &LogicalPlan, count: &mut usize) -> Result<Option<LogicalPlan>>
         // The other conditions may guard the subquery, and they spare it rows.
         let plain = split_conjunction(&filter.predicate)
             .into_iter()
-            .filter(|part| dependent::is_simple(part) && !part.contains_outer());
+            .filter(|part| is_simple(part) && !part.contains_outer());
         input = conjunction(plain.cloned())
             .into_iter()
             .try_fold(LogicalPlanBuilder::from(input), LogicalPlanBuilder::filter)?

@@ -1,13 +1,21 @@
 //! A correlated subquery, taken apart.
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Column, DFSchema, internal_err};
-use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::common::{Column, DFSchema, JoinType, Result, internal_err};
+use datafusion::functions_aggregate::average::avg_udaf;
+use datafusion::functions_aggregate::count::count_udaf;
+use datafusion::functions_aggregate::expr_fn::first_value;
+use datafusion::functions_aggregate::min_max;
+use datafusion::functions_aggregate::sum::sum_udaf;
+use datafusion::functions_window::expr_fn::row_number;
+use datafusion::logical_expr::expr::WindowFunction;
+use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, FetchType, LogicalPlan, LogicalPlanBuilder, Operator, SkipType, SortExpr, lit,
+    BinaryExpr, Expr, ExprFunctionExt, FetchType, LogicalPlan, LogicalPlanBuilder, Operator, SkipType,
+    SortExpr, lit, when,
 };
 
-use super::{columns_of, named};
+use super::{columns_of, is_simple, named};
 
 /// Its expressions are over the outer query's columns and those of `source`.
 pub(super) struct Dependent {
@@ -29,17 +37,6 @@ pub(super) enum Tail {
     },
     /// The outputs then read these from the columns `aggregate0` and on.
     Aggregates(Vec<Expr>),
-}
-
-/// Whether an expression can be moved, and computed any number of times.
-pub(super) fn is_simple(expr: &Expr) -> bool {
-    let is_subquery = |part: &Expr| {
-        Ok(matches!(
-            part,
-            Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_)
-        ))
-    };
-    !expr.is_volatile() && matches!(expr.exists(is_subquery), Ok(false))
 }
 
 impl Dependent {
@@ -164,4 +161,167 @@ impl Dependent {
 
 fn hidden(serial: usize, name: &str) -> Column {
     Column::new_unqualified(format!("__bonsai{serial}_{name}"))
+}
+
+impl Dependent {
+    /// `outer`'s columns, then the subquery's under `names`. With a left join, an outer row for
+    /// which the subquery has no row comes once, with NULLs.
+    pub(super) fn apply(
+        &self,
+        outer: &LogicalPlan,
+        join_type: JoinType,
+        names: Vec<Column>,
+    ) -> Result<LogicalPlan> {
+        let (plan, outputs) = match &self.tail {
+            Tail::Aggregates(calls) => self.aggregated(outer, calls)?,
+            &Tail::Limit { skip, fetch } => self.limited(outer, join_type, skip, fetch)?,
+            Tail::AllRows => self.limited(outer, join_type, 0, None)?,
+        };
+        let names = outer.schema().columns().into_iter().chain(names);
+        plan.project(outputs.into_iter().zip(names).map(|(expr, name)| named(expr, name)))?.build()
+    }
+
+    fn column(&self, name: &str) -> Expr {
+        Expr::Column(self.hidden(name))
+    }
+
+    fn joined(&self, outer: &LogicalPlan, join_type: JoinType) -> Result<LogicalPlanBuilder> {
+        let numbered =
+            LogicalPlanBuilder::from(outer.clone()).window([named(row_number(), self.hidden("row"))])?;
+        numbered.join_on(
+            self.source.clone(),
+            join_type,
+            [conjunction(self.predicates.clone()).unwrap_or(lit(true))],
+        )
+    }
+
+    fn limited(
+        &self,
+        outer: &LogicalPlan,
+        join_type: JoinType,
+        skip: usize,
+        fetch: Option<usize>,
+    ) -> Result<(LogicalPlanBuilder, Vec<Expr>)> {
+        let (row, rank) = (vec![self.column("row")], self.column("rank"));
+        let (first, last) = (skip as u64, fetch.map_or(u64::MAX, |fetch| skip.saturating_add(fetch) as u64));
+        let guard = |key: &SortExpr| Ok(key.with_expr(self.only_with_row(key.expr.clone())?));
+        let order = if join_type == JoinType::Inner {
+            self.order.clone()
+        } else {
+            self.order.iter().map(guard).collect::<Result<_>>()?
+        };
+        let numbering = row_number().partition_by(row.clone());
+        let numbering = if order.is_empty() { numbering } else { numbering.order_by(order) }.build()?;
+        let ranked = self.joined(outer, join_type)?.window([named(numbering, self.hidden("rank"))])?;
+        let mut plan = ranked.filter(rank.clone().lt_eq(lit(last.max(1))))?;
+
+        let is_wanted = rank.clone().gt(lit(first)).and(rank.clone().lt_eq(lit(last)));
+        let is_first_wanted = first == 0 && last > 0;
+        if join_type == JoinType::Inner {
+            let outputs = columns_of(outer).into_iter().chain(self.outputs.clone()).collect();
+            return Ok((if is_first_wanted { plan } else { plan.filter(is_wanted)? }, outputs));
+        }
+        let mut is_real = self.column("present").is_not_null();
+        if !is_first_wanted {
+            // If all of an outer row's rows are skipped, the first stays to carry the NULLs.
+            let most = Expr::from(WindowFunction::new(min_max::max_udaf(), vec![rank.clone()]))
+                .partition_by(row)
+                .build()?;
+            let has_none = self.column("most").lt_eq(lit(first)).or(lit(first == last));
+            plan = plan
+                .window([named(most, self.hidden("most"))])?
+                .filter(is_wanted.clone().or(has_none.and(rank.eq(lit(1_u64)))))?;
+            is_real = is_real.and(is_wanted);
+        }
+        let or_null = |output: &Expr| match is_first_wanted && self.is_null_without_row(output) {
+            true => Ok(output.clone()),
+            false => when(is_real.clone(), output.clone()).end(),
+        };
+        Ok((
+            plan,
+            columns_of(outer)
+                .into_iter()
+                .map(Ok)
+                .chain(self.outputs.iter().map(or_null))
+                .collect::<Result<_>>()?,
+        ))
+    }
+
+    fn aggregated(&self, outer: &LogicalPlan, calls: &[Expr]) -> Result<(LogicalPlanBuilder, Vec<Expr>)> {
+        // Outer columns are not group keys, since grouping merges the two zeros.
+        let carried: Vec<Column> =
+            (0..outer.schema().fields().len()).map(|index| self.hidden(&format!("outer{index}"))).collect();
+        let carriers = columns_of(outer)
+            .into_iter()
+            .zip(carried.clone())
+            .map(|(column, name)| named(first_value(column, Vec::new()), name));
+        let calls = calls.iter().map(|call| self.over_real_rows(call.clone())).collect::<Result<Vec<_>>>()?;
+        let calls = calls
+            .into_iter()
+            .enumerate()
+            .map(|(index, call)| named(call, self.hidden(&format!("aggregate{index}"))));
+        let plan =
+            self.joined(outer, JoinType::Left)?.aggregate([self.column("row")], carriers.chain(calls))?;
+
+        let carry = |output: &Expr| {
+            let replacements = outer.schema().columns();
+            datafusion::logical_expr::expr_rewriter::replace_col(
+                output.clone(),
+                &replacements.iter().zip(&carried).collect(),
+            )
+        };
+        let outputs = carried.iter().cloned().map(Expr::Column).map(Ok).chain(self.outputs.iter().map(carry));
+        Ok((plan, outputs.collect::<Result<_>>()?))
+    }
+
+    /// Makes an aggregate skip the row of NULLs that stands for no match, if it does not already.
+    fn over_real_rows(&self, call: Expr) -> Result<Expr> {
+        let Expr::AggregateFunction(mut call) = call else { return Ok(call) };
+        let skips_null = [count_udaf(), sum_udaf(), avg_udaf(), min_max::min_udaf(), min_max::max_udaf()]
+            .contains(&call.func);
+        let params = &mut call.params;
+        let mut filter = params.filter.take().map(|own| self.only_with_row(*own)).transpose()?;
+        match &params.args[..] {
+            [Expr::Literal(value, _)] if call.func == count_udaf() && !value.is_null() => {
+                params.args = vec![self.column("present")]
+            }
+            [argument] if skips_null && self.is_null_without_row(argument) => {}
+            _ => filter = conjunction([self.column("present").is_not_null()].into_iter().chain(filter)),
+        }
+        params.filter = filter.map(Box::new);
+        for expr in params.args.iter_mut().chain(params.order_by.iter_mut().map(|key| &mut key.expr)) {
+            *expr = self.only_with_row(expr.clone())?;
+        }
+        Ok(Expr::AggregateFunction(call))
+    }
+
+    /// Keeps an expression off the row of NULLs, on which it might fail.
+    fn only_with_row(&self, expr: Expr) -> Result<Expr> {
+        if self.is_null_without_row(&expr) || !expr.column_refs().into_iter().any(|column| self.owns(column))
+        {
+            return Ok(expr);
+        }
+        when(self.column("present").is_not_null(), expr).end()
+    }
+
+    fn is_null_without_row(&self, expr: &Expr) -> bool {
+        match expr {
+            Expr::Column(column) => self.owns(column),
+            Expr::Negative(operand) => self.is_null_without_row(operand),
+            Expr::Cast(cast) => self.is_null_without_row(&cast.expr),
+            Expr::BinaryExpr(binary)
+                if matches!(
+                    binary.op,
+                    Operator::Plus | Operator::Minus | Operator::Multiply | Operator::Divide
+                ) =>
+            {
+                self.is_null_without_row(&binary.left) || self.is_null_without_row(&binary.right)
+            }
+            Expr::ScalarFunction(call) => {
+                call.func.inner().is_strict()
+                    && call.args.iter().any(|argument| self.is_null_without_row(argument))
+            }
+            _ => false,
+        }
+    }
 }

@@ -2,7 +2,6 @@
 //!
 //! They come before the optimizer, which drops the outer columns that only a subquery uses.
 
-mod apply;
 mod correlated;
 mod dependent;
 mod sort_keys;
@@ -13,7 +12,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
 use datafusion::optimizer::AnalyzerRule;
 
-use crate::session::Settings;
+use crate::settings::Settings;
 
 #[derive(Debug)]
 pub(crate) struct BonsaiRewrites;
@@ -51,4 +50,15 @@ fn over_wider_input(node: &LogicalPlan, exprs: Vec<Expr>, input: LogicalPlan) ->
         return Ok(rewritten);
     }
     LogicalPlanBuilder::from(rewritten).project(columns_of(node))?.build()
+}
+
+/// Whether an expression can be moved, and computed any number of times.
+pub(super) fn is_simple(expr: &Expr) -> bool {
+    let is_subquery = |part: &Expr| {
+        Ok(matches!(
+            part,
+            Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_)
+        ))
+    };
+    !expr.is_volatile() && matches!(expr.exists(is_subquery), Ok(false))
 }

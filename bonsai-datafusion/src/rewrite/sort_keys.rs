@@ -8,7 +8,7 @@ use datafusion::common::{Column, Result};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, LogicalPlanBuilder};
 
-use super::{columns_of, named, over_wider_input};
+use super::{columns_of, is_simple, named, over_wider_input};
 
 const LIMITED_DOMAIN: [&str; 8] = ["acos", "acosh", "asin", "atanh", "ln", "log10", "log2", "sqrt"];
 
@@ -45,7 +45,7 @@ fn with_computed_keys(node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
     let mut compute = |key: &mut Expr| {
         if key.exists(|part| Ok(hides_order(part) && part.any_column_refs())).unwrap_or(false)
             && !key.contains_outer()
-            && super::dependent::is_simple(key)
+            && is_simple(key)
         {
             // The functions of one window must keep one order.
             let index = keys.iter().position(|known| known == key).unwrap_or(keys.len());

@@ -5,23 +5,26 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::stats::Precision;
+use datafusion::common::{JoinSide, JoinType, Result};
 use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_expr::utils::collect_columns;
-use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec};
+use datafusion::physical_expr::utils::{collect_columns, conjunction};
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::joins::utils::{JoinFilter, build_join_schema};
+use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::{ExecutionPlanProperties, StatisticsArgs, StatisticsContext};
 
-use super::indexed::through_indexes;
-use super::{Attempt, Context, Decline, aggregate, decline, filtered_join, notes};
-use crate::catalog::can_gather;
-use crate::exec::Pipeline;
-use crate::join::{BonsaiJoinExec, Both, Fused, Hand, JoinPlan, StockJoin};
-use crate::session::JoinStrategy;
-use crate::translate::{is_manageable, is_portable, substitute};
+use super::Context;
+use super::fragment::{fusable_aggregates, partial_aggregate, through_indexes};
+use crate::decline::{Attempt, Decline, add_note, decline, describe_program};
+use crate::eval::{Inlined, Pipeline, can_gather, is_manageable, is_portable, substitute};
+use crate::exec::join::plan::{Fused, JoinPlan, StockJoin};
+use crate::exec::join::{BonsaiJoinExec, Both, Hand};
+use crate::settings::JoinStrategy;
 use crate::{Expr, Plan};
 
 pub(super) fn replace_join(plan: &Plan, context: Context) -> Attempt<Plan> {
-    let merged = filtered_join::merged(plan)?;
+    let merged = with_filter_merged(plan)?;
     let stock = StockJoin::of(merged.as_ref().unwrap_or(plan)).ok_or(Decline::Unrelated)?;
     check(&stock)?;
     finish(
@@ -72,12 +75,12 @@ pub(super) fn replace_projection(plan: &Plan, context: Context) -> Attempt<Plan>
 }
 
 pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> {
-    let partial = aggregate::partial(plan)?;
+    let partial = partial_aggregate(plan)?;
     let (pipeline, join) = Pipeline::peel(partial.input());
     let stock = StockJoin::of(join).filter(|stock| !pipeline.has_filter() && check(stock).is_ok());
     let stock = stock.ok_or(Decline::Unrelated)?;
     let inputs = pipeline.inline(Pipeline::columns(&join.schema())).ok_or(Decline::Unrelated)?.outputs;
-    let functions = aggregate::functions(partial, &inputs, &join.schema())?;
+    let functions = fusable_aggregates(partial, &inputs, &join.schema())?;
     let over_join = |(group, _): &(_, String)| match is_manageable(group).then(|| substitute(group, &inputs))
     {
         Some(Ok(group)) if is_manageable(&group) => Ok(group),
@@ -165,14 +168,14 @@ fn worthwhile(join: JoinPlan) -> Attempt<JoinPlan> {
 
 pub(super) fn finish(join: JoinPlan, context: Context) -> Attempt<Plan> {
     let join = with_indexes(join, context)?;
-    notes::add(|| {
+    add_note(|| {
         let strategies = [(JoinStrategy::Single, false), (JoinStrategy::Dual, true)].into_iter();
         let possible = strategies.filter(|&(strategy, dual)| match join.outer_side() {
             Some(_) => !dual,
             None => [JoinStrategy::Auto, strategy].contains(&context.settings.join_strategy),
         });
         let describe = |(strategy, dual)| match join.outline(dual) {
-            Ok(program) => notes::describe(
+            Ok(program) => describe_program(
                 &format!("Traversal for a {strategy}-index join, before guards for the data"),
                 &program,
             ),
@@ -194,4 +197,65 @@ fn with_indexes(mut join: JoinPlan, context: Context) -> Attempt<JoinPlan> {
         through_indexes(&pipeline, scan).unwrap_or_default()
     }));
     if context.is_running { Ok(join) } else { check_sizes(&join).map(|()| join) }
+}
+
+/// One join that does the work of `plan`, if that is a filter on an inner join.
+pub(super) fn with_filter_merged(plan: &Plan) -> Result<Option<Plan>> {
+    if !plan.is::<FilterExec>() {
+        return Ok(None);
+    }
+    let (pipeline, join) = Pipeline::peel(plan);
+    let hash = join.downcast_ref::<HashJoinExec>();
+    let own = match (join.downcast_ref::<NestedLoopJoinExec>(), hash) {
+        (Some(join), _) if *join.join_type() == JoinType::Inner && !join.contains_projection() => {
+            join.filter()
+        }
+        (_, Some(join)) if *join.join_type() == JoinType::Inner && !join.contains_projection() => {
+            join.filter()
+        }
+        _ if join.is::<CrossJoinExec>() => None,
+        _ => return Ok(None),
+    };
+    let [left, right] = [0, 1].map(|side| Arc::clone(join.children()[side]));
+    let (schema, sources) = build_join_schema(&left.schema(), &right.schema(), &JoinType::Inner);
+    let columns = Pipeline::columns(&schema);
+    let Some(Inlined { predicates, outputs }) = pipeline.inline(columns.clone()) else { return Ok(None) };
+    let projection: Option<Vec<usize>> =
+        outputs.iter().map(|output| output.downcast_ref().map(Column::index)).collect();
+    let mut all = own.map(JoinFilter::expression).into_iter().chain(&predicates);
+    if projection.is_none() || !all.all(|predicate| is_manageable(predicate) && is_portable(predicate)) {
+        return Ok(None);
+    }
+    let over_join = |own: &JoinFilter| {
+        let offset = |side| if side == JoinSide::Right { left.schema().fields().len() } else { 0 };
+        let own_columns = own
+            .column_indices()
+            .iter()
+            .map(|source| Arc::clone(&columns[offset(source.side) + source.index]));
+        substitute(own.expression(), &own_columns.collect::<Vec<_>>())
+    };
+    let predicate = conjunction(own.map(over_join).transpose()?.into_iter().chain(predicates));
+
+    // A join filter has a schema of its own, with just the columns that it reads.
+    let mut used: Vec<usize> = collect_columns(&predicate).iter().map(Column::index).collect();
+    used.sort_unstable();
+    used.dedup();
+    let narrowed = |index: usize| {
+        Arc::new(Column::new(schema.field(index).name(), used.partition_point(|&column| column < index)))
+            as Expr
+    };
+    let predicate = substitute(&predicate, &(0..columns.len()).map(narrowed).collect::<Vec<_>>())?;
+    let sources = used.iter().map(|&index| sources[index].clone()).collect();
+    let condition = Some(JoinFilter::new(predicate, sources, Arc::new(schema.project(&used)?)));
+
+    let with_filter_merged: Plan = match hash {
+        Some(join) => join
+            .builder()
+            .with_filter(condition)
+            .with_projection(projection)
+            .recompute_properties()
+            .build_exec()?,
+        None => Arc::new(NestedLoopJoinExec::try_new(left, right, condition, &JoinType::Inner, projection)?),
+    };
+    Ok((with_filter_merged.schema() == plan.schema()).then_some(with_filter_merged))
 }

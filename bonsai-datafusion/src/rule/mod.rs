@@ -1,24 +1,19 @@
 //! The physical optimizer rule: it finds plan fragments, turns them into set queries, prices them,
 //! and replaces them or declines.
 
-mod aggregate;
-mod best;
-mod filtered_join;
-mod indexed;
+mod fragment;
 mod join;
-pub(crate) mod notes;
 mod parquet;
 mod price;
 mod scan;
+mod search;
 mod split;
-mod wanted;
+mod top_k;
 
 use std::sync::Arc;
 
-use bonsai_index::internal::IndexError;
-use bonsai_planner::internal::PlanError;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
+use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::execution_plan::EmissionType;
@@ -27,7 +22,8 @@ use datafusion::physical_plan::{ExecutionPlanProperties, displayable};
 
 use crate::Plan;
 use crate::catalog::{Catalog, KeptScanExec};
-use crate::session::Settings;
+use crate::decline::{Attempt, Decline, add_note};
+use crate::settings::Settings;
 pub(crate) use parquet::ParquetRule;
 
 #[derive(Debug)]
@@ -49,7 +45,7 @@ impl PhysicalOptimizerRule for BonsaiRule {
     fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
         let settings = Settings::of(options);
         if !settings.enabled {
-            notes::add(|| "Bonsai is off: bonsai.enabled is false".to_owned());
+            add_note(|| "Bonsai is off: bonsai.enabled is false".to_owned());
             return Ok(plan);
         }
         let partitions = options.execution.target_partitions.max(1);
@@ -96,40 +92,15 @@ struct Context {
     is_running: bool,
 }
 
-/// Why a fragment stays as it is. Declining is a normal result.
-enum Decline {
-    /// It is not of a shape that the pattern looks for.
-    Unrelated,
-    Because(String),
-}
-
-type Attempt<T> = std::result::Result<T, Decline>;
 type Pattern = fn(&Plan, Context) -> Attempt<Plan>;
-
-fn decline<T>(reason: impl Into<String>) -> Attempt<T> {
-    Err(Decline::Because(reason.into()))
-}
-
-macro_rules! declining {
-    ($($error:ty),*) => {$(
-        /// Bonsai adds no error: what it cannot plan, stock runs.
-        impl From<$error> for Decline {
-            fn from(error: $error) -> Self {
-                Decline::Because(error.to_string())
-            }
-        }
-    )*};
-}
-
-declining!(DataFusionError, PlanError, IndexError);
 
 fn replace(plan: &Plan, context: Context) -> Option<Plan> {
     let patterns = [
         scan::replace_aggregate,
         join::replace_aggregate,
-        best::replace_input,
+        search::replace_input,
         split::replace_aggregates,
-        best::replace_window,
+        search::replace_window,
         scan::replace_filter,
         scan::replace_exists,
         join::replace_projection,
@@ -145,7 +116,7 @@ fn replace(plan: &Plan, context: Context) -> Option<Plan> {
     }
     if !reasons.is_empty() {
         let node = || displayable(plan.as_ref()).one_line().to_string();
-        notes::add(|| format!("Declined {}\n  because {}", node().trim_end(), reasons.join("\n  and ")));
+        add_note(|| format!("Declined {}\n  because {}", node().trim_end(), reasons.join("\n  and ")));
     }
     None
 }
@@ -161,7 +132,7 @@ pub(crate) fn join_again(
     let context = Context { settings: Settings::of(options), partitions, limited, is_running: true };
     let patterns: &[Pattern] = match fuses {
         true => &[join::replace_aggregate],
-        false => &[best::replace_input, best::replace_window, join::replace_join],
+        false => &[search::replace_input, search::replace_window, join::replace_join],
     };
     let replacement = patterns.iter().find_map(|pattern| pattern(origin, context).ok());
     replacement.ok_or_else(|| internal_datafusion_err!("no join can be planned from {}", origin.name()))

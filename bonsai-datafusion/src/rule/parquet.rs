@@ -16,10 +16,10 @@ use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::replace_children_if_necessary;
 
-use crate::exec::Pipeline;
-use crate::parquet::{BonsaiCountExec, BonsaiParquetExec, Pruning};
-use crate::session::Settings;
-use crate::translate::{Aggregate, Function, is_manageable};
+use crate::eval::{Pipeline, is_manageable};
+use crate::exec::parquet::{BonsaiCountExec, BonsaiParquetExec, Pruning};
+use crate::exec::{Aggregate, Function};
+use crate::settings::Settings;
 use crate::{Expr, Plan};
 
 #[derive(Debug)]

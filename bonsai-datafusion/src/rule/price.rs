@@ -5,12 +5,15 @@ use std::sync::Arc;
 use bonsai_index::internal::{Compile, Cursor, Estimate, Measure, Slots, Traversal, Work};
 use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Query, Reducer, Side, lower};
 
-use super::{Attempt, Context, Decline, decline};
+use super::Context;
 use crate::Expr;
-use crate::catalog::IndexScope;
+use crate::catalog::index::IndexScope;
+use crate::decline::{Attempt, Decline, decline};
 use crate::encode::SHAPE_COST;
-use crate::exec::{Folded, IndexedRows, ScanOutput};
-use crate::translate::{has_subquery, is_manageable, is_portable, substitute, translate};
+use crate::eval::{has_subquery, is_manageable, is_portable, substitute};
+use crate::exec::scan::ScanOutput;
+use crate::exec::{Folded, IndexedRows};
+use crate::translate::translate;
 
 // Costs are in units of one row of a stock scan and filter, about a nanosecond.
 const NODE_COST: f64 = 1.5;

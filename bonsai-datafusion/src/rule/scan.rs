@@ -8,14 +8,17 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::replace_children_if_necessary;
 
-use super::indexed::through_indexes;
+use super::Context;
+use super::fragment::{fusable_aggregates, partial_aggregate, through_indexes};
 use super::price::{Priced, price};
-use super::wanted::Wanted;
-use super::{Attempt, Context, Decline, aggregate, decline, notes};
+use super::top_k::Wanted;
 use crate::Plan;
 use crate::catalog::KeptScanExec;
-use crate::exec::{BonsaiScanExec, Folded, IndexedRows, Late, Pipeline, ScanOutput, ScanPlan};
-use crate::translate::{Ranking, label};
+use crate::decline::{Attempt, Decline, add_note, decline, describe_program};
+use crate::eval::{Pipeline, label};
+use crate::exec::scan::{BonsaiScanExec, Late, ScanOutput, ScanPlan};
+use crate::exec::{Folded, IndexedRows};
+use crate::translate::Ranking;
 
 /// Less work than this does not repay starting more tasks.
 const PARALLEL_COST: f64 = 200_000.0;
@@ -39,10 +42,10 @@ fn indexed(plan: &Plan) -> Attempt<impl Iterator<Item = IndexedRows> + use<>> {
 }
 
 pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> {
-    let partial = aggregate::partial(plan)?;
+    let partial = partial_aggregate(plan)?;
     let fuse = |rows: IndexedRows| {
         let schema = rows.segment.rows.schema();
-        let functions = aggregate::functions(partial, &rows.inlined.outputs, schema)?;
+        let functions = fusable_aggregates(partial, &rows.inlined.outputs, schema)?;
         let folded = functions.into_iter().map(|aggregate| {
             let stored = aggregate
                 .fold(schema)
@@ -109,8 +112,8 @@ fn cheapest(
     let scan = scan_plan(priced, context.limited);
     // Shares of a search would each have to find a bound of their own.
     let is_serial = scan.limited || matches!(scan.output, ScanOutput::Best(_)) || is_small;
-    notes::add(|| {
-        notes::describe(
+    add_note(|| {
+        describe_program(
             &format!("Traversal of index {}", scan.rows.segment.index_name),
             scan.traversal.program(),
         )

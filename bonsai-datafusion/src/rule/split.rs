@@ -9,15 +9,16 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::union::UnionExec;
 
-use super::{Attempt, Context, Decline, aggregate, best, scan};
+use super::fragment::partial_aggregate;
+use super::{Context, scan, search};
 use crate::catalog::KeptScanExec;
-use crate::exec::Pipeline;
-use crate::translate::is_portable;
+use crate::decline::{Attempt, Decline};
+use crate::eval::{Pipeline, is_portable};
 use crate::{Expr, Plan};
 
 /// Each branch gives one aggregate's states, and empty states for the rest, to the final stage.
 pub(super) fn replace_aggregates(plan: &Plan, context: Context) -> Attempt<Plan> {
-    let partial = aggregate::partial(plan)?;
+    let partial = partial_aggregate(plan)?;
     let (calls, filters, (pipeline, source)) =
         (partial.aggr_expr(), partial.filter_expr(), Pipeline::peel(partial.input()));
     let differ = calls.len() > 1 || filters[0].is_some();
@@ -55,7 +56,7 @@ pub(super) fn replace_aggregates(plan: &Plan, context: Context) -> Attempt<Plan>
             partial.input_schema(),
         )?);
         let traversal = scan::replace_aggregate(&alone, context)
-            .or_else(|_| best::replace_input(&alone, context))
+            .or_else(|_| search::replace_input(&alone, context))
             .map_err(|_| Decline::Unrelated)?;
 
         let own = Pipeline::columns(&traversal.schema());

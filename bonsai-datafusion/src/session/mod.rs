@@ -1,11 +1,6 @@
 //! Adds Bonsai to a `SessionContext`.
 
-mod functions;
-mod planner;
 mod prepared;
-mod progress;
-mod replacing;
-mod settings;
 mod statements;
 mod threads;
 
@@ -13,23 +8,32 @@ use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::common::display::{PlanType, StringifiedPlan};
 use datafusion::common::{Result, plan_datafusion_err};
+use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::explain::ExplainExec;
 use datafusion::prelude::{DataFrame, SessionContext};
 
-pub(crate) use functions::{FileReader, add_functions, without_byte_order_mark};
-pub use progress::{Progress, Step};
-pub use replacing::Replacement;
-pub use settings::prefer_cranelift;
-pub(crate) use settings::{JoinStrategy, Settings};
-pub use statements::sql_with_parameters;
-pub use threads::{address_space_limit, new_runtime, new_thread};
-
+use crate::Plan;
+use crate::catalog::index::Definition;
 use crate::catalog::{Catalog, ListIndexes};
+use crate::decline::collect_notes;
+use crate::formats::geojson::READ_GEOJSON;
+use crate::formats::{GeoParquetFactory, READ_MESH};
+use crate::functions::plane::{GeometryChecks, plane_functions};
+use crate::functions::space::space_functions;
+use crate::progress::Progress;
 use crate::rewrite::BonsaiRewrites;
 use crate::rule::{BonsaiRule, ParquetRule};
-use crate::{solid, spatial};
-use planner::BonsaiPlanner;
+use crate::settings::Settings;
+pub use statements::{Replacement, sql_with_parameters};
+pub use threads::{address_space_limit, new_runtime, new_thread};
 
 /// Bonsai's additions to [`SessionContext`]. It cannot be implemented for other types.
 pub trait BonsaiExt: Sized + sealed::Sealed {
@@ -102,7 +106,7 @@ fn install(old: &SessionState) -> Result<SessionState> {
     // What the rewrites make needs coercing too.
     let before = analyzers.iter().position(|rule| rule.name() == "type_coercion").unwrap_or(0);
     analyzers.insert(before, Arc::new(BonsaiRewrites));
-    analyzers.insert(before, Arc::new(spatial::GeometryChecks));
+    analyzers.insert(before, Arc::new(GeometryChecks));
     let mut state = builder
         .with_session_id(old.session_id().to_owned())
         .with_physical_optimizer_rules(rules)
@@ -120,9 +124,26 @@ fn install(old: &SessionState) -> Result<SessionState> {
     for function in shadowed_first(old.window_functions()) {
         state.register_udwf(function)?;
     }
-    spatial::register(&mut state)?;
-    solid::register(&mut state)?;
+    add_functions_and_formats(&mut state)?;
     prepared::with_statements_of(old, state)
+}
+
+/// A name that the session has already keeps its meaning.
+fn add_functions_and_formats(state: &mut SessionState) -> Result<()> {
+    for function in plane_functions().iter().cloned().chain(space_functions()) {
+        if !state.scalar_functions().contains_key(function.name()) {
+            state.register_udf(function)?;
+        }
+    }
+    for reader in [READ_GEOJSON, READ_MESH] {
+        if !state.table_functions().contains_key(reader.name) {
+            state.register_udtf(reader.name, Arc::new(reader));
+        }
+    }
+    match state.get_file_format_factory("parquet") {
+        Some(parquet) => state.register_file_format(Arc::new(GeoParquetFactory(parquet)), true),
+        None => Ok(()),
+    }
 }
 
 /// The builder registers functions in hash order, each under all its aliases. So the built-in
@@ -154,3 +175,47 @@ macro_rules! aliased {
 }
 
 aliased!(ScalarUDF AggregateUDF WindowUDF);
+
+#[derive(Debug)]
+pub(super) struct BonsaiPlanner {
+    inner: Arc<dyn QueryPlanner + Send + Sync>,
+    catalog: Arc<Catalog>,
+}
+
+impl BonsaiPlanner {
+    pub fn new(inner: Arc<dyn QueryPlanner + Send + Sync>, catalog: Arc<Catalog>) -> Self {
+        Self { inner, catalog }
+    }
+
+    async fn plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+        let is_enabled = Settings::of(session.config_options()).enabled;
+        let with_snapshots = self.catalog.with_snapshots(plan, is_enabled, session).await?;
+        self.inner.create_physical_plan(with_snapshots.as_ref().unwrap_or(plan), session).await
+    }
+
+    async fn explain_verbose(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+        let (planned, notes) = collect_notes(self.plan(plan, session)).await;
+        let planned = planned?;
+        let Some(explain) = planned.downcast_ref::<ExplainExec>().filter(|_| !notes.is_empty()) else {
+            return Ok(planned);
+        };
+        let plan_type = PlanType::OptimizedPhysicalPlan { optimizer_name: "Bonsai, in detail".to_owned() };
+        let rows =
+            [explain.stringified_plans(), &[StringifiedPlan::new(plan_type, notes.join("\n\n"))]].concat();
+        Ok(Arc::new(ExplainExec::new(explain.schema(), rows, true)))
+    }
+}
+
+#[async_trait]
+impl QueryPlanner for BonsaiPlanner {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+        match plan {
+            LogicalPlan::Ddl(DdlStatement::CreateIndex(statement)) => {
+                self.catalog.create(Definition::new(statement), session).await?;
+                Ok(Arc::new(EmptyExec::new(Arc::clone(plan.schema().inner()))))
+            }
+            LogicalPlan::Explain(explain) if explain.verbose => self.explain_verbose(plan, session).await,
+            _ => self.plan(plan, session).await,
+        }
+    }
+}

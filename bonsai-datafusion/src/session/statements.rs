@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bonsai_index::internal::LEAF_SIZES;
+use datafusion::catalog::TableProvider;
 use datafusion::common::{
     ParamValues, Result, TableReference, internal_err, not_impl_err, plan_datafusion_err, plan_err,
 };
@@ -16,9 +17,10 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{self, BinaryOperator, IndexOption, ObjectName, ObjectType};
 
-use super::{Replacement, Settings, catalog_of};
-use crate::catalog::{Catalog, Definition};
-use crate::parquet::Export;
+use super::catalog_of;
+use crate::catalog::index::Definition;
+use crate::catalog::{Catalog, Export};
+use crate::settings::Settings;
 
 /// [`bonsai_sql`](crate::BonsaiExt::bonsai_sql), with values for the placeholders.
 pub async fn sql_with_parameters(
@@ -188,4 +190,29 @@ fn apply_option(option: &ast::Expr, definition: &mut Definition) -> Result<()> {
         _ => return plan_err!("unknown index option {left}; there are leaf_size and volume"),
     }
     Ok(())
+}
+
+/// When it is dropped, it puts the old table back if the name is left free. Meanwhile it keeps that table
+/// alive, and so its indexes' segments.
+pub struct Replacement {
+    ctx: SessionContext,
+    name: TableReference,
+    old: Arc<dyn TableProvider>,
+}
+
+impl Replacement {
+    /// `None` if there is no such table.
+    pub async fn start(ctx: &SessionContext, name: TableReference) -> Option<Self> {
+        ctx.table_exist(name.clone()).ok().filter(|&exists| exists)?;
+        Some(Self { old: ctx.table_provider(name.clone()).await.ok()?, ctx: ctx.clone(), name })
+    }
+}
+
+impl Drop for Replacement {
+    fn drop(&mut self) {
+        if matches!(self.ctx.table_exist(self.name.clone()), Ok(false)) {
+            // The error that matters is the one which led here.
+            let _ = self.ctx.register_table(self.name.clone(), Arc::clone(&self.old));
+        }
+    }
 }

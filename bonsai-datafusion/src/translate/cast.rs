@@ -1,12 +1,13 @@
 //! Translates CAST and TRY_CAST.
 
-use bonsai_planner::internal::{Monotone, TryCast, Type};
+use bonsai_planner::internal::Monotone;
 use datafusion::arrow::datatypes::DataType;
 
 use super::decimal::Decimal;
-use super::{Formula, Translator, arithmetic_type, time};
+use super::formula::Formula;
+use super::{Translator, time};
 use crate::Expr;
-use crate::encode::{is_text, plain_type};
+use crate::eval::{arithmetic_type, is_text, plain_type};
 
 impl<'a> Translator<'a> {
     /// If `gives_null`, what does not fit becomes NULL. Formulas that leave such rows to the host
@@ -59,10 +60,6 @@ impl<'a> Translator<'a> {
         if *to == DataType::Boolean {
             return Some(value.is_not_zero());
         }
-        Some(to_number(value, arithmetic_type(to)?, gives_null))
+        Some(value.cast_or_null(arithmetic_type(to)?, gives_null))
     }
-}
-
-pub(super) fn to_number(value: Formula<'_>, ty: Type, gives_null: bool) -> Formula<'_> {
-    if gives_null && ty.is_integer() { value.apply(TryCast(ty)) } else { value.cast(ty) }
 }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::ops;
 
 use bonsai_planner::internal::{
-    Arena, Arith, Checked, Choice, Compare, Doubt, ExprId, Logic, Op, Sign, Type, Value,
+    Arena, Arith, Checked, Choice, Compare, Doubt, ExprId, Logic, Op, Sign, TryCast, Type, Value,
 };
 
 /// Operands of the wrong types make it void, and so all that is built on it.
@@ -80,6 +80,11 @@ impl<'a> Formula<'a> {
 
     pub fn cast(self, ty: Type) -> Self {
         if self.ty() == Some(ty) { self } else { self.apply(Op::Cast(ty)) }
+    }
+
+    /// If it `gives_null`, what does not fit becomes NULL.
+    pub fn cast_or_null(self, ty: Type, gives_null: bool) -> Self {
+        if gives_null && ty.is_integer() { self.apply(TryCast(ty)) } else { self.cast(ty) }
     }
 
     /// As an `f64` whose bounds hold the number itself, also where it is too long for one.

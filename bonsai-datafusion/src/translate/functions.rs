@@ -3,19 +3,28 @@
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
-use bonsai_planner::internal::{Angle, Choice, Foreign, Library, Monotone, Op, Primitive, Sign, Type};
+use bonsai_planner::internal::{
+    Angle, Choice, Compare, Foreign, Library, Monotone, Op, Primitive, Sign, Type,
+};
+use datafusion::arrow::array::Array;
 use datafusion::arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
 use datafusion::functions::{core, datetime, math, string};
+use datafusion::functions_nested::make_array::make_array_udf;
 use datafusion::functions_nested::{distance, extract};
 use datafusion::logical_expr::ScalarUDF;
 use datafusion::physical_expr::ScalarFunctionExpr;
+use datafusion::physical_expr::expressions::{CaseExpr, CastExpr, lit};
 
-use super::{Formula, Translator, arithmetic_type};
+use super::Translator;
+use super::compare::bitwise;
+use super::formula::{Formula, balanced};
 use crate::Expr;
-use crate::bound_rule::RuledCall;
-use crate::encode::held_type;
-use crate::solid::{SolidFunction, solid_tests};
-use crate::spatial::{Action, SpatialFunction, spatial_tests};
+use crate::encode::{LONGEST_LIST, Part, held_type};
+use crate::eval::{arithmetic_type, constant};
+use crate::functions::bound_rule::RuledCall;
+use crate::functions::plane::{Action, SpatialFunction, spatial_tests};
+use crate::functions::space::{SolidFunction, solid_tests};
 
 /// Takes the arguments and the result's type.
 type Rule = for<'a> fn(&Translator<'a>, &[Expr], &DataType) -> Option<Formula<'a>>;
@@ -118,4 +127,114 @@ impl<'a> Translator<'a> {
         let base = if let [base, _] = arguments { self.float(base)? } else { number.constant(10) };
         Some(number.apply(Library::Ln) / base.apply(Library::Ln))
     }
+}
+
+impl<'a> Translator<'a> {
+    pub(super) fn distance(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
+        let [from, to] = arguments else { return None };
+        let (from, to) = (self.elements(from)?, self.elements(to)?);
+        if from.len() != to.len() {
+            return None;
+        }
+        let square = |(a, b)| {
+            let difference = self.expr(a).filter(|a| a.ty() == Some(Type::F64))? - self.expr(b)?;
+            Some(difference * difference)
+        };
+        let squares = from.iter().zip(&to).map(square).collect::<Option<Vec<_>>>()?;
+        Some(squares.into_iter().reduce(|sum, square| sum + square)?.apply(Monotone::Sqrt))
+    }
+
+    pub(super) fn element(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
+        let [list, position] = arguments else { return None };
+        let &ScalarValue::Int64(Some(position @ 1..)) = constant(position)? else { return None };
+        self.expr(self.elements(list)?.get(position as usize - 1)?)
+    }
+
+    /// Each is NULL where the list is.
+    fn elements(&self, list: &Expr) -> Option<Vec<Expr>> {
+        let elements: Vec<Expr> = if let Some(scalar) = constant(list).filter(|scalar| !scalar.is_null()) {
+            let values = match scalar {
+                ScalarValue::List(lists) => lists.value(0),
+                ScalarValue::LargeList(lists) => lists.value(0),
+                ScalarValue::FixedSizeList(lists) => lists.value(0),
+                _ => return None,
+            };
+            let element = |index| ScalarValue::try_from_array(&values, index).ok().map(lit);
+            (0..values.len().min(LONGEST_LIST + 1)).map(element).collect::<Option<_>>()?
+        } else if let DataType::FixedSizeList(..) = self.data_type(list)? {
+            Part::all_of(&self.data_type(list)?)?.into_iter().map(|part| part.of(list)).collect()
+        } else if let Some(cast) = list.downcast_ref::<CastExpr>() {
+            let (DataType::List(item) | DataType::LargeList(item)) = cast.cast_type() else { return None };
+            self.elements(cast.expr())?
+                .into_iter()
+                .map(|element| self.widened(element, item.data_type()))
+                .collect::<Option<_>>()?
+        } else {
+            list.downcast_ref::<ScalarFunctionExpr>()
+                .filter(|call| *call.fun() == *make_array_udf())?
+                .args()
+                .to_vec()
+        };
+        (elements.len() <= LONGEST_LIST).then_some(elements)
+    }
+
+    /// `None` if the cast could fail, which would fail the list's other elements too.
+    fn widened(&self, element: Expr, to: &DataType) -> Option<Expr> {
+        let from = self.data_type(&element)?;
+        if from == *to {
+            return Some(element);
+        }
+        arithmetic_type(&from).filter(|_| *to == DataType::Float64)?;
+        Some(Arc::new(CastExpr::new(element, to.clone(), None)))
+    }
+}
+
+impl<'a> Translator<'a> {
+    pub(super) fn case(&self, case: &CaseExpr, result: &DataType) -> Option<Formula<'a>> {
+        let base = match case.expr() {
+            Some(base) => Some((self.number(base)?, self.data_type(base)?)),
+            None => None,
+        };
+        let mut branches = Vec::new();
+        for (when, then) in case.when_then_expr() {
+            let condition = match &base {
+                Some((base, data_type)) => bitwise(Compare::Eq, *base, self.alike(when, data_type)?),
+                None => self.expr(when)?,
+            };
+            branches.push((condition, self.alike(then, result)?));
+        }
+        let otherwise =
+            match case.else_expr().filter(|expr| !constant(expr).is_some_and(|scalar| scalar.is_null())) {
+                Some(expr) => self.alike(expr, result)?,
+                None => branches.first()?.1.null(),
+            };
+        let chosen =
+            branches.into_iter().rfold(otherwise, |rest, (condition, then)| condition.choose(then, rest));
+        Some(as_type(chosen, result))
+    }
+
+    pub(super) fn nullif(&self, arguments: &[Expr], result: &DataType) -> Option<Formula<'a>> {
+        let [value, unwanted] = arguments else { return None };
+        let (value, unwanted) = (self.alike(value, result)?, self.alike(unwanted, result)?);
+        Some(as_type(bitwise(Compare::Eq, value, unwanted).choose(value.null(), value), result))
+    }
+
+    pub(super) fn extreme(
+        &self,
+        which: Choice,
+        arguments: &[Expr],
+        result: &DataType,
+    ) -> Option<Formula<'a>> {
+        let values = arguments.iter().map(|argument| self.alike(argument, result)).collect::<Option<_>>()?;
+        Some(as_type(balanced(values, which)?, result))
+    }
+
+    /// `expr` as a number, if it has the type `expected`.
+    fn alike(&self, expr: &Expr, expected: &DataType) -> Option<Formula<'a>> {
+        self.data_type(expr).filter(|found| found == expected).and_then(|_| self.number(expr))
+    }
+}
+
+fn as_type<'a>(number: Formula<'a>, data_type: &DataType) -> Formula<'a> {
+    if *data_type == DataType::Boolean { number.is_not_zero() } else { number }
 }

@@ -1,46 +1,37 @@
 //! Translates DataFusion's physical expressions to the planner's. What has no rule becomes opaque.
 
-mod aggregate;
 mod cast;
 mod compare;
-mod conditional;
 mod decimal;
 mod formula;
 mod functions;
-mod inspect;
-mod lists;
-mod literal;
-mod ranking;
-mod rounding;
-mod solid;
-mod spatial;
-mod subquery;
-mod text;
+mod shapes;
 mod time;
 
 use std::cell::RefCell;
 
-use bonsai_index::internal::key_type;
-use bonsai_planner::internal::{Arena, Arith, Compare, Doubt, ExprId, Logic, Op, Sign, Type, Value};
+use bonsai_planner::internal::{
+    Arena, Arith, Best, Choice, Compare, Doubt, ExprId, Logic, Op, Order, Sign, Type, Value,
+};
+use datafusion::arrow::array::{Array, AsArray};
 use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::common::ScalarValue;
 use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_expr::expressions::{
     BinaryExpr, CaseExpr, CastExpr, InListExpr, IsNotNullExpr, IsNullExpr, LikeExpr, NegativeExpr, NotExpr,
     TryCastExpr,
 };
-
-pub(crate) use aggregate::{Aggregate, Function};
-pub(crate) use decimal::is_short_decimal;
-pub use functions::ruled_functions;
-pub(crate) use inspect::{is_manageable, is_portable, label, never_fails, same_expr, substitute};
-pub(crate) use ranking::Ranking;
-pub(crate) use solid::point_coordinates;
-pub(crate) use subquery::{has_subquery, is_uniform};
+use datafusion::physical_expr::{PhysicalSortExpr, ScalarFunctionExpr};
 
 use crate::Expr;
-use crate::encode::{Texts, held_type, plain_type};
+use crate::encode::{Rank, Texts, held_type, numbers};
+use crate::eval::{
+    arithmetic_type, as_bytes, constant, is_text, label, plain_type, with_known_values, wraps,
+};
+pub(crate) use decimal::is_short_decimal;
 use formula::Formula;
+pub use functions::ruled_functions;
+pub(crate) use shapes::point_coordinates;
 
 /// Says which expressions are fields of the trees at hand.
 pub(crate) trait Scope {
@@ -73,7 +64,7 @@ pub(crate) fn translate(
 ) -> Option<ExprId> {
     let shared = RefCell::new(std::mem::take(arena));
     let translator = Translator { schema, arena: &shared, scope: RefCell::new(scope) };
-    let id = translator.expr(&subquery::with_known_values(expr)).and_then(|formula| formula.id);
+    let id = translator.expr(&with_known_values(expr)).and_then(|formula| formula.id);
     *arena = shared.take();
     id
 }
@@ -92,12 +83,6 @@ pub(crate) fn translate_all(
         all = if index == 0 { next } else { arena.call(Logic::And.into(), &[all, next]).unwrap_or(next) };
     }
     all
-}
-
-/// The planner's type for a value whose arithmetic the planner reproduces.
-pub(crate) fn arithmetic_type(data_type: &DataType) -> Option<Type> {
-    key_type(data_type)
-        .filter(|_| data_type.is_integer() || matches!(data_type, DataType::Float32 | DataType::Float64))
 }
 
 struct Translator<'a> {
@@ -132,7 +117,7 @@ impl<'a> Translator<'a> {
     }
 
     fn by_rule(&self, expr: &Expr, data_type: &DataType, ty: Type) -> Option<Formula<'a>> {
-        if let Some(scalar) = literal::constant(expr) {
+        if let Some(scalar) = constant(expr) {
             self.literal(scalar, ty)
         } else if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
             self.binary(binary, data_type)
@@ -189,7 +174,7 @@ impl<'a> Translator<'a> {
         if first.is_temporal() {
             return self.time_arithmetic(*binary.op(), left, right, result);
         }
-        let is_plain = first == second && (arithmetic_type(&first)?.is_float() || inspect::wraps(binary));
+        let is_plain = first == second && (arithmetic_type(&first)?.is_float() || wraps(binary));
         is_plain.then(|| Some(self.expr(left)?.with(op, self.expr(right)?)))?
     }
 
@@ -204,5 +189,69 @@ impl<'a> Translator<'a> {
     /// A dictionary counts as its values.
     fn data_type(&self, expr: &Expr) -> Option<DataType> {
         expr.data_type(self.schema).ok().map(|data_type| plain_type(&data_type).clone())
+    }
+}
+
+/// The number that a tree would hold for a constant that is neither NULL nor text.
+pub(super) fn held_value(scalar: &ScalarValue) -> Option<Value> {
+    numbers(&scalar.to_array().ok()?).ok()?.get(0)
+}
+
+impl<'a> Translator<'a> {
+    pub(super) fn literal(&self, scalar: &ScalarValue, ty: Type) -> Option<Formula<'a>> {
+        if scalar.is_null() {
+            return Some(self.formula(|arena| arena.null(ty)));
+        }
+        if is_text(&scalar.data_type()) {
+            return Some(match self.rank(scalar)? {
+                Rank::Of(rank) => self.whole(rank),
+                // Other constants may share the gap.
+                Rank::InGap(start) => self.whole(start).with(Choice::Between, start + 1),
+            });
+        }
+        let value = held_value(scalar)?;
+        let value = if ty == Type::Bool { Value::bool(value.as_bool()) } else { value };
+        let literal = self.formula(|arena| arena.literal(value));
+        let is_decimal = ty == Type::F64 && !plain_type(&scalar.data_type()).is_floating();
+        Some(if is_decimal { literal.apply(Doubt::Approximate) } else { literal })
+    }
+
+    pub(super) fn whole(&self, number: i64) -> Formula<'a> {
+        self.formula(|arena| arena.literal(Value::int(Type::I64, number.into())))
+    }
+
+    pub(super) fn rank(&self, text: &ScalarValue) -> Option<Rank> {
+        let bytes = as_bytes(&text.to_array().ok()?).ok().filter(|bytes| bytes.is_valid(0))?;
+        Some(self.scope.borrow().texts()?.rank_of(bytes.as_binary_view().value(0)))
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Ranking {
+    /// `None` if any rows will do.
+    pub key: Option<PhysicalSortExpr>,
+    pub k: usize,
+    pub with_ties: bool,
+}
+
+impl Ranking {
+    /// `None` if the key has no bounds.
+    pub fn translate(&self, schema: &Schema, arena: &mut Arena, scope: &mut dyn Scope) -> Option<Best> {
+        let (metric, options) = match &self.key {
+            Some(key) => (
+                translate(&key.expr, schema, arena, scope).filter(|&metric| !arena.has_opaque(metric))?,
+                key.options,
+            ),
+            None => (arena.literal(Value::int(Type::U8, 0)), Default::default()),
+        };
+        let order = Order { metric, descending: options.descending, nulls_first: options.nulls_first };
+        Some(Best { order, k: self.k, with_ties: self.with_ties })
+    }
+}
+
+impl std::fmt::Display for Ranking {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let key = self.key.as_ref().map_or(String::new(), |key| format!(" by {key}"));
+        write!(f, "[{}{}{key}]", self.k, if self.with_ties { " with ties" } else { "" })
     }
 }

@@ -8,8 +8,9 @@ use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, NegativeExpr}
 use super::{DAY, MOST_DAYS, Time, Zone, add_months, tick};
 use crate::Expr;
 use crate::encode::{Part, held_type};
-use crate::translate::subquery::folded;
-use crate::translate::{Formula, Translator};
+use crate::eval::folded;
+use crate::translate::Translator;
+use crate::translate::formula::Formula;
 
 /// If it is NULL, so is `nanoseconds`.
 #[derive(Clone, Copy)]

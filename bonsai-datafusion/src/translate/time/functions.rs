@@ -9,8 +9,9 @@ use datafusion::common::ScalarValue;
 use super::{DAY, HOUR, MINUTE, SECOND, Time, Zone, add_months, day_of_month, first_day, floor_to, month_of};
 use crate::Expr;
 use crate::encode::held_type;
-use crate::translate::literal::{constant, constant_text};
-use crate::translate::{Formula, Translator};
+use crate::eval::{constant, constant_text};
+use crate::translate::Translator;
+use crate::translate::formula::Formula;
 
 /// The first of January 1970 was a Thursday.
 const DAYS_SINCE_MONDAY: i64 = 3;

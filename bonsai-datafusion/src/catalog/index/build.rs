@@ -1,0 +1,165 @@
+//! Builds a segment.
+
+use std::sync::Arc;
+
+use bonsai_index::internal::{Build, Enclosure, Layout, Tree, Values, ordering_bytes};
+use bonsai_index::{Aabb, Sphere};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array};
+use datafusion::arrow::compute::concat;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::Session;
+use datafusion::common::{DFSchema, Result};
+use datafusion::execution::memory_pool::MemoryConsumer;
+
+use super::definition::resolve_all;
+use super::segment::IndexColumn;
+use super::{Definition, Segment};
+use crate::encode::{ShapeValues, Texts, as_numbers, held_type, solid_bytes, solid_kind};
+use crate::eval::{BatchedRows, as_bytes, evaluate, is_text};
+use crate::tasks::{in_background, index_error};
+
+const DEFAULT_LEAF_SIZE: usize = 32;
+/// A 3D shape costs far more to test than its volume.
+const DEFAULT_SOLIDS_IN_LEAF: usize = 16;
+/// Two views of each string, and its place in a hash set.
+const BYTES_TO_RANK_TEXT: usize = 64;
+
+/// An index's definition, for a table of one schema.
+#[derive(Clone)]
+pub(super) struct Blueprint {
+    index_name: String,
+    pub schema: SchemaRef,
+    columns: Vec<IndexColumn>,
+    key_count: usize,
+    pub leaf_size: usize,
+    enclosure: Enclosure,
+    /// Whether a tree has the usual packed shape, which its rows' order alone then gives.
+    pub is_packed: bool,
+}
+
+impl Blueprint {
+    pub fn new(
+        name: &str,
+        definition: &Definition,
+        schema: SchemaRef,
+        session: &dyn Session,
+    ) -> Result<Self> {
+        let qualified = Arc::new(DFSchema::try_from_qualified_schema(definition.table.clone(), &schema)?);
+        let (columns, key_count) = resolve_all(definition, &qualified, session)?;
+        let has_solids = columns[..key_count].iter().any(|column| solid_kind(&column.expr).is_some());
+        let leaf_size = definition.leaf_size.unwrap_or(if has_solids {
+            DEFAULT_SOLIDS_IN_LEAF
+        } else {
+            DEFAULT_LEAF_SIZE
+        });
+        let enclosure =
+            if definition.has_spheres { Enclosure::of::<Sphere>() } else { Enclosure::of::<Aabb>() };
+        Ok(Self {
+            index_name: name.to_owned(),
+            schema,
+            columns,
+            key_count,
+            leaf_size,
+            enclosure,
+            is_packed: !has_solids,
+        })
+    }
+
+    pub async fn build(
+        &self,
+        batches: Vec<RecordBatch>,
+        is_in_order: bool,
+        session: &dyn Session,
+    ) -> Result<Segment> {
+        let rows = BatchedRows::new(Arc::clone(&self.schema), batches);
+        let memory = MemoryConsumer::new(format!("index {}", self.index_name))
+            .register(&session.runtime_env().memory_pool);
+        let mut bytes_per_row = ordering_bytes(self.key_count);
+        for column in &self.columns {
+            let data_type = column.expr.data_type(rows.schema())?;
+            // While it builds, each column is held in the table's order and in the tree's.
+            bytes_per_row += 2 * held_type(&data_type).map_or(0, |ty| ty.bits() as usize / 8);
+            bytes_per_row += if is_text(&data_type) { BYTES_TO_RANK_TEXT } else { solid_bytes(&column.expr) };
+        }
+        memory.try_grow(rows.len() * bytes_per_row)?;
+
+        let blueprint = self.clone();
+        in_background(session.config().target_partitions() > 1, move |build| {
+            let (tree, texts) = blueprint.tree(&rows, is_in_order, build)?;
+            memory.try_resize(tree.bytes() + texts.bytes())?;
+            let Self { index_name, columns, key_count, .. } = blueprint;
+            let (rows, texts, memory) = (Arc::new(rows), Arc::new(texts), Arc::new(memory));
+            Ok(Segment { index_name, rows, columns, key_count, tree, texts, memory, survivors: None })
+        })
+        .await
+    }
+
+    fn tree(&self, rows: &BatchedRows, is_in_order: bool, build: &Build) -> Result<(Tree, Texts)> {
+        let (values, texts) = evaluate_all(rows, &self.columns, self.enclosure, build)?;
+        let keys: Vec<&Values> = values[..self.key_count].iter().collect();
+        let ordered = match is_in_order {
+            true => Layout::keep_order(rows.len(), &keys, self.leaf_size, build),
+            false => Layout::order(rows.len(), &keys, None, self.leaf_size, build),
+        };
+        let folds = self
+            .columns
+            .iter()
+            .zip(&values)
+            .map(|(column, values)| column.folds(values.facts().range.lo.ty()));
+        let tree = Tree::new(&ordered.map_err(index_error)?, &values, &folds.collect::<Vec<_>>(), build);
+        Ok((tree.map_err(index_error)?, texts))
+    }
+}
+
+fn evaluate_all(
+    rows: &BatchedRows,
+    columns: &[IndexColumn],
+    enclosure: Enclosure,
+    build: &Build,
+) -> Result<(Vec<Values>, Texts)> {
+    // Ranks depend on every column of text, so those come first.
+    let mut text_columns = Vec::new();
+    for column in columns {
+        let holds_text = is_text(&column.expr.data_type(rows.schema())?);
+        text_columns.push(holds_text.then(|| evaluate_column(rows, column, build, as_bytes)).transpose()?);
+    }
+    let texts = Texts::new(text_columns.iter().flatten().flatten(), build)?;
+    let mut shapes = ShapeValues::new(rows.schema(), rows.batches());
+    shapes.enclosure = enclosure;
+    let values = columns.iter().zip(text_columns).map(|(column, text)| {
+        if let Some(values) = shapes
+            .of(&column.expr, build)
+            .map_err(|error| error.context("computing a geometry key of the index"))?
+        {
+            return Ok(values);
+        }
+        let encoded = match text {
+            Some(arrays) => texts.ranker().rank(&concatenated(&arrays)?, build)?,
+            None => concatenated(&evaluate_column(rows, column, build, as_numbers)?)?,
+        };
+        Values::new(&encoded).map_err(index_error)
+    });
+    Ok((values.collect::<Result<_>>()?, texts))
+}
+
+/// At least one array, each passed through `convert`.
+fn evaluate_column(
+    rows: &BatchedRows,
+    column: &IndexColumn,
+    build: &Build,
+    convert: impl Fn(&ArrayRef) -> Result<ArrayRef>,
+) -> Result<Vec<ArrayRef>> {
+    let mut arrays = vec![convert(&new_empty_array(&column.expr.data_type(rows.schema())?))?];
+    for batch in rows.batches() {
+        build.check().map_err(index_error)?;
+        let computed = evaluate(&column.expr, batch).and_then(|array| convert(&array));
+        arrays.push(
+            computed.map_err(|error| error.context(format!("computing the index key {}", column.name)))?,
+        );
+    }
+    Ok(arrays)
+}
+
+fn concatenated(arrays: &[ArrayRef]) -> Result<ArrayRef> {
+    Ok(concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?)
+}

@@ -1,0 +1,196 @@
+//! An index, and how its segments follow its table.
+//!
+//! New batches make a new segment, which takes in any that is not much larger. So there are few
+//! segments, and a row is sorted again only a few times for each fourfold growth of the table.
+
+mod build;
+mod definition;
+mod segment;
+
+use std::mem::take;
+use std::sync::{Arc, Weak};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::Result;
+use parking_lot::Mutex;
+
+use super::table::{BatchSet, Contents, Table, Watch, is_same_table};
+use crate::formats::TreeOrder;
+use crate::tasks::in_background;
+use build::Blueprint;
+pub(crate) use definition::Definition;
+pub(crate) use segment::{IndexScope, Segment};
+
+/// A segment is merged with new rows once it is at most this many times as large.
+const MERGE_RATIO: usize = 4;
+/// One this small is built sooner than a query would plan for it.
+const LEAST_WEIGHT: usize = 4096;
+/// Building spends as long on a batch as on this many rows.
+const WEIGHT_OF_BATCH: usize = 64;
+/// A segment is built again once one in this many of its rows has left the table.
+const ROWS_PER_DEAD_ROW: usize = 4;
+
+pub(crate) struct Index {
+    pub name: String,
+    definition: Definition,
+    first_table: Weak<dyn TableProvider>,
+    pub watch: Arc<Watch>,
+    version: Mutex<Option<Version>>,
+}
+
+#[derive(Clone)]
+struct Version {
+    blueprint: Arc<Blueprint>,
+    /// The largest comes first.
+    segments: Vec<Arc<Segment>>,
+    /// What the segments cover. It is dangling while some are being built.
+    contents: Weak<Contents>,
+}
+
+fn weight<'a>(batches: impl Iterator<Item = &'a RecordBatch>) -> usize {
+    batches.map(|batch| batch.num_rows() + WEIGHT_OF_BATCH).sum()
+}
+
+impl Index {
+    pub fn new(name: String, definition: Definition, table: &Table, watch: Arc<Watch>) -> Self {
+        Self { name, definition, first_table: Arc::downgrade(table), watch, version: Mutex::default() }
+    }
+
+    pub fn was_made_on(&self, table: &Table) -> bool {
+        is_same_table(&self.first_table, table)
+    }
+
+    pub fn forget_if_table_is_gone(&self) {
+        if self.watch.forget_if_gone() {
+            self.forget();
+        }
+    }
+
+    pub fn forget(&self) {
+        *self.version.lock() = None;
+    }
+
+    /// At least one segment. Their live rows are just those of `contents`. The caller has the table's turn.
+    pub async fn segments(
+        &self,
+        contents: &Arc<Contents>,
+        session: &dyn Session,
+    ) -> Result<Vec<Arc<Segment>>> {
+        Ok(self.follow(contents, session).await?.segments)
+    }
+
+    /// Merges all segments into one.
+    pub async fn merged(
+        &self,
+        contents: &Arc<Contents>,
+        session: &dyn Session,
+    ) -> Result<(Arc<Segment>, TreeOrder)> {
+        let mut version = self.follow(contents, session).await?;
+        if !matches!(&version.segments[..], [only] if only.is_whole()) {
+            version.segments.clear();
+            self.forget();
+            version = self.follow(contents, session).await?;
+        }
+        Ok((version.segments.swap_remove(0), self.order(&version.blueprint)))
+    }
+
+    fn order(&self, blueprint: &Blueprint) -> TreeOrder {
+        TreeOrder { keys: self.definition.key_labels(), leaf_size: blueprint.leaf_size }
+    }
+
+    async fn follow(&self, contents: &Arc<Contents>, session: &dyn Session) -> Result<Version> {
+        let schema = contents.source.original_schema();
+        let earlier = {
+            let mut version = self.version.lock();
+            version.take_if(|version| version.blueprint.schema != schema);
+            version.clone()
+        };
+        let mut version = match earlier {
+            Some(version) if version.contents.as_ptr() == Arc::as_ptr(contents) => return Ok(version),
+            Some(version) => version,
+            None => {
+                let blueprint = Arc::new(Blueprint::new(&self.name, &self.definition, schema, session)?);
+                Version { blueprint, segments: Vec::new(), contents: Weak::new() }
+            }
+        };
+        let (kept, loose) = sift(take(&mut version.segments), &take(&mut version.contents), contents);
+        // The others' memory is free for the build.
+        version.segments = kept.iter().map(|(segment, _)| Arc::clone(segment)).collect();
+        *self.version.lock() = Some(version.clone());
+
+        for ((segment, survivors), slot) in kept.into_iter().zip(&mut version.segments) {
+            if (0..).zip(&survivors).any(|(batch, &survives)| segment.has_batch(batch) != survives) {
+                let is_parallel = session.config().target_partitions() > 1;
+                *slot = Arc::new(
+                    in_background(is_parallel, move |build| segment.with_only(survivors, build)).await?,
+                );
+            }
+        }
+        if !loose.is_empty() || version.segments.is_empty() {
+            let rows: usize = loose.iter().map(RecordBatch::num_rows).sum();
+            let is_in_order =
+                version.blueprint.is_packed && contents.are_in(&self.order(&version.blueprint), &loose);
+            let _step = self.watch.progress.step(format!("Building index {} on {rows} rows", self.name));
+            version.segments.push(Arc::new(version.blueprint.build(loose, is_in_order, session).await?));
+            self.watch.progress.count_sorted(if is_in_order { 0 } else { rows });
+        }
+        version.segments.sort_by_key(|segment| std::cmp::Reverse(segment.rows.len()));
+        version.contents = Arc::downgrade(contents);
+        *self.version.lock() = Some(version.clone());
+        Ok(version)
+    }
+}
+
+/// A segment, and which of its batches are in the table.
+type Kept = (Arc<Segment>, Vec<bool>);
+
+/// The segments that stay, and the batches that need a new one.
+fn sift(
+    segments: Vec<Arc<Segment>>,
+    covered: &Weak<Contents>,
+    contents: &Contents,
+) -> (Vec<Kept>, Vec<RecordBatch>) {
+    let as_before = |segment: &Arc<Segment>| {
+        (
+            Arc::clone(segment),
+            (0..segment.rows.batches().len()).map(|batch| segment.has_batch(batch)).collect(),
+        )
+    };
+    let (mut kept, mut loose) = match contents.added_since(covered) {
+        Some(added) => (segments.iter().map(as_before).collect(), added.to_vec()),
+        None => claim(segments, contents),
+    };
+    let weight_of = |segment: &Segment| weight(segment.rows.batches().iter());
+    kept.sort_by_key(|(segment, _)| std::cmp::Reverse(weight_of(segment)));
+    let takes_in = |loose: usize, segment: &Segment| {
+        loose > 0 && weight_of(segment) <= LEAST_WEIGHT.max(MERGE_RATIO * loose)
+    };
+    while let Some((segment, survivors)) = kept.pop_if(|(segment, _)| takes_in(weight(loose.iter()), segment))
+    {
+        let live = segment.rows.batches().iter().zip(survivors).filter(|(_, survives)| *survives);
+        loose.splice(..0, live.map(|(batch, _)| batch.clone()));
+    }
+    (kept, loose)
+}
+
+/// As [`sift`] after any change at all, but it merges none.
+fn claim(segments: Vec<Arc<Segment>>, contents: &Contents) -> (Vec<Kept>, Vec<RecordBatch>) {
+    let (mut loose, mut kept) = (BatchSet::new(contents.batches()), Vec::new());
+    for segment in segments {
+        let claimed: Vec<_> = segment.rows.batches().iter().map(|batch| loose.claim(batch)).collect();
+        let dead = segment.rows.batches().iter().zip(&claimed).filter(|(_, claim)| claim.is_none());
+        if dead.map(|(batch, _)| batch.num_rows()).sum::<usize>() * ROWS_PER_DEAD_ROW < segment.rows.len() {
+            kept.push((segment, claimed.iter().map(Option::is_some).collect()));
+        } else {
+            loose.release(claimed);
+        }
+    }
+    (kept, loose.unclaimed().cloned().collect())
+}
+
+impl std::fmt::Debug for Index {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "index {} on {}", self.name, self.watch.table)
+    }
+}

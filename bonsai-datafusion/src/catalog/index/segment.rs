@@ -1,0 +1,275 @@
+//! A tree over some of a table's batches.
+
+use std::sync::Arc;
+
+use bonsai_index::internal::{Build, Fold, Summary, Tree, TreeColumn, Values, packed_spec};
+use bonsai_planner::internal::{Arena, Compare, ExprId, Field, Logic, Side, TreeSpec, Type, Value};
+use datafusion::arrow::array::{
+    ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions,
+};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::physical_expr::expressions::{Column, UnKnownColumn};
+
+use crate::Expr;
+use crate::encode::{Part, Texts, annotation, held_type, is_shape_field};
+use crate::eval::{BatchedRows, has_subquery, is_uniform, label, same_expr};
+use crate::tasks::index_error;
+use crate::translate::{Scope, translate_all};
+
+/// Flags in the table's order and in the tree's, and their bounds.
+const BYTES_TO_MARK_ROW: usize = 3;
+/// A large gather reads the table in at most this many parts, one after another.
+const TABLE_PARTS: usize = 4096;
+
+#[derive(Clone)]
+pub(crate) struct Segment {
+    pub index_name: String,
+    /// All that it was built on. Some batches may since have left the table.
+    pub rows: Arc<BatchedRows>,
+    /// The keys, then the INCLUDE columns, and then any flags for [`Segment::among_live`], as the tree has them.
+    pub columns: Vec<IndexColumn>,
+    pub key_count: usize,
+    pub tree: Tree,
+    /// What the ranks in its columns of text stand for.
+    pub texts: Arc<Texts>,
+    pub memory: Arc<MemoryReservation>,
+    pub(super) survivors: Option<Arc<Survivors>>,
+}
+
+/// Which of a segment's batches are still in the table, if not all are.
+pub(super) struct Survivors {
+    of_batch: Vec<bool>,
+    _memory: MemoryReservation,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct IndexColumn {
+    pub name: String,
+    /// Over the table's schema.
+    pub expr: Expr,
+}
+
+impl IndexColumn {
+    /// What the tree stores of it for aggregates, given the type that holds it.
+    pub fn folds(&self, ty: Type) -> Vec<Fold> {
+        if is_shape_field(&self.expr) || self.expr.is::<UnKnownColumn>() {
+            Vec::new()
+        } else {
+            Fold::all_for(ty)
+        }
+    }
+}
+
+impl Segment {
+    pub fn has_batch(&self, batch: usize) -> bool {
+        self.survivors.as_ref().is_none_or(|survivors| survivors.of_batch[batch])
+    }
+
+    pub fn live_rows(&self) -> usize {
+        let batches = self.rows.batches().iter().enumerate();
+        batches.filter(|(at, _)| self.has_batch(*at)).map(|(_, batch)| batch.num_rows()).sum()
+    }
+
+    /// `predicate`, on just the rows that are still in the table. `field` gives the field for one of the tree's columns.
+    pub fn among_live(
+        &self,
+        predicate: ExprId,
+        arena: &mut Arena,
+        field: impl Fn(&mut Arena, usize) -> ExprId,
+    ) -> ExprId {
+        if self.is_whole() {
+            return predicate;
+        }
+        let (flag, zero) = (field(arena, self.columns.len() - 1), arena.literal(Value::whole(Type::U8, 0)));
+        let is_live = arena.call(Compare::Lt.into(), &[zero, flag]).expect("flags are bytes");
+        arena.call(Logic::And.into(), &[is_live, predicate]).expect("both are conditions")
+    }
+
+    /// Whether all of its rows are still in the table.
+    pub fn is_whole(&self) -> bool {
+        self.survivors.is_none()
+    }
+
+    /// The indexes of those `positions` whose rows are still in the table; `None` if all rows are.
+    pub fn surviving(&self, positions: &[u32]) -> Option<Vec<u32>> {
+        let survivors = self.survivors.as_ref()?;
+        let is_live = |at: u32| {
+            survivors.of_batch[self.rows.batch_of(self.tree.layout.row_numbers()[at as usize] as usize)]
+        };
+        Some((0..).zip(positions).filter(|(_, at)| is_live(**at)).map(|(index, _)| index).collect())
+    }
+
+    /// The same tree, with a flag for each row that says whether its batch is one of these.
+    pub fn with_only(&self, of_batch: Vec<bool>, build: &Build) -> Result<Self> {
+        let memory = self.memory.new_empty();
+        memory.try_grow(self.rows.len() * BYTES_TO_MARK_ROW)?;
+        let mut flags = BooleanBufferBuilder::new(self.rows.len());
+        self.rows
+            .batches()
+            .iter()
+            .zip(&of_batch)
+            .for_each(|(batch, &is_live)| flags.append_n(batch.num_rows(), is_live));
+        let flags = Values::new(&(Arc::new(BooleanArray::new(flags.finish(), None)) as ArrayRef))
+            .map_err(index_error)?;
+        let flags =
+            TreeColumn::new(&Arc::clone(&self.tree.layout).into(), &flags, Summary::BoundsAnd(&[]), build);
+
+        let mut marked = self.clone();
+        if self.survivors.is_none() {
+            marked.columns.push(IndexColumn {
+                name: "is_live".to_owned(),
+                expr: Arc::new(UnKnownColumn::new("is_live")),
+            });
+        }
+        marked.tree.columns.truncate(marked.columns.len() - 1);
+        marked.tree.columns.push(Arc::new(flags.map_err(index_error)?));
+        memory.try_resize(marked.bytes() - self.memory.size())?;
+        Ok(Self { survivors: Some(Arc::new(Survivors { of_batch, _memory: memory })), ..marked })
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.tree.bytes() + self.texts.bytes()
+    }
+
+    /// The tree's column for an expression over the table.
+    pub fn column_of(&self, expr: &Expr) -> Option<usize> {
+        self.columns.iter().position(|column| same_expr(&column.expr, expr))
+    }
+
+    /// One of the tree's columns, as a field of a query over this index alone.
+    pub fn field(&self, arena: &mut Arena, column: usize) -> ExprId {
+        let ty = self.tree.columns[column].facts().range.lo.ty();
+        arena.field(Field { side: Side::Inner, column }, &self.columns[column].name, ty)
+    }
+
+    pub fn spec(&self, arena: &mut Arena) -> TreeSpec {
+        let (mut bounds, mut stored) = (Vec::new(), Vec::new());
+        for (column, held) in self.columns.iter().enumerate() {
+            let field = self.field(arena, column);
+            bounds.extend(annotation(
+                &held.expr,
+                Field { side: Side::Inner, column },
+                Some(&self.tree.columns[column]),
+            ));
+            stored.extend(held.folds(arena.ty(field)).into_iter().map(|fold| fold.reducer(arena, field)));
+        }
+        packed_spec(bounds, &stored)
+    }
+
+    /// The tree's own copy of a table column, which is faster to read than the table's.
+    pub fn copy_of(&self, table_column: usize) -> Option<usize> {
+        let data_type = self.rows.schema().field(table_column).data_type();
+        self.columns.iter().zip(&self.tree.columns).position(|(column, stored)| {
+            let source = column.expr.downcast_ref::<Column>();
+            source.is_some_and(|source| source.index() == table_column) && stored.data_type() == data_type
+        })
+    }
+
+    /// The same for 3D shapes, if the tree has them just as the table does.
+    fn take_solids(&self, positions: &[u32], table_column: usize) -> Option<Result<ArrayRef>> {
+        self.columns.iter().zip(&self.tree.columns).find_map(|(column, stored)| {
+            let (whole, Part::Solid(kind)) = Part::within(&column.expr)? else { return None };
+            (whole.downcast_ref::<Column>()?.index() == table_column).then_some(())?;
+            Some(kind.assemble(&mut stored.take_numbers(positions)?.into_iter()))
+        })
+    }
+
+    /// Brings together the positions whose rows lie together in the table, if `columns` must be read from there.
+    /// Otherwise each value costs a walk of the page tables.
+    pub fn in_table_order(&self, positions: Vec<u32>, columns: &[usize]) -> Vec<u32> {
+        if positions.len() < TABLE_PARTS || columns.iter().all(|&column| self.copy_of(column).is_some()) {
+            return positions;
+        }
+        let (row_numbers, shift) =
+            (self.tree.layout.row_numbers(), (self.rows.len() / TABLE_PARTS + 1).ilog2() + 1);
+        let part = |position: u32| (row_numbers[position as usize] >> shift) as usize;
+        let mut starts = vec![0; TABLE_PARTS + 1];
+        positions.iter().for_each(|&position| starts[part(position) + 1] += 1);
+        (1..starts.len()).for_each(|part| starts[part] += starts[part - 1]);
+        let mut ordered = vec![0; positions.len()];
+        for position in positions {
+            ordered[starts[part(position)]] = position;
+            starts[part(position)] += 1;
+        }
+        ordered
+    }
+
+    /// Some of the table's columns, for the rows at some positions in the tree.
+    pub fn take(&self, positions: &[u32], columns: &[usize], schema: &SchemaRef) -> Result<RecordBatch> {
+        let mut places = None;
+        let arrays = columns.iter().map(|&column| match self.copy_of(column) {
+            Some(copy) => Ok(self.tree.columns[copy].take(positions)),
+            None => self.take_solids(positions, column).unwrap_or_else(|| {
+                let row_numbers = positions.iter().map(|&at| self.tree.layout.row_numbers()[at as usize]);
+                places.get_or_insert_with(|| self.rows.locate(row_numbers)).gather(column)
+            }),
+        });
+        let options = RecordBatchOptions::new().with_row_count(Some(positions.len()));
+        Ok(RecordBatch::try_new_with_options(Arc::clone(schema), arrays.collect::<Result<_>>()?, &options)?)
+    }
+}
+
+impl std::fmt::Debug for Segment {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} rows of index {}", self.rows.len(), self.index_name)
+    }
+}
+
+pub(crate) struct IndexScope<'a> {
+    segment: &'a Segment,
+    /// In a join: its side, and how many fields come before the index's.
+    place: Option<(Side, usize)>,
+    /// Values that wait for a subquery. Without this list, they have no rule.
+    awaited: Option<Vec<Expr>>,
+}
+
+impl<'a> IndexScope<'a> {
+    /// If `awaits_subqueries`, their values become fields of the outer side.
+    pub fn alone(segment: &'a Segment, awaits_subqueries: bool) -> Self {
+        Self { segment, place: None, awaited: awaits_subqueries.then(Vec::new) }
+    }
+
+    pub fn beside(segment: &'a Segment, side: Side, earlier_fields: usize) -> Self {
+        Self { segment, place: Some((side, earlier_fields)), awaited: None }
+    }
+
+    /// Translates the filters on the table's rows.
+    pub fn filter(&mut self, predicates: &[Expr], arena: &mut Arena) -> ExprId {
+        let segment = self.segment;
+        let all = translate_all(predicates, segment.rows.schema(), arena, self);
+        segment.among_live(all, arena, |arena, column| self.stored_field(arena, column))
+    }
+
+    fn stored_field(&self, arena: &mut Arena, column: usize) -> ExprId {
+        let segment = self.segment;
+        let Some((side, earlier)) = self.place else { return segment.field(arena, column) };
+        let name = format!("{}.{}", segment.index_name, segment.columns[column].name);
+        let ty = segment.tree.columns[column].facts().range.lo.ty();
+        arena.field(Field { side, column: earlier + column }, &name, ty)
+    }
+
+    fn awaited_field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {
+        let awaited = self.awaited.as_mut().filter(|_| is_uniform(expr) && has_subquery(expr))?;
+        let ty = held_type(&expr.data_type(self.segment.rows.schema()).ok()?)?;
+        let column = awaited.iter().position(|known| known == expr).unwrap_or_else(|| {
+            awaited.push(expr.clone());
+            awaited.len() - 1
+        });
+        Some(arena.field(Field { side: Side::Outer, column }, &label(expr), ty))
+    }
+}
+
+impl Scope for IndexScope<'_> {
+    fn field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {
+        match self.segment.column_of(expr) {
+            Some(column) => Some(self.stored_field(arena, column)),
+            None => self.awaited_field(arena, expr),
+        }
+    }
+
+    fn texts(&self) -> Option<&Texts> {
+        Some(&self.segment.texts)
+    }
+}

@@ -1,0 +1,284 @@
+//! What a table holds at one moment: its batches, or a copy of its files.
+
+mod batch_set;
+mod writes;
+
+use std::any::Any;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::Schema;
+use datafusion::catalog::{MemTable, Session, TableProvider};
+use datafusion::common::{ResolvedTableReference, Result, Statistics, internal_datafusion_err, not_impl_err};
+use datafusion::datasource::listing::{ListingTable, PartitionedFile};
+use datafusion::datasource::memory::MemorySourceConfig;
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig};
+use datafusion::datasource::source::{DataSource, DataSourceExec};
+use datafusion::execution::cache::TableScopedPath;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::object_store::ObjectMeta;
+use datafusion::physical_expr::projection::ProjectionExprs;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::{StatisticsArgs, StatisticsContext, execute_stream};
+use futures::TryStreamExt;
+use tokio::sync::{Mutex, MutexGuard};
+
+use crate::Plan;
+use crate::formats::{TreeOrder, tree_order};
+use crate::progress::Progress;
+pub(crate) use batch_set::BatchSet;
+use batch_set::are_same;
+pub(crate) use writes::WrittenInTurn;
+
+const MOST_KEPT_SCANS: usize = 8;
+
+pub(crate) struct Contents {
+    table: Weak<dyn TableProvider>,
+    /// A scan of all columns.
+    pub source: Arc<MemorySourceConfig>,
+    files: Vec<Arc<LoadedFile>>,
+    /// The latest comes last.
+    scans: parking_lot::Mutex<Vec<KeptScan>>,
+    /// The contents before these, and the batches that are new, if nothing else has changed.
+    growth: Option<(Weak<Contents>, Vec<RecordBatch>)>,
+}
+
+struct LoadedFile {
+    meta: ObjectMeta,
+    batches: Vec<RecordBatch>,
+    order: Option<TreeOrder>,
+    _memory: MemoryReservation,
+}
+
+/// DataFusion plans a scan of an in-memory table by copying its list of batches twice, and finds its
+/// statistics by reading them all. That takes longer than most traversals, so scans are kept.
+#[derive(Debug, Clone)]
+pub(crate) struct KeptScan {
+    pub plan: Plan,
+    pub statistics: Arc<Statistics>,
+    /// The table's columns that it reads.
+    pub columns: Vec<usize>,
+}
+
+impl Contents {
+    pub fn scan(&self, columns: Vec<usize>, schema: &Schema) -> Result<KeptScan> {
+        let mut scans = self.scans.lock();
+        let kept = match scans.iter().position(|kept| kept.columns == columns) {
+            Some(at) => scans.remove(at),
+            None => self.plan_scan(columns, schema)?,
+        };
+        if scans.len() == MOST_KEPT_SCANS {
+            scans.remove(0);
+        }
+        scans.push(kept.clone());
+        Ok(kept)
+    }
+
+    fn plan_scan(&self, columns: Vec<usize>, schema: &Schema) -> Result<KeptScan> {
+        let projected =
+            self.source.try_swapping_with_projection(&ProjectionExprs::from_indices(&columns, schema))?;
+        let projected =
+            projected.ok_or_else(|| internal_datafusion_err!("a scan in memory took no projection"))?;
+        let plan: Plan = Arc::new(DataSourceExec::new(projected));
+        let statistics = StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new())?;
+        Ok(KeptScan { plan, statistics, columns })
+    }
+
+    pub fn batches(&self) -> impl Iterator<Item = &RecordBatch> {
+        self.source.partitions().iter().flatten().filter(|batch| batch.num_rows() > 0)
+    }
+
+    /// `None` unless these are `earlier` and some more batches. It spares an INSERT a search of all batches.
+    pub fn added_since(&self, earlier: &Weak<Contents>) -> Option<&[RecordBatch]> {
+        self.growth.as_ref().filter(|(before, _)| before.ptr_eq(earlier)).map(|(_, added)| &added[..])
+    }
+
+    fn growth_to(self: &Arc<Self>, source: &MemorySourceConfig) -> Option<(Weak<Self>, Vec<RecordBatch>)> {
+        let (before, after, mut added) = (self.source.partitions(), source.partitions(), Vec::new());
+        (before.len() == after.len()).then_some(())?;
+        for (before, after) in before.iter().zip(after) {
+            let (_, more) = after
+                .split_at_checked(before.len())
+                .filter(|(old, _)| are_same(old.iter(), before.iter()))?;
+            added.extend(more.iter().filter(|batch| batch.num_rows() > 0).cloned());
+        }
+        Some((Arc::downgrade(self), added))
+    }
+
+    /// Whether `batches` are those of one file, that was exported in this order.
+    pub fn are_in(&self, order: &TreeOrder, batches: &[RecordBatch]) -> bool {
+        self.files
+            .iter()
+            .any(|file| file.order.as_ref() == Some(order) && are_same(file.batches.iter(), batches.iter()))
+    }
+}
+
+/// Follows the table of one name.
+pub(crate) struct Watch {
+    pub table: ResolvedTableReference,
+    pub progress: Arc<Progress>,
+    latest: Mutex<Option<Arc<Contents>>>,
+}
+
+/// The right to read or to write the table. It holds the latest contents.
+pub(super) type Turn<'a> = MutexGuard<'a, Option<Arc<Contents>>>;
+
+impl Watch {
+    pub fn new(table: ResolvedTableReference, progress: Arc<Progress>) -> Self {
+        Self { table, progress, latest: Mutex::default() }
+    }
+
+    pub async fn turn(&self) -> Turn<'_> {
+        self.latest.lock().await
+    }
+
+    /// Lets go of a table that no longer exists. False if it still does, as it does while it is being replaced.
+    pub fn forget_if_gone(&self) -> bool {
+        self.latest.try_lock().is_ok_and(|mut latest| {
+            latest.take_if(|contents| contents.table.strong_count() == 0);
+            latest.is_none()
+        })
+    }
+
+    /// The very same contents, for as long as the table is unchanged.
+    pub async fn contents(
+        &self,
+        latest: &mut Option<Arc<Contents>>,
+        table: &Table,
+        session: &dyn Session,
+    ) -> Result<Arc<Contents>> {
+        latest.take_if(|contents| !is_same_table(&contents.table, table));
+        let changed = if let Some(memory) = table.downcast_ref::<MemTable>() {
+            batches_if_changed(memory, latest.as_deref(), session).await?.map(|source| (source, Vec::new()))
+        } else if let Some(listing) = table.downcast_ref::<ListingTable>() {
+            self.files_if_changed(listing, latest, session).await?
+        } else {
+            return not_impl_err!(
+                "'{0}' is neither in memory nor in files, so its changes cannot be seen; \
+                 to index it, copy it with CREATE TABLE ... AS SELECT * FROM {0}",
+                self.table.table
+            );
+        };
+        if let Some((source, files)) = changed {
+            *latest = Some(Arc::new(Contents {
+                table: Arc::downgrade(table),
+                growth: latest.as_ref().and_then(|latest| latest.growth_to(&source)),
+                source,
+                files,
+                scans: Default::default(),
+            }));
+        }
+        latest.clone().ok_or_else(|| internal_datafusion_err!("a table was never read"))
+    }
+
+    async fn files_if_changed(
+        &self,
+        table: &ListingTable,
+        latest: &mut Option<Arc<Contents>>,
+        session: &dyn Session,
+    ) -> Result<Option<(Arc<MemorySourceConfig>, Vec<Arc<LoadedFile>>)>> {
+        // DataFusion keeps a folder's list of files for ever.
+        if let Some(cache) = session.runtime_env().cache_manager.get_list_files_cache() {
+            for url in table.table_paths() {
+                cache.remove(&TableScopedPath {
+                    table: url.get_table_ref().clone(),
+                    path: url.prefix().clone(),
+                });
+            }
+        }
+        let scan = table.scan(session, None, &[], None).await?;
+        let config = scan
+            .downcast_ref::<DataSourceExec>()
+            .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
+        if config.is_none() && !scan.is::<EmptyExec>() {
+            return not_impl_err!(
+                "the files of '{}' are read in a way that cannot be followed",
+                self.table.table
+            );
+        }
+        let mut listed: Vec<_> =
+            config.iter().flat_map(|config| &config.file_groups).flat_map(FileGroup::iter).collect();
+        listed.sort_by_key(|file| file.path());
+        let metas = listed.iter().map(|file| &file.object_meta);
+        if latest.as_ref().is_some_and(|latest| latest.files.iter().map(|file| &file.meta).eq(metas)) {
+            return Ok(None);
+        }
+        // The copies of changed files give their memory back before any is read.
+        let known = latest.take().into_iter().flat_map(|latest| latest.files.clone());
+        let mut known: HashMap<_, _> = known.map(|file| (file.meta.location.clone(), file)).collect();
+        let unchanged = listed
+            .iter()
+            .map(|file| known.remove(file.path()).filter(|known| known.meta == file.object_meta));
+        let (unchanged, mut files): (Vec<_>, _) = (unchanged.collect(), Vec::new());
+        drop(known);
+        for ((config, file), unchanged) in config.into_iter().cycle().zip(&listed).zip(unchanged) {
+            files.push(match unchanged {
+                Some(known) => known,
+                None => {
+                    let _step =
+                        self.progress.step(format!("Reading file {} of {}", files.len() + 1, listed.len()));
+                    Arc::new(self.load(config, file, session).await?)
+                }
+            });
+        }
+        let batches = files.iter().flat_map(|file| file.batches.iter().cloned()).collect();
+        Ok(Some((Arc::new(MemorySourceConfig::try_new(&[batches], table.schema(), None)?), files)))
+    }
+
+    async fn load(
+        &self,
+        config: &FileScanConfig,
+        file: &PartitionedFile,
+        session: &dyn Session,
+    ) -> Result<LoadedFile> {
+        let consumer = MemoryConsumer::new(format!("the indexed copy of table {}", self.table.table));
+        let (memory, mut alone) = (consumer.register(&session.runtime_env().memory_pool), config.clone());
+        (alone.file_groups, alone.output_partitioning) = (vec![FileGroup::new(vec![file.clone()])], None);
+        let mut stream = execute_stream(DataSourceExec::from_data_source(alone), session.task_ctx())?;
+        let mut batches = Vec::new();
+        while let Some(batch) = stream.try_next().await? {
+            memory.try_grow(datafusion::common::utils::memory::get_record_batch_memory_size(&batch))?;
+            batches.push(batch);
+        }
+        Ok(LoadedFile {
+            meta: file.object_meta.clone(),
+            batches,
+            order: tree_order(config, file).await,
+            _memory: memory,
+        })
+    }
+}
+
+impl std::fmt::Debug for Watch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.table.fmt(f)
+    }
+}
+
+async fn batches_if_changed(
+    table: &MemTable,
+    latest: Option<&Contents>,
+    session: &dyn Session,
+) -> Result<Option<Arc<MemorySourceConfig>>> {
+    let mut partitions = Vec::new();
+    for partition in &table.batches {
+        partitions.push(partition.read().await);
+    }
+    if latest.is_some_and(|latest| {
+        are_same(latest.batches(), partitions.iter().flat_map(|batches| batches.iter()))
+    }) {
+        return Ok(None);
+    }
+    drop(partitions);
+    let scan = table.scan(session, None, &[], None).await?;
+    let source = scan.downcast_ref::<DataSourceExec>().map(|scan| Arc::clone(scan.data_source()));
+    let source = source.and_then(|source| (source as Arc<dyn Any + Send + Sync>).downcast().ok());
+    source.map(Some).ok_or_else(|| internal_datafusion_err!("a table in memory was not scanned from memory"))
+}
+
+pub(super) type Table = Arc<dyn TableProvider>;
+
+pub(super) fn is_same_table(held: &Weak<dyn TableProvider>, table: &Table) -> bool {
+    std::ptr::addr_eq(held.as_ptr(), Arc::as_ptr(table))
+}

@@ -1,0 +1,109 @@
+//! Makes each INSERT, UPDATE and DELETE of an indexed table in memory one step, between two snapshots.
+//! DataFusion changes one partition at a time.
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{MemTable, Session, TableProvider};
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::datasource::sink::{DataSink, DataSinkExec};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{Expr, TableType};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
+use futures::TryStreamExt;
+
+use super::{Table, Watch};
+use crate::Plan;
+
+#[derive(Debug, Clone)]
+pub(crate) struct WrittenInTurn {
+    table: Table,
+    schema: SchemaRef,
+    watch: Arc<Watch>,
+}
+
+impl WrittenInTurn {
+    pub fn new(table: &Table, watch: &Arc<Watch>) -> Self {
+        Self { table: Arc::clone(table), schema: table.schema(), watch: Arc::clone(watch) }
+    }
+}
+
+#[async_trait]
+impl TableProvider for WrittenInTurn {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        self.table.table_type()
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Plan> {
+        self.table.scan(session, projection, filters, limit).await
+    }
+
+    async fn insert_into(&self, session: &dyn Session, input: Plan, op: InsertOp) -> Result<Plan> {
+        // Planning it checks the statement, and voids the table's sort order.
+        self.table.insert_into(session, Arc::clone(&input), op).await?;
+        Ok(Arc::new(DataSinkExec::new(input, Arc::new(self.clone()), None)))
+    }
+
+    async fn delete_from(&self, session: &dyn Session, filters: Vec<Expr>) -> Result<Plan> {
+        let _turn = self.watch.turn().await;
+        self.table.delete_from(session, filters).await
+    }
+
+    async fn update(
+        &self,
+        session: &dyn Session,
+        assignments: Vec<(String, Expr)>,
+        filters: Vec<Expr>,
+    ) -> Result<Plan> {
+        let _turn = self.watch.turn().await;
+        self.table.update(session, assignments, filters).await
+    }
+
+    async fn truncate(&self, session: &dyn Session) -> Result<Plan> {
+        let _turn = self.watch.turn().await;
+        self.table.truncate(session).await
+    }
+}
+
+#[async_trait]
+impl DataSink for WrittenInTurn {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    async fn write_all(&self, data: SendableRecordBatchStream, _: &Arc<TaskContext>) -> Result<u64> {
+        let table = self
+            .table
+            .downcast_ref::<MemTable>()
+            .ok_or_else(|| internal_datafusion_err!("the table is not in memory"))?;
+        let (batches, mut partitions, mut rows) = (data.try_collect::<Vec<_>>().await?, Vec::new(), 0);
+        let _turn = self.watch.turn().await;
+        for partition in &table.batches {
+            partitions.push(partition.write().await);
+        }
+        for (at, batch) in (0..partitions.len()).cycle().zip(batches) {
+            rows += batch.num_rows() as u64;
+            partitions[at].push(batch);
+        }
+        Ok(rows)
+    }
+}
+
+impl DisplayAs for WrittenInTurn {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "indexed table {}", self.watch.table.table)
+    }
+}

@@ -1,0 +1,142 @@
+//! Exact evaluation, by DataFusion, of the rows that kernels leave undecided.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bonsai_index::internal::Pairs;
+use datafusion::arrow::array::{Array, BooleanArray, RecordBatch};
+use datafusion::arrow::compute::{and_kleene, or_kleene};
+use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::common::cast::as_boolean_array;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{DataFusionError, Result};
+use datafusion::logical_expr::{ColumnarValue, Operator};
+use datafusion::physical_expr::expressions::{BinaryExpr, lit};
+use datafusion::physical_expr::{PhysicalExpr, conjunction, split_conjunction};
+
+use super::evaluate;
+use crate::Expr;
+
+/// The indexes of the rows for which `predicate` is true.
+pub(crate) fn passing(predicate: &Expr, batch: &RecordBatch) -> Result<Vec<u32>> {
+    let truths = evaluate(predicate, batch)?;
+    Ok(is(as_boolean_array(&truths)?, true).set_indices_u32().collect())
+}
+
+fn is(truths: &BooleanArray, truth: bool) -> datafusion::arrow::buffer::BooleanBuffer {
+    let values = if truth { truths.values().clone() } else { !truths.values() };
+    truths.nulls().map_or(values.clone(), |nulls| &values & nulls.inner())
+}
+
+/// Makes every AND and OR short-circuit for each row.
+///
+/// Stock does so only for batches where few rows pass. Pruning changes what is in a batch, so
+/// without this, a guard that protects stock could fail to protect Bonsai.
+pub(crate) fn guarded(expr: &Expr) -> Result<Expr> {
+    let guard = |expr: Expr| {
+        Ok(match expr.downcast_ref::<BinaryExpr>() {
+            Some(binary) if matches!(binary.op(), Operator::And | Operator::Or) => {
+                Transformed::yes(Arc::new(ShortCircuit(binary.clone())) as Expr)
+            }
+            _ => Transformed::no(expr),
+        })
+    };
+    Arc::clone(expr).transform_up(guard).data()
+}
+
+/// As [`guarded`], for a filter. NULL rejects a row as false does, so it too guards what follows.
+pub(crate) fn guarded_filter(predicate: &Expr) -> Result<Expr> {
+    let is_true = |part: &Expr| {
+        Ok(Arc::new(BinaryExpr::new(Arc::clone(part), Operator::IsNotDistinctFrom, lit(true))) as Expr)
+    };
+    let mut parts = split_conjunction(predicate);
+    let last = parts.pop().cloned().map(Ok);
+    guarded(&conjunction(parts.into_iter().map(is_true).chain(last).collect::<Result<Vec<_>>>()?))
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct ShortCircuit(BinaryExpr);
+
+impl fmt::Display for ShortCircuit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "({})", self.0)
+    }
+}
+
+impl PhysicalExpr for ShortCircuit {
+    fn data_type(&self, _: &Schema) -> Result<DataType> {
+        Ok(DataType::Boolean)
+    }
+
+    fn nullable(&self, schema: &Schema) -> Result<bool> {
+        self.0.nullable(schema)
+    }
+
+    fn evaluate(&self, batch: &RecordBatch) -> Result<ColumnarValue> {
+        let is_or = *self.0.op() == Operator::Or;
+        let left = evaluate(self.0.left(), batch)?;
+        let left = as_boolean_array(&left)?;
+        let open = BooleanArray::new(!&is(left, is_or), None);
+        // The right side is NULL where it was skipped, and the left side decides there.
+        let right = self.0.right().evaluate_selection(batch, &open)?.into_array(batch.num_rows())?;
+        let right = as_boolean_array(&right)?;
+        Ok(ColumnarValue::Array(Arc::new(if is_or {
+            or_kleene(left, right)
+        } else {
+            and_kleene(left, right)
+        }?)))
+    }
+
+    fn children(&self) -> Vec<&Expr> {
+        self.0.children()
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Expr>) -> Result<Expr> {
+        Ok(Arc::new(Self(BinaryExpr::new(Arc::clone(&children[0]), *self.0.op(), Arc::clone(&children[1])))))
+    }
+
+    fn fmt_sql(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt_sql(f)
+    }
+}
+
+/// Hands undecided rows to exact evaluation, a batch at a time.
+///
+/// Under a LIMIT, stock may finish before it reaches a row that fails, while tree order reaches
+/// that row first. So there an error waits until all other rows have been returned.
+pub(crate) struct Undecided {
+    postpones_errors: bool,
+    /// Halves of batches that failed.
+    retries: Vec<Pairs>,
+    error: Option<DataFusionError>,
+}
+
+impl Undecided {
+    pub fn new(postpones_errors: bool) -> Self {
+        Self { postpones_errors, retries: Vec::new(), error: None }
+    }
+
+    /// The next batch to evaluate, if `found` has `least` rows or one is to be tried again.
+    pub fn next(&mut self, found: &mut Pairs, least: usize, most: usize) -> Option<Pairs> {
+        self.retries.pop().or_else(|| (found.len() >= least).then(|| found.take(most)))
+    }
+
+    /// Passes on the outcome of evaluating `pairs`; `None` for an error that is postponed.
+    pub fn settle<T>(&mut self, mut pairs: Pairs, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(error) if self.postpones_errors => {
+                if pairs.len() > 1 {
+                    self.retries.extend([pairs.take(pairs.len() / 2), pairs]);
+                } else {
+                    self.error.get_or_insert(error);
+                }
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        }
+    }
+
+    pub fn finish(&mut self) -> Result<()> {
+        self.error.take().map_or(Ok(()), Err)
+    }
+}

@@ -1,0 +1,154 @@
+//! Questions about physical expressions, and substitution into them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Schema;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{Result, ScalarValue};
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::ScalarFunctionExpr;
+use datafusion::physical_expr::expressions::{
+    BinaryExpr, CastExpr, Column, InListExpr, LambdaExpr, Literal, lit,
+};
+use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
+use datafusion::physical_expr_common::physical_expr::{fmt_sql, is_volatile};
+
+use super::{arithmetic_type, batch_of, evaluate};
+use crate::Expr;
+
+/// Analysis recurses, and its time grows with size.
+const MOST_NODES: usize = 4000;
+const MOST_DEPTH: usize = 100;
+
+pub(crate) fn is_manageable(expr: &Expr) -> bool {
+    let mut pending = vec![(expr, 1)];
+    for _ in 0..=MOST_NODES {
+        match pending.pop() {
+            Some((expr, depth)) if depth <= MOST_DEPTH => {
+                // A list of constants becomes one lookup, however long it is.
+                let counts = |child: &&Expr| !(expr.is::<InListExpr>() && child.is::<Literal>());
+                pending.extend(expr.children().into_iter().filter(counts).map(|child| (child, depth + 1)));
+            }
+            Some(_) => return false,
+            None => return true,
+        }
+    }
+    false
+}
+
+pub(crate) fn label(expr: &Expr) -> String {
+    let text = fmt_sql(expr.as_ref()).to_string();
+    if !text.contains(' ') || expr.children().is_empty() || expr.is::<ScalarFunctionExpr>() {
+        text
+    } else {
+        format!("({text})")
+    }
+}
+
+/// Puts `definitions[i]` in place of column `i`.
+pub(crate) fn substitute(expr: &Expr, definitions: &[Expr]) -> Result<Expr> {
+    let replace = |expr: Expr| {
+        Ok(match expr.downcast_ref::<Column>().and_then(|column| definitions.get(column.index())) {
+            Some(definition) => Transformed::yes(Arc::clone(definition)),
+            None => Transformed::no(expr),
+        })
+    };
+    Arc::clone(expr).transform_up(replace).data()
+}
+
+/// Whether an expression can be moved to other input columns, and computed any number of times.
+/// A lambda cannot, since its variables are numbered after the input's columns.
+pub(crate) fn is_portable(expr: &Expr) -> bool {
+    !is_volatile(expr) && matches!(expr.exists(|part| Ok(part.is::<LambdaExpr>())), Ok(false))
+}
+
+/// Whether an expression has a value for any row at all.
+pub(crate) fn never_fails(expr: &Expr, schema: &Schema) -> bool {
+    let numeric = |expr: &Expr| expr.data_type(schema).ok().as_ref().and_then(arithmetic_type);
+    let total = if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
+        numeric(expr).filter(|_| numeric(binary.left()).is_some()).is_some_and(|ty| match binary.op() {
+            Operator::Plus | Operator::Minus | Operator::Multiply => wraps(binary),
+            Operator::Divide => ty.is_float(),
+            _ => false,
+        })
+    } else if let Some(cast) = expr.downcast_ref::<CastExpr>() {
+        numeric(cast.expr()).zip(numeric(expr)).is_some_and(|(from, to)| {
+            to.is_float()
+                || from.is_integer() && to.bits() > from.bits() && (to.is_signed() || from.is_unsigned())
+        })
+    } else {
+        expr.is::<Column>() || expr.is::<Literal>()
+    };
+    total && expr.children().into_iter().all(|child| never_fails(child, schema))
+}
+
+/// As `==`, except that sums and products may have their operands in either order, and function
+/// calls, which carry the session's settings, may differ in Bonsai's.
+pub(crate) fn same_expr(a: &Expr, b: &Expr) -> bool {
+    if let (Some(a), Some(b)) = (a.downcast_ref::<BinaryExpr>(), b.downcast_ref::<BinaryExpr>()) {
+        let matches = |left, right| same_expr(a.left(), left) && same_expr(a.right(), right);
+        let commutes = matches!(a.op(), Operator::Plus | Operator::Multiply);
+        return (a.op(), wraps(a)) == (b.op(), wraps(b))
+            && (matches(b.left(), b.right()) || commutes && matches(b.right(), b.left()));
+    }
+    let (a_parts, b_parts) = (a.children(), b.children());
+    if a_parts.is_empty()
+        || a_parts.len() != b_parts.len()
+        || !a_parts.iter().zip(&b_parts).all(|(a, b)| same_expr(a, b))
+    {
+        return a == b;
+    }
+    if let (Some(a), Some(b)) =
+        (a.downcast_ref::<ScalarFunctionExpr>(), b.downcast_ref::<ScalarFunctionExpr>())
+    {
+        let settings = |call: &ScalarFunctionExpr| {
+            let entries = call.config_options().entries().into_iter().map(|entry| (entry.key, entry.value));
+            entries.filter(|(key, _)| !key.starts_with("bonsai.")).collect::<BTreeMap<_, _>>()
+        };
+        return a.fun() == b.fun() && a.return_type() == b.return_type() && settings(a) == settings(b);
+    }
+    Arc::clone(a).with_new_children(b_parts.into_iter().cloned().collect()).is_ok_and(|a| &a == b)
+}
+
+/// Whether integer overflow wraps, as it does in SQL. The flag that says so is private.
+pub(crate) fn wraps(binary: &BinaryExpr) -> bool {
+    *binary == binary.clone().with_fail_on_overflow(false)
+}
+
+pub(crate) fn constant(expr: &Expr) -> Option<&ScalarValue> {
+    expr.downcast_ref::<Literal>().map(Literal::value)
+}
+
+pub(crate) fn constant_text(expr: &Expr) -> Option<&str> {
+    constant(expr)?.try_as_str()?
+}
+
+pub(crate) fn has_subquery(expr: &Expr) -> bool {
+    matches!(expr.exists(|part| Ok(part.is::<ScalarSubqueryExpr>())), Ok(true))
+}
+
+/// Whether an expression has one value for the whole query.
+pub(crate) fn is_uniform(expr: &Expr) -> bool {
+    matches!(expr.exists(|part| Ok(part.is::<Column>())), Ok(false)) && is_portable(expr)
+}
+
+/// A uniform expression as a literal; `None` if it fails, or waits for a subquery.
+pub(crate) fn folded(expr: &Expr) -> Option<Expr> {
+    let one_row = batch_of(&Arc::new(Schema::empty()), Vec::new(), 1).ok().filter(|_| is_uniform(expr))?;
+    ScalarValue::try_from_array(&evaluate(expr, &one_row).ok()?, 0).ok().map(lit)
+}
+
+/// Puts literals in place of the subqueries that have run, and of what is computed from them alone.
+pub(crate) fn with_known_values(expr: &Expr) -> Expr {
+    if !has_subquery(expr) {
+        return Arc::clone(expr);
+    }
+    let fold = |part: Expr| {
+        Ok(has_subquery(&part)
+            .then(|| folded(&part))
+            .flatten()
+            .map_or(Transformed::no(part), Transformed::yes))
+    };
+    Arc::clone(expr).transform_down(fold).data().unwrap_or_else(|_| Arc::clone(expr))
+}

@@ -1,0 +1,60 @@
+mod exact;
+mod inspect;
+mod pipeline;
+mod rows;
+
+use std::sync::Arc;
+
+use bonsai_index::internal::key_type;
+use bonsai_planner::internal::Type;
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::Result;
+
+use crate::Expr;
+pub(crate) use exact::{Undecided, guarded, guarded_filter, passing};
+pub(crate) use inspect::{
+    constant, constant_text, folded, has_subquery, is_manageable, is_portable, is_uniform, label,
+    never_fails, same_expr, substitute, with_known_values, wraps,
+};
+pub(crate) use pipeline::{Inlined, Pipeline};
+pub(crate) use rows::{BatchedRows, can_gather};
+
+/// A dictionary's value type, or any other type itself.
+pub(crate) fn plain_type(data_type: &DataType) -> &DataType {
+    match data_type {
+        DataType::Dictionary(_, values) => plain_type(values),
+        _ => data_type,
+    }
+}
+
+pub(crate) fn is_text(data_type: &DataType) -> bool {
+    use DataType::*;
+    let plain = plain_type(data_type);
+    plain.is_string() || matches!(plain, Binary | LargeBinary | BinaryView | FixedSizeBinary(_))
+}
+
+/// Text as `BinaryView`. Arrow's direct cast of a dictionary makes its NULL values empty.
+pub(crate) fn as_bytes(array: &ArrayRef) -> Result<ArrayRef> {
+    Ok(cast(&cast(array, plain_type(array.data_type()))?, &DataType::BinaryView)?)
+}
+
+/// The planner's type for a value whose arithmetic the planner reproduces.
+pub(crate) fn arithmetic_type(data_type: &DataType) -> Option<Type> {
+    key_type(data_type)
+        .filter(|_| data_type.is_integer() || matches!(data_type, DataType::Float32 | DataType::Float64))
+}
+
+pub(crate) fn evaluate(expr: &Expr, batch: &RecordBatch) -> Result<ArrayRef> {
+    expr.evaluate(batch)?.into_array(batch.num_rows())
+}
+
+/// A batch that may have no columns.
+pub(crate) fn batch_of(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
+    Ok(RecordBatch::try_new_with_options(
+        Arc::clone(schema),
+        columns,
+        &RecordBatchOptions::new().with_row_count(Some(rows)),
+    )?)
+}

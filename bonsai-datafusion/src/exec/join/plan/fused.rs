@@ -1,0 +1,166 @@
+//! Aggregates that a join computes without listing its pairs.
+//!
+//! For each outer row, the traversal folds the inner side's values and counts the matches. That
+//! count then weights the outer side's values. So groups must come from the outer side.
+
+use std::sync::Arc;
+
+use bonsai_index::internal::Pairs;
+use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array, UInt64Array};
+use datafusion::arrow::compute::{LexicographicalComparator, take_arrays};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::physical_expr::PhysicalSortExpr;
+use datafusion::physical_plan::windows::BoundedWindowAggExec;
+
+use super::keys::Keys;
+use super::{OneSided, Wiring};
+use crate::eval::{Pipeline, batch_of, guarded, never_fails, substitute};
+use crate::exec::join::Hand;
+use crate::exec::{Aggregate, Folded};
+use crate::{Expr, Plan};
+
+#[derive(Debug, Clone)]
+pub(crate) struct Fused {
+    pub groups: Vec<OneSided>,
+    /// Each with its argument, if it has one.
+    pub aggregates: Vec<(Aggregate, Option<OneSided>)>,
+}
+
+impl Fused {
+    /// The expressions are over the join's output. The error says why they cannot be fused.
+    pub fn new(groups: &[Expr], aggregates: Vec<Aggregate>, output: &Wiring) -> Result<Self, String> {
+        let one_sided = |expr: &Expr| {
+            let found = output
+                .one_sided(expr)
+                .and_then(|found| Some(OneSided { expr: guarded(&found.expr).ok()?, ..found }));
+            found.ok_or_else(|| format!("{expr} is not a value of one side alone"))
+        };
+        let with_argument = |aggregate: Aggregate| {
+            let argument = aggregate.argument.as_ref().map(one_sided).transpose()?;
+            Ok((aggregate, argument))
+        };
+        Ok(Self {
+            groups: groups.iter().map(one_sided).collect::<Result<_, _>>()?,
+            aggregates: aggregates.into_iter().map(with_argument).collect::<Result<_, String>>()?,
+        })
+    }
+
+    /// For each aggregate, how the traversal computes it, or `None` if weighting does. `None` as a
+    /// whole if `inner` cannot be the inner side.
+    pub(super) fn fold_over(
+        &self,
+        inner: Hand,
+        schema: &SchemaRef,
+        keys: &mut Keys,
+    ) -> Option<Vec<Option<Folded>>> {
+        if self.groups.iter().any(|group| group.hand == Some(inner)) {
+            return None;
+        }
+        let mut added = keys.clone();
+        let fold = |(aggregate, argument): &(Aggregate, Option<OneSided>)| {
+            let stored = match argument {
+                None => None,
+                Some(argument) if argument.hand != Some(inner) => return Some(None),
+                Some(argument) => {
+                    let over_side = Aggregate { argument: Some(argument.expr.clone()), ..aggregate.clone() };
+                    // It is computed for rows that match nothing, too.
+                    let (fold, value) =
+                        over_side.fold(schema).filter(|(_, value)| never_fails(value, schema))?;
+                    let column = added.add(inner, value.clone(), &value.data_type(schema).ok()?);
+                    let folds = &mut added.0[inner][column].folds;
+                    for needed in [bonsai_index::internal::Fold::Count, fold] {
+                        if !folds.contains(&needed) {
+                            folds.push(needed);
+                        }
+                    }
+                    Some((fold, column))
+                }
+            };
+            Some(Some(Folded { aggregate: aggregate.clone(), stored }))
+        };
+        let folded = self.aggregates.iter().map(fold).collect::<Option<_>>()?;
+        *keys = added;
+        Some(folded)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Numbering {
+    /// From the join's output to the window's input.
+    projections: Pipeline,
+    /// Over the join's output. They must tell all outer rows apart.
+    pub(super) partition_keys: Vec<Expr>,
+    order: Vec<PhysicalSortExpr>,
+    k: usize,
+    /// Whether rows that tie get one number, as with `rank`.
+    shares_ties: bool,
+    schema: SchemaRef,
+}
+
+impl Numbering {
+    pub fn new(window: &Plan, partition_keys: &[Expr], k: usize, shares_ties: bool) -> Result<Self> {
+        let (projections, join) = Pipeline::peel(window.children()[0]);
+        let parts = window
+            .downcast_ref::<BoundedWindowAggExec>()
+            .zip(projections.inline(Pipeline::columns(&join.schema())));
+        let (call, inlined) =
+            parts.ok_or_else(|| internal_datafusion_err!("expected a window over a join"))?;
+        let partition_keys =
+            partition_keys.iter().map(|key| substitute(key, &inlined.outputs)).collect::<Result<_>>()?;
+        Ok(Self {
+            projections,
+            partition_keys,
+            order: call.window_expr()[0].order_by().to_vec(),
+            k,
+            shares_ties,
+            schema: window.schema(),
+        })
+    }
+
+    /// The window's output for rows of the join that are each alone in their partition.
+    pub fn alone(&self, joined: RecordBatch) -> Result<RecordBatch> {
+        let rows = self.projections.project(joined)?;
+        self.with_numbers(rows.columns().to_vec(), vec![1; rows.num_rows()])
+    }
+
+    /// The window's output up to number `k`, and the pairs that it is made of. `pairs` holds all
+    /// candidates of its outer rows, with those of each together, and `joined` is their output.
+    pub fn number(&self, pairs: &Pairs, joined: RecordBatch) -> Result<(RecordBatch, Pairs)> {
+        let rows = self.projections.project(joined)?;
+        let keys =
+            self.order.iter().map(|key| key.evaluate_to_sort_column(&rows)).collect::<Result<Vec<_>>>()?;
+        let comparator = LexicographicalComparator::try_new(&keys)?;
+        let compare = |a: &u32, b: &u32| comparator.compare(*a as usize, *b as usize);
+        let mut order: Vec<u32> = (0..pairs.len() as u32).collect();
+        let (mut kept, mut numbers) = (Vec::with_capacity(order.len()), Vec::with_capacity(order.len()));
+        for partition in order.chunk_by_mut(|&a, &b| pairs.outer[a as usize] == pairs.outer[b as usize]) {
+            partition.sort_unstable_by(compare);
+            let mut number = 0;
+            for (index, row) in partition.iter().enumerate() {
+                if index == 0 || !self.shares_ties || compare(&partition[index - 1], row).is_ne() {
+                    number = index + 1;
+                }
+                if number > self.k {
+                    break;
+                }
+                kept.push(*row);
+                numbers.push(number as u64);
+            }
+        }
+        if kept.len() == pairs.len() && kept.is_sorted() {
+            return Ok((self.with_numbers(rows.columns().to_vec(), numbers)?, pairs.clone()));
+        }
+        let survivors = pairs.select(&kept);
+        Ok((
+            self.with_numbers(take_arrays(rows.columns(), &UInt32Array::from(kept), None)?, numbers)?,
+            survivors,
+        ))
+    }
+
+    fn with_numbers(&self, mut columns: Vec<ArrayRef>, numbers: Vec<u64>) -> Result<RecordBatch> {
+        let rows = numbers.len();
+        columns.push(Arc::new(UInt64Array::from(numbers)));
+        batch_of(&self.schema, columns, rows)
+    }
+}

@@ -1,0 +1,354 @@
+//! All that is known of a join before it runs.
+
+mod fused;
+mod keys;
+mod stock;
+
+use std::sync::Arc;
+
+use bonsai_index::internal::{Measure, list_spec, packed_spec};
+use bonsai_planner::internal::{
+    Arena, Assumptions, Best, ExprId, Field, Known, Program, Query, Side, analyse, lower,
+};
+use datafusion::common::{JoinType, Result, internal_datafusion_err};
+
+use super::{Both, Hand};
+use crate::encode::{annotation, solid_kind};
+use crate::eval::guarded_filter;
+use crate::exec::{Folded, IndexedRows};
+use crate::functions::space::Kind;
+use crate::settings::Settings;
+use crate::translate::{Ranking, translate_all};
+use crate::{Expr, Plan};
+pub(crate) use fused::{Fused, Numbering};
+pub(crate) use keys::{Declared, Encoding, Key};
+use keys::{KeyFinder, Keys, side_of};
+pub(crate) use stock::{OneSided, StockJoin, Wiring};
+
+#[derive(Debug)]
+pub(crate) struct JoinPlan {
+    pub stock: StockJoin,
+    /// The stock plan that this stands for, from its top down to the join's inputs.
+    pub fragment: Plan,
+    /// The stock plan that a pattern matched. For a search, that includes the operator it serves.
+    pub origin: Plan,
+    pub exact_filter: Expr,
+    pub fused: Option<Fused>,
+    pub search: Option<JoinSearch>,
+    /// With this, `fragment` is the window over a search, for when the join cannot number its rows.
+    pub numbering: Option<Numbering>,
+    pub declared: Both<Option<Arc<Declared>>>,
+    pub settings: Settings,
+    /// Whether a LIMIT above may stop it early.
+    pub limited: bool,
+    translation: Translation,
+}
+
+/// Limits a join to a few pairs that include the best.
+#[derive(Debug)]
+pub(crate) struct JoinSearch {
+    /// Over the join's output.
+    pub ranking: Ranking,
+    /// The side whose rows each get a search of their own.
+    pub outer: Option<Hand>,
+}
+
+/// What a traversal gives.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Goal {
+    Matches,
+    /// For each outer row, whether it has a match.
+    Witness,
+    Aggregates,
+    Best,
+}
+
+impl JoinPlan {
+    pub fn new(
+        stock: StockJoin,
+        fragment: Plan,
+        fused: Option<Fused>,
+        settings: Settings,
+        limited: bool,
+    ) -> Result<Self> {
+        Ok(Self { limited, ..Self::of(stock, fragment, fused, None, settings)? })
+    }
+
+    pub fn searching(
+        stock: StockJoin,
+        fragment: Plan,
+        origin: Plan,
+        search: JoinSearch,
+        settings: Settings,
+    ) -> Result<Self> {
+        Ok(Self { origin, ..Self::of(stock, fragment, None, Some(search), settings)? })
+    }
+
+    fn of(
+        stock: StockJoin,
+        fragment: Plan,
+        fused: Option<Fused>,
+        search: Option<JoinSearch>,
+        settings: Settings,
+    ) -> Result<Self> {
+        let translation = Translation::new(&stock, fused.as_ref(), search.as_ref(), Both::default());
+        let exact_filter = guarded_filter(&stock.filter)?;
+        let (numbering, declared, limited) = Default::default();
+        Ok(Self {
+            stock,
+            origin: Arc::clone(&fragment),
+            fragment,
+            exact_filter,
+            fused,
+            search,
+            numbering,
+            declared,
+            settings,
+            limited,
+            translation,
+        })
+    }
+
+    /// Makes a search stand for the window above it too. `fallback` is that window over the search.
+    pub fn number(&mut self, numbering: Numbering, fallback: Plan) {
+        (self.numbering, self.fragment) = (Some(numbering), fallback);
+    }
+
+    /// The side whose rows each get a search of their own.
+    pub fn outer_side(&self) -> Option<Hand> {
+        self.search.as_ref()?.outer
+    }
+
+    /// The keys that must tell the outer rows apart, if the join is to number its own rows.
+    pub fn partition_keys(&self) -> Vec<Expr> {
+        let keys = self.numbering.iter().flat_map(|numbering| &numbering.partition_keys);
+        keys.filter_map(|key| Some(self.stock.output.one_sided(key)?.expr)).collect()
+    }
+
+    /// Uses declared indexes in place of the inputs that they fit.
+    pub fn adopt(&mut self, candidates: Both<Vec<IndexedRows>>) {
+        let indexed =
+            Both::new(|hand| if self.outer_side() == Some(hand) { &[][..] } else { &candidates[hand][..] });
+        if self.stock.is_keyed() || indexed.0.iter().all(|indexes| indexes.is_empty()) {
+            return;
+        }
+        if let Some(declared) = self.fitting(&self.translation, &candidates) {
+            self.declared = declared;
+            return;
+        }
+        // An index may lack a key that the join would compute, and yet hold its columns, or an expression of it.
+        let by_columns = Translation::new(&self.stock, self.fused.as_ref(), self.search.as_ref(), indexed);
+        if let Some(declared) = self.fitting(&by_columns, &candidates) {
+            (self.declared, self.translation) = (declared, by_columns);
+        }
+    }
+
+    fn fitting(
+        &self,
+        translation: &Translation,
+        candidates: &Both<Vec<IndexedRows>>,
+    ) -> Option<Both<Option<Arc<Declared>>>> {
+        let fitting = Both::new(|hand| {
+            let mut usable = candidates[hand]
+                .iter()
+                .filter(|_| self.outer_side() != Some(hand))
+                .filter_map(|rows| Declared::new(rows.clone(), &translation.keys.0[hand]));
+            usable
+                .find(|declared| self.settings.force || declared.fits(translation.condition_keys[hand]))
+                .map(Arc::new)
+        });
+        // As the outer side, an index saves little, unless the inner side needs no build either.
+        translation.inner_choices().any(|hand| fitting[hand].is_some()).then_some(fitting)
+    }
+
+    /// The sides that may be the inner one.
+    pub fn inner_choices(&self) -> impl Iterator<Item = Hand> {
+        self.translation.inner_choices()
+    }
+
+    /// The inner side, as far as it can be told without the inputs' sizes.
+    pub fn likely_inner(&self) -> Option<Hand> {
+        self.inner_choices().min_by_key(|&hand| {
+            (self.has_rays(hand), self.declared[hand].is_none(), self.sought() == Some(hand))
+        })
+    }
+
+    /// No volume holds a ray, so a tree of them prunes nothing.
+    pub(super) fn has_rays(&self, hand: Hand) -> bool {
+        self.condition_keys(hand).iter().any(|key| solid_kind(&key.expr) == Some(Kind::Ray))
+    }
+
+    /// Whether the condition can rule out anything at all.
+    pub fn can_prune(&self) -> bool {
+        let Orientation { arena, predicate, .. } = &self.translation.orientations[Hand::Left];
+        let mut arena = arena.clone();
+        let test = analyse(&mut arena, *predicate, &|_| Known::Value, Assumptions::Outline);
+        test.is_ok_and(|test| arena.as_literal(test.maybe).is_none_or(|maybe| !maybe.as_bool()))
+    }
+
+    /// Whether it tests or ranks by shapes.
+    pub fn is_spatial(&self) -> bool {
+        let Orientation { arena, predicate, best, .. } = &self.translation.orientations[Hand::Left];
+        arena.has_shapes(*predicate) || best.is_some_and(|best| arena.has_shapes(best.order.metric))
+    }
+
+    pub(super) fn keys(&self, hand: Hand) -> &[Key] {
+        &self.translation.keys.0[hand]
+    }
+
+    pub(super) fn condition_keys(&self, hand: Hand) -> &[Key] {
+        &self.keys(hand)[..self.translation.condition_keys[hand]]
+    }
+
+    pub(super) fn folded(&self, inner: Hand) -> &[Option<Folded>] {
+        self.translation.orientations[inner].folded.as_deref().unwrap_or_default()
+    }
+
+    /// The side whose rows a semi, anti or mark join returns.
+    pub fn sought(&self) -> Option<Hand> {
+        use JoinType::*;
+        match self.stock.join_type {
+            LeftSemi | LeftAnti | LeftMark => Some(Hand::Left),
+            RightSemi | RightAnti | RightMark => Some(Hand::Right),
+            Inner | Left | Right | Full => None,
+        }
+    }
+
+    /// Whether the output depends on which of a side's rows have a match.
+    pub fn tracks(&self, hand: Hand) -> bool {
+        match self.stock.join_type {
+            JoinType::Full => true,
+            JoinType::Left => hand == Hand::Left,
+            JoinType::Right => hand == Hand::Right,
+            _ => self.sought() == Some(hand),
+        }
+    }
+
+    pub fn goal(&self, inner: Hand) -> Goal {
+        match (&self.fused, self.sought()) {
+            _ if self.search.is_some() => Goal::Best,
+            (Some(_), _) => Goal::Aggregates,
+            (_, Some(sought)) if sought != inner => Goal::Witness,
+            _ => Goal::Matches,
+        }
+    }
+
+    /// Lowers the join's set query. A single-index join is the product of a list and a tree.
+    /// `declared` has the segment in hand for each side that an index holds.
+    pub fn program(
+        &self,
+        inner: Hand,
+        dual: bool,
+        goal: Goal,
+        declared: &Both<Option<Arc<Declared>>>,
+        assumptions: Assumptions<'_>,
+    ) -> Result<Program> {
+        let Orientation { arena, predicate, best, .. } = &self.translation.orientations[inner];
+        let (mut arena, predicate) = (arena.clone(), *predicate);
+        let mut measures = Vec::new();
+        if goal == Goal::Aggregates {
+            measures = Folded::measures(&self.folded(inner).iter().flatten().cloned().collect::<Vec<_>>());
+        }
+        let mut reducers = Vec::new();
+        for measure in measures {
+            if let Measure::Of(fold, column) = measure {
+                let field = self.translation.keys.field(&mut arena, inner, inner, column);
+                reducers.push(fold.reducer(&mut arena, field));
+            }
+        }
+        let mut set = |hand: Hand| {
+            let side = side_of(hand, inner);
+            let declared = declared[hand].as_ref();
+            let filter = declared.and_then(|declared| declared.filter(&mut arena, side));
+            let filtered = filter.map_or(Vec::new(), |filter| arena.fields(filter));
+            let keys = self.condition_keys(hand).iter().enumerate();
+            let bounded = keys
+                .map(|(column, key)| (&key.expr, Field { side, column }))
+                .chain(filtered.into_iter().filter_map(|field| Some((declared?.expr_of(field), field))))
+                .filter_map(|(expr, field)| {
+                    annotation(expr, field, declared.map(|declared| &*declared.tree.columns[field.column]))
+                });
+            let spec = match side {
+                Side::Inner => packed_spec(bounded, &reducers),
+                _ if dual => packed_spec(bounded, &[]),
+                _ => list_spec(),
+            };
+            filter.into_iter().fold(Query::Set(side, spec), Query::filter)
+        };
+        let pairs = set(inner.other()).product(set(inner));
+        let query = match goal {
+            Goal::Matches => pairs.filter(predicate),
+            Goal::Best => best.iter().copied().fold(pairs.filter(predicate), Query::best),
+            Goal::Witness if matches!(self.stock.join_type, JoinType::LeftAnti | JoinType::RightAnti) => {
+                pairs.all_not(&mut arena, predicate)
+            }
+            Goal::Witness => pairs.any(&mut arena, predicate),
+            Goal::Aggregates => {
+                reducers.insert(0, Measure::count_rows(&mut arena));
+                pairs.filter(predicate).aggregate(&reducers)
+            }
+        };
+        lower(arena, &query, assumptions).map_err(|error| internal_datafusion_err!("{error}"))
+    }
+
+    /// The program for people to read before there is any data.
+    pub fn outline(&self, dual: bool) -> Result<Program> {
+        let inner = self.likely_inner().unwrap_or(Hand::Left);
+        self.program(inner, dual, self.goal(inner), &self.declared, Assumptions::Outline)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Translation {
+    pub keys: Keys,
+    /// How many of each side's keys the condition and the sort key use.
+    pub condition_keys: Both<usize>,
+    /// By which side is the inner one.
+    pub orientations: Both<Orientation>,
+}
+
+#[derive(Debug)]
+pub(super) struct Orientation {
+    pub best: Option<Best>,
+    pub arena: Arena,
+    pub predicate: ExprId,
+    /// See [`Fused::fold_over`]; empty if nothing is fused. `None` if this side cannot be the inner.
+    pub folded: Option<Vec<Option<Folded>>>,
+}
+
+impl Translation {
+    /// See [`KeyFinder::indexes`].
+    pub fn new(
+        stock: &StockJoin,
+        fused: Option<&Fused>,
+        search: Option<&JoinSearch>,
+        indexes: Both<&[IndexedRows]>,
+    ) -> Self {
+        let mut keys = Keys::default();
+        let mut orientations = Both::new(|inner| {
+            let mut arena = Arena::default();
+            let mut finder = KeyFinder { keys: &mut keys, wiring: &stock.filter_columns, inner, indexes };
+            let predicate = translate_all(
+                std::slice::from_ref(&stock.filter),
+                &stock.filter_columns.schema,
+                &mut arena,
+                &mut finder,
+            );
+            finder.wiring = &stock.output;
+            let best = search
+                .and_then(|search| search.ranking.translate(&stock.output.schema, &mut arena, &mut finder));
+            let is_possible = search.is_none_or(|search| best.is_some() && search.outer != Some(inner));
+            Orientation { best, arena, predicate, folded: is_possible.then(Vec::new) }
+        });
+        let condition_keys = Both::new(|hand| keys.0[hand].len());
+        for (inner, fused) in Hand::BOTH.into_iter().filter_map(|hand| Some((hand, fused?))) {
+            orientations[inner].folded = fused.fold_over(inner, &stock.inputs[inner].schema(), &mut keys);
+        }
+        Self { keys, condition_keys, orientations }
+    }
+
+    /// The sides that may be the inner one.
+    pub fn inner_choices(&self) -> impl Iterator<Item = Hand> {
+        Hand::BOTH.into_iter().filter(|&hand| self.orientations[hand].folded.is_some())
+    }
+}

@@ -1,0 +1,159 @@
+//! DataFusion's joins that Bonsai replaces, seen as one.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::common::{JoinSide, JoinType, NullEquality, Result};
+use datafusion::physical_expr::expressions::{Column, lit};
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter, build_join_schema};
+use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
+
+use crate::eval::{batch_of, is_portable, substitute};
+use crate::exec::join::{Both, Hand};
+use crate::{Expr, Plan};
+
+#[derive(Debug, Clone)]
+pub(crate) struct StockJoin {
+    pub inputs: Both<Plan>,
+    pub join_type: JoinType,
+    pub equality_keys: Both<Vec<Expr>>,
+    pub nulls_are_equal: bool,
+    /// Whether it is the join for NOT IN, where a NULL key affects other rows.
+    pub null_aware: bool,
+    pub filter: Expr,
+    pub filter_columns: Wiring,
+    pub output: Wiring,
+}
+
+impl StockJoin {
+    /// `None` unless `plan` is a nested-loop or hash join with a filter.
+    pub fn of(plan: &Plan) -> Option<Self> {
+        Self::of_any(plan).filter(Self::has_filter)
+    }
+
+    /// A cross join too, and those with no filter.
+    pub fn of_any(plan: &Plan) -> Option<Self> {
+        if plan.is::<CrossJoinExec>() {
+            return Some(Self::new(plan, JoinType::Inner, None, None));
+        }
+        if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
+            return Some(Self::new(plan, *join.join_type(), join.filter(), join.projection().as_deref()));
+        }
+        let join = plan.downcast_ref::<HashJoinExec>().filter(|_| plan.fetch().is_none())?;
+        let may_be_null = |(left, right): &(Expr, Expr)| {
+            left.nullable(&join.left().schema()).unwrap_or(true)
+                || right.nullable(&join.right().schema()).unwrap_or(true)
+        };
+        let (left, right) = join.on().iter().cloned().unzip();
+        Some(Self {
+            equality_keys: Both([left, right]),
+            nulls_are_equal: join.null_equality() == NullEquality::NullEqualsNull,
+            null_aware: join.null_aware && join.on().iter().any(may_be_null),
+            ..Self::new(plan, *join.join_type(), join.filter(), join.projection.as_deref())
+        })
+    }
+
+    fn new(
+        plan: &Plan,
+        join_type: JoinType,
+        filter: Option<&JoinFilter>,
+        projection: Option<&[usize]>,
+    ) -> Self {
+        let filter = filter
+            .cloned()
+            .unwrap_or_else(|| JoinFilter::new(lit(true), Vec::new(), Arc::new(Schema::empty())));
+        let inputs = Both::new(|hand| Arc::clone(plan.children()[hand as usize]));
+        let (_, columns) = build_join_schema(&inputs.0[0].schema(), &inputs.0[1].schema(), &join_type);
+        let output = match projection {
+            Some(indexes) => Wiring::new(plan.schema(), indexes.iter().map(|&index| &columns[index])),
+            None => Wiring::new(plan.schema(), &columns),
+        };
+        Self {
+            inputs,
+            join_type,
+            equality_keys: Both::default(),
+            nulls_are_equal: false,
+            null_aware: false,
+            filter: Arc::clone(filter.expression()),
+            filter_columns: Wiring::new(Arc::clone(filter.schema()), filter.column_indices()),
+            output,
+        }
+    }
+
+    pub fn has_filter(&self) -> bool {
+        *self.filter != *lit(true)
+    }
+
+    pub fn is_keyed(&self) -> bool {
+        !self.equality_keys.0[0].is_empty()
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Wiring {
+    pub schema: SchemaRef,
+    /// The side and its column; `None` for the mark of a mark join.
+    sources: Vec<Option<(Hand, usize)>>,
+    /// The same, as expressions over that side.
+    definitions: Vec<Expr>,
+}
+
+/// An expression over one side's schema. Without a side, it reads no column.
+#[derive(Debug, Clone)]
+pub(crate) struct OneSided {
+    pub hand: Option<Hand>,
+    pub expr: Expr,
+}
+
+impl Wiring {
+    pub fn new<'a>(schema: SchemaRef, columns: impl IntoIterator<Item = &'a ColumnIndex>) -> Self {
+        let source = |column: &ColumnIndex| match column.side {
+            JoinSide::Left => Some((Hand::Left, column.index)),
+            JoinSide::Right => Some((Hand::Right, column.index)),
+            JoinSide::None => None,
+        };
+        let sources: Vec<_> = columns.into_iter().map(source).collect();
+        let define = |(field, source): (&Arc<Field>, &Option<(Hand, usize)>)| {
+            Arc::new(Column::new(field.name(), source.map_or(0, |(_, index)| index))) as Expr
+        };
+        Self { definitions: schema.fields().iter().zip(&sources).map(define).collect(), schema, sources }
+    }
+
+    /// The columns that it takes from a side.
+    pub fn columns_of(&self, hand: Hand) -> Vec<usize> {
+        self.sources.iter().flatten().filter(|(side, _)| *side == hand).map(|(_, index)| *index).collect()
+    }
+
+    /// `expr` over one side, if it reads no other and can be computed apart from the join.
+    pub fn one_sided(&self, expr: &Expr) -> Option<OneSided> {
+        let mut hand = None;
+        for column in collect_columns(expr) {
+            let (side, _) = (*self.sources.get(column.index())?)?;
+            if hand.replace(side).is_some_and(|earlier| earlier != side) {
+                return None;
+            }
+        }
+        is_portable(expr).then(|| Some(OneSided { hand, expr: substitute(expr, &self.definitions).ok()? }))?
+    }
+
+    /// Makes a batch. `side` gives the arrays for [`Wiring::columns_of`], and `mark` the mark.
+    pub fn assemble(
+        &self,
+        rows: usize,
+        mut side: impl FnMut(Hand, &[usize]) -> Result<Vec<ArrayRef>>,
+        mark: Option<ArrayRef>,
+    ) -> Result<RecordBatch> {
+        let mut arrays = [
+            side(Hand::Left, &self.columns_of(Hand::Left))?,
+            side(Hand::Right, &self.columns_of(Hand::Right))?,
+        ]
+        .map(Vec::into_iter);
+        let column = |source: &Option<(Hand, usize)>| match source {
+            Some((hand, _)) => arrays[*hand as usize].next(),
+            None => mark.clone(),
+        };
+        batch_of(&self.schema, self.sources.iter().filter_map(column).collect(), rows)
+    }
+}

@@ -1,0 +1,176 @@
+//! Some rows of one side, held in memory, and the record of which have a match.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use bonsai_index::internal::{Layout, Tree};
+use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::FieldRef;
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::physical_expr::expressions::Column;
+
+use crate::exec::join::Hand;
+use crate::exec::join::plan::{Declared, Encoding, JoinPlan};
+
+pub(crate) struct Chunk {
+    pub hand: Hand,
+    pub rows: Rows,
+    /// Present if the join tracks this side.
+    pub marks: Option<Arc<Marks>>,
+    /// Covers the rows and the tree that is built on them.
+    pub memory: MemoryReservation,
+}
+
+/// A row's *address* is its number in a batch, or its position in a declared tree.
+#[derive(Clone)]
+pub(crate) enum Rows {
+    Batch(RecordBatch),
+    Declared(Arc<Declared>),
+}
+
+impl Rows {
+    pub fn declared(&self) -> Option<Arc<Declared>> {
+        if let Rows::Declared(declared) = self { Some(Arc::clone(declared)) } else { None }
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Rows::Batch(batch) => batch.num_rows(),
+            Rows::Declared(declared) => declared.tree.layout.rows(),
+        }
+    }
+
+    /// Some columns of some rows, all of which pass this side's own filters.
+    pub fn take(&self, addresses: &UInt32Array, columns: &[usize]) -> Result<Vec<ArrayRef>> {
+        match self {
+            _ if columns.is_empty() => Ok(Vec::new()),
+            Rows::Batch(batch) => {
+                columns.iter().map(|&column| Ok(take(batch.column(column), addresses, None)?)).collect()
+            }
+            Rows::Declared(declared) => {
+                Ok(declared.rows.matches(addresses.values())?.project(columns)?.columns().to_vec())
+            }
+        }
+    }
+
+    /// The indexes of the rows that pass this side's own filters; `None` if it has none.
+    pub fn passing(&self, addresses: &[u32]) -> Result<Option<Vec<u32>>> {
+        match self {
+            Rows::Declared(declared) if declared.rows.has_filter() => {
+                Ok(Some(declared.rows.filter(addresses)?.1))
+            }
+            _ => Ok(None),
+        }
+    }
+}
+
+/// A chunk with a tree on it.
+#[derive(Clone)]
+pub(crate) struct Planted {
+    pub chunk: Arc<Chunk>,
+    pub tree: Tree,
+    /// For each of the side's columns, the tree's copy of it, which is read in order.
+    copies: Vec<Option<usize>>,
+}
+
+impl Planted {
+    pub fn new(plan: &JoinPlan, chunk: &Arc<Chunk>, tree: Tree) -> Self {
+        let copy_of = |(column, field): (usize, &FieldRef)| {
+            plan.keys(chunk.hand).iter().zip(&tree.columns).position(|(key, stored)| {
+                let is_column =
+                    key.expr.downcast_ref::<Column>().is_some_and(|source| source.index() == column);
+                is_column && key.encoding == Encoding::Plain && stored.data_type() == field.data_type()
+            })
+        };
+        let copies =
+            plan.stock.inputs[chunk.hand].schema().fields().iter().enumerate().map(copy_of).collect();
+        if let (Some(marks), Rows::Batch(_)) = (&chunk.marks, &chunk.rows) {
+            marks.order.iter().for_each(|order| _ = order.set(Arc::clone(&tree.layout)));
+        }
+        Self { chunk: Arc::clone(chunk), tree, copies }
+    }
+
+    fn address(&self, position: u32) -> u32 {
+        match self.chunk.rows {
+            Rows::Batch(_) => self.tree.layout.row_numbers()[position as usize],
+            Rows::Declared(_) => position,
+        }
+    }
+
+    pub fn addresses(&self, positions: &[u32]) -> UInt32Array {
+        UInt32Array::from_iter_values(positions.iter().map(|&position| self.address(position)))
+    }
+
+    pub fn take(&self, positions: &[u32], columns: &[usize]) -> Result<Vec<ArrayRef>> {
+        let uncopied: Vec<usize> =
+            columns.iter().copied().filter(|&column| self.copies[column].is_none()).collect();
+        let addresses = self.addresses(if uncopied.is_empty() { &[] } else { positions });
+        let mut gathered = self.chunk.rows.take(&addresses, &uncopied)?.into_iter();
+        let column = |&column: &usize| {
+            self.copies[column]
+                .map(|copy| self.tree.columns[copy].take(positions))
+                .or_else(|| gathered.next())
+        };
+        Ok(columns.iter().filter_map(column).collect())
+    }
+
+    pub fn mark(&self, positions: impl IntoIterator<Item = u32>) {
+        match &self.chunk.marks {
+            Some(marks) if marks.order.is_some() => marks.set(positions.into_iter()),
+            Some(marks) => marks.set(positions.into_iter().map(|position| self.address(position))),
+            None => {}
+        }
+    }
+}
+
+/// Which of a chunk's rows have a match. It is complete once all its holds are released.
+pub(crate) struct Marks {
+    words: Vec<AtomicU64>,
+    holds: AtomicUsize,
+    /// Marks for a single round are kept in its tree's order, in which they are set. Others are
+    /// kept by address.
+    order: Option<OnceLock<Arc<Layout>>>,
+}
+
+impl Marks {
+    /// The marks start with one hold, for the rounds that are yet to be made.
+    pub fn new(rows: usize, single_round: bool) -> Self {
+        let words = (0..rows.div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
+        Self { words, holds: AtomicUsize::new(1), order: single_round.then(OnceLock::new) }
+    }
+
+    /// The address of the row with the `index`th mark, and whether it has a match.
+    pub fn get(&self, index: u32) -> (u32, bool) {
+        let order = self.order.as_ref().and_then(OnceLock::get);
+        let is_set = self.words[index as usize / 64].load(Ordering::Relaxed) >> (index % 64) & 1 == 1;
+        (order.map_or(index, |layout| layout.row_numbers()[index as usize]), is_set)
+    }
+
+    /// Atomic writes are slow, so neighbouring marks share one.
+    fn set(&self, indexes: impl Iterator<Item = u32>) {
+        let flush = |word: u32, bits: u64| {
+            if bits != 0 && self.words[word as usize].load(Ordering::Relaxed) & bits != bits {
+                self.words[word as usize].fetch_or(bits, Ordering::Relaxed);
+            }
+        };
+        let (mut word, mut bits) = (0, 0);
+        for index in indexes {
+            if index / 64 != word {
+                flush(std::mem::replace(&mut word, index / 64), std::mem::take(&mut bits));
+            }
+            bits |= 1 << (index % 64);
+        }
+        flush(word, bits);
+    }
+
+    pub fn hold(&self, count: usize) {
+        self.holds.fetch_add(count, Ordering::Relaxed);
+    }
+
+    /// True for the last to release, who then sees every mark.
+    pub fn release(&self) -> bool {
+        self.holds.fetch_sub(1, Ordering::AcqRel) == 1
+    }
+}

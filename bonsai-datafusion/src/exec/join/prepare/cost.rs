@@ -1,0 +1,302 @@
+//! The join's cost model. Statistics are often missing, so it measures samples of the inputs.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bonsai_index::internal::{Build, Compile, Cursor, Estimate, Slots, Span, Summary, Traversal, Tree, Work};
+use datafusion::common::Result;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::utils::collect_columns;
+
+use super::keys::Hashed;
+use super::{Keyed, RoundFacts, Rows, store};
+use crate::encode::{SHAPE_COST, is_outline};
+use crate::eval::BatchedRows;
+use crate::exec::join::plan::{Declared, Goal, JoinPlan, Key};
+use crate::exec::join::{Both, Hand};
+use crate::settings::JoinStrategy;
+use crate::tasks::index_error;
+
+/// Stock makes one fast pass for each row of the smaller side. A traversal costs about this many.
+const LEAST_SIDE: usize = 16;
+/// Stock tests this many pairs in the time that setting up a traversal takes.
+const LEAST_PAIRS: usize = 250_000;
+/// Where rows are this many times as many as shapes, and each row needs this many exact tests, it
+/// pays to put the rows in a tree: a shape then takes or skips subtrees of them.
+const ROWS_PER_SHAPE_TO_SWAP: usize = 64;
+const TESTS_PER_ROW_TO_SWAP: f64 = 0.3;
+/// With fewer same-key pairs for each input row, a hash join is done before trees are built.
+const LEAST_PAIRS_PER_ROW: f64 = 4.0;
+/// Gathering a pair costs several times what stock spends on one.
+const MOST_UNDECIDED: f64 = 0.25;
+const MOST_RETURNED: f64 = 0.4;
+/// A side that a semi or anti join returns is the inner one only if it is this much smaller.
+const SIZE_RATIO_TO_MARK: usize = 16;
+/// Below this many rows, trying out split keys takes longer than it can save.
+const LEAST_ROWS_TO_CHOOSE_SPLITS: usize = 50_000;
+/// A split key is dropped if the rest leave at most this share of the work.
+const WORK_TO_DROP_SPLIT: f64 = 0.8;
+/// A function of another key gives that key extra turns, which costs more than a small trial shows.
+const WORK_TO_DROP_REDUNDANT_SPLIT: f64 = 1.1;
+/// A smaller inner tree stays in cache, whatever order probes come in.
+const LEAST_ROWS_TO_ORDER_PROBES: usize = 1 << 15;
+
+const TRIAL_INNER_ROWS: usize = 1024;
+const TRIAL_OUTER_ROWS: usize = 64;
+
+/// What has been read of a side so far.
+pub(crate) enum Sample {
+    Read { rows: BatchedRows, complete: bool },
+    Declared(Arc<Declared>),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Decision {
+    pub inner: Hand,
+    pub dual: bool,
+    /// The keys that each side is ordered by.
+    pub splits: Both<Vec<usize>>,
+    /// Whether there is more input than was sampled.
+    pub several_rounds: bool,
+    /// Whether the stock plan would be faster.
+    pub prefers_stock: bool,
+}
+
+impl Sample {
+    pub fn len(&self) -> usize {
+        match self {
+            Sample::Read { rows, .. } => rows.len(),
+            Sample::Declared(declared) => declared.tree.layout.rows(),
+        }
+    }
+
+    /// The number of rows, or more than any if it is not yet known.
+    fn total(&self) -> usize {
+        if matches!(self, Sample::Read { complete: false, .. }) { usize::MAX } else { self.len() }
+    }
+
+    fn likely_total(&self) -> usize {
+        self.total().min(4 * self.len())
+    }
+
+    /// About `count` rows from all over. A declared index is taken whole.
+    fn draw(&self, count: usize, seed: u64) -> Result<Rows> {
+        let rows = match self {
+            Sample::Read { rows, .. } => rows,
+            Sample::Declared(declared) => return Ok(Rows::Declared(Arc::clone(declared))),
+        };
+        let (len, count) = (rows.len(), count.min(rows.len()));
+        let pick = |stratum: usize| {
+            let (start, end) = (stratum * len / count, (stratum + 1) * len / count);
+            let mixed = (stratum as u64 + (seed << 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+            let noise = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 32;
+            (start + noise as usize % (end - start)) as u32
+        };
+        Ok(Rows::Batch(rows.take(&(0..count).map(pick).collect::<Vec<_>>())?))
+    }
+}
+
+impl JoinPlan {
+    /// The fewest rows of a side, and the fewest pairs, for which a tree pays.
+    pub fn least_sizes(&self) -> (usize, usize) {
+        let cost = if self.is_spatial() { SHAPE_COST } else { 1 };
+        (LEAST_SIDE / cost, LEAST_PAIRS / cost)
+    }
+}
+
+pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision> {
+    let inner = choose_inner(plan, samples);
+    let inner = if shapes_should_search(plan, inner, samples)? { inner.other() } else { inner };
+    let (outer, sizes) = (inner.other(), Both::new(|hand| samples[hand].len()));
+    let strategy = plan.settings.join_strategy;
+    let large = sizes[inner] >= LEAST_ROWS_TO_ORDER_PROBES;
+    let dual = match strategy {
+        // A pair of nodes has no one bound to prune by.
+        _ if plan.outer_side().is_some() => false,
+        JoinStrategy::Auto if plan.has_rays(outer) => false,
+        JoinStrategy::Auto => plan.declared[outer].is_some() || large && sizes[outer] * 64 >= sizes[inner],
+        _ => strategy == JoinStrategy::Dual,
+    };
+    let prefers_stock = !plan.settings.force && sizes.0 != [0, 0] && stock_is_faster(plan, inner, samples)?;
+    let ordered = Both::new(|hand| {
+        !prefers_stock && (hand == inner || dual || large || strategy == JoinStrategy::Single)
+    });
+    let splits =
+        Both::try_new(
+            |hand| if ordered[hand] { choose_splits(plan, hand, samples) } else { Ok(Vec::new()) },
+        )?;
+    Ok(Decision {
+        inner,
+        dual,
+        splits,
+        several_rounds: samples.0.iter().any(|sample| sample.total() == usize::MAX),
+        prefers_stock,
+    })
+}
+
+fn choose_inner(plan: &JoinPlan, samples: &Both<Sample>) -> Hand {
+    let cost = |hand: Hand| match (&plan.declared[hand], &plan.declared[hand.other()]) {
+        (Some(_), None) => 0,
+        (None, Some(_)) => usize::MAX,
+        // Only an outer row can stop at its first match.
+        _ if plan.sought() == Some(hand) => samples[hand].likely_total().saturating_mul(SIZE_RATIO_TO_MARK),
+        _ => samples[hand].likely_total(),
+    };
+    plan.inner_choices().min_by_key(|&hand| (plan.has_rays(hand), cost(hand))).unwrap_or(Hand::Left)
+}
+
+/// Whether the `smaller` side holds shapes that each cover many of the other side's rows.
+fn shapes_should_search(plan: &JoinPlan, smaller: Hand, samples: &Both<Sample>) -> Result<bool> {
+    let may_swap = plan.search.is_none()
+        && plan.declared.0.iter().all(Option::is_none)
+        && plan.inner_choices().any(|hand| hand != smaller)
+        && plan.condition_keys(smaller).iter().any(|key| is_outline(&key.expr))
+        && (1..=samples[smaller.other()].len() / ROWS_PER_SHAPE_TO_SWAP).contains(&samples[smaller].len());
+    if !may_swap {
+        return Ok(false);
+    }
+    let trial = Trial::new(plan, smaller, samples)?;
+    let tests = trial.estimate(&(0..plan.condition_keys(smaller).len()).collect::<Vec<_>>())?.shapes_tested;
+    let unsampled = samples[smaller].len() as f64 / trial.inner_rows as f64;
+    Ok(tests * unsampled >= TESTS_PER_ROW_TO_SWAP * trial.outer.layout.rows() as f64)
+}
+
+fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Result<bool> {
+    let [left, right] = samples.0.each_ref().map(Sample::total);
+    if samples.0.iter().any(|sample| sample.len() == 0) || plan.declared.0.iter().all(Option::is_some) {
+        return Ok(false);
+    }
+    let (least_side, least_pairs) = plan.least_sizes();
+    let is_tiny = left.min(right) < least_side && plan.declared[inner].is_none();
+    let wants_most = plan
+        .search
+        .as_ref()
+        .is_some_and(|search| search.outer.is_some() && search.ranking.k > samples[inner].total() / 2);
+    if is_tiny || wants_most || left.saturating_mul(right) < least_pairs {
+        return Ok(true);
+    }
+    if plan.stock.is_keyed() && same_key_pairs_per_row(plan, samples)? < LEAST_PAIRS_PER_ROW {
+        return Ok(true);
+    }
+    if plan.search.is_some() {
+        return Ok(false);
+    }
+    let trial = Trial::new(plan, inner, samples)?;
+    let estimate = trial.estimate(&(0..plan.condition_keys(inner).len()).collect::<Vec<_>>())?;
+    let pairs = (trial.outer.layout.rows() * trial.inner_rows) as f64;
+    let returns_pairs = plan.goal(inner) == Goal::Matches && plan.sought().is_none() && !plan.is_spatial();
+    // A hash join gathers every same-key pair too, so only what it need not gather counts.
+    let (most_undecided, most_returned) =
+        if plan.stock.is_keyed() { (0.9, 0.9) } else { (MOST_UNDECIDED, MOST_RETURNED) };
+    Ok(estimate.rows_undecided > most_undecided * pairs
+        || returns_pairs && estimate.matches > most_returned * pairs)
+}
+
+fn same_key_pairs_per_row(plan: &JoinPlan, samples: &Both<Sample>) -> Result<f64> {
+    let sizes = Both::new(|hand| samples[hand].len() as f64);
+    // Enough that unique keys still meet some tens of times.
+    let count = 4 * samples[Hand::Left].len().max(samples[Hand::Right].len()).isqrt();
+    let mut counts: HashMap<u64, Both<f64>> = HashMap::new();
+    let mut scale = 1.0;
+    for hand in Hand::BOTH {
+        if let Rows::Batch(batch) = samples[hand].draw(count, hand as u64)? {
+            Hashed::new(&plan.stock, hand, &batch)?
+                .hashes()
+                .for_each(|hash| counts.entry(hash).or_default()[hand] += 1.0);
+            scale *= sizes[hand] / batch.num_rows() as f64;
+        }
+    }
+    let pairs: f64 = counts.values().map(|Both([left, right])| left * right).sum();
+    Ok(scale * pairs / (sizes[Hand::Left] + sizes[Hand::Right]))
+}
+
+/// The keys to order a side by. One that prunes little, as in `a.id < b.id`, only takes turns from
+/// those that prune much.
+fn choose_splits(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<Vec<usize>> {
+    let keys = plan.condition_keys(hand);
+    let mut splits: Vec<usize> = (0..keys.len()).filter(|&key| !is_outline(&keys[key].expr)).collect();
+    let is_read =
+        samples.0.iter().all(|sample| matches!(sample, Sample::Read { rows, .. } if rows.len() > 0));
+    if splits.len() < 2 || !is_read || samples[hand].len() < LEAST_ROWS_TO_CHOOSE_SPLITS {
+        return Ok(splits);
+    }
+    let trial = Trial::new(plan, hand, samples)?;
+    let work = |splits: &[usize]| {
+        trial.estimate(splits).map(|estimate| estimate.nodes_visited + estimate.rows_tested)
+    };
+    let mut least = work(&splits)?;
+    while splits.len() > 1 {
+        let without = |dropped: usize| [&splits[..dropped], &splits[dropped + 1..]].concat();
+        let attempt = |dropped: usize| {
+            let rest = without(dropped);
+            let is_redundant = is_function_of(&keys[splits[dropped]], rest.iter().map(|&key| &keys[key]));
+            let most = least * if is_redundant { WORK_TO_DROP_REDUNDANT_SPLIT } else { WORK_TO_DROP_SPLIT };
+            work(&rest).map(|work| (work < most).then_some((work, rest)))
+        };
+        let tried = (0..splits.len()).map(attempt).collect::<Result<Vec<_>>>()?;
+        match tried.into_iter().flatten().min_by(|a, b| a.0.total_cmp(&b.0)) {
+            Some(best) => (least, splits) = best,
+            None => break,
+        }
+    }
+    Ok(splits)
+}
+
+/// Whether `key` reads just one column, and that is one of `others`.
+fn is_function_of<'a>(key: &Key, mut others: impl Iterator<Item = &'a Key>) -> bool {
+    let columns = collect_columns(&key.expr);
+    columns.len() == 1
+        && others
+            .any(|other| other.expr.downcast_ref().is_some_and(|column| columns.contains::<Column>(column)))
+}
+
+/// A small join of samples, without the equality keys.
+struct Trial {
+    traversal: Arc<Traversal>,
+    outer: Tree,
+    inner: Keyed,
+    inner_rows: usize,
+}
+
+impl Trial {
+    fn new(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<Self> {
+        let build = &Build::default();
+        let inner_rows = samples[hand].draw(TRIAL_INNER_ROWS, 2)?;
+        let (inner, rankers) = Keyed::inner(plan, hand, &inner_rows, build)?;
+        let outer = Keyed::outer(
+            plan,
+            hand.other(),
+            &samples[hand.other()].draw(TRIAL_OUTER_ROWS, 3)?,
+            &rankers,
+            build,
+        )?;
+        let traversal = RoundFacts([outer.facts(), inner.facts()]).lower(
+            plan,
+            hand,
+            false,
+            if plan.search.is_some() { Goal::Best } else { Goal::Matches },
+            &plan.declared,
+            Compile::Never,
+        )?;
+        let layout = outer.layout(&[], None, false, build)?;
+        let outer = outer.tree(&layout, |_, values| store(&layout, values, Summary::Nothing, build))?;
+        Ok(Self { traversal, outer, inner, inner_rows: inner_rows.len() })
+    }
+
+    fn estimate(&self, splits: &[usize]) -> Result<Estimate> {
+        let build = &Build::default();
+        let layout = self.inner.layout(splits, None, true, build)?;
+        let inner =
+            self.inner.tree(&layout, |_, values| store(&layout, values, Summary::BoundsAnd(&[]), build))?;
+        let rows = Span::new(0..self.outer.layout.rows());
+        let cursor = Cursor::new(
+            &self.traversal,
+            Some(&self.outer),
+            &inner,
+            Work::OuterRows(rows),
+            Slots::PerOuterRow(rows),
+        )
+        .map_err(index_error)?;
+        Ok(cursor.estimate(2 * TRIAL_OUTER_ROWS))
+    }
+}

@@ -1,0 +1,218 @@
+//! Computes a side's keys for a chunk of its rows.
+
+use std::sync::Arc;
+
+use bonsai_index::internal::{Build, Groups, Solids, Values};
+use datafusion::arrow::array::{
+    Array, ArrayRef, DynComparator, RecordBatch, UInt8Array, UInt32Array, make_comparator,
+};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::compute::{SortOptions, concat, take_arrays};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result;
+use datafusion::common::hash_utils::{RandomState, create_hashes};
+use datafusion::common::utils::normalize_float_zero;
+use datafusion::physical_expr::expressions::Column;
+use hashbrown::HashTable;
+
+use crate::Expr;
+use crate::encode::{Ranker, ShapeValues, is_shape_field, numbers, solid_kind};
+use crate::eval::{evaluate, guarded};
+use crate::exec::join::Hand;
+use crate::exec::join::plan::{Encoding, Key, StockJoin};
+use crate::tasks::index_error;
+
+/// Rows computed at a time, so that threads can share the work and it can be cancelled.
+const SLICE: usize = 1 << 14;
+
+/// For each inner key, its ranker if it has one.
+pub(super) type Rankers = Vec<Option<Ranker>>;
+
+/// The outer side passes the inner side's rankers. The inner side gets its own.
+pub(super) fn values(
+    keys: &[Key],
+    batch: &RecordBatch,
+    of_inner: Option<&Rankers>,
+    build: &Build,
+) -> Result<(Vec<Values>, Rankers)> {
+    let mut shapes = ShapeValues::new(batch.schema_ref(), std::slice::from_ref(batch));
+    let encoded = keys.iter().map(|key| {
+        if is_shape_field(&key.expr) {
+            return Ok((shape_field(key, &mut shapes, batch.num_rows(), build)?, None));
+        }
+        let array = compute(key, batch, build)?;
+        let (own, given) = match (key.encoding, of_inner) {
+            (Encoding::RankedWith(partner), Some(rankers)) => (None, rankers[partner].as_ref()),
+            (Encoding::RankedWith(_), None) => (array.as_ref().map(Ranker::new).transpose()?, None),
+            _ => (None, None),
+        };
+        Ok((encode(key, array, own.as_ref().or(given), batch.num_rows(), build)?, own))
+    });
+    encoded.collect()
+}
+
+/// A malformed shape may be in a row that the query guards against.
+fn shape_field(key: &Key, shapes: &mut ShapeValues<'_>, rows: usize, build: &Build) -> Result<Values> {
+    let values = shapes.of(&key.expr, build).ok().flatten();
+    build.check().map_err(index_error)?;
+    Ok(values.unwrap_or_else(|| match solid_kind(&key.expr) {
+        Some(kind) => Solids::failed(kind.form(), rows),
+        None => Values::failed(key.ty, rows),
+    }))
+}
+
+/// `None` if the key fails on some row, which may be one that the query guards against.
+fn compute(key: &Key, batch: &RecordBatch, build: &Build) -> Result<Option<ArrayRef>> {
+    let expr = guarded(&key.expr)?;
+    if key.expr.is::<Column>() || batch.num_rows() <= SLICE {
+        return Ok(evaluate(&expr, batch).ok());
+    }
+    let mut arrays: Vec<Option<ArrayRef>> = vec![None; batch.num_rows().div_ceil(SLICE)];
+    let fill = |first: usize, piece: &mut [Option<ArrayRef>]| {
+        for (start, array) in (first * SLICE..).step_by(SLICE).zip(piece) {
+            *array = evaluate(&expr, &batch.slice(start, SLICE.min(batch.num_rows() - start))).ok();
+        }
+    };
+    build.pieces(&mut arrays, SLICE, &fill).map_err(index_error)?;
+    let arrays: Option<Vec<&dyn Array>> = arrays.iter().map(Option::as_deref).collect();
+    Ok(arrays.and_then(|arrays| concat(&arrays).ok()))
+}
+
+fn encode(
+    key: &Key,
+    array: Option<ArrayRef>,
+    ranker: Option<&Ranker>,
+    rows: usize,
+    build: &Build,
+) -> Result<Values> {
+    let encoded = match (key.encoding, array, ranker) {
+        (Encoding::Plain, Some(array), _) => array,
+        (Encoding::Presence, Some(array), _) => {
+            Arc::new(UInt8Array::new(vec![0; rows].into(), array.logical_nulls()))
+        }
+        (Encoding::RankedWith(_), Some(array), Some(ranker)) => ranker.rank(&array, build)?,
+        _ => return Ok(Values::failed(key.ty, rows)),
+    };
+    numbers(&encoded)
+}
+
+const ROWS_BETWEEN_CHECKS: usize = 1 << 16;
+
+/// The equality keys of some rows.
+pub(super) struct Hashed {
+    arrays: Vec<ArrayRef>,
+    hashes: Vec<u64>,
+    /// Marks the rows that can equal nothing.
+    nulls: Option<NullBuffer>,
+}
+
+impl Hashed {
+    pub fn new(join: &StockJoin, hand: Hand, batch: &RecordBatch) -> Result<Self> {
+        let compute = |key| Ok(normalize_float_zero(&evaluate(key, batch)?));
+        let arrays = join.equality_keys[hand].iter().map(compute).collect::<Result<Vec<_>>>()?;
+        let mut hashes = vec![0; batch.num_rows()];
+        create_hashes(&arrays, &RandomState::with_seed(0), &mut hashes)?;
+        let nulls = arrays
+            .iter()
+            .fold(None, |all, array| NullBuffer::union(all.as_ref(), array.logical_nulls().as_ref()));
+        Ok(Self { arrays, hashes, nulls: nulls.filter(|_| !join.nulls_are_equal) })
+    }
+
+    /// The hash of each row that can match.
+    pub fn hashes(&self) -> impl Iterator<Item = u64> {
+        (0..self.hashes.len()).filter_map(|row| self.hash(row))
+    }
+
+    fn hash(&self, row: usize) -> Option<u64> {
+        self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)).then(|| self.hashes[row])
+    }
+}
+
+/// The distinct keys of the inner side.
+pub(super) struct KeyDictionary {
+    /// Each key's hash and group.
+    table: HashTable<(u64, u32)>,
+    /// Each group's key.
+    values: Vec<ArrayRef>,
+}
+
+impl KeyDictionary {
+    /// Rows that can equal nothing form a last group, which no outer row gets.
+    pub fn new(inner: &Hashed, build: &Build) -> Result<(Self, Groups)> {
+        let same = Sameness::new(&inner.arrays, &inner.arrays)?;
+        let (mut table, mut first_rows) = (HashTable::new(), Vec::<u32>::new());
+        let mut of_row = vec![u32::MAX; inner.hashes.len()];
+        for (row, group) in of_row.iter_mut().enumerate() {
+            if row % ROWS_BETWEEN_CHECKS == 0 {
+                build.check().map_err(index_error)?;
+            }
+            let Some(hash) = inner.hash(row) else { continue };
+            let is_it = |&(held, group): &(u64, u32)| {
+                held == hash && same.rows(first_rows[group as usize] as usize, row)
+            };
+            let entry = table.entry(hash, is_it, |&(held, _)| held).or_insert_with(|| {
+                first_rows.push(row as u32);
+                (hash, first_rows.len() as u32 - 1)
+            });
+            *group = entry.get().1;
+        }
+        let count = first_rows.len();
+        of_row.iter_mut().for_each(|group| *group = (*group).min(count as u32));
+        let values = take_arrays(&inner.arrays, &UInt32Array::from(first_rows), None)?;
+        Ok((Self { table, values }, Groups { of_row, count: count + 1 }))
+    }
+
+    /// Rows whose key the inner side lacks form a group that it does not have.
+    pub fn look_up(&self, outer: &Hashed, build: &Build) -> Result<Groups> {
+        let same = Sameness::new(&self.values, &outer.arrays)?;
+        let absent = self.table.len() as u32 + 1;
+        let mut of_row = vec![absent; outer.hashes.len()];
+        let find = |row: usize| {
+            let hash = outer.hash(row)?;
+            self.table.find(hash, |&(held, group)| held == hash && same.rows(group as usize, row))
+        };
+        let fill = |offset: usize, piece: &mut [u32]| {
+            (offset..).zip(piece).for_each(|(row, group)| *group = find(row).map_or(absent, |found| found.1));
+        };
+        build.pieces(&mut of_row, 1, &fill).map_err(index_error)?;
+        Ok(Groups { of_row, count: absent as usize + 1 })
+    }
+}
+
+struct Sameness(Vec<DynComparator>);
+
+impl Sameness {
+    fn new(left: &[ArrayRef], right: &[ArrayRef]) -> Result<Self> {
+        let comparators =
+            left.iter().zip(right).map(|(left, right)| make_comparator(left, right, SortOptions::default()));
+        Ok(Self(comparators.collect::<Result<_, _>>()?))
+    }
+
+    fn rows(&self, left: usize, right: usize) -> bool {
+        self.0.iter().all(|compare| compare(left, right).is_eq())
+    }
+}
+
+/// Whether no two rows have the same `keys`. It may wrongly say that some do.
+pub(crate) fn are_distinct(keys: &[Expr], batches: &[RecordBatch]) -> Result<bool> {
+    let compute = |batch| keys.iter().map(|key| evaluate(key, batch)).collect::<Result<Vec<_>>>();
+    let computed = batches.iter().map(compute).collect::<Result<Vec<_>>>()?;
+    let mut codes: Vec<u64> = Vec::new();
+    for arrays in computed {
+        // Identifiers often come in order, which hashing would spoil and sorting is quick to see.
+        match (&arrays[..], arrays[0].data_type()) {
+            ([ids], DataType::Int64 | DataType::UInt64) => {
+                let (data, start) = (ids.to_data(), codes.len());
+                codes.extend_from_slice(&data.buffer::<u64>(0)[..ids.len()]);
+                (0..ids.len()).filter(|&row| data.is_null(row)).for_each(|row| codes[start + row] = u64::MAX);
+            }
+            _ => {
+                let start = codes.len();
+                codes.resize(start + arrays[0].len(), 0);
+                create_hashes(&arrays, &RandomState::with_seed(0), &mut codes[start..])?;
+            }
+        }
+    }
+    codes.sort();
+    Ok(codes.windows(2).all(|pair| pair[0] != pair[1]))
+}

@@ -1,0 +1,157 @@
+//! One partition's traversal for some of a round's outer rows.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use bonsai_index::internal::{Block, Cursor, Measure, Pairs, Slots, Span, Work};
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::Result;
+
+use super::output;
+use crate::eval::{Undecided, passing};
+use crate::exec::WorkMetrics;
+use crate::exec::join::plan::{Goal, JoinPlan, Numbering};
+use crate::exec::join::prepare::Round;
+use crate::tasks::index_error;
+
+const MOST_CANDIDATES: usize = 1 << 18;
+
+pub(super) struct Morsel {
+    pub round: Arc<Round>,
+    rows: Span,
+    cursor: Cursor,
+    traversing: bool,
+    /// For a join that numbers its rows: how many candidates it holds before it drops the worst.
+    most_candidates: usize,
+}
+
+pub(super) enum Step {
+    Working(Option<RecordBatch>),
+    Finished(Option<RecordBatch>),
+}
+
+impl Morsel {
+    pub fn new(plan: &JoinPlan, round: Arc<Round>, rows: Span) -> Result<Self> {
+        let Round { outer, inner, .. } = &*round;
+        let is_grouped = plan.fused.as_ref().is_some_and(|fused| !fused.groups.is_empty());
+        let by_row = is_grouped
+            || plan.outer_side().is_some()
+            || outer.chunk.marks.is_some()
+            || plan.folded(inner.chunk.hand).iter().any(Option::is_none);
+        let slots = if by_row { Slots::PerOuterRow(rows) } else { Slots::One };
+        let cursor =
+            Cursor::new(&round.traversal, Some(&outer.tree), &inner.tree, Work::OuterRows(rows), slots);
+        let mut cursor = cursor.map_err(index_error)?;
+        if inner.chunk.marks.is_some() {
+            cursor.report_matches();
+        }
+        Ok(Self { round, rows, cursor, traversing: true, most_candidates: MOST_CANDIDATES })
+    }
+
+    /// Does a bounded amount of work.
+    pub fn step(
+        &mut self,
+        plan: &JoinPlan,
+        batch_size: usize,
+        undecided: &mut Undecided,
+        metrics: &WorkMetrics,
+    ) -> Result<Step> {
+        let (round, found) = (&*self.round, &mut self.cursor.found);
+        let least = if self.traversing { batch_size } else { 1 };
+        if let Some(numbering) = &plan.numbering {
+            if found.pairs.len() > self.most_candidates {
+                found.pairs = number(plan, numbering, round, &found.pairs)?.1;
+                self.most_candidates = self.most_candidates.max(2 * found.pairs.len());
+            }
+        } else if matches!(round.goal, Goal::Matches | Goal::Best) && plan.sought().is_none() {
+            found.expand(batch_size);
+            if found.pairs.len() >= least {
+                let pairs = found.pairs.take(batch_size);
+                round.outer.mark(pairs.outer.iter().copied());
+                round.inner.mark(pairs.inner.iter().copied());
+                return output::of_pairs(&plan.stock.output, round, &pairs)
+                    .map(|batch| Step::Working(Some(batch)));
+            }
+        } else {
+            round.inner.mark(found.pairs.take(usize::MAX).inner);
+            found.blocks.drain(..).for_each(|block| mark_block(round, block));
+        }
+
+        let least = if round.goal == Goal::Best { 1 } else { least };
+        if let Some(pairs) = undecided.next(&mut found.undecided, least, batch_size) {
+            let outcome = decide(plan, round, &pairs);
+            undecided.settle(pairs, outcome)?.into_iter().for_each(|matches| self.cursor.confirm(matches));
+        } else if self.traversing {
+            self.traversing =
+                self.cursor.advance(if plan.numbering.is_some() { self.most_candidates } else { batch_size });
+            metrics.absorb(&mut self.cursor.counters);
+        } else {
+            return self.finish(plan).map(Step::Finished);
+        }
+        Ok(Step::Working(None))
+    }
+
+    fn finish(&self, plan: &JoinPlan) -> Result<Option<RecordBatch>> {
+        if let Some(numbering) = &plan.numbering {
+            let candidates = &self.cursor.found.pairs;
+            self.round.outer.mark(candidates.outer.iter().copied());
+            return (!candidates.is_empty())
+                .then(|| Ok(number(plan, numbering, &self.round, candidates)?.0))
+                .transpose();
+        }
+        let accumulators = &self.cursor.accumulators;
+        let matches = accumulators.states(if self.round.goal == Goal::Witness {
+            Measure::Witness
+        } else {
+            Measure::Rows
+        });
+        self.round.outer.mark(
+            (self.rows.start..).zip(matches).filter(|(_, count)| **count > 0).map(|(position, _)| position),
+        );
+        let states = |fused| output::of_accumulators(plan, fused, &self.round, accumulators, self.rows.start);
+        plan.fused.as_ref().map(states).transpose()
+    }
+}
+
+/// See [`Numbering::number`].
+fn number(
+    plan: &JoinPlan,
+    numbering: &Numbering,
+    round: &Round,
+    candidates: &Pairs,
+) -> Result<(RecordBatch, Pairs)> {
+    let mut grouped = Cow::Borrowed(candidates);
+    // They are out of order only if the search had so many that it handed some over early.
+    if !candidates.outer.is_sorted() {
+        let mut order: Vec<u32> = (0..candidates.len() as u32).collect();
+        order.sort_by_key(|&index| candidates.outer[index as usize]);
+        grouped = Cow::Owned(candidates.select(&order));
+    }
+    numbering.number(&grouped, output::of_pairs(&plan.stock.output, round, &grouped)?)
+}
+
+/// Many outer rows include the same subtrees, and only the first needs to mark their rows.
+fn mark_block(round: &Round, Block { inner, .. }: Block) {
+    let marked_until = &round.marked_until[inner.start as usize];
+    if marked_until.load(Ordering::Relaxed) < inner.end() {
+        let done = marked_until.fetch_max(inner.end(), Ordering::Relaxed);
+        round.inner.mark(done.max(inner.start)..inner.end());
+    }
+}
+
+/// Those of the undecided `pairs` that match.
+fn decide(plan: &JoinPlan, round: &Round, pairs: &Pairs) -> Result<Pairs> {
+    let mut pairs = pairs.clone();
+    if let Some(passed) = round.outer.chunk.rows.passing(&pairs.outer)? {
+        pairs = pairs.select(&passed);
+    }
+    if let Some(passed) = round.inner.chunk.rows.passing(&pairs.inner)? {
+        pairs = pairs.select(&passed);
+    }
+    if pairs.is_empty() {
+        return Ok(pairs);
+    }
+    Ok(pairs
+        .select(&passing(&plan.exact_filter, &output::of_pairs(&plan.stock.filter_columns, round, &pairs)?)?))
+}

@@ -1,0 +1,330 @@
+//! Reads all partitions of one input into memory, within a budget.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::execution::{SendableRecordBatchStream, SpillFile, TaskContext};
+use datafusion::physical_plan::metrics::SpillMetrics;
+use datafusion::physical_plan::stream::{RecordBatchReceiverStream, RecordBatchStreamAdapter};
+use datafusion::physical_plan::{ExecutionPlanProperties, SpillManager, StatisticsArgs, StatisticsContext};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::Plan;
+use crate::exec::join::prepare::Marks;
+use crate::tasks::in_background;
+
+/// A chunk becomes one batch, whose strings and lists may have 32-bit offsets.
+const MOST_OFFSET_BYTES: usize = 1 << 30;
+const MOST_ROWS: usize = 1 << 30;
+const BATCHES_READ_AHEAD: usize = 8;
+const OUTLINE_BYTES_PER_BYTE: usize = 2;
+
+pub(super) struct Reader {
+    input: Plan,
+    context: Arc<TaskContext>,
+    /// One for each partition, from the first read until that partition ends.
+    streams: Option<Vec<Option<SendableRecordBatchStream>>>,
+    next_partition: usize,
+    /// By partition, so that two reads of one table give the same order.
+    batches: Vec<Vec<RecordBatch>>,
+    held: Held,
+    /// Read to see whether the input ends, and yet to be held; each with its partition.
+    ahead: VecDeque<(usize, Result<RecordBatch>)>,
+    memory: MemoryReservation,
+    /// What a tree on these rows will take.
+    tree_bytes_per_row: usize,
+    /// Whether it will prepare geometry, which may be in any column that is not of plain numbers.
+    pub prepares_shapes: bool,
+    pub budget: usize,
+    /// Raised only when more rows are wanted: under a LIMIT, stock might never have met it.
+    error: Option<DataFusionError>,
+}
+
+#[derive(Default)]
+struct Held {
+    rows: usize,
+    offset_bytes: usize,
+    /// The pool refused the last batch.
+    refused: bool,
+}
+
+impl Reader {
+    pub fn new(
+        input: Plan,
+        context: Arc<TaskContext>,
+        memory: MemoryReservation,
+        tree_bytes_per_row: usize,
+        budget: usize,
+    ) -> Self {
+        let batches = vec![Vec::new(); input.output_partitioning().partition_count()];
+        let (streams, next_partition, held, error) = (None, 0, Held::default(), None);
+        Self {
+            input,
+            context,
+            streams,
+            next_partition,
+            batches,
+            held,
+            ahead: VecDeque::new(),
+            memory,
+            tree_bytes_per_row,
+            prepares_shapes: false,
+            budget,
+            error,
+        }
+    }
+
+    pub fn schema(&self) -> SchemaRef {
+        self.input.schema()
+    }
+
+    pub fn rows(&self) -> usize {
+        self.held.rows
+    }
+
+    pub fn batches(&self) -> Vec<RecordBatch> {
+        self.batches.concat()
+    }
+
+    /// Whether all of the input has been read.
+    pub fn is_complete(&self) -> bool {
+        self.error.is_none()
+            && self.ahead.is_empty()
+            && self.streams.as_ref().is_some_and(|streams| streams.iter().all(Option::is_none))
+    }
+
+    pub fn can_read(&self) -> bool {
+        let Held { rows, offset_bytes, refused } = self.held;
+        let has_room = !refused
+            && self.memory.size() < self.budget
+            && offset_bytes < MOST_OFFSET_BYTES
+            && rows < MOST_ROWS;
+        !self.is_complete() && (rows == 0 || has_room && self.error.is_none())
+    }
+
+    /// Reads until it holds `rows` rows, or can hold no more.
+    pub async fn fill(&mut self, rows: usize) -> Result<()> {
+        while self.can_read() && self.held.rows < rows {
+            self.read().await?;
+        }
+        Ok(())
+    }
+
+    /// Reads one batch, or the end of the input.
+    pub async fn read(&mut self) -> Result<()> {
+        if self.error.is_none() {
+            let next = match self.ahead.pop_front() {
+                None => self.next().await?,
+                ahead => ahead,
+            };
+            match next {
+                Some((partition, Ok(batch))) => self.hold(partition, batch),
+                Some((_, Err(error))) => self.error = Some(error),
+                None => {}
+            }
+        }
+        self.error.take_if(|_| self.held.rows == 0).map_or(Ok(()), Err)
+    }
+
+    async fn next(&mut self) -> Result<Option<(usize, Result<RecordBatch>)>> {
+        if self.streams.is_none() {
+            self.streams = Some(
+                (0..self.batches.len())
+                    .map(|partition| self.start(partition).map(Some))
+                    .collect::<Result<_>>()?,
+            );
+        }
+        Ok(std::future::poll_fn(|cx| self.poll_any(cx)).await)
+    }
+
+    /// Whether the whole input has at most these many bytes. What it reads to tell comes in later chunks.
+    pub async fn ends_within(&mut self, most_bytes: usize) -> Result<bool> {
+        let mut bytes: usize = self.batches.iter().flatten().map(plain_bytes).sum();
+        while bytes <= most_bytes && self.error.is_none() {
+            let Some((partition, batch)) = self.next().await? else { return Ok(true) };
+            bytes = bytes.saturating_add(batch.as_ref().map_or(usize::MAX, plain_bytes));
+            self.ahead.push_back((partition, batch));
+        }
+        Ok(false)
+    }
+
+    /// The size of the whole input, if its statistics tell.
+    pub fn expected_bytes(&self) -> Option<usize> {
+        let statistics =
+            StatisticsContext::new().compute(self.input.as_ref(), &StatisticsArgs::new()).ok()?;
+        let per_row =
+            self.batches.iter().flatten().map(plain_bytes).sum::<usize>().checked_div(self.rows())?;
+        Some(statistics.num_rows.get_value()?.saturating_mul(per_row + 1))
+    }
+
+    /// Hands over what has been read, with its memory.
+    pub fn take(&mut self) -> (Vec<RecordBatch>, MemoryReservation) {
+        self.held = Held::default();
+        (self.batches.iter_mut().flat_map(std::mem::take).collect(), self.memory.take())
+    }
+
+    /// The batches of each partition, if the input is complete.
+    pub fn complete_partitions(&self) -> Option<&[Vec<RecordBatch>]> {
+        self.is_complete().then_some(&self.batches)
+    }
+
+    /// Each partition from its start: what has been read, and then the rest.
+    pub fn replay(mut self) -> Result<Vec<SendableRecordBatchStream>> {
+        let streams = match self.streams.take() {
+            Some(streams) => streams,
+            None => (0..self.batches.len())
+                .map(|partition| self.start(partition).map(Some))
+                .collect::<Result<_>>()?,
+        };
+        let schema = self.schema();
+        let mut read: Vec<Vec<_>> =
+            self.batches.into_iter().map(|held| held.into_iter().map(Ok).collect()).collect();
+        self.ahead.into_iter().for_each(|(partition, batch)| read[partition].push(batch));
+        let replay = |(read, rest): (Vec<Result<RecordBatch>>, Option<SendableRecordBatchStream>)| {
+            let read = read.into_iter().chain(self.error.take().map(Err));
+            let all = stream::iter(read).chain(stream::iter(rest).flatten());
+            Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&schema), all)) as SendableRecordBatchStream
+        };
+        Ok(read.into_iter().zip(streams).map(replay).collect())
+    }
+
+    /// Runs a partition in a task of its own, which ends when the stream is dropped.
+    fn start(&self, partition: usize) -> Result<SendableRecordBatchStream> {
+        let mut input = self.input.execute(partition, Arc::clone(&self.context))?;
+        let mut builder = RecordBatchReceiverStream::builder(self.schema(), BATCHES_READ_AHEAD);
+        let sender = builder.tx();
+        builder.spawn(async move {
+            while let Some(batch) = input.next().await {
+                let failed = batch.is_err();
+                if sender.send(batch).await.is_err() || failed {
+                    break;
+                }
+            }
+            Ok(())
+        });
+        Ok(builder.build())
+    }
+
+    fn poll_any(&mut self, cx: &mut Context<'_>) -> Poll<Option<(usize, Result<RecordBatch>)>> {
+        let streams = self.streams.as_deref_mut().unwrap_or_default();
+        for _ in 0..streams.len() {
+            let partition = self.next_partition;
+            self.next_partition = (partition + 1) % streams.len();
+            match streams[partition].as_mut().map(|stream| stream.poll_next_unpin(cx)) {
+                Some(Poll::Ready(Some(batch))) => return Poll::Ready(Some((partition, batch))),
+                Some(Poll::Ready(None)) => streams[partition] = None,
+                Some(Poll::Pending) | None => {}
+            }
+        }
+        if streams.iter().all(Option::is_none) { Poll::Ready(None) } else { Poll::Pending }
+    }
+
+    fn hold(&mut self, partition: usize, batch: RecordBatch) {
+        let mut bytes = batch.num_rows() * self.tree_bytes_per_row;
+        for column in batch.columns() {
+            let (own, viewed) = sizes(column);
+            // Joining the batches into one copies all but the bytes that views point to.
+            bytes += 2 * own + viewed;
+            if self.prepares_shapes && column.data_type().primitive_width().is_none() {
+                bytes += OUTLINE_BYTES_PER_BYTE * (own + viewed);
+            }
+            if column.data_type().primitive_width().is_none()
+                && !matches!(column.data_type(), DataType::Utf8View | DataType::BinaryView)
+            {
+                self.held.offset_bytes += own;
+            }
+        }
+        // Like any operator, it may have one batch in hand beyond what the pool knows of.
+        let bytes = bytes.min(self.budget.saturating_sub(self.memory.size()));
+        self.held.refused = self.memory.try_grow(bytes).is_err();
+        self.held.rows += batch.num_rows();
+        self.batches[partition].push(batch);
+    }
+}
+
+pub(super) fn plain_bytes(batch: &RecordBatch) -> usize {
+    batch.columns().iter().map(sizes).map(|(own, viewed)| own + viewed).sum()
+}
+
+/// The bytes of an array's own rows, which may be few of its buffers', and those that it views.
+fn sizes(array: &ArrayRef) -> (usize, usize) {
+    match array.data_type() {
+        DataType::Utf8View => (16 * array.len(), array.as_string_view().total_buffer_bytes_used()),
+        DataType::BinaryView => (16 * array.len(), array.as_binary_view().total_buffer_bytes_used()),
+        _ => (array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_array_memory_size()), 0),
+    }
+}
+
+pub(super) struct Spill {
+    manager: SpillManager,
+    pub chunks: Vec<SpilledChunk>,
+    pub stays_in_memory: bool,
+    /// For the marks, and for any rows that stay in memory.
+    memory: MemoryReservation,
+}
+
+enum Place {
+    /// `None` for no rows.
+    Disk(Option<Arc<dyn SpillFile>>),
+    Memory(RecordBatch),
+}
+
+pub(super) struct SpilledChunk {
+    place: Place,
+    pub marks: Option<Arc<Marks>>,
+    /// The memory that the chunk took.
+    bytes: usize,
+}
+
+impl Spill {
+    pub fn new(
+        schema: SchemaRef,
+        context: &TaskContext,
+        metrics: SpillMetrics,
+        memory: MemoryReservation,
+    ) -> Self {
+        let manager = SpillManager::new(context.runtime_env(), metrics, schema);
+        Self {
+            manager: manager.with_compression_type(context.session_config().spill_compression()),
+            chunks: Vec::new(),
+            stays_in_memory: false,
+            memory,
+        }
+    }
+
+    pub async fn write(&mut self, batch: RecordBatch, marks: Option<Arc<Marks>>, bytes: usize) -> Result<()> {
+        if marks.is_some() {
+            // They are needed whether or not the pool has room.
+            let _ = self.memory.try_grow(batch.num_rows().div_ceil(8));
+        }
+        let place = if self.stays_in_memory {
+            let _ = self.memory.try_grow(plain_bytes(&batch));
+            Place::Memory(batch)
+        } else {
+            let manager = self.manager.clone();
+            let write = move |_: &_| manager.spill_record_batch_and_finish(&[batch], "BonsaiJoinExec");
+            Place::Disk(in_background(false, write).await?)
+        };
+        self.chunks.push(SpilledChunk { place, marks, bytes });
+        Ok(())
+    }
+
+    pub async fn read(&self, index: usize) -> Result<(Vec<RecordBatch>, MemoryReservation)> {
+        let (chunk, memory) = (&self.chunks[index], self.memory.new_empty());
+        // Chunks keep their bounds, for the marks' sake, so this one cannot be made smaller.
+        let _ = memory.try_grow(chunk.bytes);
+        let batches = match &chunk.place {
+            Place::Disk(Some(file)) => {
+                self.manager.read_spill_as_stream_unbuffered(Arc::clone(file), None)?.try_collect().await?
+            }
+            Place::Disk(None) => Vec::new(),
+            Place::Memory(batch) => vec![batch.clone()],
+        };
+        Ok((batches, memory))
+    }
+}

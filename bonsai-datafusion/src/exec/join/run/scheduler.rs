@@ -1,0 +1,399 @@
+//! Reads the inputs in chunks, and posts a round for each pair of chunks.
+//!
+//! The side that ends first is *held*, and the other is *streamed* past it. If neither fits in
+//! its share of memory, each chunk of the left is held in turn, and the right is streamed again from disk.
+//! Where the disk may lack room and the left fits the pool, as stock needs, the left is streamed again from memory.
+
+use std::sync::Arc;
+
+use bonsai_index::internal::{Build, Span, ordering_bytes};
+use datafusion::arrow::array::{RecordBatch, new_empty_array};
+use datafusion::arrow::compute::concat;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::execution::TaskContext;
+use datafusion::execution::disk_manager::DEFAULT_MAX_TEMP_DIRECTORY_SIZE;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
+use datafusion::physical_plan::metrics::{
+    Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, SpillMetrics, Time,
+};
+
+use super::fallback::stock_plan;
+use super::reader::{Reader, Spill};
+use super::{Board, End, KeyFilter, Run, Task};
+use crate::Plan;
+use crate::encode::{is_outline, solid_bytes};
+use crate::eval::{BatchedRows, batch_of};
+use crate::exec::WorkMetrics;
+use crate::exec::join::plan::JoinPlan;
+use crate::exec::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, are_distinct, decide};
+use crate::exec::join::{Both, Hand};
+use crate::tasks::{in_background, index_error};
+
+/// The shares of a limited pool for a held and a streamed chunk, leaving room for other operators.
+const HELD_SHARE: usize = 4;
+const STREAMED_SHARE: usize = 10;
+/// A side may be this many times as large as its statistics say.
+const DISK_MARGIN: u64 = 2;
+/// Nodes and marks; and each key computed, copied and bounded.
+const TREE_BYTES_PER_ROW: usize = 8;
+const BYTES_PER_KEY: usize = 20;
+const BYTES_PER_EQUALITY_KEY: usize = 24;
+/// Chunks of this size are ordered in cache. Against a larger side, probes must be as dense as it is.
+const STREAMED_ROWS: usize = 1 << 17;
+const STREAMED_TREE_ROWS: usize = 1 << 21;
+/// Under a LIMIT, chunks start at this size and grow.
+const FIRST_LIMITED_ROWS: usize = 1 << 13;
+/// A smaller chunk is copied sooner than another thread wakes.
+const LEAST_BYTES_FOR_A_THREAD: usize = 1 << 23;
+const MOST_MORSEL_ROWS: usize = 1 << 14;
+/// The most rows that the searches of one morsel keep.
+const MOST_MORSEL_LEADERS: usize = 1 << 14;
+/// The right side waits for this many of the left's rows, to skip the files that they cannot match.
+const MOST_ROWS_TO_FILTER_BY: usize = 1 << 20;
+
+pub(super) struct Scheduler {
+    plan: Arc<JoinPlan>,
+    context: Arc<TaskContext>,
+    partitions: usize,
+    board: Board,
+    /// `None` for a side that a declared index holds.
+    readers: Both<Option<Reader>>,
+    memory: MemoryReservation,
+    pool_limit: Option<usize>,
+    metrics: ExecutionPlanMetricsSet,
+    key_filter: Option<KeyFilter>,
+    counts: Arc<Counts>,
+}
+
+/// They are made before the first poll, since an operator's set of metrics must be whole once it is executed.
+pub(crate) struct Counts {
+    build_time: Time,
+    compiling: WorkMetrics,
+    trees_built: Count,
+    single_rounds: Count,
+    dual_rounds: Count,
+    fell_back: Count,
+    regrouped: Count,
+    spills: SpillMetrics,
+}
+
+impl Counts {
+    pub fn new(metrics: &ExecutionPlanMetricsSet) -> Self {
+        let metric = || MetricBuilder::new(metrics).with_type(MetricType::Summary);
+        let [trees_built, single_rounds, dual_rounds, fell_back, regrouped] =
+            ["trees_built", "single_rounds", "dual_rounds", "fell_back", "regrouped"]
+                .map(|name| metric().counter(name, 0));
+        Self {
+            compiling: WorkMetrics::new(metrics, &Default::default(), 0),
+            build_time: metric().subset_time("build_time", 0),
+            trees_built,
+            single_rounds,
+            dual_rounds,
+            fell_back,
+            regrouped,
+            spills: SpillMetrics::new(metrics, 0),
+        }
+    }
+}
+
+impl Scheduler {
+    pub fn new(run: &Run) -> Self {
+        let (plan, context) = (Arc::clone(&run.plan), Arc::clone(&run.context));
+        let memory =
+            MemoryConsumer::new("BonsaiJoinExec").with_can_spill(true).register(context.memory_pool());
+        let pool_limit = match context.memory_pool().memory_limit() {
+            MemoryLimit::Finite(bytes) => Some(bytes),
+            MemoryLimit::Infinite | MemoryLimit::Unknown => None,
+        };
+        let readers = Both::new(|hand| {
+            let per_row = TREE_BYTES_PER_ROW
+                + ordering_bytes(plan.condition_keys(hand).len())
+                + plan.keys(hand).iter().map(|key| BYTES_PER_KEY + solid_bytes(&key.expr)).sum::<usize>()
+                + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
+            let budget = pool_limit.map_or(usize::MAX, |bytes| bytes / HELD_SHARE);
+            let input = run.inputs[hand].clone()?;
+            let mut reader = Reader::new(input, Arc::clone(&context), memory.new_empty(), per_row, budget);
+            reader.prepares_shapes = plan.keys(hand).iter().any(|key| is_outline(&key.expr));
+            Some(reader)
+        });
+        let (partitions, board, metrics) = (run.partitions, run.progress.board.clone(), run.metrics.clone());
+        Self {
+            plan,
+            context,
+            partitions,
+            board,
+            readers,
+            memory,
+            pool_limit,
+            metrics,
+            key_filter: run.key_filter.clone(),
+            counts: Arc::clone(&run.counts),
+        }
+    }
+
+    pub async fn run(mut self) -> Result<End> {
+        if let (Some(filter), Some(left)) = (&self.key_filter, &mut self.readers[Hand::Left]) {
+            left.fill(MOST_ROWS_TO_FILTER_BY).await?;
+            filter.publish(&self.plan.stock, left.is_complete().then(|| left.batches()))?;
+        }
+        if self.plan.numbering.is_some() && !self.can_number().await? {
+            return self.fall_back().map(End::Stock);
+        }
+        let held = self.read_until_one_ends().await?;
+        let keeps_left = !self.is_complete(held) && self.should_keep_left().await?;
+        let held = if keeps_left { Hand::Right } else { held };
+        let streamed = held.other();
+        let held_rows = self.sample(held).len();
+        if held_rows == 0 && !self.plan.tracks(streamed) {
+            return Ok(End::Done);
+        }
+        let mut full_chunk = STREAMED_ROWS.max(held_rows + held_rows / 4);
+        let mut chunk_rows = if self.plan.limited { FIRST_LIMITED_ROWS } else { full_chunk };
+        if let Some(reader) = &mut self.readers[streamed] {
+            reader.budget = self.pool_limit.map_or(usize::MAX, |bytes| bytes / STREAMED_SHARE);
+            reader.fill(chunk_rows).await?;
+        }
+
+        let decision = decide(&self.plan, &Both::new(|hand| self.sample(hand)))?;
+        let has_disk = self.context.runtime_env().disk_manager.tmp_files_enabled();
+        let cannot_spill = !(self.is_complete(held) || keeps_left || has_disk);
+        if cannot_spill || decision.prefers_stock && self.stock_reads_once() {
+            return self.fall_back().map(End::Stock);
+        }
+
+        if decision.inner == streamed {
+            // Each chunk is then a tree that the whole held side must search.
+            full_chunk = full_chunk.max(STREAMED_TREE_ROWS);
+        }
+        let mut preparer = Preparer::new(Arc::clone(&self.plan), decision);
+        let schema = self.plan.stock.inputs[streamed].schema();
+        let mut spill =
+            Spill::new(schema, &self.context, self.counts.spills.clone(), self.memory.new_empty());
+        spill.stays_in_memory = keeps_left;
+        for pass in 0.. {
+            let held_chunks =
+                self.next_chunks(held, usize::MAX, self.is_one_chunk(streamed) && pass == 0).await?;
+            let last_pass = self.is_complete(held);
+            for index in 0.. {
+                let chunks = if pass == 0 {
+                    self.next_chunks(streamed, chunk_rows, self.is_one_chunk(held)).await?
+                } else {
+                    let (batches, memory) = spill.read(index).await?;
+                    vec![self.chunk(streamed, batches, memory, spill.chunks[index].marks.clone()).await?]
+                };
+                chunk_rows = full_chunk.min(4 * chunk_rows);
+                for chunk in chunks {
+                    if let (0, false, Rows::Batch(batch)) = (pass, last_pass, &chunk.rows) {
+                        spill.write(batch.clone(), chunk.marks.clone(), chunk.memory.size()).await?;
+                    }
+                    for held_chunk in &held_chunks {
+                        preparer = self.post_round(preparer, held_chunk, &chunk).await?;
+                    }
+                    self.retire(chunk, last_pass, &mut preparer).await;
+                }
+                if if pass == 0 { self.is_complete(streamed) } else { index + 1 == spill.chunks.len() } {
+                    break;
+                }
+            }
+            for held_chunk in held_chunks {
+                self.retire(held_chunk, true, &mut preparer).await;
+            }
+            if last_pass {
+                break;
+            }
+        }
+        Ok(End::Done)
+    }
+
+    /// Whether one round will hold every candidate of a partition, and of one outer row alone.
+    async fn can_number(&mut self) -> Result<bool> {
+        for reader in self.readers.0.iter_mut().flatten() {
+            reader.fill(usize::MAX).await?;
+        }
+        let outer = self.plan.outer_side().and_then(|hand| self.readers[hand].as_ref());
+        let Some(outer) = outer.filter(|_| Hand::BOTH.into_iter().all(|hand| self.is_one_chunk(hand))) else {
+            return Ok(false);
+        };
+        let (keys, batches) = (self.plan.partition_keys(), outer.batches());
+        // A key that fails may do so only on rows that the join drops.
+        in_background(false, move |_| Ok(are_distinct(&keys, &batches).unwrap_or(false))).await
+    }
+
+    /// Returns the side to hold, which is complete unless neither side fits.
+    async fn read_until_one_ends(&mut self) -> Result<Hand> {
+        loop {
+            if let Some(hand) = Hand::BOTH.into_iter().find(|&hand| self.is_complete(hand)) {
+                return Ok(hand);
+            }
+            // Reading the shorter side finds the smaller input. With little memory, the left goes
+            // first as in stock, so that the operators of both inputs do not compete for it.
+            let limited = self.pool_limit.is_some();
+            let readers = self.readers.0.iter_mut().flatten().filter(|reader| reader.can_read());
+            match readers.min_by_key(|reader| if limited { 0 } else { reader.rows() }) {
+                Some(reader) => reader.read().await?,
+                None => return Ok(Hand::Left),
+            }
+        }
+    }
+
+    fn is_complete(&self, hand: Hand) -> bool {
+        self.readers[hand].as_ref().is_none_or(Reader::is_complete)
+    }
+
+    fn is_one_chunk(&self, hand: Hand) -> bool {
+        self.is_complete(hand)
+            && self.plan.declared[hand].as_ref().is_none_or(|declared| declared.others.is_empty())
+    }
+
+    fn sample(&self, hand: Hand) -> Sample {
+        match (&self.plan.declared[hand], &self.readers[hand]) {
+            (Some(declared), _) => Sample::Declared(Arc::clone(declared)),
+            (None, reader) => {
+                let batches = reader.as_ref().map_or(Vec::new(), Reader::batches);
+                Sample::Read {
+                    rows: BatchedRows::new(self.plan.stock.inputs[hand].schema(), batches),
+                    complete: self.is_complete(hand),
+                }
+            }
+        }
+    }
+
+    /// Whether the right may not fit on the disk, and the left's bare rows fit the pool.
+    async fn should_keep_left(&mut self) -> Result<bool> {
+        let (Some(pool), [Some(left), Some(right)]) = (self.pool_limit, &mut self.readers.0) else {
+            return Ok(false);
+        };
+        let disk = Arc::clone(&self.context.runtime_env().disk_manager);
+        let quota = if disk.tmp_files_enabled() { disk.max_temp_directory_size() } else { 0 };
+        let may_not_fit = match right.expected_bytes() {
+            Some(bytes) => quota.saturating_sub(disk.used_disk_space()) / DISK_MARGIN < bytes as u64,
+            None => quota < DEFAULT_MAX_TEMP_DIRECTORY_SIZE,
+        };
+        Ok(may_not_fit && left.ends_within(pool).await?)
+    }
+
+    /// A nested-loop join that runs out of memory reads its left input again.
+    fn stock_reads_once(&self) -> bool {
+        self.is_complete(Hand::Left)
+            || self.plan.stock.is_keyed()
+            || matches!(self.context.memory_pool().memory_limit(), MemoryLimit::Infinite)
+    }
+
+    fn fall_back(self) -> Result<Plan> {
+        if self.plan.numbering.is_some() { &self.counts.regrouped } else { &self.counts.fell_back }.add(1);
+        stock_plan(
+            &self.plan,
+            self.readers,
+            &self.metrics,
+            self.partitions,
+            self.context.session_config().options(),
+        )
+    }
+
+    /// The next chunk of an input, or one for each segment of an index.
+    async fn next_chunks(&mut self, hand: Hand, rows: usize, single_round: bool) -> Result<Vec<Arc<Chunk>>> {
+        let tracked = self.plan.tracks(hand);
+        let marks = |rows| tracked.then(|| Arc::new(Marks::new(rows, single_round)));
+        if let Some(reader) = &mut self.readers[hand] {
+            reader.fill(rows).await?;
+            let marks = marks(reader.rows());
+            let (batches, memory) = reader.take();
+            return Ok(vec![self.chunk(hand, batches, memory, marks).await?]);
+        }
+        let declared = self.plan.declared[hand]
+            .clone()
+            .ok_or_else(|| internal_datafusion_err!("a join has no {} input", hand.name()))?;
+        let chunk = |segment: &Arc<_>| {
+            let (rows, memory) = (Rows::Declared(Arc::clone(segment)), self.memory.new_empty());
+            let marks = marks(rows.len());
+            // The marks are needed whether or not the pool has room.
+            let _ = memory.try_grow(marks.as_ref().map_or(0, |_| rows.len() * 33 / 8));
+            Arc::new(Chunk { hand, rows, marks, memory })
+        };
+        Ok(std::iter::once(&declared).chain(&declared.others).map(chunk).collect())
+    }
+
+    async fn chunk(
+        &mut self,
+        hand: Hand,
+        batches: Vec<RecordBatch>,
+        memory: MemoryReservation,
+        marks: Option<Arc<Marks>>,
+    ) -> Result<Arc<Chunk>> {
+        let schema = self.plan.stock.inputs[hand].schema();
+        let copy = move |build: &Build| concat_by_column(&schema, &batches, build);
+        let batch = match memory.size() < LEAST_BYTES_FOR_A_THREAD {
+            true => copy(&Build::default())?,
+            false => in_background(self.partitions > 1, copy).await?,
+        };
+        Ok(Arc::new(Chunk { hand, rows: Rows::Batch(batch), marks, memory }))
+    }
+
+    async fn post_round(
+        &mut self,
+        mut preparer: Preparer,
+        a: &Arc<Chunk>,
+        b: &Arc<Chunk>,
+    ) -> Result<Preparer> {
+        if a.rows.len() == 0 || b.rows.len() == 0 {
+            return Ok(preparer);
+        }
+        let [outer, inner] = if a.hand == preparer.inner_hand() { [b, a] } else { [a, b] }.map(Arc::clone);
+        let timer = self.counts.build_time.timer();
+        let prepare = move |build: &Build| Ok((preparer.round(&outer, &inner, build)?, preparer));
+        let (round, preparer) = in_background(self.partitions > 1, prepare).await?;
+        timer.done();
+        if let Some(mut round) = round {
+            self.counts.compiling.absorb(&mut round.counters);
+            self.counts.trees_built.add(round.trees_built);
+            if round.dual { &self.counts.dual_rounds } else { &self.counts.single_rounds }.add(1);
+            self.board.emptied().await;
+            self.board.post(morsels(&self.plan, round, self.partitions));
+        }
+        Ok(preparer)
+    }
+
+    /// Lets go of a chunk for this pass, and of its marks too after its `last` one.
+    async fn retire(&mut self, chunk: Arc<Chunk>, last: bool, preparer: &mut Preparer) {
+        preparer.forget(&chunk);
+        if last && chunk.marks.is_some() {
+            self.board.post([Task::Release(chunk)]);
+        }
+        // Otherwise the next round is prepared while this one runs.
+        if self.plan.limited || self.pool_limit.is_some() {
+            self.board.emptied().await;
+        }
+    }
+}
+
+/// As `concat_batches`, but threads share the columns, and it can be cancelled between them.
+fn concat_by_column(schema: &SchemaRef, batches: &[RecordBatch], build: &Build) -> Result<RecordBatch> {
+    let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
+    let mut columns: Vec<_> =
+        schema.fields().iter().map(|field| Ok(new_empty_array(field.data_type()))).collect();
+    let copied = build.pieces(&mut columns, rows.max(1), &|first, columns| {
+        for (index, column) in (first..).zip(columns).filter(|_| !batches.is_empty()) {
+            *column = concat(&batches.iter().map(|batch| batch.column(index).as_ref()).collect::<Vec<_>>());
+        }
+    });
+    copied.map_err(index_error)?;
+    batch_of(schema, columns.into_iter().collect::<Result<_, _>>()?, rows)
+}
+
+/// Cuts a round's outer rows at node boundaries, finely enough to keep all partitions busy.
+fn morsels(plan: &JoinPlan, round: Round, partitions: usize) -> Vec<Task> {
+    let rows = round.outer.chunk.rows.len();
+    let size = (rows / (16 * partitions)).next_power_of_two().min(MOST_MORSEL_ROWS);
+    let kept_per_row =
+        plan.search.as_ref().filter(|search| search.outer.is_some()).map_or(1, |search| search.ranking.k);
+    let size = size.min(MOST_MORSEL_LEADERS / kept_per_row.min(round.inner.chunk.rows.len())).max(1);
+    for marks in [&round.outer, &round.inner].into_iter().filter_map(|side| side.chunk.marks.as_ref()) {
+        marks.hold(rows.div_ceil(size));
+    }
+    let round = Arc::new(round);
+    (0..rows)
+        .step_by(size)
+        .map(|start| Task::Morsel(Arc::clone(&round), Span::new(start..rows.min(start + size))))
+        .collect()
+}

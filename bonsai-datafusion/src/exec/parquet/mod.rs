@@ -1,0 +1,257 @@
+//! Parquet files as trees, whose levels are files, row groups and pages.
+//!
+//! | Stage | Job |
+//! | --- | --- |
+//! | `fields` | Says which of a predicate's expressions statistics may bound |
+//! | `footer`, `entry` | Read a file's metadata, and what an export has added to it |
+//! | `statistics`, `boxes` | Give one field's bounds in a row group |
+//! | `zones` | Runs the derived conditions on all fields' bounds |
+//! | `prune` | Does that for row groups and then for pages, and tells DataFusion's reader which rows to read |
+//! | `exec` | The operators |
+//! | `export` | Writes an index's table in tree order |
+
+mod boxes;
+mod fields;
+mod prune;
+mod statistics;
+mod zones;
+
+use std::fmt;
+use std::sync::Arc;
+
+use bonsai_index::internal::Counters;
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
+use datafusion::arrow::datatypes::Int64Type;
+use datafusion::common::Result;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::datasource::physical_plan::FileScanConfig;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::execution_plan::apply_expression_roots;
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, ReplaceChildrenOptions,
+};
+use futures::{TryStreamExt, stream};
+use tokio::sync::OnceCell;
+
+use super::{WorkMetrics, check_children, check_partition, list, write_operator};
+use crate::eval::batch_of;
+use crate::{Expr, Plan};
+use prune::Outcome;
+pub(crate) use prune::Pruning;
+
+/// Runs its child, which is a scan, on just the rows that may match. Any other child runs as it is.
+#[derive(Clone)]
+pub(crate) struct BonsaiParquetExec {
+    scan: Plan,
+    pruning: Arc<Pruning>,
+    /// The partitions of one execution share it.
+    pruned: Arc<OnceCell<Pruned>>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+struct Pruned {
+    scan: Plan,
+    /// The rows that always match, and that `scan` leaves out.
+    counted: u64,
+    counters: Counters,
+}
+
+impl BonsaiParquetExec {
+    pub fn new(scan: Plan, pruning: Arc<Pruning>) -> Self {
+        Self { scan, pruning, pruned: Arc::default(), metrics: ExecutionPlanMetricsSet::new() }
+    }
+
+    pub fn pruning(&self) -> &Arc<Pruning> {
+        &self.pruning
+    }
+
+    fn over(&self, mut children: Vec<Plan>) -> Result<Plan> {
+        check_children(self, &children)?;
+        Ok(Arc::new(Self::new(children.swap_remove(0), Arc::clone(&self.pruning))))
+    }
+
+    async fn pruned(&self, context: &TaskContext) -> Result<&Pruned> {
+        let prune = || async {
+            let scan = self.scan.downcast_ref::<DataSourceExec>();
+            let config = scan.and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
+            let Some(mut config) = config.filter(|config| self.pruning.fits(config)).cloned() else {
+                return Ok(Pruned {
+                    scan: Arc::clone(&self.scan),
+                    counted: 0,
+                    counters: Counters::default(),
+                });
+            };
+            let Outcome { file_groups, counted, counters } = self.pruning.prune(&config, context).await?;
+            config.file_groups = file_groups;
+            Ok(Pruned { scan: DataSourceExec::from_data_source(config), counted, counters })
+        };
+        self.pruned.get_or_try_init(prune).await
+    }
+}
+
+impl fmt::Debug for BonsaiParquetExec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, f)
+    }
+}
+
+impl DisplayAs for BonsaiParquetExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let conditions =
+            Pruning::outline(self.pruning.table(), &self.pruning.predicates).into_iter().flatten();
+        let conditions =
+            ["always", "maybe"].into_iter().zip(conditions.map(|condition| format!("[{condition}]")));
+        write_operator(
+            f,
+            format,
+            self.name(),
+            [("filter", list(&self.pruning.predicates))].into_iter().chain(conditions),
+        )
+    }
+}
+
+impl ExecutionPlan for BonsaiParquetExec {
+    fn name(&self) -> &str {
+        "BonsaiParquetExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.scan.properties()
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.scan]
+    }
+
+    fn maintains_input_order(&self) -> Vec<bool> {
+        vec![true]
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn replace_children(self: Arc<Self>, children: Vec<Plan>, _: ReplaceChildrenOptions) -> Result<Plan> {
+        self.over(children)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        self.over(children)
+    }
+
+    fn reset_state(self: Arc<Self>) -> Result<Plan> {
+        self.over(vec![Arc::clone(&self.scan)])
+    }
+
+    fn apply_expressions(
+        &self,
+        f: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        apply_expression_roots(&self.pruning.predicates, f)
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        check_partition(self, partition)?;
+        let (this, metrics) = (self.clone(), WorkMetrics::new(&self.metrics, &self.metrics, partition));
+        let rows = metrics.baseline.output_rows().clone();
+        let start = async move {
+            let pruned = this.pruned(&context).await?;
+            if partition == 0 {
+                metrics.absorb(&mut pruned.counters.clone());
+            }
+            pruned.scan.execute(partition, context)
+        };
+        let batches = stream::once(start).try_flatten().inspect_ok(move |batch| rows.add(batch.num_rows()));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+}
+
+/// Adds to its child's counts the rows that the scan beneath has left out because they always match.
+#[derive(Debug)]
+pub(crate) struct BonsaiCountExec {
+    counts: Plan,
+}
+
+impl BonsaiCountExec {
+    /// Each partition of `counts` gives one row, of counts of rows.
+    pub fn new(counts: Plan) -> Self {
+        Self { counts }
+    }
+
+    fn over(&self, mut children: Vec<Plan>) -> Result<Plan> {
+        check_children(self, &children)?;
+        Ok(Arc::new(Self::new(children.swap_remove(0))))
+    }
+}
+
+/// It is looked for when the query runs, since rules and resets make new operators.
+fn counting_scan(plan: &Plan) -> Option<&BonsaiParquetExec> {
+    let scan = plan.downcast_ref::<BonsaiParquetExec>().filter(|scan| scan.pruning.counts);
+    scan.or_else(|| plan.children().into_iter().find_map(counting_scan))
+}
+
+impl DisplayAs for BonsaiCountExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl ExecutionPlan for BonsaiCountExec {
+    fn name(&self) -> &str {
+        "BonsaiCountExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.counts.properties()
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.counts]
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn replace_children(self: Arc<Self>, children: Vec<Plan>, _: ReplaceChildrenOptions) -> Result<Plan> {
+        self.over(children)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        self.over(children)
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        check_partition(self, partition)?;
+        let counts = self.counts.execute(partition, Arc::clone(&context))?;
+        let Some(scan) = counting_scan(&self.counts).filter(|_| partition == 0).cloned() else {
+            return Ok(counts);
+        };
+        let add = move |batch: RecordBatch| {
+            let (scan, context) = (scan.clone(), Arc::clone(&context));
+            async move {
+                let more = scan.pruned(&context).await?.counted.cast_signed();
+                let sum = |count: &ArrayRef| {
+                    Arc::new(count.as_primitive::<Int64Type>().unary::<_, Int64Type>(|count| count + more))
+                        as ArrayRef
+                };
+                batch_of(batch.schema_ref(), batch.columns().iter().map(sum).collect(), batch.num_rows())
+            }
+        };
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), counts.and_then(add))))
+    }
+}

@@ -1,0 +1,298 @@
+//! Finds which rows of a scan's files need to be read.
+//!
+//! Files are taken in *waves*, so that few footers are held at a time, and the conditions are derived once for many.
+
+use std::sync::Arc;
+
+use bonsai_index::internal::{Build, Counters, Verdict};
+use bonsai_planner::internal::{Arena, Assumptions, Known, analyse};
+use datafusion::common::Result;
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroupAccess};
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileSource, ParquetSource};
+use datafusion::datasource::table_schema::TableSchema;
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit};
+use datafusion::parquet::arrow::arrow_reader::{RowSelection, RowSelector};
+use datafusion::parquet::file::metadata::PageIndexPolicy;
+use futures::{StreamExt, stream};
+
+use super::fields::{Bounded, FileScope};
+use super::statistics::RowGroup;
+use super::zones::{Zone, judge_all};
+use crate::Expr;
+use crate::encode::Texts;
+use crate::formats::{Footer, fetch, reader};
+use crate::settings::Settings;
+use crate::tasks::Pacer;
+use crate::translate::translate_all;
+
+/// The most that a wave's footers should take, in bytes and as a share of a limited pool.
+const WAVE_BYTES: usize = 32 << 20;
+const WAVE_SHARE: usize = 8;
+/// A footer's size is known only once it is read, so waves start with one file and grow by this.
+const WAVE_GROWTH: usize = 8;
+const MOST_FILES_IN_WAVE: usize = 256;
+
+pub(crate) struct Pruning {
+    /// That of the scan which the predicates were found for.
+    source: Arc<dyn FileSource>,
+    /// Over the table's schema.
+    pub predicates: Vec<Expr>,
+    /// Whether rows that always match are counted, and not read.
+    pub counts: bool,
+}
+
+pub(super) struct Outcome {
+    /// They say which rows to read.
+    pub file_groups: Vec<FileGroup>,
+    pub counted: u64,
+    pub counters: Counters,
+}
+
+/// A file, or the part of one that a partition reads.
+struct Part<'a> {
+    partition: usize,
+    file: &'a PartitionedFile,
+    /// Without one, the file is read as it would have been.
+    footer: Option<Footer>,
+    groups: Vec<Group>,
+}
+
+/// What is known so far of a row group.
+#[derive(Default)]
+struct Group {
+    index: usize,
+    zones: Vec<Zone>,
+    is_free_of_wraps: bool,
+}
+
+impl Group {
+    fn is_open(&self) -> bool {
+        self.zones.is_empty() || self.zones.iter().any(|zone| zone.verdict == Verdict::Maybe)
+    }
+}
+
+impl Pruning {
+    pub fn new(config: &FileScanConfig, predicates: Vec<Expr>, counts: bool) -> Self {
+        Self { source: Arc::clone(config.file_source()), predicates, counts }
+    }
+
+    /// Whether the scan gives every row of its files that passes its filter, with the values that the files hold.
+    pub fn is_possible(config: &FileScanConfig) -> bool {
+        let source = config.file_source().downcast_ref::<ParquetSource>();
+        config.limit.is_none()
+            && config.expr_adapter_factory.is_none()
+            && source.is_some_and(|source| source.table_parquet_options().global.pruning)
+    }
+
+    /// Whether the predicates hold for this scan, which a later rule may have changed. Its files may be any.
+    pub(super) fn fits(&self, config: &FileScanConfig) -> bool {
+        let (own, other) = (&self.source, config.file_source());
+        Self::is_possible(config)
+            && (Arc::ptr_eq(own, other)
+                || own.filter() == other.filter()
+                    && own.projection() == other.projection()
+                    && own.table_schema().table_schema() == other.table_schema().table_schema())
+    }
+
+    /// The *always* and *maybe* conditions for people to read, unless statistics could settle nothing.
+    pub fn outline(table: &TableSchema, predicates: &[Expr]) -> Option<[String; 2]> {
+        let (mut arena, texts) = (Arena::default(), Texts::new([].into_iter(), &Build::default()).ok()?);
+        let mut scope = FileScope::open(table, &texts);
+        let predicate = translate_all(predicates, table.table_schema(), &mut arena, &mut scope);
+        let test = analyse(&mut arena, predicate, &|_| Known::Bounds, Assumptions::Outline).ok()?;
+        let is_decided = |id| arena.as_literal(id).is_some();
+        (!is_decided(test.always) || !is_decided(test.maybe))
+            .then(|| [test.always, test.maybe].map(|id| arena.display(id)))
+    }
+
+    pub(super) fn table(&self) -> &TableSchema {
+        self.source.table_schema()
+    }
+
+    fn fields(&self) -> Result<Vec<Bounded>> {
+        let texts = Texts::new([].into_iter(), &Build::default())?;
+        let mut scope = FileScope::open(self.table(), &texts);
+        translate_all(&self.predicates, self.table().table_schema(), &mut Arena::default(), &mut scope);
+        Ok(scope.fields)
+    }
+
+    /// The query must have started, so that its scalar subqueries have their values.
+    pub(super) async fn prune(&self, config: &FileScanConfig, context: &TaskContext) -> Result<Outcome> {
+        let options = context.session_config().options();
+        let pruner = Pruner { pruning: self, config, fields: self.fields()?, options };
+        let memory = MemoryConsumer::new("BonsaiParquetExec").register(context.memory_pool());
+        let budget = match context.memory_pool().memory_limit() {
+            MemoryLimit::Finite(bytes) => WAVE_BYTES.min(bytes / WAVE_SHARE),
+            MemoryLimit::Infinite | MemoryLimit::Unknown => WAVE_BYTES,
+        };
+        let mut files = Vec::new();
+        for (partition, group) in config.file_groups.iter().enumerate() {
+            files.extend(group.iter().map(|file| (partition, file)));
+        }
+        let file_groups = vec![FileGroup::default(); config.file_groups.len()];
+        let mut outcome = Outcome { file_groups, counted: 0, counters: Counters::default() };
+        let (mut rest, mut size, mut largest, mut pacer) = (&files[..], 1, 1, Pacer::new());
+        while !rest.is_empty() {
+            size = size.min(rest.len());
+            // Like DataFusion's reader, it may hold one footer that the pool has no room for.
+            while memory.try_resize(size * largest).is_err() && size > 1 {
+                size /= 2;
+            }
+            let wave;
+            (wave, rest) = rest.split_at(size);
+            for part in pruner.judged(wave, &mut outcome.counters).await? {
+                largest = largest.max(part.footer.as_ref().map_or(0, |footer| footer.metadata.memory_size()));
+                let zones = part.groups.iter().flat_map(|group| &group.zones);
+                let taken = zones.filter(|zone| self.counts && zone.verdict == Verdict::Always);
+                outcome.counted += taken.map(|zone| zone.rows.end - zone.rows.start).sum::<u64>();
+                pruner
+                    .to_read(&part)
+                    .into_iter()
+                    .for_each(|file| outcome.file_groups[part.partition].push(file));
+            }
+            size = (budget / largest).min(WAVE_GROWTH * size).clamp(1, MOST_FILES_IN_WAVE);
+            pacer.pace().await;
+        }
+        Ok(outcome)
+    }
+}
+
+struct Pruner<'a> {
+    pruning: &'a Pruning,
+    config: &'a FileScanConfig,
+    fields: Vec<Bounded>,
+    options: &'a ConfigOptions,
+}
+
+impl Pruner<'_> {
+    /// Each step reads more, but only of the row groups that the last has left open.
+    async fn judged<'a>(
+        &self,
+        wave: &[(usize, &'a PartitionedFile)],
+        counters: &mut Counters,
+    ) -> Result<Vec<Part<'a>>> {
+        let concurrency = self.options.execution.meta_fetch_concurrency.get();
+        let reads: Vec<_> = wave.iter().map(|&(partition, file)| self.part(partition, file)).collect();
+        let mut parts: Vec<Part<'_>> = stream::iter(reads).buffered(concurrency).collect().await;
+        self.judge(&mut parts, false, |_, _| true, counters)?;
+
+        self.look_for_wraps(&mut parts).await;
+        self.judge(&mut parts, false, |_, group| group.is_free_of_wraps, counters)?;
+
+        let source = self.config.file_source().downcast_ref::<ParquetSource>();
+        if source.is_some_and(|source| source.table_parquet_options().global.enable_page_index) {
+            let open = parts.iter_mut().filter(|part| part.groups.iter().any(Group::is_open));
+            let reads: Vec<_> = open.map(|part| self.read_page_index(part)).collect();
+            stream::iter(reads).buffered(concurrency).count().await;
+            self.judge(&mut parts, true, |footer, _| footer.metadata.column_index().is_some(), counters)?;
+        }
+        Ok(parts)
+    }
+
+    async fn part<'a>(&self, partition: usize, file: &'a PartitionedFile) -> Part<'a> {
+        let is_plain = file.extensions.is_empty() && file.arrow_schema.is_none();
+        let footer =
+            fetch(self.config, file, PageIndexPolicy::Skip).await.filter(|_| is_plain).and_then(Footer::new);
+        let groups = footer.iter().flat_map(|footer| footer.metadata.row_groups().iter().enumerate());
+        // As DataFusion's reader assigns them.
+        let own = groups.filter(|(_, group)| {
+            let offset = group
+                .columns()
+                .first()
+                .map(|chunk| chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset()));
+            group.num_rows() > 0
+                && file.range.as_ref().zip(offset).is_none_or(|(range, offset)| range.contains(offset))
+        });
+        let groups = own.map(|(index, _)| Group { index, ..Group::default() }).collect();
+        Part { partition, file, groups, footer }
+    }
+
+    /// The row groups that are not yet settled, each with its file and its statistics.
+    fn open_groups<'a>(
+        &self,
+        parts: &'a mut [Part<'_>],
+        by_page: bool,
+    ) -> Vec<(&'a PartitionedFile, RowGroup<'a>, &'a mut Group)> {
+        let (mut open, assumes_no_nan) = (Vec::new(), Settings::of(self.options).assume_no_nan);
+        for Part { file, footer, groups, .. } in parts {
+            let Some(footer) = footer.as_ref() else { continue };
+            for group in groups.iter_mut().filter(|group| group.is_open()) {
+                let (partition_values, &Group { index, is_free_of_wraps, .. }) =
+                    (&file.partition_values, &*group);
+                let statistics =
+                    RowGroup { footer, partition_values, index, by_page, assumes_no_nan, is_free_of_wraps };
+                open.push((*file, statistics, group));
+            }
+        }
+        open
+    }
+
+    async fn look_for_wraps(&self, parts: &mut [Part<'_>]) {
+        let mut checks = Vec::new();
+        for (file, statistics, group) in self.open_groups(parts, false) {
+            let coverings = statistics.coverings_to_check(&self.fields);
+            checks.extend((!coverings.is_empty()).then_some(async move {
+                if let Some(reader) = reader(self.config, file) {
+                    group.is_free_of_wraps = statistics.finds_wrap(&coverings, reader).await == Some(false);
+                }
+            }));
+        }
+        // No more row groups are in memory than in the scan itself.
+        stream::iter(checks).buffer_unordered(self.options.execution.target_partitions.max(1)).count().await;
+    }
+
+    async fn read_page_index(&self, part: &mut Part<'_>) {
+        if let (Some(footer), Some(metadata)) =
+            (&mut part.footer, fetch(self.config, part.file, PageIndexPolicy::Optional).await)
+            && metadata.row_groups().len() == footer.first_rows.len()
+        {
+            footer.metadata = metadata;
+        }
+    }
+
+    /// Replaces the zones of the open row groups of which more is known than before.
+    fn judge(
+        &self,
+        parts: &mut [Part<'_>],
+        by_page: bool,
+        knows_more: impl Fn(&Footer, &Group) -> bool,
+        counters: &mut Counters,
+    ) -> Result<()> {
+        let open = self.open_groups(parts, by_page).into_iter();
+        let (statistics, groups): (Vec<_>, Vec<_>) = open
+            .filter(|(_, statistics, group)| knows_more(statistics.footer, group))
+            .map(|(_, statistics, group)| (statistics, group))
+            .unzip();
+        let judged = judge_all(&self.pruning.predicates, self.pruning.table(), &self.fields, &statistics)?;
+        for (group, zones) in groups.into_iter().zip(judged) {
+            let count = |verdict| zones.iter().filter(|zone| zone.verdict == verdict).count() as u64;
+            counters.nodes_visited += zones.len() as u64;
+            counters.nodes_pruned += count(Verdict::Never);
+            counters.nodes_included += count(Verdict::Always);
+            group.zones = zones;
+        }
+        Ok(())
+    }
+
+    /// `None` if none of its rows is needed.
+    fn to_read(&self, part: &Part<'_>) -> Option<PartitionedFile> {
+        let Some(footer) = &part.footer else { return Some(part.file.clone()) };
+        let is_read = |zone: &Zone| {
+            zone.verdict == Verdict::Maybe || zone.verdict == Verdict::Always && !self.pruning.counts
+        };
+        let mut plan = ParquetAccessPlan::new_none(footer.first_rows.len());
+        for Group { index, zones, .. } in part.groups.iter().filter(|group| group.zones.iter().any(is_read)) {
+            let selector = |zone: &Zone| RowSelector {
+                row_count: (zone.rows.end - zone.rows.start) as usize,
+                skip: !is_read(zone),
+            };
+            let some = || RowGroupAccess::Selection(zones.iter().map(selector).collect::<RowSelection>());
+            plan.set(*index, if zones.iter().all(is_read) { RowGroupAccess::Scan } else { some() });
+        }
+        let is_needed = plan.row_group_index_iter().next().is_some();
+        is_needed.then(|| part.file.clone().with_extension(plan))
+    }
+}

@@ -1,0 +1,254 @@
+//! The operator that traverses a declared index, for rows, the best rows or aggregates.
+
+mod stream;
+
+use std::fmt;
+use std::sync::Arc;
+
+use bonsai_index::internal::{Traversal, Work};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics};
+use datafusion::config::ConfigOptions;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::execution_plan::apply_expression_roots;
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricsSet};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, ExecutionPlanProperties,
+    PlanProperties, ReplaceChildrenOptions, StatisticsArgs,
+};
+use parking_lot::Mutex;
+
+use super::stock::runnable;
+use super::{
+    Folded, IndexedRows, WorkMetrics, check_children, check_partition, conditions, list, properties,
+    write_operator,
+};
+use crate::translate::Ranking;
+use crate::{Expr, Plan};
+use stream::ScanStream;
+
+#[derive(Debug, Clone)]
+pub(crate) enum ScanOutput {
+    Rows,
+    /// A few rows that include the best.
+    Best(Ranking),
+    /// Partial states. The groups are over the rows' columns; with none, each partition gives one row.
+    States {
+        folded: Vec<Folded>,
+        groups: Vec<Expr>,
+    },
+}
+
+#[derive(Debug)]
+pub(crate) struct ScanPlan {
+    pub rows: IndexedRows,
+    pub output: ScanOutput,
+    pub traversal: Arc<Traversal>,
+    /// Whether a LIMIT above may stop it early.
+    pub limited: bool,
+    pub expected_rows: usize,
+    /// For the index's smaller segments, which are traversed next.
+    pub others: Vec<Arc<ScanPlan>>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct BonsaiScanExec {
+    plan: Arc<ScanPlan>,
+    /// With this, `plan` is only an outline.
+    late: Option<Arc<Late>>,
+    fetch: Option<usize>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl BonsaiScanExec {
+    pub fn new(plan: ScanPlan, late: Option<Late>, schema: SchemaRef, partitions: usize) -> Self {
+        Self {
+            plan: Arc::new(plan),
+            late: late.map(Arc::new),
+            fetch: None,
+            properties: properties(schema, partitions),
+            metrics: Default::default(),
+        }
+    }
+
+    fn partitions(&self) -> usize {
+        self.properties.partitioning.partition_count()
+    }
+
+    fn fall_back(
+        &self,
+        stock: &Plan,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        MetricBuilder::new(&self.metrics).counter("fell_back", partition).add(usize::from(partition == 0));
+        if partition < stock.output_partitioning().partition_count() {
+            return stock.execute(partition, context);
+        }
+        Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())))
+    }
+}
+
+impl DisplayAs for BonsaiScanExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rows = &self.plan.rows;
+        let output = match &self.plan.output {
+            ScanOutput::Rows => ("projection", list(self.schema().fields().iter().map(|field| field.name()))),
+            ScanOutput::Best(ranking) => ("best", ranking.to_string()),
+            ScanOutput::States { folded, groups } => (
+                "gby",
+                format!(
+                    "{}, aggr={}",
+                    list(groups),
+                    list(folded.iter().map(|folded| &folded.aggregate.name))
+                ),
+            ),
+        };
+        let attributes = [("index", rows.index_label()), ("filter", list(&rows.inlined.predicates)), output];
+        let fetch = self.fetch.map(|fetch| ("fetch", fetch.to_string()));
+        write_operator(
+            f,
+            format,
+            self.name(),
+            attributes.into_iter().chain(fetch).chain(conditions(self.plan.traversal.program())),
+        )
+    }
+}
+
+impl ExecutionPlan for BonsaiScanExec {
+    fn name(&self) -> &str {
+        match self.plan.output {
+            ScanOutput::Rows => "BonsaiScanExec",
+            ScanOutput::Best(_) => "BonsaiSearchExec",
+            ScanOutput::States { .. } => "BonsaiAggregateExec",
+        }
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        Vec::new()
+    }
+
+    fn replace_children(self: Arc<Self>, children: Vec<Plan>, _: ReplaceChildrenOptions) -> Result<Plan> {
+        check_children(&*self, &children).map(|()| self as Plan)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        check_children(&*self, &children).map(|()| self as Plan)
+    }
+
+    fn reset_state(self: Arc<Self>) -> Result<Plan> {
+        Ok(Arc::new(Self {
+            late: self.late.as_ref().map(|late| Arc::new(late.afresh())),
+            ..Self::clone(&self)
+        }))
+    }
+
+    fn apply_expressions(
+        &self,
+        f: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        let of_output: Vec<&Expr> = match &self.plan.output {
+            ScanOutput::Rows => Vec::new(),
+            ScanOutput::Best(ranking) => ranking.key.iter().map(|key| &key.expr).collect(),
+            ScanOutput::States { folded, groups } => {
+                groups.iter().chain(folded.iter().flat_map(|folded| &folded.aggregate.argument)).collect()
+            }
+        };
+        apply_expression_roots(self.plan.rows.pipeline.expressions().chain(of_output), f)
+    }
+
+    fn fetch(&self) -> Option<usize> {
+        self.fetch
+    }
+
+    fn with_fetch(&self, fetch: Option<usize>) -> Option<Plan> {
+        let can_stop = matches!(self.plan.output, ScanOutput::Rows) && self.late.is_none();
+        can_stop.then(|| Arc::new(Self { fetch, ..self.clone() }) as Plan)
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        let rows = self.plan.expected_rows.max(self.partitions());
+        let share = if args.partition().is_some() { rows / self.partitions() } else { rows };
+        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(share))))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        check_partition(self, partition)?;
+        let choose = |late: &Arc<Late>| late.choose(self.partitions(), context.session_config().options());
+        let plan = match self.late.as_ref().map(choose).transpose()? {
+            None => Arc::clone(&self.plan),
+            Some(Chosen::Traversal(plan)) => plan,
+            Some(Chosen::Stock(stock)) => return self.fall_back(&stock, partition, context),
+        };
+        let work = Work::InnerShare { index: partition, count: self.partitions() };
+        let (batch_size, metrics) = (
+            context.session_config().batch_size(),
+            WorkMetrics::new(&self.metrics, &self.metrics, partition),
+        );
+        let scan = ScanStream::new(&plan, self.schema(), work, self.fetch, batch_size, metrics)?;
+        let batches = futures::stream::try_unfold(scan, |mut scan| async {
+            Ok(scan.next().await?.map(|batch| (batch, scan)))
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+}
+
+/// `None` if, for these values, a traversal would not pay.
+type Replan = dyn Fn() -> Option<ScanPlan> + Send + Sync;
+
+pub(crate) struct Late {
+    replan: Arc<Replan>,
+    /// The stock fragment that the scan stands for.
+    stock: Plan,
+    chosen: Mutex<Option<Chosen>>,
+}
+
+#[derive(Clone)]
+pub(super) enum Chosen {
+    Traversal(Arc<ScanPlan>),
+    Stock(Plan),
+}
+
+impl Late {
+    pub fn new(replan: Arc<Replan>, stock: Plan) -> Self {
+        Self { replan, stock, chosen: Mutex::default() }
+    }
+
+    /// For another run, in which the values may differ.
+    pub(super) fn afresh(&self) -> Self {
+        Self::new(Arc::clone(&self.replan), Arc::clone(&self.stock))
+    }
+
+    /// The same for all partitions. DataFusion starts none before the subqueries have run.
+    pub(super) fn choose(&self, partitions: usize, options: &ConfigOptions) -> Result<Chosen> {
+        let mut chosen = self.chosen.lock();
+        let choice =
+            match chosen.take().or_else(|| (self.replan)().map(|plan| Chosen::Traversal(Arc::new(plan)))) {
+                Some(choice) => choice,
+                None => Chosen::Stock(runnable(Arc::clone(&self.stock), partitions, options)?),
+            };
+        Ok(chosen.insert(choice).clone())
+    }
+}
+
+impl fmt::Debug for Late {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Late")
+    }
+}

@@ -1,0 +1,163 @@
+//! One partition's traversal of a declared index.
+
+use std::sync::Arc;
+
+use bonsai_index::internal::{Accumulators, Cursor, Pairs, Slots, Span, Work};
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::Result;
+use datafusion::physical_plan::metrics::RecordOutput;
+
+use super::{ScanOutput, ScanPlan};
+use crate::Expr;
+use crate::eval::{Undecided, batch_of, evaluate};
+use crate::exec::{Folded, Ready, WorkMetrics};
+use crate::tasks::{Pacer, index_error};
+
+/// Each gather looks at every batch of the table that it reads from, so few large ones are faster.
+const BATCHES_PER_GATHER: usize = 8;
+
+pub(super) struct ScanStream {
+    plan: Arc<ScanPlan>,
+    /// For the segments that are still to come.
+    later: Vec<Arc<ScanPlan>>,
+    work: Work,
+    schema: SchemaRef,
+    cursor: Cursor,
+    traversing: bool,
+    ready: Ready,
+    undecided: Undecided,
+    /// The most rows that are still to be returned.
+    wanted: usize,
+    batch_size: usize,
+    metrics: WorkMetrics,
+    pacer: Pacer,
+}
+
+fn cursor(plan: &ScanPlan, work: Work) -> Result<Cursor> {
+    let mut cursor =
+        Cursor::new(&plan.traversal, None, &plan.rows.segment.tree, work, Slots::One).map_err(index_error)?;
+    if matches!(&plan.output, ScanOutput::States { groups, .. } if !groups.is_empty()) {
+        cursor.leave_folding_to_host();
+    }
+    Ok(cursor)
+}
+
+impl ScanStream {
+    pub fn new(
+        plan: &Arc<ScanPlan>,
+        schema: SchemaRef,
+        work: Work,
+        fetch: Option<usize>,
+        batch_size: usize,
+        metrics: WorkMetrics,
+    ) -> Result<Self> {
+        let (undecided, wanted) = (Undecided::new(plan.limited), fetch.unwrap_or(usize::MAX));
+        let (ready, pacer) = (Ready::default(), Pacer::new());
+        Ok(Self {
+            plan: Arc::clone(plan),
+            later: plan.others.clone(),
+            work,
+            schema,
+            cursor: cursor(plan, work)?,
+            traversing: true,
+            ready,
+            undecided,
+            wanted,
+            batch_size,
+            metrics,
+            pacer,
+        })
+    }
+
+    pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        loop {
+            if let Some(batch) = self.ready.take(self.batch_size) {
+                return Ok(Some(batch.record_output(&self.metrics.baseline)));
+            }
+            if self.wanted == 0 {
+                return Ok(None);
+            }
+            self.pacer.pace().await;
+            let time = self.metrics.baseline.elapsed_compute().clone();
+            let _timer = time.timer();
+            if let Some(batch) = self.step()? {
+                let rows = batch.num_rows().min(self.wanted);
+                self.wanted -= rows;
+                self.ready = Ready(Some(batch.slice(0, rows)));
+            }
+        }
+    }
+
+    fn step(&mut self) -> Result<Option<RecordBatch>> {
+        let plan = Arc::clone(&self.plan);
+        let most = self.wanted.min(self.batch_size * if plan.limited { 1 } else { BATCHES_PER_GATHER });
+        let least = if self.traversing && !self.cursor.is_search() { most } else { 1 };
+        let found = &mut self.cursor.found;
+        if let ScanOutput::States { folded, groups } = &plan.output {
+            if !found.blocks.is_empty() || found.pairs.len() >= least {
+                return self.group_states(folded, groups).map(Some);
+            }
+        } else {
+            found.expand(most);
+            if found.pairs.len() >= least {
+                let (positions, columns) = (found.pairs.take(most).inner, plan.rows.columns_of_matches());
+                return plan.rows.matches(&plan.rows.segment.in_table_order(positions, columns)).map(Some);
+            }
+        }
+        if let Some(pairs) =
+            self.undecided.next(&mut found.undecided, least.min(self.batch_size), self.batch_size)
+        {
+            let outcome = plan.rows.filter(&pairs.inner);
+            if matches!(plan.output, ScanOutput::Rows) {
+                return Ok(self.undecided.settle(pairs, outcome)?.map(|(batch, _)| batch));
+            }
+            self.cursor.confirm(pairs.select(&outcome?.1));
+            return Ok(None);
+        }
+        if self.traversing {
+            self.traversing = self.cursor.advance(most);
+            self.metrics.absorb(&mut self.cursor.counters);
+            return Ok(None);
+        }
+        let states = match &plan.output {
+            ScanOutput::States { folded, groups } if groups.is_empty() => {
+                let states = folded.iter().flat_map(|folded| {
+                    folded.states(&self.cursor.accumulators, &[0], &plan.rows.segment.tree)
+                });
+                Some(batch_of(&self.schema, states.collect(), 1)?)
+            }
+            _ => None,
+        };
+        if let Some(next) = self.later.pop() {
+            (self.cursor, self.traversing, self.plan) = (cursor(&next, self.work)?, true, next);
+        } else {
+            self.undecided.finish()?;
+            self.wanted = usize::from(states.is_some());
+        }
+        Ok(states)
+    }
+
+    /// A row of states for each row that was found, and for each subtree, which lies in one group.
+    fn group_states(&mut self, folded: &[Folded], groups: &[Expr]) -> Result<RecordBatch> {
+        let (found, tree) = (&mut self.cursor.found, &self.plan.rows.segment.tree);
+        let (rows, blocks) = (found.pairs.take(usize::MAX).inner, std::mem::take(&mut found.blocks));
+        let slots: Vec<u32> = (0..(rows.len() + blocks.len()) as u32).collect();
+        let members: Vec<u32> =
+            rows.iter().copied().chain(blocks.iter().map(|block| block.inner.start)).collect();
+
+        let mut accumulators =
+            Accumulators::new(self.plan.traversal.measures(), Slots::PerOuterRow(Span::new(0..slots.len())));
+        let (of_rows, of_blocks) = slots.split_at(rows.len());
+        accumulators.add_rows(tree, &Pairs { outer: of_rows.to_vec(), inner: rows });
+        accumulators.add_stored(
+            tree,
+            &Pairs { outer: of_blocks.to_vec(), inner: blocks.iter().map(|block| block.node).collect() },
+        );
+
+        let members = self.plan.rows.matches(&members)?;
+        let mut columns = groups.iter().map(|group| evaluate(group, &members)).collect::<Result<Vec<_>>>()?;
+        columns.extend(folded.iter().flat_map(|folded| folded.states(&accumulators, &slots, tree)));
+        batch_of(&self.schema, columns, slots.len())
+    }
+}

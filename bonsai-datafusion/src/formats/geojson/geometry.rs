@@ -1,0 +1,152 @@
+//! A GeoJSON geometry object, as WKB. The `geojson` crate refuses an empty point, or an empty first member.
+
+use std::fmt;
+
+use serde::Deserialize;
+use serde::de::{Deserializer, Error, SeqAccess, Visitor};
+
+use crate::functions::plane::well_known::{Dimensions, Kind, Writer, walk};
+
+/// Or what is wrong with it. It is made as the file is read, since nested lists take far more room.
+#[derive(Deserialize)]
+#[serde(from = "Geometry")]
+pub(super) struct Wkb(pub Result<Vec<u8>, String>);
+
+#[derive(Deserialize)]
+#[serde(expecting = "a geometry object")]
+struct Geometry {
+    r#type: Kind,
+    #[serde(default)]
+    coordinates: Nested,
+    geometries: Option<Vec<Geometry>>,
+}
+
+#[derive(Default)]
+enum Nested {
+    #[default]
+    Absent,
+    /// JSON has no NaN, so writers put this for an empty shape's coordinates.
+    Null,
+    Number(f64),
+    List(Vec<Nested>),
+}
+
+impl<'de> Deserialize<'de> for Nested {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self::Absent)
+    }
+}
+
+impl<'de> Visitor<'de> for Nested {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a coordinate, or a list")
+    }
+
+    fn visit_unit<E: Error>(self) -> Result<Self, E> {
+        Ok(Self::Null)
+    }
+
+    fn visit_i64<E: Error>(self, number: i64) -> Result<Self, E> {
+        Ok(Self::Number(number as f64))
+    }
+
+    fn visit_u64<E: Error>(self, number: u64) -> Result<Self, E> {
+        Ok(Self::Number(number as f64))
+    }
+
+    fn visit_f64<E: Error>(self, number: f64) -> Result<Self, E> {
+        Ok(Self::Number(number))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self, A::Error> {
+        std::iter::from_fn(|| list.next_element().transpose()).collect::<Result<_, _>>().map(Self::List)
+    }
+}
+
+type Written = Result<(), &'static str>;
+
+impl Nested {
+    fn items(&self) -> Result<&[Nested], &'static str> {
+        match self {
+            Self::List(items) => Ok(items),
+            Self::Null => Ok(&[]),
+            Self::Number(_) => Err("the coordinates are nested less deeply than their type needs"),
+            Self::Absent => Err("a geometry has no coordinates"),
+        }
+    }
+}
+
+impl From<Geometry> for Wkb {
+    fn from(geometry: Geometry) -> Self {
+        // The first pass finds out how many numbers the positions have.
+        let (mut numbers, mut wkb) = (2, Vec::new());
+        loop {
+            wkb.clear();
+            let dimensions = Dimensions { z: numbers > 2, m: numbers > 3 };
+            let mut encoder = Encoder { out: Writer { wkb: &mut wkb, dimensions }, longest: 2 };
+            match encoder.geometry(&geometry) {
+                Err(reason) => return Self(Err(reason.to_owned())),
+                Ok(()) if encoder.longest == numbers => break,
+                Ok(()) => numbers = encoder.longest,
+            }
+        }
+        Self(walk(&wkb, &mut ()).map(|()| wkb).map_err(|fault| fault.reason))
+    }
+}
+
+struct Encoder<'a> {
+    out: Writer<'a>,
+    /// The most numbers that a position has had.
+    longest: usize,
+}
+
+impl Encoder<'_> {
+    fn geometry(&mut self, geometry: &Geometry) -> Written {
+        if geometry.r#type != Kind::GeometryCollection {
+            return self.shape(geometry.r#type, &geometry.coordinates);
+        }
+        self.out.header(Kind::GeometryCollection);
+        self.list(
+            geometry.geometries.as_ref().ok_or("a GeometryCollection has no geometries")?,
+            Self::geometry,
+        )
+    }
+
+    fn shape(&mut self, kind: Kind, coordinates: &Nested) -> Written {
+        let items = coordinates.items()?;
+        self.out.header(kind);
+        match (kind, kind.member()) {
+            (_, Some(member)) => self.list(items, |encoder, item| encoder.shape(member, item)),
+            (Kind::Polygon, _) => self.list(items, |encoder, ring| encoder.list(ring.items()?, Self::vertex)),
+            (Kind::LineString, _) => self.list(items, Self::vertex),
+            _ if items.iter().all(|item| matches!(item, Nested::Null)) => {
+                self.out.empty_vertex();
+                Ok(())
+            }
+            _ => self.vertex(coordinates),
+        }
+    }
+
+    fn list<T>(&mut self, items: &[T], item: impl Fn(&mut Self, &T) -> Written) -> Written {
+        self.out.count(items.len());
+        items.iter().try_for_each(|each| item(self, each))
+    }
+
+    fn vertex(&mut self, position: &Nested) -> Written {
+        let (items, mut numbers) = (position.items()?, [0.0; 4]);
+        if items.iter().any(|item| matches!(item, Nested::List(_))) {
+            return Err("the coordinates are nested more deeply than their type needs");
+        }
+        if !matches!(items, [Nested::Number(_), Nested::Number(_), rest @ ..] if rest.len() <= 2) {
+            return Err("a position must have two to four numbers");
+        }
+        for (number, item) in numbers.iter_mut().zip(items) {
+            *number = if let Nested::Number(given) = item { *given } else { f64::NAN };
+        }
+        self.longest = self.longest.max(items.len());
+        self.out.vertex(&numbers);
+        Ok(())
+    }
+}

@@ -1,0 +1,51 @@
+//! Adds functions to a session. A name that it has already keeps its meaning.
+
+mod geo_metadata;
+pub(crate) mod geojson;
+mod geoparquet;
+mod mesh;
+mod parquet_footer;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::catalog::{MemTable, TableFunctionArgs, TableFunctionImpl, TableProvider};
+use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::Expr;
+
+pub(crate) use geo_metadata::{BoxColumns, GEO_KEY, geo_entry};
+pub(crate) use geoparquet::GeoParquetFactory;
+pub(crate) use mesh::READ_MESH;
+pub(crate) use parquet_footer::{Entry, Footer, TreeOrder, fetch, reader, tree_order};
+
+const BATCH_ROWS: usize = 8192;
+
+/// A table function that reads one local file whole.
+#[derive(Debug)]
+pub(crate) struct FileReader {
+    pub name: &'static str,
+    /// From a path, and the file's bytes.
+    pub parse: fn(&str, &[u8]) -> Result<RecordBatch>,
+}
+
+impl TableFunctionImpl for FileReader {
+    fn call_with_args(&self, args: TableFunctionArgs) -> Result<Arc<dyn TableProvider>> {
+        let path = match args.exprs() {
+            [Expr::Literal(path, _)] => path.try_as_str().flatten(),
+            _ => None,
+        };
+        let Some(path) = path else {
+            return plan_err!("{} takes one argument: a file's path, in single quotes", self.name);
+        };
+        let bytes =
+            std::fs::read(path).map_err(|error| plan_datafusion_err!("cannot read {path}: {error}"))?;
+        let table = (self.parse)(path, &bytes)?;
+        let slice = |start: usize| table.slice(start, BATCH_ROWS.min(table.num_rows() - start));
+        let batches = (0..table.num_rows()).step_by(BATCH_ROWS).map(slice).collect();
+        Ok(Arc::new(MemTable::try_new(table.schema(), vec![batches])?))
+    }
+}
+
+pub(crate) fn without_byte_order_mark(text: &[u8]) -> &[u8] {
+    text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text)
+}

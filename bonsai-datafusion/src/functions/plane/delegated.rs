@@ -1,0 +1,189 @@
+//! Constructors, accessors and measures from geodatafusion.
+//!
+//! Its functions mishandle NULL, empty and malformed geometry, and some refuse WKB. So they get only
+//! rows that are none of those, and their results are made WKB.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, LazyLock};
+
+use bonsai_index::internal::Role;
+use datafusion::arrow::array::{Array, ArrayRef, BinaryViewArray, BooleanArray, StringArray};
+use datafusion::arrow::compute::{cast, filter, interleave};
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::{Result, exec_err};
+use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::{ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF};
+use geodatafusion::udf::geo::{measurement, processing, validation};
+use geodatafusion::udf::native::{accessors, bounding_box, constructors};
+
+use super::column::{as_wkb, once_each};
+use super::well_known::{Coordinates, Dimensions, Kind, Visitor, plain_copy, walk};
+use super::{Action, Parameter, SpatialFunction, is_geometry};
+
+/// The results, as text, for an empty geometry and for one with NaN. `None` leaves those to the function.
+type Fixed = Option<[Option<&'static str>; 2]>;
+
+#[derive(Debug)]
+pub(crate) struct Borrowed {
+    function: ScalarUDF,
+    takes_geometry: bool,
+    fixed: Fixed,
+    /// `None` if it gives geometry.
+    pub plain_result: Option<DataType>,
+}
+
+pub(super) fn all() -> impl Iterator<Item = SpatialFunction> {
+    use Parameter::*;
+    let constructors: [(ScalarUDF, &[Parameter]); 6] = [
+        (constructors::Point::default().into(), &[Number, Number, Srid]),
+        (constructors::PointZ::default().into(), &[Number, Number, Number, Srid]),
+        (constructors::PointM::default().into(), &[Number, Number, Number, Srid]),
+        (constructors::PointZM::default().into(), &[Number, Number, Number, Number, Srid]),
+        (constructors::MakePoint::default().into(), &[Number, Number, MaybeNumber, MaybeNumber]),
+        (constructors::MakePointM::default().into(), &[Number, Number, Number]),
+    ];
+    let (null, gives) = (Some([None; 2]), |text| Some([Some(text); 2]));
+    let of_geometry: Vec<(ScalarUDF, Fixed)> = vec![
+        (accessors::X::default().into(), None),
+        (accessors::Y::default().into(), None),
+        (accessors::NDims.into(), None),
+        (accessors::NPoints.into(), None),
+        (accessors::NumInteriorRings.into(), None),
+        (accessors::IsEmpty.into(), gives("true")),
+        (bounding_box::XMin.into(), null),
+        (bounding_box::YMin.into(), null),
+        (bounding_box::XMax.into(), null),
+        (bounding_box::YMax.into(), null),
+        (measurement::Area.into(), gives("0")),
+        (processing::Centroid::default().into(), gives("POINT EMPTY")),
+        (validation::IsValid.into(), Some([Some("true"), Some("false")])),
+        (validation::IsValidReason.into(), Some([Some("Valid Geometry"), Some("a coordinate is NaN")])),
+    ];
+    let constructors = constructors.into_iter().map(|(function, parameters)| (function, parameters, None));
+    let of_geometry = of_geometry.into_iter().map(|(function, fixed)| (function, &[Geometry][..], fixed));
+    constructors.chain(of_geometry).map(|(function, parameters, fixed)| {
+        let takes_geometry = parameters == [Geometry];
+        let result = takes_geometry
+            .then(|| result_field(&function, &[field_of(&DataType::BinaryView)]).ok())
+            .flatten();
+        let plain_result = result.filter(|field| !is_geometry(field)).map(|field| field.data_type().clone());
+        let name = function.name().to_owned();
+        SpatialFunction {
+            name,
+            parameters,
+            action: Action::Borrowed(Borrowed { function, takes_geometry, fixed, plain_result }),
+        }
+    })
+}
+
+fn field_of(data_type: &DataType) -> FieldRef {
+    Arc::new(Field::new("", data_type.clone(), true))
+}
+
+fn result_field(function: &ScalarUDF, arg_fields: &[FieldRef]) -> Result<FieldRef> {
+    function.return_field_from_args(ReturnFieldArgs {
+        arg_fields,
+        scalar_arguments: &vec![None; arg_fields.len()],
+    })
+}
+
+/// Where a row's result comes from. The others are places among the fixed results.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Row {
+    Null,
+    Empty,
+    HasNan,
+    Ordinary,
+}
+
+/// What the functions would trip over in a geometry.
+#[derive(Default)]
+struct Survey {
+    has_vertices: bool,
+    has_nan: bool,
+    has_empty_member: bool,
+}
+
+impl Visitor for Survey {
+    fn open(&mut self, _: Kind, _: Dimensions, is_empty: bool) {
+        self.has_empty_member |= is_empty;
+    }
+
+    fn path(&mut self, _: Role, coordinates: Coordinates<'_>) {
+        self.has_vertices |= coordinates.in_plane().next().is_some();
+        self.has_nan |= coordinates.in_plane().flatten().any(f64::is_nan);
+    }
+}
+
+impl Borrowed {
+    pub(super) fn compute(&self, fields: &[FieldRef], arrays: &[ArrayRef]) -> Result<ArrayRef> {
+        if self.takes_geometry {
+            return once_each(&as_wkb(&fields[0], &arrays[0])?, |wkb| self.of_geometries(wkb));
+        }
+        let classify =
+            |row| if arrays.iter().any(|array| array.is_null(row)) { Row::Null } else { Row::Ordinary };
+        self.of_rows(arrays, (0..arrays[0].len()).map(classify).collect())
+    }
+
+    fn of_geometries(&self, wkb: &BinaryViewArray) -> Result<ArrayRef> {
+        let (mut rows, mut needs_stripping) = (Vec::with_capacity(wkb.len()), false);
+        for value in wkb {
+            let mut survey = Survey::default();
+            value.map(|value| walk(value, &mut survey).map_err(|fault| fault.in_wkb(value))).transpose()?;
+            rows.push(match survey {
+                _ if value.is_none() => Row::Null,
+                _ if self.fixed.is_none() => Row::Ordinary,
+                Survey { has_nan: true, .. } => Row::HasNan,
+                Survey { has_vertices: false, .. } => Row::Empty,
+                Survey { has_empty_member, .. } => {
+                    needs_stripping |= has_empty_member;
+                    Row::Ordinary
+                }
+            });
+        }
+        let stripped =
+            || wkb.iter().map(|value| value.map(|value| plain_copy(value, true)).transpose()).collect();
+        let wkb: Result<BinaryViewArray> = if needs_stripping { stripped() } else { Ok(wkb.clone()) };
+        self.of_rows(&[Arc::new(wkb?)], rows)
+    }
+
+    fn of_rows(&self, arrays: &[ArrayRef], rows: Vec<Row>) -> Result<ArrayRef> {
+        if rows.iter().all(|&row| row == Row::Ordinary) {
+            return self.call(arrays.to_vec());
+        }
+        let is_ordinary: BooleanArray = rows.iter().map(|&row| Some(row == Row::Ordinary)).collect();
+        let computed =
+            self.call(arrays.iter().map(|array| filter(array, &is_ordinary)).collect::<Result<_, _>>()?)?;
+        let [if_empty, if_nan] = self.fixed.unwrap_or_default();
+        let texts: ArrayRef = Arc::new(StringArray::from(vec![None, if_empty, if_nan]));
+        let fixed = match &self.plain_result {
+            Some(data_type) => cast(&texts, data_type)?,
+            None => Arc::new(as_wkb(&field_of(texts.data_type()), &texts)?),
+        };
+        let mut next = 0..;
+        let place = |row: Row| {
+            if row == Row::Ordinary { (0, next.next().unwrap_or_default()) } else { (1, row as usize) }
+        };
+        Ok(interleave(&[&computed, &fixed], &rows.into_iter().map(place).collect::<Vec<_>>())?)
+    }
+
+    fn call(&self, arrays: Vec<ArrayRef>) -> Result<ArrayRef> {
+        static OPTIONS: LazyLock<Arc<ConfigOptions>> = LazyLock::new(Arc::default);
+        let arg_fields: Vec<FieldRef> = arrays.iter().map(|array| field_of(array.data_type())).collect();
+        let (number_rows, field) = (arrays[0].len(), result_field(&self.function, &arg_fields)?);
+        let (args, return_field) = (arrays.into_iter().map(Into::into).collect(), Arc::clone(&field));
+        let args = ScalarFunctionArgs {
+            args,
+            arg_fields,
+            number_rows,
+            return_field,
+            config_options: Arc::clone(&OPTIONS),
+        };
+        let Ok(result) = catch_unwind(AssertUnwindSafe(|| self.function.inner().invoke_with_args(args)))
+        else {
+            return exec_err!("{} cannot handle one of these geometries", self.function.name());
+        };
+        let result = result.map_err(|error| error.context(self.function.name()))?.into_array(number_rows)?;
+        Ok(if self.plain_result.is_some() { result } else { Arc::new(as_wkb(&field, &result)?) })
+    }
+}

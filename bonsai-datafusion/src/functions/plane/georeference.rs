@@ -1,0 +1,175 @@
+//! What a geometry column's metadata says of its coordinates: their reference system, and how edges run.
+
+use std::collections::HashMap;
+
+use bonsai_index::internal::Role;
+use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::common::{Result, plan_err};
+use serde_json::{Map, Value};
+
+use super::column::as_wkb;
+use super::well_known::{Coordinates, Visitor, walk};
+use super::{Crs, is_geometry};
+
+const NAME_KEY: &str = "ARROW:extension:name";
+const METADATA_KEY: &str = "ARROW:extension:metadata";
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Space {
+    /// `None` goes with any other.
+    pub crs: Option<Crs>,
+    /// How edges curve, unless they are straight.
+    pub edges: Option<String>,
+}
+
+impl Space {
+    pub fn of(field: &Field) -> Self {
+        let metadata = field.extension_type_metadata().filter(|_| is_geometry(field));
+        Self::described_by(&metadata.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default())
+    }
+
+    /// From the members `crs` and `edges`, which GeoArrow and GeoParquet share.
+    pub fn described_by(description: &Value) -> Self {
+        let edges = description["edges"].as_str().filter(|edges| !edges.eq_ignore_ascii_case("planar"));
+        Self { crs: Crs::described_by(&description["crs"]), edges: edges.map(str::to_owned) }
+    }
+
+    pub fn planar(crs: Option<Crs>) -> Self {
+        Self { crs, edges: None }
+    }
+
+    /// An error that names both columns and both systems, if they have different ones.
+    pub fn check_goes_with(&self, own_name: &str, other: &Self, other_name: &str) -> Result<()> {
+        match (&self.crs, &other.crs) {
+            (Some(own), Some(others)) if own != others && own.identity() != others.identity() => plan_err!(
+                "{own_name} is in {} and {other_name} is in {}; Bonsai does not convert between coordinate reference systems",
+                own.label(),
+                others.label()
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// An error unless `function` may take the edges of `column`, which is in this space, to be straight.
+    pub fn check_is_planar(&self, function: &str, column: &str) -> Result<()> {
+        self.edges.as_ref().map_or(Ok(()), |edges| {
+            plan_err!(
+                "{function} takes edges to be straight, but those of {column} are {edges}; ST_GeomFromWKB({column}, 4326) overrides that"
+            )
+        })
+    }
+
+    /// An error if the coordinates of `column`, which is in this space, are known not to be degrees.
+    pub fn check_is_in_degrees(&self, function: &str, column: &str) -> Result<()> {
+        self.crs.as_ref().filter(|crs| crs.is_in_degrees() == Some(false)).map_or(Ok(()), |crs| {
+            plan_err!(
+                "{function} takes longitude and latitude in degrees, but {column} is in {}; ST_Distance measures in that system's own units",
+                crs.label()
+            )
+        })
+    }
+
+    /// Marks a field as GeoArrow in this space. `encoding` is `wkb`, `point` and so on.
+    pub fn mark(&self, field: Field, encoding: &str) -> Field {
+        let mut description = Map::new();
+        description.extend(self.crs.as_ref().map(|crs| ("crs".to_owned(), crs.as_json().clone())));
+        description.extend(self.edges.clone().map(|edges| ("edges".to_owned(), edges.into())));
+        field.with_metadata(HashMap::from([
+            (NAME_KEY.to_owned(), format!("geoarrow.{encoding}")),
+            (METADATA_KEY.to_owned(), Value::Object(description).to_string()),
+        ]))
+    }
+
+    /// The field of a function's result.
+    pub fn wkb_field(&self, name: &str) -> Field {
+        self.mark(Field::new(name, DataType::BinaryView, true), "wkb")
+    }
+}
+
+/// Gathers the columns that are to become one, and refuses any that would change its meaning there.
+#[derive(Default)]
+pub(crate) struct Merger(Vec<(String, String, Space)>);
+
+impl Merger {
+    /// `place` names the column in an error.
+    pub fn add(&mut self, place: String, encoding: &str, space: Space) -> Result<()> {
+        for (earlier, earlier_encoding, earlier_space) in &self.0 {
+            earlier_space.check_goes_with(earlier, &space, &place)?;
+            if encoding != earlier_encoding {
+                return plan_err!(
+                    "{earlier} is encoded as {earlier_encoding} and {place} as {encoding}; apply ST_GeomFromWKB to each first"
+                );
+            }
+            if earlier_space.edges.is_some() != space.edges.is_some() {
+                return plan_err!(
+                    "of {earlier} and {place}, one has straight edges and the other curved ones"
+                );
+            }
+        }
+        // The first column, and the first with a CRS, stand for the rest.
+        if self.0.iter().all(|(.., earlier)| earlier.crs.is_none() && space.crs.is_some()) {
+            self.0.push((place, encoding.to_owned(), space));
+        }
+        Ok(())
+    }
+
+    /// Adds a field if it is marked as geometry.
+    pub fn add_field(&mut self, place: String, field: &Field) -> Result<()> {
+        let encoding = field.extension_type_name().and_then(|name| name.strip_prefix("geoarrow."));
+        encoding.map_or(Ok(()), |encoding| self.add(place, encoding, Space::of(field)))
+    }
+
+    /// The merged column's field.
+    pub fn mark(&self, field: Field) -> Field {
+        match self.0.last() {
+            Some((_, encoding, space)) => space.mark(field, encoding),
+            None => field,
+        }
+    }
+}
+
+/// The part of a shape for which a function's result depends on how edges run.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Curved {
+    Lines,
+    Rings,
+    Edges,
+    /// Any other edge has its least and greatest longitude at its ends.
+    EdgesOverAntimeridian,
+    /// Even the mean of two points is another on the sphere.
+    SecondVertex,
+}
+
+struct Search {
+    part: Curved,
+    vertices: usize,
+    is_found: bool,
+}
+
+impl Visitor for Search {
+    fn path(&mut self, role: Role, coordinates: Coordinates<'_>) {
+        let mut edges = coordinates.in_plane().zip(coordinates.in_plane().skip(1));
+        self.vertices += coordinates.in_plane().count();
+        self.is_found |= match self.part {
+            Curved::Lines => role == Role::Line && edges.next().is_some(),
+            Curved::Rings => matches!(role, Role::Shell | Role::Hole) && edges.next().is_some(),
+            Curved::Edges => edges.next().is_some(),
+            Curved::EdgesOverAntimeridian => edges.any(|(from, to)| (to[0] - from[0]).abs() >= 180.0),
+            Curved::SecondVertex => self.vertices > 1,
+        };
+    }
+}
+
+impl Curved {
+    pub fn is_in(self, field: &Field, array: &ArrayRef) -> Result<bool> {
+        for wkb in as_wkb(field, array)?.iter().flatten() {
+            let mut search = Search { part: self, vertices: 0, is_found: false };
+            walk(wkb, &mut search).map_err(|fault| fault.in_wkb(wkb))?;
+            if search.is_found {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}

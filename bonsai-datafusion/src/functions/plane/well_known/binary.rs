@@ -1,0 +1,263 @@
+//! Reads WKB, in its ISO and its extended form, and checks its structure on the way.
+
+use bonsai_index::internal::Role;
+use datafusion::common::Result;
+
+use super::{DEEPEST, Dimensions, Fault, Kind};
+
+const HAS_Z: u32 = 1 << 31;
+const HAS_M: u32 = 1 << 30;
+const HAS_SRID: u32 = 1 << 29;
+
+pub(crate) trait Visitor {
+    /// Starts a geometry or a member of one, whose paths or members follow unless it `is_empty`.
+    fn open(&mut self, _kind: Kind, _dimensions: Dimensions, _is_empty: bool) {}
+
+    fn path(&mut self, _role: Role, _coordinates: Coordinates<'_>) {}
+
+    fn close(&mut self) {}
+}
+
+/// Only checks.
+impl Visitor for () {}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Coordinates<'a> {
+    numbers: &'a [[u8; 8]],
+    dimensions: usize,
+    is_big_endian: bool,
+}
+
+impl Coordinates<'_> {
+    #[inline]
+    fn decode(self, bytes: [u8; 8]) -> f64 {
+        if self.is_big_endian { f64::from_be_bytes(bytes) } else { f64::from_le_bytes(bytes) }
+    }
+
+    /// Each vertex's numbers.
+    pub fn vertices(self) -> impl Iterator<Item = impl Iterator<Item = f64>> {
+        self.numbers
+            .chunks_exact(self.dimensions)
+            .map(move |vertex| vertex.iter().map(move |&bytes| self.decode(bytes)))
+    }
+
+    /// Each vertex's x and y.
+    pub fn in_plane(self) -> impl DoubleEndedIterator<Item = [f64; 2]> {
+        self.numbers
+            .chunks_exact(self.dimensions)
+            .map(move |vertex| [vertex[0], vertex[1]].map(|bytes| self.decode(bytes)))
+    }
+
+    fn is_closed(self) -> bool {
+        let ends = self.in_plane().next().zip(self.in_plane().next_back());
+        ends.is_none_or(|(first, last)| {
+            (0..2).all(|at| first[at] == last[at] || first[at].is_nan() && last[at].is_nan())
+        })
+    }
+}
+
+pub(crate) fn walk(wkb: &[u8], visitor: &mut impl Visitor) -> Result<(), Fault> {
+    let mut walker = Walker { wkb, offset: 0, is_big_endian: false };
+    walker.geometry(None, 0, visitor)?;
+    if walker.offset < wkb.len() {
+        Err(fault(walker.offset, "more bytes follow the geometry"))
+    } else {
+        Ok(())
+    }
+}
+
+#[cold]
+fn fault(offset: usize, reason: impl Into<String>) -> Fault {
+    Fault { offset, reason: reason.into() }
+}
+
+struct Walker<'a> {
+    wkb: &'a [u8],
+    offset: usize,
+    is_big_endian: bool,
+}
+
+impl<'a> Walker<'a> {
+    #[inline]
+    fn take(&mut self, count: usize) -> Result<&'a [u8], Fault> {
+        let bytes = self.wkb[self.offset..]
+            .get(..count)
+            .ok_or_else(|| fault(self.offset, format!("it ends too soon: {count} bytes should follow")))?;
+        self.offset += count;
+        Ok(bytes)
+    }
+
+    #[inline]
+    fn word(&mut self) -> Result<u32, Fault> {
+        let bytes = self.take(4)?.as_chunks().0[0];
+        Ok(if self.is_big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) })
+    }
+
+    #[inline]
+    fn coordinates(&mut self, count: u32, dimensions: Dimensions) -> Result<Coordinates<'a>, Fault> {
+        let numbers = self.take((count as usize).saturating_mul(8 * dimensions.count()))?.as_chunks().0;
+        Ok(Coordinates { numbers, dimensions: dimensions.count(), is_big_endian: self.is_big_endian })
+    }
+
+    fn header(&mut self) -> Result<(Kind, Dimensions), Fault> {
+        let start = self.offset;
+        self.is_big_endian = match self.take(1)?[0] {
+            order @ (0 | 1) => order == 0,
+            other => return Err(fault(start, format!("the byte order must be 0 or 1, not {other}"))),
+        };
+        let word = self.word()?;
+        let code = word & !(HAS_Z | HAS_M | HAS_SRID);
+        let (thousands, kind) = (code / 1000, Kind::ALL.get(((code % 1000) as usize).wrapping_sub(1)));
+        let Some(&(kind, _)) = kind.filter(|_| thousands < 4) else {
+            return Err(fault(start + 1, format!("geometry type {code} is not supported")));
+        };
+        if word & HAS_SRID != 0 {
+            self.word()?;
+        }
+        Ok((
+            kind,
+            Dimensions {
+                z: word & HAS_Z != 0 || thousands & 1 != 0,
+                m: word & HAS_M != 0 || thousands & 2 != 0,
+            },
+        ))
+    }
+
+    fn geometry(
+        &mut self,
+        parent: Option<(Kind, Dimensions)>,
+        depth: usize,
+        visitor: &mut impl Visitor,
+    ) -> Result<(), Fault> {
+        let start = self.offset;
+        let (kind, dimensions) = self.header()?;
+        match parent {
+            Some((parent, _)) if parent.member().is_some_and(|member| member != kind) => {
+                return Err(fault(start, format!("a {} cannot hold a {}", parent.name(), kind.name())));
+            }
+            Some((_, parents)) if parents != dimensions => {
+                return Err(fault(start, "a member has other dimensions than the whole"));
+            }
+            _ if kind == Kind::GeometryCollection && depth >= DEEPEST => {
+                return Err(fault(start, format!("collections are nested more than {DEEPEST} deep")));
+            }
+            _ => {}
+        }
+        let count = if kind == Kind::Point { 1 } else { self.word()? };
+        if matches!(kind, Kind::Point | Kind::LineString) {
+            let coordinates = self.coordinates(count, dimensions)?;
+            // WKB has no other way to write an empty point.
+            let is_empty =
+                count == 0 || kind == Kind::Point && coordinates.in_plane().flatten().all(f64::is_nan);
+            visitor.open(kind, dimensions, is_empty);
+            if !is_empty {
+                visitor.path(if kind == Kind::Point { Role::Point } else { Role::Line }, coordinates);
+            }
+        } else {
+            visitor.open(kind, dimensions, count == 0);
+            for index in 0..count {
+                match kind {
+                    Kind::Polygon => visitor
+                        .path(if index == 0 { Role::Shell } else { Role::Hole }, self.ring(dimensions)?),
+                    _ => self.geometry(Some((kind, dimensions)), depth + 1, visitor)?,
+                }
+            }
+        }
+        visitor.close();
+        Ok(())
+    }
+
+    fn ring(&mut self, dimensions: Dimensions) -> Result<Coordinates<'a>, Fault> {
+        let (start, count) = (self.offset, self.word()?);
+        let ring = self.coordinates(count, dimensions)?;
+        if ring.is_closed() { Ok(ring) } else { Err(fault(start, "a ring does not end where it starts")) }
+    }
+}
+
+pub(crate) struct Writer<'a> {
+    pub wkb: &'a mut Vec<u8>,
+    pub dimensions: Dimensions,
+}
+
+impl Writer<'_> {
+    pub fn header(&mut self, kind: Kind) {
+        self.wkb.push(1);
+        let Dimensions { z, m } = self.dimensions;
+        self.count(kind as usize + 1000 * usize::from(z) + 2000 * usize::from(m));
+    }
+
+    pub fn count(&mut self, count: usize) {
+        self.wkb.extend((count as u32).to_le_bytes());
+    }
+
+    /// Replaces the count that was written at `offset`.
+    pub fn recount(&mut self, offset: usize, count: usize) {
+        self.wkb[offset..][..4].copy_from_slice(&(count as u32).to_le_bytes());
+    }
+
+    /// Numbers that are missing are 0.
+    pub fn vertex(&mut self, numbers: &[f64]) {
+        for index in 0..self.dimensions.count() {
+            self.wkb.extend(numbers.get(index).unwrap_or(&0.0).to_le_bytes());
+        }
+    }
+
+    pub fn empty_vertex(&mut self) {
+        self.vertex(&[f64::NAN; 4]);
+    }
+}
+
+/// If it `drops_empty` members, an empty geometry gives no bytes.
+pub(crate) fn plain_copy(wkb: &[u8], drops_empty: bool) -> Result<Vec<u8>> {
+    let mut copy = Vec::with_capacity(wkb.len());
+    let out = Writer { wkb: &mut copy, dimensions: Dimensions::default() };
+    walk(wkb, &mut Copier { out, drops_empty, open: Vec::new() }).map_err(|fault| fault.in_wkb(wkb))?;
+    Ok(copy)
+}
+
+struct Copier<'a> {
+    out: Writer<'a>,
+    drops_empty: bool,
+    open: Vec<Open>,
+}
+
+struct Open {
+    start: usize,
+    /// Where its count is, if it has members or rings.
+    count_at: Option<usize>,
+    parts: usize,
+}
+
+impl Visitor for Copier<'_> {
+    fn open(&mut self, kind: Kind, dimensions: Dimensions, is_empty: bool) {
+        let start = self.out.wkb.len();
+        self.out.dimensions = dimensions;
+        self.out.header(kind);
+        let count_at = (!matches!(kind, Kind::Point | Kind::LineString)).then_some(self.out.wkb.len());
+        match kind {
+            Kind::Point | Kind::LineString if !is_empty => {}
+            Kind::Point => self.out.empty_vertex(),
+            _ => self.out.count(0),
+        }
+        self.open.push(Open { start, count_at, parts: 0 });
+    }
+
+    fn path(&mut self, role: Role, coordinates: Coordinates<'_>) {
+        if role != Role::Point {
+            self.out.count(coordinates.vertices().count());
+        }
+        self.out.wkb.extend(coordinates.vertices().flatten().flat_map(f64::to_le_bytes));
+        self.open.last_mut().into_iter().for_each(|open| open.parts += 1);
+    }
+
+    fn close(&mut self) {
+        match self.open.pop() {
+            Some(Open { start, parts: 0, .. }) if self.drops_empty => self.out.wkb.truncate(start),
+            Some(Open { count_at, parts, .. }) => {
+                count_at.into_iter().for_each(|offset| self.out.recount(offset, parts));
+                self.open.last_mut().into_iter().for_each(|parent| parent.parts += 1);
+            }
+            None => {}
+        }
+    }
+}

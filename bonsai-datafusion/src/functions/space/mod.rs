@@ -1,0 +1,194 @@
+//! Shapes in three dimensions: their Arrow types, their functions, and mesh files.
+
+mod pairs;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bonsai_index::internal::Solids;
+use bonsai_index::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
+use bonsai_planner::internal::Form;
+use datafusion::arrow::array::{ArrayRef, StructArray};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields};
+use datafusion::common::{Result, plan_err};
+use datafusion::logical_expr::{
+    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+};
+
+use crate::tasks::index_error;
+pub(crate) use pairs::{SolidFunction, SolidTest, solid_axis, solid_tests};
+
+pub(crate) fn space_functions() -> impl Iterator<Item = Arc<ScalarUDF>> {
+    let constructors = Kind::ALL.map(Constructor::new).map(ScalarUDF::from);
+    constructors.into_iter().chain(SolidFunction::all().map(ScalarUDF::from)).map(Arc::new)
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Kind {
+    Point,
+    Segment,
+    Ray,
+    Triangle,
+    Sphere,
+    Box,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Part {
+    Number,
+    Point,
+}
+
+impl Part {
+    pub fn data_type(self) -> DataType {
+        match self {
+            Part::Number => DataType::Float64,
+            Part::Point => Kind::Point.data_type(),
+        }
+    }
+}
+
+impl Kind {
+    pub const ALL: [Kind; 6] =
+        [Kind::Point, Kind::Segment, Kind::Ray, Kind::Triangle, Kind::Sphere, Kind::Box];
+
+    pub fn form(self) -> Form {
+        match self {
+            Kind::Point => Form::of::<Point3>(),
+            Kind::Segment => Form::of::<Segment>(),
+            Kind::Ray => Form::of::<Ray>(),
+            Kind::Triangle => Form::of::<Triangle>(),
+            Kind::Sphere => Form::of::<Sphere>(),
+            Kind::Box => Form::of::<Aabb>(),
+        }
+    }
+
+    /// That of its constructor too.
+    pub fn name(self) -> &'static str {
+        self.form().name()
+    }
+
+    pub(super) fn parts(self) -> &'static [(&'static str, Part)] {
+        use Part::{Number, Point};
+        match self {
+            Kind::Point => &[("x", Number), ("y", Number), ("z", Number)],
+            Kind::Segment => &[("a", Point), ("b", Point)],
+            Kind::Ray => &[("origin", Point), ("direction", Point)],
+            Kind::Triangle => &[("a", Point), ("b", Point), ("c", Point)],
+            Kind::Sphere => &[("centre", Point), ("radius", Number)],
+            Kind::Box => &[("low", Point), ("high", Point)],
+        }
+    }
+
+    fn fields(self) -> Fields {
+        self.parts().iter().map(|(name, part)| Field::new(*name, part.data_type(), false)).collect()
+    }
+
+    pub fn of(data_type: &DataType) -> Option<Kind> {
+        Kind::ALL
+            .into_iter()
+            .find(|kind| matches!(data_type, DataType::Struct(fields) if *fields == kind.fields()))
+    }
+
+    pub fn data_type(self) -> DataType {
+        DataType::Struct(self.fields())
+    }
+
+    /// An error if a shape is not valid.
+    pub fn read(self, array: &ArrayRef) -> Result<Solids> {
+        Solids::read(self.form(), array).map_err(index_error)
+    }
+
+    pub fn field(self, name: &str) -> Field {
+        let metadata =
+            HashMap::from([("ARROW:extension:name".to_owned(), format!("bonsai.{}", self.name()))]);
+        Field::new(name, self.data_type(), true).with_metadata(metadata)
+    }
+
+    /// From an array for each of its numbers, in order.
+    pub fn assemble(self, numbers: &mut dyn Iterator<Item = ArrayRef>) -> Result<ArrayRef> {
+        let parts = self.parts().iter().filter_map(|(_, part)| match part {
+            Part::Number => numbers.next().map(Ok),
+            Part::Point => Some(Kind::Point.assemble(numbers)),
+        });
+        Ok(Arc::new(self.array(parts.collect::<Result<_>>()?)?))
+    }
+
+    /// A shape is NULL where any of its parts is.
+    pub fn array(self, parts: Vec<ArrayRef>) -> Result<StructArray> {
+        let nulls = parts.iter().fold(None, |nulls, part| NullBuffer::union(nulls.as_ref(), part.nulls()));
+        Ok(StructArray::try_new(self.fields(), parts, nulls)?)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(super) struct Constructor {
+    kind: Kind,
+    signature: Signature,
+}
+
+impl Constructor {
+    pub fn new(kind: Kind) -> Self {
+        Self { kind, signature: Signature::user_defined(Volatility::Immutable) }
+    }
+}
+
+/// Whether it is `point3`, and no user's function of that name.
+pub(crate) fn makes_point(function: &ScalarUDF) -> bool {
+    function.inner().downcast_ref::<Constructor>().is_some_and(|constructor| constructor.kind == Kind::Point)
+}
+
+impl ScalarUDFImpl for Constructor {
+    fn name(&self) -> &str {
+        self.kind.name()
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
+        let (name, parts) = (self.name(), self.kind.parts());
+        if types.len() != parts.len() {
+            let names: Vec<&str> = parts.iter().map(|(name, _)| *name).collect();
+            return plan_err!(
+                "{name} takes the arguments ({}), but was given {}",
+                names.join(", "),
+                types.len()
+            );
+        }
+        let coerce = |(&(parameter, part), given): (&(&str, Part), &DataType)| {
+            let (fits, wanted) = match part {
+                Part::Number => (given.is_numeric(), "a number"),
+                Part::Point => (Kind::of(given) == Some(Kind::Point), "a point3"),
+            };
+            if fits || given.is_null() {
+                return Ok(part.data_type());
+            }
+            let given = Kind::of(given).map_or_else(|| given.to_string(), |kind| kind.name().to_owned());
+            plan_err!("argument {parameter} of {name} must be {wanted}, not {given}")
+        };
+        parts.iter().zip(types).map(coerce).collect()
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(self.kind.data_type())
+    }
+
+    fn return_field_from_args(&self, _: ReturnFieldArgs<'_>) -> Result<FieldRef> {
+        Ok(Arc::new(self.kind.field(self.name())))
+    }
+
+    fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        // The parameters of EXECUTE are computed with no coercion.
+        let types = self.coerce_types(&args.args.iter().map(ColumnarValue::data_type).collect::<Vec<_>>())?;
+        let arrays = ColumnarValue::values_to_arrays(&args.args)?;
+        let shapes = self
+            .kind
+            .array(arrays.iter().zip(&types).map(|(array, to)| cast(array, to)).collect::<Result<_, _>>()?)?;
+        let shapes: ArrayRef = Arc::new(shapes);
+        self.kind.read(&shapes).map(|_| shapes.into())
+    }
+}

@@ -1,0 +1,75 @@
+//! Matches filters and projections over a scan to the indexes of the scanned table.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Schema;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+
+use crate::catalog::KeptScanExec;
+use crate::decline::{Attempt, Decline, decline};
+use crate::eval::{Pipeline, can_gather};
+use crate::exec::{Aggregate, IndexedRows};
+use crate::{Expr, Plan};
+
+/// `pipeline` over `scan`, by way of each of the table's indexes. There is at least one.
+pub(super) fn through_indexes(pipeline: &Pipeline, scan: &Plan) -> Attempt<Vec<IndexedRows>> {
+    let Some(snapshot) = scan.downcast_ref::<KeptScanExec>().filter(|snapshot| !snapshot.indexes.is_empty())
+    else {
+        return if scan.is::<DataSourceExec>() {
+            decline("the table has no index")
+        } else {
+            Err(Decline::Unrelated)
+        };
+    };
+    if let Some(field) = scan.schema().fields().iter().find(|field| !can_gather(field.data_type())) {
+        return decline(format!(
+            "column {} of type {} cannot be read out of order",
+            field.name(),
+            field.data_type()
+        ));
+    }
+    let schema = scan.schema();
+    let scanned = snapshot
+        .kept
+        .columns
+        .iter()
+        .zip(schema.fields())
+        .map(|(&index, field)| Arc::new(Column::new(field.name(), index)) as Expr);
+    let Some(inlined) = pipeline.inline(scanned.collect()) else {
+        return decline("an expression is too large to analyse");
+    };
+    let through = |segments: &Vec<_>| {
+        IndexedRows::new(
+            segments,
+            snapshot.kept.columns.clone(),
+            scan.schema(),
+            pipeline.clone(),
+            inlined.clone(),
+        )
+    };
+    Ok(snapshot.indexes.iter().map(through).collect())
+}
+
+/// Bonsai stands in for the partial stage. DataFusion's final stage then merges the states.
+pub(super) fn partial_aggregate(plan: &Plan) -> Attempt<&AggregateExec> {
+    let aggregate = plan.downcast_ref::<AggregateExec>().ok_or(Decline::Unrelated)?;
+    let plain = *aggregate.mode() == AggregateMode::Partial && !aggregate.group_expr().has_grouping_set();
+    if plain && !aggregate.aggr_expr().is_empty() { Ok(aggregate) } else { Err(Decline::Unrelated) }
+}
+
+/// `inputs` define the aggregate's input columns over `schema`.
+pub(super) fn fusable_aggregates(
+    aggregate: &AggregateExec,
+    inputs: &[Expr],
+    schema: &Schema,
+) -> Attempt<Vec<Aggregate>> {
+    let calls = aggregate.aggr_expr().iter().zip(aggregate.filter_expr());
+    calls
+        .map(|(call, filter)| match Aggregate::recognise(call, inputs, schema).filter(|_| filter.is_none()) {
+            Some(function) => Ok(function),
+            None => decline(format!("{} cannot be fused", call.name())),
+        })
+        .collect()
+}
