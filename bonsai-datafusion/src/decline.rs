@@ -1,3 +1,8 @@
+//! Why a plan stays as it is, and the notes that EXPLAIN VERBOSE shows.
+//!
+//! A rule's only output is a plan, and a plan that Bonsai declines must stay as it is. So notes
+//! reach the planner through the task that runs them both.
+
 use std::cell::RefCell;
 
 use bonsai_index::internal::IndexError;

@@ -14,7 +14,7 @@ use datafusion::logical_expr::{Expr, TableType};
 use super::Catalog;
 use super::index::Segment;
 use crate::Plan;
-use crate::encode::{is_outline, is_shape_field, solid_kind};
+use crate::encode::{is_outline, is_shape_field, space_kind};
 
 #[derive(Debug, Clone)]
 pub(crate) struct ListIndexes(pub Arc<Catalog>);
@@ -35,7 +35,7 @@ impl Entry {
         // A shape's outline has the geometry's own name.
         let keys = first.columns[..first.key_count].iter();
         let named = keys.filter(|key| {
-            !is_shape_field(&key.expr) || is_outline(&key.expr) || solid_kind(&key.expr).is_some()
+            !is_shape_field(&key.expr) || is_outline(&key.expr) || space_kind(&key.expr).is_some()
         });
         Self {
             keys: named.map(|key| key.name.as_str()).collect::<Vec<_>>().join(", "),
@@ -88,9 +88,11 @@ impl TableProvider for ListIndexes {
             let table = &index.watch.table;
             let is_default =
                 *table.catalog == defaults.default_catalog && *table.schema == defaults.default_schema;
-            let mut turn = index.watch.turn().await;
+            let mut guard = index.watch.lock().await;
             let segments = async {
-                index.segments(&index.watch.contents(&mut turn, &provider, session).await?, session).await
+                index
+                    .segments(&index.watch.table_version(&mut guard, &provider, session).await?, session)
+                    .await
             };
             let entry = segments.await.map_or_else(
                 |error| Entry { tree_spec: format!("not in use: {error}"), ..Entry::default() },

@@ -1,7 +1,7 @@
-//! The session's declared indexes.
+//! The session's declared indexes. It relies on `encode` and `translate`, and knows no operator that traverses.
 //!
-//! An index belongs to a table's name. When a query is planned, it takes the table's `contents`, and each
-//! `index` brings its `segment`s up to those. So no query meets a stale tree, however the table was changed.
+//! An index belongs to a table's name. When a query is planned, it takes the `table`'s version, and each
+//! `index` brings its segments up to that. So no query meets a stale tree, however the table was changed.
 
 mod export;
 pub(crate) mod index;
@@ -21,14 +21,14 @@ use crate::progress::Progress;
 pub(crate) use export::Export;
 use index::{Definition, Index, Segment};
 pub(crate) use listing::ListIndexes;
-pub(crate) use snapshot::KeptScanExec;
-use table::{Table, Watch};
+pub(crate) use snapshot::SnapshotScanExec;
+use table::{Table, TableWatch};
 
 #[derive(Debug, Default)]
 pub(crate) struct Catalog {
     indexes: RwLock<Vec<Arc<Index>>>,
     /// One for all the indexes of a table.
-    watches: Mutex<HashMap<ResolvedTableReference, Weak<Watch>>>,
+    watches: Mutex<HashMap<ResolvedTableReference, Weak<TableWatch>>>,
     pub progress: Arc<Progress>,
 }
 
@@ -57,8 +57,9 @@ impl Catalog {
             )
         })?;
         let index = Index::new(name.clone(), definition, &table, self.watch(table_name));
-        let contents = index.watch.contents(&mut *index.watch.turn().await, &table, session).await?;
-        index.segments(&contents, session).await?;
+        let table_version =
+            index.watch.table_version(&mut *index.watch.lock().await, &table, session).await?;
+        index.segments(&table_version, session).await?;
 
         let mut indexes = self.indexes.write();
         match named(&indexes) {
@@ -113,16 +114,16 @@ impl Catalog {
         // CREATE INDEX folds a name that is not quoted.
         let found = named(name).or_else(|| named(&name.to_lowercase()));
         let (index, table) = found.ok_or_else(|| plan_datafusion_err!("index '{name}' does not exist"))?;
-        let mut turn = index.watch.turn().await;
-        let contents = index.watch.contents(&mut turn, table, session).await?;
-        index.merged(&contents, session).await
+        let mut guard = index.watch.lock().await;
+        let table_version = index.watch.table_version(&mut guard, table, session).await?;
+        index.merged(&table_version, session).await
     }
 
-    fn watch(&self, table: ResolvedTableReference) -> Arc<Watch> {
+    fn watch(&self, table: ResolvedTableReference) -> Arc<TableWatch> {
         let mut watches = self.watches.lock();
         watches.retain(|_, watch| watch.strong_count() > 0);
         watches.get(&table).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let watch = Arc::new(Watch::new(table.clone(), Arc::clone(&self.progress)));
+            let watch = Arc::new(TableWatch::new(table.clone(), Arc::clone(&self.progress)));
             watches.insert(table, Arc::downgrade(&watch));
             watch
         })

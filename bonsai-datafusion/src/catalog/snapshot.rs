@@ -1,7 +1,4 @@
 //! Gives a query one snapshot of each indexed table that it reads, with the indexes brought up to it.
-//!
-//! DataFusion plans a scan of an in-memory table by copying its list of batches twice, and finds its
-//! statistics by reading them all. That takes longer than most traversals, so a snapshot keeps its scans.
 
 use std::fmt;
 use std::sync::Arc;
@@ -21,7 +18,7 @@ use datafusion::physical_plan::{
 };
 
 use super::index::{Index, Segment};
-use super::table::{Contents, KeptScan, Table, WrittenInTurn};
+use super::table::{CachedScan, SerializedWrites, Table, TableVersion};
 use super::{Attached, Catalog};
 use crate::decline::add_note;
 use crate::{Expr, Plan};
@@ -29,7 +26,7 @@ use crate::{Expr, Plan};
 #[derive(Clone)]
 struct Snapshot {
     table: Table,
-    contents: Arc<Contents>,
+    table_version: Arc<TableVersion>,
     /// The segments of each index that is in use.
     indexes: Vec<Vec<Arc<Segment>>>,
 }
@@ -83,7 +80,8 @@ impl Catalog {
                     if let Some((index, table)) =
                         indexed(&change.target).filter(|(_, table)| table.is::<MemTable>())
                     {
-                        change.target = provider_as_source(Arc::new(WrittenInTurn::new(table, &index.watch)));
+                        change.target =
+                            provider_as_source(Arc::new(SerializedWrites::new(table, &index.watch)));
                     }
                 }
                 _ => {}
@@ -130,17 +128,18 @@ impl Snapshot {
             add_note(|| format!("Index {} is not in use\n  because {error}", index.name))
         };
         let watch = &own.first()?.watch;
-        let mut turn = watch.turn().await;
-        let contents = watch.contents(&mut turn, table, session).await.map_err(|error| {
+        let mut guard = watch.lock().await;
+        let table_version = watch.table_version(&mut guard, table, session).await.map_err(|error| {
             own.iter().for_each(|index| index.forget());
             unused(own[0], error);
         });
-        let contents = contents.ok()?;
+        let table_version = table_version.ok()?;
         let mut indexes = Vec::new();
         for index in own.iter().filter(|index| Arc::ptr_eq(&index.watch, watch)) {
-            indexes.extend(index.segments(&contents, session).await.map_err(|error| unused(index, error)));
+            indexes
+                .extend(index.segments(&table_version, session).await.map_err(|error| unused(index, error)));
         }
-        Some(Self { table: Arc::clone(table), contents, indexes })
+        Some(Self { table: Arc::clone(table), table_version, indexes })
     }
 }
 
@@ -172,33 +171,33 @@ impl TableProvider for Snapshot {
         _: Option<usize>,
     ) -> Result<Plan> {
         let columns = projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
-        let kept = self.contents.scan(columns, &self.schema())?;
-        Ok(Arc::new(KeptScanExec { kept, indexes: self.indexes.clone() }))
+        let kept = self.table_version.scan(columns, &self.schema())?;
+        Ok(Arc::new(SnapshotScanExec { kept, indexes: self.indexes.clone() }))
     }
 }
 
 /// Stands for a scan until Bonsai's rule, which replaces it with a traversal or with the scan.
 #[derive(Debug, Clone)]
-pub(crate) struct KeptScanExec {
-    pub kept: KeptScan,
+pub(crate) struct SnapshotScanExec {
+    pub kept: CachedScan,
     /// The segments of each index, with the largest first.
     pub indexes: Vec<Vec<Arc<Segment>>>,
 }
 
-impl KeptScanExec {
+impl SnapshotScanExec {
     /// The scan that `plan` stands for, or else `plan`.
     pub fn unwrap(plan: &Plan) -> &Plan {
         plan.downcast_ref::<Self>().map_or(plan, |scan| &scan.kept.plan)
     }
 }
 
-impl DisplayAs for KeptScanExec {
+impl DisplayAs for SnapshotScanExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.kept.plan.fmt_as(format, f)
     }
 }
 
-impl ExecutionPlan for KeptScanExec {
+impl ExecutionPlan for SnapshotScanExec {
     fn name(&self) -> &str {
         self.kept.plan.name()
     }

@@ -32,9 +32,9 @@ pub(crate) enum Part {
     /// Of a string: bytes that sort just after all strings that start with it.
     AfterPrefix,
     /// Of a geometry: one of the planner's `SHAPE_FIELDS`. Those are computed together, and not as expressions.
-    Shape(usize),
+    Plane(usize),
     /// The one field that stands for a 3D shape. It is not computed as an expression either.
-    Solid(Kind),
+    Space(Kind),
 }
 
 impl Part {
@@ -68,7 +68,7 @@ impl Part {
                 let places = (0..lists.len()).map(|row| (row * lists.value_length() as usize + index) as u64);
                 take(lists.values(), &UInt64Array::new(places.collect(), lists.nulls().cloned()), None)?
             }
-            Part::Shape(_) | Part::Solid(_) => return internal_err!("a shape's field was computed alone"),
+            Part::Plane(_) | Part::Space(_) => return internal_err!("a shape's field was computed alone"),
             Part::AfterPrefix => {
                 let bytes = cast(&whole, &DataType::BinaryView)?;
                 Arc::new(
@@ -102,8 +102,8 @@ impl fmt::Display for Part {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Part::Element(index) => write!(f, "[{}]", index + 1),
-            Part::Shape(index) => f.write_str([".xmin", ".ymin", ".xmax", ".ymax", ""][*index]),
-            Part::Solid(_) => Ok(()),
+            Part::Plane(index) => f.write_str([".xmin", ".ymin", ".xmax", ".ymax", ""][*index]),
+            Part::Space(_) => Ok(()),
             Part::AfterPrefix => f.write_str(".after_prefix"),
             _ => write!(f, ".{}", format!("{self:?}").to_lowercase()),
         }
@@ -140,8 +140,8 @@ impl PhysicalExpr for Component {
             (Part::Element(_), DataType::FixedSizeList(item, _)) => Ok(item.data_type().clone()),
             (Part::Element(_), other) => internal_err!("{other} has no elements"),
             (Part::AfterPrefix, _) => Ok(DataType::BinaryView),
-            (Part::Solid(_), _) => Ok(DataType::Float32),
-            (Part::Shape(index), _) => {
+            (Part::Space(_), _) => Ok(DataType::Float32),
+            (Part::Plane(index), _) => {
                 Ok(if SHAPE_FIELDS[index].is_float() { DataType::Float64 } else { DataType::UInt32 })
             }
             _ => Ok(DataType::Int64),

@@ -1,4 +1,6 @@
-//! How values of each Arrow type become the numbers that trees hold.
+//! How values of each Arrow type become the numbers that trees hold. It relies on `functions` to read shapes.
+//!
+//! Each encoding keeps order. Rounding may merge long decimals, so `translate` takes those as approximate.
 //!
 //! | Type | Held as |
 //! | --- | --- |
@@ -28,7 +30,7 @@ use crate::tasks::index_error;
 pub(crate) use component::{LONGEST_LIST, Part};
 pub(crate) use ranks::{Rank, Ranker, Texts};
 pub(crate) use shapes::{
-    SHAPE_COST, ShapeValues, annotation, is_outline, is_shape_field, shape_fields, solid_bytes, solid_kind,
+    SHAPE_COST, ShapeValues, annotation, is_outline, is_shape_field, plane_fields, space_bytes, space_kind,
 };
 
 /// The type of the number that stands for a value, if one does.

@@ -12,7 +12,7 @@ use datafusion::physical_expr::ScalarFunctionExpr;
 use super::Part;
 use crate::Expr;
 use crate::eval::{evaluate, guarded};
-use crate::functions::plane::{Action, Geometries, SpatialFunction};
+use crate::functions::plane::{Action, Geometries, PlaneFunction};
 use crate::functions::space::Kind;
 use crate::tasks::index_error;
 
@@ -24,37 +24,37 @@ const OUTLINE: usize = SHAPE_FIELDS.len() - 1;
 
 /// The expressions for a geometry's fields. Parsing changes no shape, so an index on
 /// `ST_GeomFromWKB(b)` serves `b` too.
-pub(crate) fn shape_fields(mut geometry: &Expr) -> [Expr; 5] {
+pub(crate) fn plane_fields(mut geometry: &Expr) -> [Expr; 5] {
     while let Some(call) = geometry.downcast_ref::<ScalarFunctionExpr>()
-        && SpatialFunction::of(call.fun()).is_some_and(|function| matches!(function.action, Action::Parse))
+        && PlaneFunction::of(call.fun()).is_some_and(|function| matches!(function.action, Action::Parse))
     {
         geometry = &call.args()[0];
     }
-    std::array::from_fn(|index| Part::Shape(index).of(geometry))
+    std::array::from_fn(|index| Part::Plane(index).of(geometry))
 }
 
 pub(crate) fn is_shape_field(expr: &Expr) -> bool {
-    matches!(Part::within(expr), Some((_, Part::Shape(_) | Part::Solid(_))))
+    matches!(Part::within(expr), Some((_, Part::Plane(_) | Part::Space(_))))
 }
 
 /// The kind of 3D shape that `expr` is the field of.
-pub(crate) fn solid_kind(expr: &Expr) -> Option<Kind> {
-    if let (_, Part::Solid(kind)) = Part::within(expr)? { Some(kind) } else { None }
+pub(crate) fn space_kind(expr: &Expr) -> Option<Kind> {
+    if let (_, Part::Space(kind)) = Part::within(expr)? { Some(kind) } else { None }
 }
 
 /// What building a tree takes for each row of a 3D shape's field: two copies of its numbers, and its box.
-pub(crate) fn solid_bytes(expr: &Expr) -> usize {
-    solid_kind(expr).map_or(0, |kind| 2 * size_of::<f64>() * kind.form().numbers() + 64)
+pub(crate) fn space_bytes(expr: &Expr) -> usize {
+    space_kind(expr).map_or(0, |kind| 2 * size_of::<f64>() * kind.form().numbers() + 64)
 }
 
 pub(crate) fn is_outline(expr: &Expr) -> bool {
-    matches!(Part::within(expr), Some((_, Part::Shape(OUTLINE))))
+    matches!(Part::within(expr), Some((_, Part::Plane(OUTLINE))))
 }
 
 /// How a tree's spec says that it bounds `field`, which holds `expr`. One volume covers a shape's fields.
 /// `built` is the tree's column, if it exists already.
 pub(crate) fn annotation(expr: &Expr, field: Field, built: Option<&TreeColumn>) -> Option<Annotation> {
-    match solid_kind(expr) {
+    match space_kind(expr) {
         Some(Kind::Ray) => None,
         Some(_) => Some(Annotation::Enclosure(
             field,
@@ -81,8 +81,8 @@ impl<'a> ShapeValues<'a> {
     /// `None` if `expr` is no shape's field, or if its shape has failed already.
     pub fn of(&mut self, expr: &Expr, build: &Build) -> Result<Option<Values>> {
         let (geometry, index) = match Part::within(expr) {
-            Some((geometry, Part::Shape(index))) => (geometry, index),
-            Some((solid, Part::Solid(kind))) => return self.solids(solid, kind, build).map(Some),
+            Some((geometry, Part::Plane(index))) => (geometry, index),
+            Some((shape, Part::Space(kind))) => return self.in_space(shape, kind, build).map(Some),
             _ => return Ok(None),
         };
         if index == 0 {
@@ -92,9 +92,9 @@ impl<'a> ShapeValues<'a> {
         Ok(self.latest.as_ref().map(|fields| fields[index].clone()))
     }
 
-    fn solids(&self, solid: &Expr, kind: Kind, build: &Build) -> Result<Values> {
-        let solid = guarded(solid)?;
-        let compute = |batch| build.check().map_err(index_error).and_then(|()| evaluate(&solid, batch));
+    fn in_space(&self, shape: &Expr, kind: Kind, build: &Build) -> Result<Values> {
+        let shape = guarded(shape)?;
+        let compute = |batch| build.check().map_err(index_error).and_then(|()| evaluate(&shape, batch));
         let arrays = self.batches.iter().map(compute).collect::<Result<Vec<_>>>()?;
         let all = match &arrays.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>()[..] {
             [] => new_empty_array(&kind.data_type()),

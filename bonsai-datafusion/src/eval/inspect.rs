@@ -1,4 +1,6 @@
 //! Questions about physical expressions, and substitution into them.
+//!
+//! A scalar subquery is a constant whose value arrives only once the query runs.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -1,3 +1,7 @@
+//! DataFusion's own expressions and batches: what can be said of them, and their exact evaluation.
+//!
+//! It knows nothing of Bonsai's functions, indexes or operators.
+
 mod exact;
 mod inspect;
 mod pipeline;

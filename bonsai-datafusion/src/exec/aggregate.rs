@@ -1,4 +1,4 @@
-//! Recognises the aggregates that a traversal can compute.
+//! The aggregates that a traversal can compute, and their partial states as DataFusion's final aggregate merges them.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ use crate::Expr;
 use crate::eval::{arithmetic_type, is_manageable, is_portable, substitute};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Function {
+pub(crate) enum AggregateKind {
     Count,
     Sum,
     Avg,
@@ -31,7 +31,7 @@ pub(crate) enum Function {
 #[derive(Debug, Clone)]
 pub(crate) struct Aggregate {
     pub name: String,
-    pub function: Function,
+    pub function: AggregateKind,
     /// `None` for `count(*)`.
     pub argument: Option<Expr>,
     pub argument_type: DataType,
@@ -41,12 +41,12 @@ impl Aggregate {
     /// `inputs` define the aggregate's input columns over `schema`.
     pub fn recognise(call: &AggregateFunctionExpr, inputs: &[Expr], schema: &Schema) -> Option<Self> {
         let (builtin, function) = match call.fun().name() {
-            "count" => (count::count_udaf(), Function::Count),
-            "sum" => (sum::sum_udaf(), Function::Sum),
-            "avg" => (average::avg_udaf(), Function::Avg),
-            "min" => (min_max::min_udaf(), Function::Min),
-            "max" => (min_max::max_udaf(), Function::Max),
-            "first_value" if !call.ignore_nulls() => (first_last::first_value_udaf(), Function::Any),
+            "count" => (count::count_udaf(), AggregateKind::Count),
+            "sum" => (sum::sum_udaf(), AggregateKind::Sum),
+            "avg" => (average::avg_udaf(), AggregateKind::Avg),
+            "min" => (min_max::min_udaf(), AggregateKind::Min),
+            "max" => (min_max::max_udaf(), AggregateKind::Max),
+            "first_value" if !call.ignore_nulls() => (first_last::first_value_udaf(), AggregateKind::Any),
             _ => return None,
         };
         let [argument] = &call.expressions()[..] else { return None };
@@ -61,11 +61,11 @@ impl Aggregate {
             substitute(argument, inputs).ok().filter(|expr| is_manageable(expr) && is_portable(expr))?;
         let argument_type = argument.data_type(schema).ok()?;
         let expected = match (function, &argument_type) {
-            (Function::Count, _) => vec![DataType::Int64],
-            (Function::Any, _) => vec![argument_type.clone(), DataType::Boolean],
-            (Function::Avg, DataType::Float64) => vec![DataType::UInt64, DataType::Float64],
-            (Function::Sum, DataType::Int64 | DataType::UInt64 | DataType::Float64)
-            | (Function::Min | Function::Max, _) => {
+            (AggregateKind::Count, _) => vec![DataType::Int64],
+            (AggregateKind::Any, _) => vec![argument_type.clone(), DataType::Boolean],
+            (AggregateKind::Avg, DataType::Float64) => vec![DataType::UInt64, DataType::Float64],
+            (AggregateKind::Sum, DataType::Int64 | DataType::UInt64 | DataType::Float64)
+            | (AggregateKind::Min | AggregateKind::Max, _) => {
                 vec![argument_type.clone()]
             }
             _ => return None,
@@ -73,7 +73,7 @@ impl Aggregate {
         if !call.state_fields().ok()?.iter().map(|field| field.data_type()).eq(&expected) {
             return None;
         }
-        let counts_rows = function == Function::Count
+        let counts_rows = function == AggregateKind::Count
             && argument.downcast_ref::<Literal>().is_some_and(|literal| !literal.value().is_null());
         Some(Self {
             name: call.name().to_owned(),
@@ -90,10 +90,10 @@ impl Aggregate {
         let stored_as_is = key_type(&self.argument_type).is_some()
             && !matches!(self.argument_type, DataType::Boolean | DataType::Float16);
         let fold = match self.function {
-            Function::Count => return Some((Fold::Count, Arc::clone(argument))),
-            Function::Any => return None,
-            Function::Min => return stored_as_is.then(|| (Fold::Min, Arc::clone(argument))),
-            Function::Max => return stored_as_is.then(|| (Fold::Max, Arc::clone(argument))),
+            AggregateKind::Count => return Some((Fold::Count, Arc::clone(argument))),
+            AggregateKind::Any => return None,
+            AggregateKind::Min => return stored_as_is.then(|| (Fold::Min, Arc::clone(argument))),
+            AggregateKind::Max => return stored_as_is.then(|| (Fold::Max, Arc::clone(argument))),
             _ if self.argument_type == DataType::Float64 => Fold::FloatSum,
             _ => Fold::Sum,
         };
@@ -162,18 +162,22 @@ impl Folded {
 }
 
 /// The state columns for rows whose `values` each come some number of `times`, which is not 0.
-pub(crate) fn repeated_states(function: Function, values: Option<&ArrayRef>, times: &[u64]) -> Vec<ArrayRef> {
+pub(crate) fn repeated_states(
+    function: AggregateKind,
+    values: Option<&ArrayRef>,
+    times: &[u64],
+) -> Vec<ArrayRef> {
     let nulls = values.and_then(Array::logical_nulls);
     let present = |row: usize| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
     let counts = times.iter().enumerate().map(|(row, &times)| if present(row) { times } else { 0 }).collect();
-    let Some(values) = values.filter(|_| function != Function::Count) else {
+    let Some(values) = values.filter(|_| function != AggregateKind::Count) else {
         return vec![signed(counts, None)];
     };
     let value = match (function, values.data_type()) {
-        (Function::Any, _) => {
+        (AggregateKind::Any, _) => {
             return vec![Arc::clone(values), Arc::new(BooleanArray::from(vec![true; times.len()]))];
         }
-        (Function::Min | Function::Max, _) => Arc::clone(values),
+        (AggregateKind::Min | AggregateKind::Max, _) => Arc::clone(values),
         (_, DataType::Int64) => multiply::<Int64Type>(values, times, |times| times as i64),
         (_, DataType::UInt64) => multiply::<UInt64Type>(values, times, |times| times),
         _ => multiply::<Float64Type>(values, times, |times| times as f64),
@@ -181,8 +185,8 @@ pub(crate) fn repeated_states(function: Function, values: Option<&ArrayRef>, tim
     with_count(function, counts, value)
 }
 
-fn with_count(function: Function, counts: Vec<u64>, value: ArrayRef) -> Vec<ArrayRef> {
-    if function != Function::Avg {
+fn with_count(function: AggregateKind, counts: Vec<u64>, value: ArrayRef) -> Vec<ArrayRef> {
+    if function != AggregateKind::Avg {
         return vec![value];
     }
     // A grouped average takes a state's count and sum to be NULL together.

@@ -1,4 +1,6 @@
-//! The scan operator, and the parts that it shares with the join.
+//! The operators `scan`, `join` and `parquet`, and what they share: properties, EXPLAIN text and work counters.
+//!
+//! They run what `rule` has chosen, and rely on `translate` and `catalog`. None of the three uses another.
 
 mod aggregate;
 mod indexed_rows;
@@ -23,7 +25,7 @@ use datafusion::physical_plan::metrics::{
 use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, PlanProperties};
 
 use crate::Plan;
-pub(crate) use aggregate::{Aggregate, Folded, Function};
+pub(crate) use aggregate::{Aggregate, AggregateKind, Folded};
 pub(crate) use indexed_rows::IndexedRows;
 pub(crate) use stock::with_replaced;
 

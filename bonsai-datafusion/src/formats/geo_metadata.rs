@@ -8,15 +8,15 @@ use datafusion::parquet::file::metadata::FileMetaData;
 use serde_json::{Map, Value, json};
 
 use crate::eval::plain_type;
-use crate::functions::plane::{Crs, Space, is_geometry};
+use crate::functions::plane::{Crs, Georeference, is_geometry};
 
 pub(crate) const GEO_KEY: &str = "geo";
 const ENCODINGS: [&str; 7] =
     ["wkb", "point", "linestring", "polygon", "multipoint", "multilinestring", "multipolygon"];
 
-/// The encoding and the space of each geometry column, by name. What cannot be understood is left
+/// The encoding and the georeference of each geometry column, by name. What cannot be understood is left
 /// as a plain column.
-pub(super) fn geometry_columns(footer: &FileMetaData) -> HashMap<String, (&'static str, Space)> {
+pub(super) fn geometry_columns(footer: &FileMetaData) -> HashMap<String, (&'static str, Georeference)> {
     let named = |crs: &str| {
         Crs::named(crs.strip_prefix("projjson:").and_then(|key| entry(footer, key)).unwrap_or(crs))
     };
@@ -28,18 +28,18 @@ pub(super) fn geometry_columns(footer: &FileMetaData) -> HashMap<String, (&'stat
             _ => continue,
         };
         let crs = crs.as_deref().filter(|crs| !crs.is_empty()).map_or(Some(Crs::longitude_latitude()), named);
-        columns.insert(field.name().to_owned(), ("wkb", Space { crs, edges }));
+        columns.insert(field.name().to_owned(), ("wkb", Georeference { crs, edges }));
     }
     for (name, column) in described_columns(footer) {
         let written = column["encoding"].as_str().unwrap_or_default();
         if let Some(encoding) = ENCODINGS.into_iter().find(|encoding| encoding.eq_ignore_ascii_case(written))
         {
             // What the entry leaves out is as the column's type says, or has a default. A CRS of null is unknown.
-            let by_type = columns.remove(&name).map(|(_, space)| space);
-            let default = by_type.unwrap_or_else(|| Space::planar(Some(Crs::longitude_latitude())));
-            let Space { crs, edges } = Space::described_by(&column);
+            let by_type = columns.remove(&name).map(|(_, georeference)| georeference);
+            let default = by_type.unwrap_or_else(|| Georeference::planar(Some(Crs::longitude_latitude())));
+            let Georeference { crs, edges } = Georeference::described_by(&column);
             let crs = if column.get("crs").is_none() { default.crs } else { crs };
-            columns.insert(name, (encoding, Space { crs, edges: edges.or(default.edges) }));
+            columns.insert(name, (encoding, Georeference { crs, edges: edges.or(default.edges) }));
         }
     }
     columns
@@ -70,9 +70,9 @@ pub(crate) struct BoxColumns {
 
 /// For each geometry column that has them. A box round arcs on the sphere may leave out the longitude of a pole.
 pub(crate) fn box_columns(footer: &FileMetaData) -> HashMap<String, BoxColumns> {
-    let spaces = geometry_columns(footer);
+    let georeferences = geometry_columns(footer);
     let boxes = |(name, column): (String, Value)| {
-        let (encoding, space) = spaces.get(&name)?;
+        let (encoding, georeference) = georeferences.get(&name)?;
         if *encoding == "point" {
             let paths = ["x", "y", "x", "y"].map(|axis| vec![name.clone(), axis.to_owned()]);
             return Some((name, BoxColumns { paths, is_covering: false, can_wrap: false }));
@@ -82,7 +82,7 @@ pub(crate) fn box_columns(footer: &FileMetaData) -> HashMap<String, BoxColumns> 
         let is_point = |kind: &Value| kind.as_str().is_some_and(|kind| kind.starts_with("Point"));
         let kinds = column["geometry_types"].as_array().filter(|kinds| !kinds.is_empty());
         let can_wrap = !kinds.is_some_and(|kinds| kinds.iter().all(is_point));
-        (space.edges.is_none() || !can_wrap)
+        (georeference.edges.is_none() || !can_wrap)
             .then_some((name, BoxColumns { paths, is_covering: true, can_wrap }))
     };
     described_columns(footer).into_iter().filter_map(boxes).collect()
@@ -109,14 +109,14 @@ pub(crate) fn geo_entry(schema: &Schema) -> Option<String> {
     for (field, encoding) in schema.fields().iter().filter_map(|field| Some((field, encoding_of(field)?))) {
         let mut column =
             json!({ "encoding": if encoding == "wkb" { "WKB" } else { encoding }, "geometry_types": [] });
-        let space = Space::of(field);
-        match &space.crs {
+        let georeference = Georeference::of(field);
+        match &georeference.crs {
             Some(crs) if crs.is_longitude_latitude() && !crs.as_json().is_object() => {}
             // Where there is no PROJJSON to be had, text at least loses nothing.
             Some(crs) => column["crs"] = crs.definition().unwrap_or_else(|| crs.as_json().clone()),
             None => column["crs"] = Value::Null,
         }
-        if space.edges.is_some() {
+        if georeference.edges.is_some() {
             column["edges"] = "spherical".into();
         }
         columns.insert(field.name().clone(), column);

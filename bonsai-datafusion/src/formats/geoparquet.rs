@@ -26,7 +26,7 @@ use parking_lot::Mutex;
 use super::geo_metadata::{encoding_of, geometry_columns};
 use super::{GEO_KEY, geo_entry};
 use crate::eval::{Pipeline, plain_type};
-use crate::functions::plane::{Merger, Space, is_geometry, parse_function};
+use crate::functions::plane::{Georeference, Merger, is_geometry, parse_function};
 use crate::{Expr, Plan};
 
 #[derive(Debug)]
@@ -73,7 +73,7 @@ impl GeoParquet {
         state: &dyn Session,
         store: &dyn ObjectStore,
         file: &ObjectMeta,
-    ) -> HashMap<String, (&'static str, Space)> {
+    ) -> HashMap<String, (&'static str, Georeference)> {
         let reader = DFParquetMetadata::new(store, file)
             .with_metadata_size_hint(self.stock.metadata_size_hint())
             .with_file_metadata_cache(Some(state.runtime_env().cache_manager.get_file_metadata_cache()));
@@ -99,9 +99,9 @@ impl GeoParquet {
         let mut footers =
             stream::iter(footers).buffered(state.config_options().execution.meta_fetch_concurrency.get());
         while let Some((file, columns)) = footers.next().await {
-            for (name, (encoding, space)) in columns {
+            for (name, (encoding, georeference)) in columns {
                 let place = format!("column {name} of {}", file.location);
-                merged.entry(name).or_default().add(place, encoding, space)?;
+                merged.entry(name).or_default().add(place, encoding, georeference)?;
             }
         }
         if !merged.is_empty() {

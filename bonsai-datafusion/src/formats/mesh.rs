@@ -1,4 +1,4 @@
-//! The table function `read_mesh(path)`, which gives `(id, triangle)`.
+//! The table function `read_mesh(path)`, which gives `(id, triangle)` from OBJ, or from STL or PLY in text or binary.
 
 use std::io::Cursor;
 use std::path::Path;

@@ -1,4 +1,6 @@
-//! Adds functions to a session. A name that it has already keeps its meaning.
+//! Files: GeoJSON, meshes, GeoParquet, and what a Parquet footer says.
+//!
+//! It relies on `functions` for the types of shapes, and knows nothing of trees.
 
 mod geo_metadata;
 pub(crate) mod geojson;

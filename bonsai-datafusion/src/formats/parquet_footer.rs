@@ -1,4 +1,6 @@
-//! One file's metadata.
+//! One Parquet file's metadata, and the entry that an export adds to it.
+//!
+//! `docs/files.md` describes the entry, and files that have it must keep opening.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;

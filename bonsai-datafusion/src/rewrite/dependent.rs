@@ -1,4 +1,4 @@
-//! A correlated subquery, taken apart.
+//! Takes a correlated subquery apart, and evaluates it for every outer row as a join with the rows numbered.
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, DFSchema, JoinType, Result, internal_err};

@@ -1,4 +1,4 @@
-//! Matches filters and projections over a scan to the indexes of the scanned table.
+//! The plan fragments that several patterns match: a pipeline over an indexed table, and a partial aggregate.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 
-use crate::catalog::KeptScanExec;
+use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, decline};
 use crate::eval::{Pipeline, can_gather};
 use crate::exec::{Aggregate, IndexedRows};
@@ -15,7 +15,8 @@ use crate::{Expr, Plan};
 
 /// `pipeline` over `scan`, by way of each of the table's indexes. There is at least one.
 pub(super) fn through_indexes(pipeline: &Pipeline, scan: &Plan) -> Attempt<Vec<IndexedRows>> {
-    let Some(snapshot) = scan.downcast_ref::<KeptScanExec>().filter(|snapshot| !snapshot.indexes.is_empty())
+    let Some(snapshot) =
+        scan.downcast_ref::<SnapshotScanExec>().filter(|snapshot| !snapshot.indexes.is_empty())
     else {
         return if scan.is::<DataSourceExec>() {
             decline("the table has no index")

@@ -199,7 +199,8 @@ fn with_indexes(mut join: JoinPlan, context: Context) -> Attempt<JoinPlan> {
     if context.is_running { Ok(join) } else { check_sizes(&join).map(|()| join) }
 }
 
-/// One join that does the work of `plan`, if that is a filter on an inner join.
+/// One join that does the work of `plan`, if that is a filter on an inner join. DataFusion leaves a condition
+/// that holds a scalar subquery above its join.
 pub(super) fn with_filter_merged(plan: &Plan) -> Result<Option<Plan>> {
     if !plan.is::<FilterExec>() {
         return Ok(None);

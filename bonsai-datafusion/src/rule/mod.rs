@@ -1,5 +1,5 @@
-//! The physical optimizer rule: it finds plan fragments, turns them into set queries, prices them,
-//! and replaces them or declines.
+//! The physical optimizer rules: they find plan fragments, price them, and put an operator of `exec` in their
+//! place or decline.
 
 mod fragment;
 mod join;
@@ -21,7 +21,7 @@ use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
 use datafusion::physical_plan::{ExecutionPlanProperties, displayable};
 
 use crate::Plan;
-use crate::catalog::{Catalog, KeptScanExec};
+use crate::catalog::{Catalog, SnapshotScanExec};
 use crate::decline::{Attempt, Decline, add_note};
 use crate::settings::Settings;
 pub(crate) use parquet::ParquetRule;
@@ -61,7 +61,7 @@ impl PhysicalOptimizerRule for BonsaiRule {
         };
         let leave = |plan: Plan| {
             limits.borrow_mut().pop();
-            let scan = KeptScanExec::unwrap(&plan);
+            let scan = SnapshotScanExec::unwrap(&plan);
             Ok(Transformed::new_transformed(Arc::clone(scan), !Arc::ptr_eq(scan, &plan)))
         };
         plan.transform_down_up(enter, leave).data()

@@ -18,7 +18,7 @@ use datafusion::physical_plan::replace_children_if_necessary;
 
 use crate::eval::{Pipeline, is_manageable};
 use crate::exec::parquet::{BonsaiCountExec, BonsaiParquetExec, Pruning};
-use crate::exec::{Aggregate, Function};
+use crate::exec::{Aggregate, AggregateKind};
 use crate::settings::Settings;
 use crate::{Expr, Plan};
 
@@ -83,7 +83,7 @@ fn only_counts_rows(plan: &Plan) -> bool {
             && aggregate.group_expr().is_true_no_grouping()
             && aggregate.filter_expr().iter().all(Option::is_none)
             && { calls }.all(|call| {
-                call.is_some_and(|call| call.function == Function::Count && call.argument.is_none())
+                call.is_some_and(|call| call.function == AggregateKind::Count && call.argument.is_none())
             })
     })
 }

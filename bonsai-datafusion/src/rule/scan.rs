@@ -11,12 +11,12 @@ use datafusion::physical_plan::replace_children_if_necessary;
 use super::Context;
 use super::fragment::{fusable_aggregates, partial_aggregate, through_indexes};
 use super::price::{Priced, price};
-use super::top_k::Wanted;
+use super::top_k::TopK;
 use crate::Plan;
-use crate::catalog::KeptScanExec;
+use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, add_note, decline, describe_program};
 use crate::eval::{Pipeline, label};
-use crate::exec::scan::{BonsaiScanExec, Late, ScanOutput, ScanPlan};
+use crate::exec::scan::{BonsaiScanExec, DeferredPlan, ScanOutput, ScanPlan};
 use crate::exec::{Folded, IndexedRows};
 use crate::translate::Ranking;
 
@@ -35,7 +35,7 @@ pub(super) fn replace_filter(plan: &Plan, context: Context) -> Attempt<Plan> {
 /// If no index fits, a filter's own turn will say why.
 fn indexed(plan: &Plan) -> Attempt<impl Iterator<Item = IndexedRows> + use<>> {
     let (pipeline, scan) = Pipeline::peel(plan);
-    if !scan.is::<KeptScanExec>() {
+    if !scan.is::<SnapshotScanExec>() {
         return Err(Decline::Unrelated);
     }
     through_indexes(&pipeline, scan).map(Vec::into_iter).map_err(|_| Decline::Unrelated)
@@ -69,13 +69,13 @@ pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> 
 }
 
 /// A few of `input`'s rows that include the wanted ones.
-pub(super) fn search(input: &Plan, wanted: &Wanted, context: Context) -> Attempt<Plan> {
+pub(super) fn search(input: &Plan, top_k: &TopK, context: Context) -> Attempt<Plan> {
     let best = |rows: IndexedRows| {
-        let ranking = wanted
+        let ranking = top_k
             .inlined(&rows.inlined.outputs)
-            .and_then(|wanted| wanted.ranking(|key| collect_columns(key).is_empty()));
+            .and_then(|top_k| top_k.ranking(|key| collect_columns(key).is_empty()));
         let ranking = ranking
-            .filter(|ranking| wanted.groups.is_empty() && ranking.key.is_some())
+            .filter(|ranking| top_k.groups.is_empty() && ranking.key.is_some())
             .ok_or(Decline::Unrelated)?;
         price(rows, ScanOutput::Best(ranking), context)
     };
@@ -106,7 +106,7 @@ fn cheapest(
     context: Context,
 ) -> Attempt<Plan> {
     let candidates: Vec<Attempt<Priced>> = candidates.collect();
-    let late = replanned(&candidates, plan, context);
+    let deferred = replanned(&candidates, plan, context);
     let priced = least_costly(candidates)?;
     let is_small = priced.cost < PARALLEL_COST && !context.settings.force;
     let scan = scan_plan(priced, context.limited);
@@ -119,11 +119,11 @@ fn cheapest(
         )
     });
     let partitions = if is_serial { 1 } else { context.partitions };
-    Ok(Arc::new(BonsaiScanExec::new(scan, late, plan.schema(), partitions)))
+    Ok(Arc::new(BonsaiScanExec::new(scan, deferred, plan.schema(), partitions)))
 }
 
 /// Prices the candidates again when the query runs, if they wait for subqueries.
-fn replanned(candidates: &[Attempt<Priced>], stock: &Plan, context: Context) -> Option<Late> {
+fn replanned(candidates: &[Attempt<Priced>], stock: &Plan, context: Context) -> Option<DeferredPlan> {
     let outlines = candidates.iter().flatten().filter(|priced| priced.is_outline);
     let outlines: Vec<_> = outlines.map(|priced| (priced.rows.clone(), priced.output.clone())).collect();
     let context = Context { is_running: true, ..context };
@@ -132,7 +132,7 @@ fn replanned(candidates: &[Attempt<Priced>], stock: &Plan, context: Context) -> 
         let priced = outlines.iter().cloned().map(|(rows, output)| price(rows, output, context));
         least_costly(priced.collect()).ok().map(|priced| scan_plan(priced, context.limited))
     };
-    waits.then(|| Late::new(Arc::new(replan), Arc::clone(stock)))
+    waits.then(|| DeferredPlan::new(Arc::new(replan), Arc::clone(stock)))
 }
 
 fn scan_plan(

@@ -11,7 +11,7 @@ use datafusion::physical_plan::union::UnionExec;
 
 use super::fragment::partial_aggregate;
 use super::{Context, scan, search};
-use crate::catalog::KeptScanExec;
+use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline};
 use crate::eval::{Pipeline, is_portable};
 use crate::{Expr, Plan};
@@ -24,7 +24,7 @@ pub(super) fn replace_aggregates(plan: &Plan, context: Context) -> Attempt<Plan>
     let differ = calls.len() > 1 || filters[0].is_some();
     if !partial.group_expr().is_empty()
         || !differ
-        || !source.is::<KeptScanExec>()
+        || !source.is::<SnapshotScanExec>()
         || !pipeline.is_repeatable()
         || !filters.iter().flatten().all(is_portable)
     {

@@ -21,7 +21,7 @@ use crate::translate::Ranking;
 use crate::{Expr, Plan};
 
 #[derive(Clone)]
-pub(super) struct Wanted {
+pub(super) struct TopK {
     pub groups: Vec<Expr>,
     /// The first `k` rows in each of these orders.
     orders: Vec<Vec<PhysicalSortExpr>>,
@@ -30,7 +30,7 @@ pub(super) struct Wanted {
     pub with_ties: bool,
 }
 
-impl Wanted {
+impl TopK {
     /// What a sort with a limit, or a partial aggregate, wants of its input.
     pub fn by(plan: &Plan) -> Option<Self> {
         if let Some(sort) = plan.downcast_ref::<SortExec>() {

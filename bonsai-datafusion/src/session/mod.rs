@@ -1,4 +1,4 @@
-//! Adds Bonsai to a `SessionContext`.
+//! Adds all the layers below to a `SessionContext`, and wraps its query planner for what a rule cannot do.
 
 mod prepared;
 mod statements;

@@ -192,6 +192,8 @@ fn apply_option(option: &ast::Expr, definition: &mut Definition) -> Result<()> {
     Ok(())
 }
 
+/// Keeps a table from being lost when the making of its successor fails or is cancelled.
+///
 /// When it is dropped, it puts the old table back if the name is left free. Meanwhile it keeps that table
 /// alive, and so its indexes' segments.
 pub struct Replacement {

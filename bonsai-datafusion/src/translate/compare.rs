@@ -1,4 +1,6 @@
-//! Translates comparisons and IN lists.
+//! Translates comparisons, IN lists and tests for a prefix.
+//!
+//! The strings with a prefix are just those from it up to it followed by 0xFF, a byte that no UTF-8 text has.
 
 use std::slice::ChunksExact;
 use std::sync::Arc;
@@ -115,6 +117,34 @@ impl<'a> Translator<'a> {
         let found = balanced(tests, Logic::Or)?;
         Some(if test.negated() { !found } else { found })
     }
+
+    pub(super) fn like(&self, like: &LikeExpr) -> Option<Formula<'a>> {
+        let (prefix, rest) =
+            split_pattern(constant_text(like.pattern()).filter(|_| !like.case_insensitive())?);
+        let prefix = lit(prefix);
+        let matches = if rest.is_empty() {
+            self.compare(Compare::Eq, &self.bytes(like.expr())?, &self.bytes(&prefix)?)?
+        } else if rest.chars().all(|character| character == '%') {
+            self.starts_with(like.expr(), &prefix)?
+        } else {
+            let unknown = self.formula(|arena| arena.opaque(&format!("like('{rest}')"), Type::Bool));
+            self.starts_with(like.expr(), &prefix)? & unknown
+        };
+        Some(if like.negated() { !matches } else { matches })
+    }
+
+    pub(super) fn starts_with(&self, text: &Expr, prefix: &Expr) -> Option<Formula<'a>> {
+        let (text, first) = (self.bytes(text)?, self.bytes(prefix)?);
+        let after = Part::AfterPrefix.of(prefix);
+        let after = folded(&after).unwrap_or(after);
+        Some(self.compare(Compare::Le, &first, &text)? & self.compare(Compare::Lt, &text, &after)?)
+    }
+
+    /// A string as binary, in one type for all kinds of string.
+    fn bytes(&self, text: &Expr) -> Option<Expr> {
+        let bytes: Expr = Arc::new(CastExpr::new(Arc::clone(text), DataType::BinaryView, None));
+        self.data_type(text)?.is_string().then(|| folded(&bytes).unwrap_or(bytes))
+    }
 }
 
 /// 1 for a number that is in a list, and otherwise 0.
@@ -166,35 +196,5 @@ fn split_pattern(pattern: &str) -> (String, &str) {
             Some(character) => prefix.push(character),
         }
         rest = characters.as_str();
-    }
-}
-
-impl<'a> Translator<'a> {
-    pub(super) fn like(&self, like: &LikeExpr) -> Option<Formula<'a>> {
-        let (prefix, rest) =
-            split_pattern(constant_text(like.pattern()).filter(|_| !like.case_insensitive())?);
-        let prefix = lit(prefix);
-        let matches = if rest.is_empty() {
-            self.compare(Compare::Eq, &self.bytes(like.expr())?, &self.bytes(&prefix)?)?
-        } else if rest.chars().all(|character| character == '%') {
-            self.starts_with(like.expr(), &prefix)?
-        } else {
-            let unknown = self.formula(|arena| arena.opaque(&format!("like('{rest}')"), Type::Bool));
-            self.starts_with(like.expr(), &prefix)? & unknown
-        };
-        Some(if like.negated() { !matches } else { matches })
-    }
-
-    pub(super) fn starts_with(&self, text: &Expr, prefix: &Expr) -> Option<Formula<'a>> {
-        let (text, first) = (self.bytes(text)?, self.bytes(prefix)?);
-        let after = Part::AfterPrefix.of(prefix);
-        let after = folded(&after).unwrap_or(after);
-        Some(self.compare(Compare::Le, &first, &text)? & self.compare(Compare::Lt, &text, &after)?)
-    }
-
-    /// A string as binary, in one type for all kinds of string.
-    fn bytes(&self, text: &Expr) -> Option<Expr> {
-        let bytes: Expr = Arc::new(CastExpr::new(Arc::clone(text), DataType::BinaryView, None));
-        self.data_type(text)?.is_string().then(|| folded(&bytes).unwrap_or(bytes))
     }
 }

@@ -1,7 +1,7 @@
-//! Translates arithmetic on decimals, which are their unscaled integers in `f64`.
+//! Translates arithmetic on decimals, and the rounding of any number to some digits.
 //!
-//! That is exact up to 2^50. Each step widens larger results, so long decimals prune too, and only
-//! near misses go to the host.
+//! A decimal is its unscaled integer in `f64`. That is exact up to 2^50. Each step widens larger results, so long
+//! decimals prune too, and only near misses go to the host.
 
 use bonsai_planner::internal::{Choice, Doubt, EXACT_INTEGERS, Monotone, Op, Sign, Type};
 use datafusion::arrow::datatypes::{
@@ -134,14 +134,7 @@ impl<'a> Translator<'a> {
         };
         Some(fitting(value, result.capacity))
     }
-}
 
-/// More digits than any decimal has.
-const MOST_DIGITS: f64 = 80.0;
-/// Varying digits are bounded up to this many, for numbers that scaling cannot then overflow.
-const MOST_VARYING_DIGITS: f64 = 15.0;
-
-impl<'a> Translator<'a> {
     pub(super) fn rounding(
         &self,
         mode: Monotone,
@@ -173,6 +166,11 @@ impl<'a> Translator<'a> {
         })
     }
 }
+
+/// More digits than any decimal has.
+const MOST_DIGITS: f64 = 80.0;
+/// Varying digits are bounded up to this many, for numbers that scaling cannot then overflow.
+const MOST_VARYING_DIGITS: f64 = 15.0;
 
 /// The very operations that DataFusion performs, so that the result has the same bits.
 fn round_float<'a>(mode: Monotone, value: Formula<'a>, digits: Formula<'a>, ty: Type) -> Formula<'a> {

@@ -1,4 +1,4 @@
-//! The built-in scalar functions that have bound rules.
+//! The built-in scalar functions that have bound rules, and CASE. Each formula takes DataFusion's steps in its order.
 
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
@@ -23,8 +23,8 @@ use crate::Expr;
 use crate::encode::{LONGEST_LIST, Part, held_type};
 use crate::eval::{arithmetic_type, constant};
 use crate::functions::bound_rule::RuledCall;
-use crate::functions::plane::{Action, SpatialFunction, spatial_tests};
-use crate::functions::space::{SolidFunction, solid_tests};
+use crate::functions::plane::{Action, PlaneFunction, plane_tests};
+use crate::functions::space::{SpaceFunction, space_tests};
 
 /// Takes the arguments and the result's type.
 type Rule = for<'a> fn(&Translator<'a>, &[Expr], &DataType) -> Option<Formula<'a>>;
@@ -76,7 +76,7 @@ static RULES: LazyLock<HashMap<String, (Arc<ScalarUDF>, Rule)>> = LazyLock::new(
 
 /// The names of the built-in functions that have a rule, in no order.
 pub fn ruled_functions() -> impl Iterator<Item = &'static str> {
-    RULES.keys().map(String::as_str).chain(spatial_tests()).chain(solid_tests())
+    RULES.keys().map(String::as_str).chain(plane_tests()).chain(space_tests())
 }
 
 impl<'a> Translator<'a> {
@@ -87,18 +87,18 @@ impl<'a> Translator<'a> {
             let (first, rest) = arguments.split_first()?;
             return Some(first.call(Foreign::new(Arc::new(ruled)), rest).cast(held_type(result)?));
         }
-        if let Some(function @ SpatialFunction { action: Action::Test(test), .. }) =
-            SpatialFunction::of(call.fun())
+        if let Some(function @ PlaneFunction { action: Action::Test(test), .. }) =
+            PlaneFunction::of(call.fun())
         {
             let fields =
                 call.args().iter().map(|x| x.return_field(self.schema).ok()).collect::<Option<Vec<_>>>()?;
             return match function.in_space(&fields).ok()? {
-                Some(function) => self.solid_test(function.test, call.args()),
-                None => self.spatial(*test, call.args()),
+                Some(function) => self.space_test(function.test, call.args()),
+                None => self.plane_test(*test, call.args()),
             };
         }
-        if let Some(function) = SolidFunction::of(call.fun()) {
-            return self.solid_test(function.test, call.args());
+        if let Some(function) = SpaceFunction::of(call.fun()) {
+            return self.space_test(function.test, call.args());
         }
         // A user's function may have taken the name.
         let (_, rule) = RULES.get(call.fun().name()).filter(|(builtin, _)| *call.fun() == **builtin)?;
@@ -127,9 +127,7 @@ impl<'a> Translator<'a> {
         let base = if let [base, _] = arguments { self.float(base)? } else { number.constant(10) };
         Some(number.apply(Library::Ln) / base.apply(Library::Ln))
     }
-}
 
-impl<'a> Translator<'a> {
     pub(super) fn distance(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
         let [from, to] = arguments else { return None };
         let (from, to) = (self.elements(from)?, self.elements(to)?);
@@ -187,9 +185,7 @@ impl<'a> Translator<'a> {
         arithmetic_type(&from).filter(|_| *to == DataType::Float64)?;
         Some(Arc::new(CastExpr::new(element, to.clone(), None)))
     }
-}
 
-impl<'a> Translator<'a> {
     pub(super) fn case(&self, case: &CaseExpr, result: &DataType) -> Option<Formula<'a>> {
         let base = match case.expr() {
             Some(base) => Some((self.number(base)?, self.data_type(base)?)),

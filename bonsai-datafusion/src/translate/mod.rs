@@ -1,4 +1,7 @@
-//! Translates DataFusion's physical expressions to the planner's. What has no rule becomes opaque.
+//! Translates DataFusion's physical expressions to the planner's. It knows trees only through a [`Scope`].
+//!
+//! A formula must give what DataFusion gives wherever its `provided` conditions hold. Elsewhere, and for what has
+//! no rule and so becomes opaque, the row is undecided and DataFusion evaluates it.
 
 mod cast;
 mod compare;
@@ -190,14 +193,7 @@ impl<'a> Translator<'a> {
     fn data_type(&self, expr: &Expr) -> Option<DataType> {
         expr.data_type(self.schema).ok().map(|data_type| plain_type(&data_type).clone())
     }
-}
 
-/// The number that a tree would hold for a constant that is neither NULL nor text.
-pub(super) fn held_value(scalar: &ScalarValue) -> Option<Value> {
-    numbers(&scalar.to_array().ok()?).ok()?.get(0)
-}
-
-impl<'a> Translator<'a> {
     pub(super) fn literal(&self, scalar: &ScalarValue, ty: Type) -> Option<Formula<'a>> {
         if scalar.is_null() {
             return Some(self.formula(|arena| arena.null(ty)));
@@ -224,6 +220,11 @@ impl<'a> Translator<'a> {
         let bytes = as_bytes(&text.to_array().ok()?).ok().filter(|bytes| bytes.is_valid(0))?;
         Some(self.scope.borrow().texts()?.rank_of(bytes.as_binary_view().value(0)))
     }
+}
+
+/// The number that a tree would hold for a constant that is neither NULL nor text.
+pub(super) fn held_value(scalar: &ScalarValue) -> Option<Value> {
+    numbers(&scalar.to_array().ok()?).ok()?.get(0)
 }
 
 #[derive(Debug, Clone)]

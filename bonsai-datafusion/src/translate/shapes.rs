@@ -1,4 +1,4 @@
-//! Translates the spatial predicates and distances.
+//! Translates the predicates and distances of shapes, in the plane and in space.
 
 use bonsai_index::internal::{EARTH_RADIUS, Shape};
 use bonsai_planner::internal::{
@@ -10,10 +10,10 @@ use datafusion::physical_expr::ScalarFunctionExpr;
 use super::Translator;
 use super::formula::Formula;
 use crate::Expr;
-use crate::encode::{Part, shape_fields};
+use crate::encode::{Part, plane_fields};
 use crate::eval::{constant, constant_text};
-use crate::functions::plane::{Geometries, SpatialFunction, Test, axis};
-use crate::functions::space::{Kind, SolidTest, makes_point, solid_axis};
+use crate::functions::plane::{Geometries, PlaneFunction, PlaneTest, axis};
+use crate::functions::space::{Kind, SpaceTest, makes_point, space_axis};
 
 #[derive(Clone, Copy)]
 struct Geometry<'a> {
@@ -35,19 +35,19 @@ impl<'a> Geometry<'a> {
 }
 
 impl<'a> Translator<'a> {
-    pub(super) fn spatial(&self, test: Test, arguments: &[Expr]) -> Option<Formula<'a>> {
+    pub(super) fn plane_test(&self, test: PlaneTest, arguments: &[Expr]) -> Option<Formula<'a>> {
         let (first, second) = (self.geometry(arguments.first()?)?, self.geometry(arguments.get(1)?)?);
         let (a, b) = (first.shape, second.shape);
         Some(match test {
-            Test::Holds(relation) => a.with(relation, b),
-            Test::HoldsReversed(relation) => b.with(relation, a),
-            Test::Disjoint => !a.with(Relation::Intersects, b),
-            Test::Before { or_at } => {
+            PlaneTest::Holds(relation) => a.with(relation, b),
+            PlaneTest::HoldsReversed(relation) => b.with(relation, a),
+            PlaneTest::Disjoint => !a.with(Relation::Intersects, b),
+            PlaneTest::Before { or_at } => {
                 a.with(Before { axis: axis(constant_text(arguments.get(2)?)?).ok()?, or_at }, b)
             }
-            Test::WithinDistance => a.call(WithinDistance, &[b, self.expr(arguments.get(2)?)?]),
-            Test::Distance(metric) => a.with(metric, b),
-            Test::DistanceOnSphere => great_circle(first, second),
+            PlaneTest::WithinDistance => a.call(WithinDistance, &[b, self.expr(arguments.get(2)?)?]),
+            PlaneTest::Distance(metric) => a.with(metric, b),
+            PlaneTest::DistanceOnSphere => great_circle(first, second),
         })
     }
 
@@ -56,13 +56,13 @@ impl<'a> Translator<'a> {
             return self.constant_geometry(expr);
         }
         if let Some(call) = expr.downcast_ref::<ScalarFunctionExpr>()
-            && SpatialFunction::of(call.fun())
+            && PlaneFunction::of(call.fun())
                 .is_some_and(|function| function.is_plain_point(call.args().len()))
         {
             return Some(Geometry::point(self.expr(&call.args()[0])?, self.expr(&call.args()[1])?));
         }
         let fields: Vec<_> =
-            shape_fields(expr).iter().map(|field| self.field(field)).collect::<Option<_>>()?;
+            plane_fields(expr).iter().map(|field| self.field(field)).collect::<Option<_>>()?;
         let name = self.arena.borrow().display(fields.last()?.id?);
         Some(Geometry::named(&name, fields.try_into().ok()?))
     }
@@ -87,6 +87,46 @@ impl<'a> Translator<'a> {
             (None, None) => Geometry::point(number(0.0).null(), number(0.0).null()),
         })
     }
+
+    pub(super) fn space_test(&self, test: SpaceTest, arguments: &[Expr]) -> Option<Formula<'a>> {
+        // Asking for a shape may make it a key, which would then go unused.
+        let shapes = || Some((self.space_shape(arguments.first()?)?, self.space_shape(arguments.get(1)?)?));
+        match test {
+            SpaceTest::Asks(question) => shapes().map(|(a, b)| a.with(question, b)),
+            SpaceTest::AsksReversed(question) => shapes().map(|(a, b)| b.with(question, a)),
+            SpaceTest::Disjoint => shapes().map(|(a, b)| !a.with(Question::Intersects, b)),
+            SpaceTest::WithinDistance => {
+                let (a, b) = shapes()?;
+                Some(a.call(WithinDistance, &[b, self.expr(arguments.get(2)?)?]))
+            }
+            SpaceTest::Before { or_at } => {
+                let axis = space_axis(constant_text(arguments.get(2)?)?).ok()?;
+                shapes().map(|(a, b)| a.with(Question::Before { axis, or_at }, b))
+            }
+            SpaceTest::ClosestPoint => None,
+        }
+    }
+
+    fn space_shape(&self, expr: &Expr) -> Option<Formula<'a>> {
+        let kind = Kind::of(&self.data_type(expr)?)?;
+        let form = kind.form();
+        let numbers: Vec<Formula<'a>> = if let Some(scalar) = constant(expr) {
+            let (solids, mut numbers) = (kind.read(&scalar.to_array().ok()?).ok()?, [0.0; MOST_NUMBERS]);
+            let numbers = solids.get(0, &mut numbers);
+            let number = |at: usize| {
+                let value = Value::float(Type::F64, numbers.map_or(f64::NAN, |numbers| numbers[at]));
+                self.formula(
+                    |arena| if solids.is_null(0) { arena.null(Type::F64) } else { arena.literal(value) },
+                )
+            };
+            (0..form.numbers()).map(number).collect()
+        } else if let Some(field) = self.field(&Part::Space(kind).of(expr)) {
+            return Some(field.apply(Solid::Stored(form)));
+        } else {
+            point_coordinates(expr)?.iter().map(|coordinate| self.expr(coordinate)).collect::<Option<_>>()?
+        };
+        Some(numbers[0].call(Solid::Made(form), &numbers[1..]))
+    }
 }
 
 /// The haversine formula, step for step as the function computes it. Other shapes than points go to the host.
@@ -107,48 +147,6 @@ fn great_circle<'a>(a: Geometry<'a>, b: Geometry<'a>) -> Formula<'a> {
     let usable = limits.map(|(number, limit)| is_missing(number) | number.is_no_larger(limit));
     let are_points = usable.fold(a.is_point & b.is_point, |all, next| all & next);
     any_missing.choose(angle.null(), angle * EARTH_RADIUS).provided(are_points)
-}
-
-impl<'a> Translator<'a> {
-    pub(super) fn solid_test(&self, test: SolidTest, arguments: &[Expr]) -> Option<Formula<'a>> {
-        // Asking for a shape may make it a key, which would then go unused.
-        let shapes = || Some((self.solid(arguments.first()?)?, self.solid(arguments.get(1)?)?));
-        match test {
-            SolidTest::Asks(question) => shapes().map(|(a, b)| a.with(question, b)),
-            SolidTest::AsksReversed(question) => shapes().map(|(a, b)| b.with(question, a)),
-            SolidTest::Disjoint => shapes().map(|(a, b)| !a.with(Question::Intersects, b)),
-            SolidTest::WithinDistance => {
-                let (a, b) = shapes()?;
-                Some(a.call(WithinDistance, &[b, self.expr(arguments.get(2)?)?]))
-            }
-            SolidTest::Before { or_at } => {
-                let axis = solid_axis(constant_text(arguments.get(2)?)?).ok()?;
-                shapes().map(|(a, b)| a.with(Question::Before { axis, or_at }, b))
-            }
-            SolidTest::ClosestPoint => None,
-        }
-    }
-
-    fn solid(&self, expr: &Expr) -> Option<Formula<'a>> {
-        let kind = Kind::of(&self.data_type(expr)?)?;
-        let form = kind.form();
-        let numbers: Vec<Formula<'a>> = if let Some(scalar) = constant(expr) {
-            let (solids, mut numbers) = (kind.read(&scalar.to_array().ok()?).ok()?, [0.0; MOST_NUMBERS]);
-            let numbers = solids.get(0, &mut numbers);
-            let number = |at: usize| {
-                let value = Value::float(Type::F64, numbers.map_or(f64::NAN, |numbers| numbers[at]));
-                self.formula(
-                    |arena| if solids.is_null(0) { arena.null(Type::F64) } else { arena.literal(value) },
-                )
-            };
-            (0..form.numbers()).map(number).collect()
-        } else if let Some(field) = self.field(&Part::Solid(kind).of(expr)) {
-            return Some(field.apply(Solid::Stored(form)));
-        } else {
-            point_coordinates(expr)?.iter().map(|coordinate| self.expr(coordinate)).collect::<Option<_>>()?
-        };
-        Some(numbers[0].call(Solid::Made(form), &numbers[1..]))
-    }
 }
 
 /// The arguments of a call of `point3`.

@@ -14,19 +14,19 @@ use datafusion::execution::memory_pool::MemoryConsumer;
 use super::definition::resolve_all;
 use super::segment::IndexColumn;
 use super::{Definition, Segment};
-use crate::encode::{ShapeValues, Texts, as_numbers, held_type, solid_bytes, solid_kind};
+use crate::encode::{ShapeValues, Texts, as_numbers, held_type, space_bytes, space_kind};
 use crate::eval::{BatchedRows, as_bytes, evaluate, is_text};
 use crate::tasks::{in_background, index_error};
 
 const DEFAULT_LEAF_SIZE: usize = 32;
 /// A 3D shape costs far more to test than its volume.
-const DEFAULT_SOLIDS_IN_LEAF: usize = 16;
+const DEFAULT_SPACE_LEAF_SIZE: usize = 16;
 /// Two views of each string, and its place in a hash set.
 const BYTES_TO_RANK_TEXT: usize = 64;
 
 /// An index's definition, for a table of one schema.
 #[derive(Clone)]
-pub(super) struct Blueprint {
+pub(super) struct IndexBuilder {
     index_name: String,
     pub schema: SchemaRef,
     columns: Vec<IndexColumn>,
@@ -37,7 +37,7 @@ pub(super) struct Blueprint {
     pub is_packed: bool,
 }
 
-impl Blueprint {
+impl IndexBuilder {
     pub fn new(
         name: &str,
         definition: &Definition,
@@ -46,9 +46,9 @@ impl Blueprint {
     ) -> Result<Self> {
         let qualified = Arc::new(DFSchema::try_from_qualified_schema(definition.table.clone(), &schema)?);
         let (columns, key_count) = resolve_all(definition, &qualified, session)?;
-        let has_solids = columns[..key_count].iter().any(|column| solid_kind(&column.expr).is_some());
-        let leaf_size = definition.leaf_size.unwrap_or(if has_solids {
-            DEFAULT_SOLIDS_IN_LEAF
+        let is_in_space = columns[..key_count].iter().any(|column| space_kind(&column.expr).is_some());
+        let leaf_size = definition.leaf_size.unwrap_or(if is_in_space {
+            DEFAULT_SPACE_LEAF_SIZE
         } else {
             DEFAULT_LEAF_SIZE
         });
@@ -61,7 +61,7 @@ impl Blueprint {
             key_count,
             leaf_size,
             enclosure,
-            is_packed: !has_solids,
+            is_packed: !is_in_space,
         })
     }
 
@@ -79,15 +79,15 @@ impl Blueprint {
             let data_type = column.expr.data_type(rows.schema())?;
             // While it builds, each column is held in the table's order and in the tree's.
             bytes_per_row += 2 * held_type(&data_type).map_or(0, |ty| ty.bits() as usize / 8);
-            bytes_per_row += if is_text(&data_type) { BYTES_TO_RANK_TEXT } else { solid_bytes(&column.expr) };
+            bytes_per_row += if is_text(&data_type) { BYTES_TO_RANK_TEXT } else { space_bytes(&column.expr) };
         }
         memory.try_grow(rows.len() * bytes_per_row)?;
 
-        let blueprint = self.clone();
+        let builder = self.clone();
         in_background(session.config().target_partitions() > 1, move |build| {
-            let (tree, texts) = blueprint.tree(&rows, is_in_order, build)?;
+            let (tree, texts) = builder.tree(&rows, is_in_order, build)?;
             memory.try_resize(tree.bytes() + texts.bytes())?;
-            let Self { index_name, columns, key_count, .. } = blueprint;
+            let Self { index_name, columns, key_count, .. } = builder;
             let (rows, texts, memory) = (Arc::new(rows), Arc::new(texts), Arc::new(memory));
             Ok(Segment { index_name, rows, columns, key_count, tree, texts, memory, survivors: None })
         })

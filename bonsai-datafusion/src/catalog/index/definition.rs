@@ -1,4 +1,4 @@
-//! What CREATE INDEX says.
+//! What CREATE INDEX says, and the columns of a tree that its keys become.
 
 use std::sync::Arc;
 
@@ -13,9 +13,9 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
 use super::segment::IndexColumn;
 use crate::Expr;
-use crate::encode::{LONGEST_LIST, Part, held_type, shape_fields, solid_kind};
+use crate::encode::{LONGEST_LIST, Part, held_type, plane_fields, space_kind};
 use crate::eval::{is_text, same_expr};
-use crate::functions::plane::{SpatialFunction, is_geometry};
+use crate::functions::plane::{PlaneFunction, is_geometry};
 use crate::functions::space::{Kind, makes_point};
 
 pub(crate) struct Definition {
@@ -110,7 +110,7 @@ pub(super) fn resolve_all(
     while let Some(argument) = resolver.unwrapped.pop() {
         resolver.add(&argument, label(&argument))?;
     }
-    if definition.has_spheres && resolver.columns.iter().all(|column| solid_kind(&column.expr).is_none()) {
+    if definition.has_spheres && resolver.columns.iter().all(|column| space_kind(&column.expr).is_none()) {
         return plan_err!(
             "volume = 'sphere' needs a 3D shape among the keys; scalars and 2D geometry use 'box'"
         );
@@ -179,7 +179,7 @@ impl Resolver<'_> {
             return self.add_geometry(simplified, &name);
         }
         if let Some(kind) = Kind::of(&data_type) {
-            return self.add_solid(simplified, kind, name);
+            return self.add_space_shape(simplified, kind, name);
         }
         if let DataType::Struct(fields) = &data_type
             && !fields.is_empty()
@@ -210,19 +210,18 @@ impl Resolver<'_> {
     /// Queries see through `ST_Point` to its arguments, so those are the keys.
     fn add_geometry(&mut self, geometry: LogicalExpr, name: &str) -> Result<()> {
         if let LogicalExpr::ScalarFunction(call) = &geometry
-            && SpatialFunction::of(&call.func)
-                .is_some_and(|function| function.is_plain_point(call.args.len()))
+            && PlaneFunction::of(&call.func).is_some_and(|function| function.is_plain_point(call.args.len()))
         {
             return self.add_coordinates(&call.args[..2]);
         }
-        let fields = shape_fields(&self.session.create_physical_expr(geometry, self.schema)?);
-        self.push((0..).zip(fields).map(|(index, field)| (format!("{name}{}", Part::Shape(index)), field)));
+        let fields = plane_fields(&self.session.create_physical_expr(geometry, self.schema)?);
+        self.push((0..).zip(fields).map(|(index, field)| (format!("{name}{}", Part::Plane(index)), field)));
         Ok(())
     }
 
     /// Queries see through `point3` too, but its arguments' bounds make only a box.
-    fn add_solid(&mut self, solid: LogicalExpr, kind: Kind, name: String) -> Result<()> {
-        match (&solid, kind) {
+    fn add_space_shape(&mut self, shape: LogicalExpr, kind: Kind, name: String) -> Result<()> {
+        match (&shape, kind) {
             (_, Kind::Ray) => {
                 return plan_err!(
                     "cannot index {name}: no volume holds a ray; index the shapes that it may hit"
@@ -233,11 +232,11 @@ impl Resolver<'_> {
             }
             // It may be a plain struct to its user, who then filters on its fields.
             (LogicalExpr::Column(_), Kind::Point) => {
-                self.unwrapped.extend(["z", "y", "x"].map(|axis| solid.clone().field(axis)));
+                self.unwrapped.extend(["z", "y", "x"].map(|axis| shape.clone().field(axis)));
             }
             _ => {}
         }
-        let field = Part::Solid(kind).of(&self.session.create_physical_expr(solid, self.schema)?);
+        let field = Part::Space(kind).of(&self.session.create_physical_expr(shape, self.schema)?);
         self.push([(name, field)]);
         Ok(())
     }

@@ -15,10 +15,10 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
 use parking_lot::Mutex;
 
-use super::table::{BatchSet, Contents, Table, Watch, is_same_table};
+use super::table::{BatchSet, Table, TableVersion, TableWatch, is_same_table};
 use crate::formats::TreeOrder;
 use crate::tasks::in_background;
-use build::Blueprint;
+use build::IndexBuilder;
 pub(crate) use definition::Definition;
 pub(crate) use segment::{IndexScope, Segment};
 
@@ -35,17 +35,17 @@ pub(crate) struct Index {
     pub name: String,
     definition: Definition,
     first_table: Weak<dyn TableProvider>,
-    pub watch: Arc<Watch>,
-    version: Mutex<Option<Version>>,
+    pub watch: Arc<TableWatch>,
+    version: Mutex<Option<IndexVersion>>,
 }
 
 #[derive(Clone)]
-struct Version {
-    blueprint: Arc<Blueprint>,
+struct IndexVersion {
+    builder: Arc<IndexBuilder>,
     /// The largest comes first.
     segments: Vec<Arc<Segment>>,
     /// What the segments cover. It is dangling while some are being built.
-    contents: Weak<Contents>,
+    table_version: Weak<TableVersion>,
 }
 
 fn weight<'a>(batches: impl Iterator<Item = &'a RecordBatch>) -> usize {
@@ -53,7 +53,7 @@ fn weight<'a>(batches: impl Iterator<Item = &'a RecordBatch>) -> usize {
 }
 
 impl Index {
-    pub fn new(name: String, definition: Definition, table: &Table, watch: Arc<Watch>) -> Self {
+    pub fn new(name: String, definition: Definition, table: &Table, watch: Arc<TableWatch>) -> Self {
         Self { name, definition, first_table: Arc::downgrade(table), watch, version: Mutex::default() }
     }
 
@@ -71,50 +71,53 @@ impl Index {
         *self.version.lock() = None;
     }
 
-    /// At least one segment. Their live rows are just those of `contents`. The caller has the table's turn.
+    /// At least one segment. Their live rows are just those of `table_version`. The caller holds the table's lock.
     pub async fn segments(
         &self,
-        contents: &Arc<Contents>,
+        table_version: &Arc<TableVersion>,
         session: &dyn Session,
     ) -> Result<Vec<Arc<Segment>>> {
-        Ok(self.follow(contents, session).await?.segments)
+        Ok(self.follow(table_version, session).await?.segments)
     }
 
     /// Merges all segments into one.
     pub async fn merged(
         &self,
-        contents: &Arc<Contents>,
+        table_version: &Arc<TableVersion>,
         session: &dyn Session,
     ) -> Result<(Arc<Segment>, TreeOrder)> {
-        let mut version = self.follow(contents, session).await?;
+        let mut version = self.follow(table_version, session).await?;
         if !matches!(&version.segments[..], [only] if only.is_whole()) {
             version.segments.clear();
             self.forget();
-            version = self.follow(contents, session).await?;
+            version = self.follow(table_version, session).await?;
         }
-        Ok((version.segments.swap_remove(0), self.order(&version.blueprint)))
+        Ok((version.segments.swap_remove(0), self.order(&version.builder)))
     }
 
-    fn order(&self, blueprint: &Blueprint) -> TreeOrder {
-        TreeOrder { keys: self.definition.key_labels(), leaf_size: blueprint.leaf_size }
+    fn order(&self, builder: &IndexBuilder) -> TreeOrder {
+        TreeOrder { keys: self.definition.key_labels(), leaf_size: builder.leaf_size }
     }
 
-    async fn follow(&self, contents: &Arc<Contents>, session: &dyn Session) -> Result<Version> {
-        let schema = contents.source.original_schema();
+    async fn follow(&self, table_version: &Arc<TableVersion>, session: &dyn Session) -> Result<IndexVersion> {
+        let schema = table_version.source.original_schema();
         let earlier = {
             let mut version = self.version.lock();
-            version.take_if(|version| version.blueprint.schema != schema);
+            version.take_if(|version| version.builder.schema != schema);
             version.clone()
         };
         let mut version = match earlier {
-            Some(version) if version.contents.as_ptr() == Arc::as_ptr(contents) => return Ok(version),
+            Some(version) if version.table_version.as_ptr() == Arc::as_ptr(table_version) => {
+                return Ok(version);
+            }
             Some(version) => version,
             None => {
-                let blueprint = Arc::new(Blueprint::new(&self.name, &self.definition, schema, session)?);
-                Version { blueprint, segments: Vec::new(), contents: Weak::new() }
+                let builder = Arc::new(IndexBuilder::new(&self.name, &self.definition, schema, session)?);
+                IndexVersion { builder, segments: Vec::new(), table_version: Weak::new() }
             }
         };
-        let (kept, loose) = sift(take(&mut version.segments), &take(&mut version.contents), contents);
+        let (kept, loose) =
+            sift(take(&mut version.segments), &take(&mut version.table_version), table_version);
         // The others' memory is free for the build.
         version.segments = kept.iter().map(|(segment, _)| Arc::clone(segment)).collect();
         *self.version.lock() = Some(version.clone());
@@ -130,13 +133,13 @@ impl Index {
         if !loose.is_empty() || version.segments.is_empty() {
             let rows: usize = loose.iter().map(RecordBatch::num_rows).sum();
             let is_in_order =
-                version.blueprint.is_packed && contents.are_in(&self.order(&version.blueprint), &loose);
+                version.builder.is_packed && table_version.are_in(&self.order(&version.builder), &loose);
             let _step = self.watch.progress.step(format!("Building index {} on {rows} rows", self.name));
-            version.segments.push(Arc::new(version.blueprint.build(loose, is_in_order, session).await?));
+            version.segments.push(Arc::new(version.builder.build(loose, is_in_order, session).await?));
             self.watch.progress.count_sorted(if is_in_order { 0 } else { rows });
         }
         version.segments.sort_by_key(|segment| std::cmp::Reverse(segment.rows.len()));
-        version.contents = Arc::downgrade(contents);
+        version.table_version = Arc::downgrade(table_version);
         *self.version.lock() = Some(version.clone());
         Ok(version)
     }
@@ -148,8 +151,8 @@ type Kept = (Arc<Segment>, Vec<bool>);
 /// The segments that stay, and the batches that need a new one.
 fn sift(
     segments: Vec<Arc<Segment>>,
-    covered: &Weak<Contents>,
-    contents: &Contents,
+    covered: &Weak<TableVersion>,
+    table_version: &TableVersion,
 ) -> (Vec<Kept>, Vec<RecordBatch>) {
     let as_before = |segment: &Arc<Segment>| {
         (
@@ -157,9 +160,9 @@ fn sift(
             (0..segment.rows.batches().len()).map(|batch| segment.has_batch(batch)).collect(),
         )
     };
-    let (mut kept, mut loose) = match contents.added_since(covered) {
+    let (mut kept, mut loose) = match table_version.added_since(covered) {
         Some(added) => (segments.iter().map(as_before).collect(), added.to_vec()),
-        None => claim(segments, contents),
+        None => claim(segments, table_version),
     };
     let weight_of = |segment: &Segment| weight(segment.rows.batches().iter());
     kept.sort_by_key(|(segment, _)| std::cmp::Reverse(weight_of(segment)));
@@ -175,8 +178,8 @@ fn sift(
 }
 
 /// As [`sift`] after any change at all, but it merges none.
-fn claim(segments: Vec<Arc<Segment>>, contents: &Contents) -> (Vec<Kept>, Vec<RecordBatch>) {
-    let (mut loose, mut kept) = (BatchSet::new(contents.batches()), Vec::new());
+fn claim(segments: Vec<Arc<Segment>>, table_version: &TableVersion) -> (Vec<Kept>, Vec<RecordBatch>) {
+    let (mut loose, mut kept) = (BatchSet::new(table_version.batches()), Vec::new());
     for segment in segments {
         let claimed: Vec<_> = segment.rows.batches().iter().map(|batch| loose.claim(batch)).collect();
         let dead = segment.rows.batches().iter().zip(&claimed).filter(|(_, claim)| claim.is_none());

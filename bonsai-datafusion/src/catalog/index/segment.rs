@@ -1,4 +1,4 @@
-//! A tree over some of a table's batches.
+//! A tree over some of a table's batches, and its columns as the fields of a query.
 
 use std::sync::Arc;
 
@@ -168,9 +168,9 @@ impl Segment {
     }
 
     /// The same for 3D shapes, if the tree has them just as the table does.
-    fn take_solids(&self, positions: &[u32], table_column: usize) -> Option<Result<ArrayRef>> {
+    fn take_space_shapes(&self, positions: &[u32], table_column: usize) -> Option<Result<ArrayRef>> {
         self.columns.iter().zip(&self.tree.columns).find_map(|(column, stored)| {
-            let (whole, Part::Solid(kind)) = Part::within(&column.expr)? else { return None };
+            let (whole, Part::Space(kind)) = Part::within(&column.expr)? else { return None };
             (whole.downcast_ref::<Column>()?.index() == table_column).then_some(())?;
             Some(kind.assemble(&mut stored.take_numbers(positions)?.into_iter()))
         })
@@ -201,7 +201,7 @@ impl Segment {
         let mut places = None;
         let arrays = columns.iter().map(|&column| match self.copy_of(column) {
             Some(copy) => Ok(self.tree.columns[copy].take(positions)),
-            None => self.take_solids(positions, column).unwrap_or_else(|| {
+            None => self.take_space_shapes(positions, column).unwrap_or_else(|| {
                 let row_numbers = positions.iter().map(|&at| self.tree.layout.row_numbers()[at as usize]);
                 places.get_or_insert_with(|| self.rows.locate(row_numbers)).gather(column)
             }),

@@ -1,4 +1,4 @@
-//! What a table holds at one moment: its batches, or a copy of its files.
+//! What a table holds at one moment: its batches, or a copy of its files. It knows nothing of indexes.
 
 mod batch_set;
 mod writes;
@@ -29,19 +29,19 @@ use crate::formats::{TreeOrder, tree_order};
 use crate::progress::Progress;
 pub(crate) use batch_set::BatchSet;
 use batch_set::are_same;
-pub(crate) use writes::WrittenInTurn;
+pub(crate) use writes::SerializedWrites;
 
-const MOST_KEPT_SCANS: usize = 8;
+const MOST_CACHED_SCANS: usize = 8;
 
-pub(crate) struct Contents {
+pub(crate) struct TableVersion {
     table: Weak<dyn TableProvider>,
     /// A scan of all columns.
     pub source: Arc<MemorySourceConfig>,
     files: Vec<Arc<LoadedFile>>,
     /// The latest comes last.
-    scans: parking_lot::Mutex<Vec<KeptScan>>,
+    scans: parking_lot::Mutex<Vec<CachedScan>>,
     /// The contents before these, and the batches that are new, if nothing else has changed.
-    growth: Option<(Weak<Contents>, Vec<RecordBatch>)>,
+    growth: Option<(Weak<TableVersion>, Vec<RecordBatch>)>,
 }
 
 struct LoadedFile {
@@ -54,35 +54,35 @@ struct LoadedFile {
 /// DataFusion plans a scan of an in-memory table by copying its list of batches twice, and finds its
 /// statistics by reading them all. That takes longer than most traversals, so scans are kept.
 #[derive(Debug, Clone)]
-pub(crate) struct KeptScan {
+pub(crate) struct CachedScan {
     pub plan: Plan,
     pub statistics: Arc<Statistics>,
     /// The table's columns that it reads.
     pub columns: Vec<usize>,
 }
 
-impl Contents {
-    pub fn scan(&self, columns: Vec<usize>, schema: &Schema) -> Result<KeptScan> {
+impl TableVersion {
+    pub fn scan(&self, columns: Vec<usize>, schema: &Schema) -> Result<CachedScan> {
         let mut scans = self.scans.lock();
         let kept = match scans.iter().position(|kept| kept.columns == columns) {
             Some(at) => scans.remove(at),
             None => self.plan_scan(columns, schema)?,
         };
-        if scans.len() == MOST_KEPT_SCANS {
+        if scans.len() == MOST_CACHED_SCANS {
             scans.remove(0);
         }
         scans.push(kept.clone());
         Ok(kept)
     }
 
-    fn plan_scan(&self, columns: Vec<usize>, schema: &Schema) -> Result<KeptScan> {
+    fn plan_scan(&self, columns: Vec<usize>, schema: &Schema) -> Result<CachedScan> {
         let projected =
             self.source.try_swapping_with_projection(&ProjectionExprs::from_indices(&columns, schema))?;
         let projected =
             projected.ok_or_else(|| internal_datafusion_err!("a scan in memory took no projection"))?;
         let plan: Plan = Arc::new(DataSourceExec::new(projected));
         let statistics = StatisticsContext::new().compute(plan.as_ref(), &StatisticsArgs::new())?;
-        Ok(KeptScan { plan, statistics, columns })
+        Ok(CachedScan { plan, statistics, columns })
     }
 
     pub fn batches(&self) -> impl Iterator<Item = &RecordBatch> {
@@ -90,7 +90,7 @@ impl Contents {
     }
 
     /// `None` unless these are `earlier` and some more batches. It spares an INSERT a search of all batches.
-    pub fn added_since(&self, earlier: &Weak<Contents>) -> Option<&[RecordBatch]> {
+    pub fn added_since(&self, earlier: &Weak<TableVersion>) -> Option<&[RecordBatch]> {
         self.growth.as_ref().filter(|(before, _)| before.ptr_eq(earlier)).map(|(_, added)| &added[..])
     }
 
@@ -115,40 +115,40 @@ impl Contents {
 }
 
 /// Follows the table of one name.
-pub(crate) struct Watch {
+pub(crate) struct TableWatch {
     pub table: ResolvedTableReference,
     pub progress: Arc<Progress>,
-    latest: Mutex<Option<Arc<Contents>>>,
+    latest: Mutex<Option<Arc<TableVersion>>>,
 }
 
 /// The right to read or to write the table. It holds the latest contents.
-pub(super) type Turn<'a> = MutexGuard<'a, Option<Arc<Contents>>>;
+pub(super) type TableGuard<'a> = MutexGuard<'a, Option<Arc<TableVersion>>>;
 
-impl Watch {
+impl TableWatch {
     pub fn new(table: ResolvedTableReference, progress: Arc<Progress>) -> Self {
         Self { table, progress, latest: Mutex::default() }
     }
 
-    pub async fn turn(&self) -> Turn<'_> {
+    pub async fn lock(&self) -> TableGuard<'_> {
         self.latest.lock().await
     }
 
     /// Lets go of a table that no longer exists. False if it still does, as it does while it is being replaced.
     pub fn forget_if_gone(&self) -> bool {
         self.latest.try_lock().is_ok_and(|mut latest| {
-            latest.take_if(|contents| contents.table.strong_count() == 0);
+            latest.take_if(|table_version| table_version.table.strong_count() == 0);
             latest.is_none()
         })
     }
 
     /// The very same contents, for as long as the table is unchanged.
-    pub async fn contents(
+    pub async fn table_version(
         &self,
-        latest: &mut Option<Arc<Contents>>,
+        latest: &mut Option<Arc<TableVersion>>,
         table: &Table,
         session: &dyn Session,
-    ) -> Result<Arc<Contents>> {
-        latest.take_if(|contents| !is_same_table(&contents.table, table));
+    ) -> Result<Arc<TableVersion>> {
+        latest.take_if(|table_version| !is_same_table(&table_version.table, table));
         let changed = if let Some(memory) = table.downcast_ref::<MemTable>() {
             batches_if_changed(memory, latest.as_deref(), session).await?.map(|source| (source, Vec::new()))
         } else if let Some(listing) = table.downcast_ref::<ListingTable>() {
@@ -161,7 +161,7 @@ impl Watch {
             );
         };
         if let Some((source, files)) = changed {
-            *latest = Some(Arc::new(Contents {
+            *latest = Some(Arc::new(TableVersion {
                 table: Arc::downgrade(table),
                 growth: latest.as_ref().and_then(|latest| latest.growth_to(&source)),
                 source,
@@ -175,7 +175,7 @@ impl Watch {
     async fn files_if_changed(
         &self,
         table: &ListingTable,
-        latest: &mut Option<Arc<Contents>>,
+        latest: &mut Option<Arc<TableVersion>>,
         session: &dyn Session,
     ) -> Result<Option<(Arc<MemorySourceConfig>, Vec<Arc<LoadedFile>>)>> {
         // DataFusion keeps a folder's list of files for ever.
@@ -250,7 +250,7 @@ impl Watch {
     }
 }
 
-impl std::fmt::Debug for Watch {
+impl std::fmt::Debug for TableWatch {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.table.fmt(f)
     }
@@ -258,7 +258,7 @@ impl std::fmt::Debug for Watch {
 
 async fn batches_if_changed(
     table: &MemTable,
-    latest: Option<&Contents>,
+    latest: Option<&TableVersion>,
     session: &dyn Session,
 ) -> Result<Option<Arc<MemorySourceConfig>>> {
     let mut partitions = Vec::new();

@@ -15,24 +15,24 @@ use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType};
 use futures::TryStreamExt;
 
-use super::{Table, Watch};
+use super::{Table, TableWatch};
 use crate::Plan;
 
 #[derive(Debug, Clone)]
-pub(crate) struct WrittenInTurn {
+pub(crate) struct SerializedWrites {
     table: Table,
     schema: SchemaRef,
-    watch: Arc<Watch>,
+    watch: Arc<TableWatch>,
 }
 
-impl WrittenInTurn {
-    pub fn new(table: &Table, watch: &Arc<Watch>) -> Self {
+impl SerializedWrites {
+    pub fn new(table: &Table, watch: &Arc<TableWatch>) -> Self {
         Self { table: Arc::clone(table), schema: table.schema(), watch: Arc::clone(watch) }
     }
 }
 
 #[async_trait]
-impl TableProvider for WrittenInTurn {
+impl TableProvider for SerializedWrites {
     fn schema(&self) -> SchemaRef {
         Arc::clone(&self.schema)
     }
@@ -58,7 +58,7 @@ impl TableProvider for WrittenInTurn {
     }
 
     async fn delete_from(&self, session: &dyn Session, filters: Vec<Expr>) -> Result<Plan> {
-        let _turn = self.watch.turn().await;
+        let _guard = self.watch.lock().await;
         self.table.delete_from(session, filters).await
     }
 
@@ -68,18 +68,18 @@ impl TableProvider for WrittenInTurn {
         assignments: Vec<(String, Expr)>,
         filters: Vec<Expr>,
     ) -> Result<Plan> {
-        let _turn = self.watch.turn().await;
+        let _guard = self.watch.lock().await;
         self.table.update(session, assignments, filters).await
     }
 
     async fn truncate(&self, session: &dyn Session) -> Result<Plan> {
-        let _turn = self.watch.turn().await;
+        let _guard = self.watch.lock().await;
         self.table.truncate(session).await
     }
 }
 
 #[async_trait]
-impl DataSink for WrittenInTurn {
+impl DataSink for SerializedWrites {
     fn schema(&self) -> &SchemaRef {
         &self.schema
     }
@@ -90,7 +90,7 @@ impl DataSink for WrittenInTurn {
             .downcast_ref::<MemTable>()
             .ok_or_else(|| internal_datafusion_err!("the table is not in memory"))?;
         let (batches, mut partitions, mut rows) = (data.try_collect::<Vec<_>>().await?, Vec::new(), 0);
-        let _turn = self.watch.turn().await;
+        let _guard = self.watch.lock().await;
         for partition in &table.batches {
             partitions.push(partition.write().await);
         }
@@ -102,7 +102,7 @@ impl DataSink for WrittenInTurn {
     }
 }
 
-impl DisplayAs for WrittenInTurn {
+impl DisplayAs for SerializedWrites {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "indexed table {}", self.watch.table.table)
     }

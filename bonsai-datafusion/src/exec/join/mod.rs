@@ -153,7 +153,7 @@ impl BonsaiJoinExec {
                     counts: Arc::new(Counts::new(metrics)),
                     metrics: metrics.clone(),
                     output_metrics: self.metrics.clone(),
-                    progress: Default::default(),
+                    scheduling: Default::default(),
                 };
                 (Arc::new(run), vec![false; partitions])
             });

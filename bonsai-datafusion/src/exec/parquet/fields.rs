@@ -59,7 +59,7 @@ impl<'a> FileScope<'a> {
     }
 
     fn origin(&self, expr: &Expr) -> Option<Origin> {
-        if let Some((geometry, Part::Shape(index))) = Part::within(expr) {
+        if let Some((geometry, Part::Plane(index))) = Part::within(expr) {
             let [name] = self.path(geometry)?.try_into().ok()?;
             return Some(if index < 4 { Origin::Axis(name, index % 2) } else { Origin::Unknown });
         }

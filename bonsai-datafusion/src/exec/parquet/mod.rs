@@ -1,14 +1,8 @@
-//! Parquet files as trees, whose levels are files, row groups and pages.
+//! The operators that prune a Parquet scan, and count what it leaves unread. They need no index.
 //!
-//! | Stage | Job |
-//! | --- | --- |
-//! | `fields` | Says which of a predicate's expressions statistics may bound |
-//! | `footer`, `entry` | Read a file's metadata, and what an export has added to it |
-//! | `statistics`, `boxes` | Give one field's bounds in a row group |
-//! | `zones` | Runs the derived conditions on all fields' bounds |
-//! | `prune` | Does that for row groups and then for pages, and tells DataFusion's reader which rows to read |
-//! | `exec` | The operators |
-//! | `export` | Writes an index's table in tree order |
+//! `fields` says which expressions statistics may bound, `statistics` and `boxes` give their bounds, `zones` runs the
+//! derived conditions on those, and `prune` does that for row groups and then pages. A zone is skipped only if
+//! *maybe* is false on bounds that hold all its rows, and the filter stays in the plan for the rest.
 
 mod boxes;
 mod fields;

@@ -1,4 +1,6 @@
 //! The operator that traverses a declared index, for rows, the best rows or aggregates.
+//!
+//! It is given its traversal. If its conditions hold scalar subqueries, it asks again once their values are known.
 
 mod stream;
 
@@ -58,17 +60,17 @@ pub(crate) struct ScanPlan {
 pub(crate) struct BonsaiScanExec {
     plan: Arc<ScanPlan>,
     /// With this, `plan` is only an outline.
-    late: Option<Arc<Late>>,
+    deferred: Option<Arc<DeferredPlan>>,
     fetch: Option<usize>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl BonsaiScanExec {
-    pub fn new(plan: ScanPlan, late: Option<Late>, schema: SchemaRef, partitions: usize) -> Self {
+    pub fn new(plan: ScanPlan, deferred: Option<DeferredPlan>, schema: SchemaRef, partitions: usize) -> Self {
         Self {
             plan: Arc::new(plan),
-            late: late.map(Arc::new),
+            deferred: deferred.map(Arc::new),
             fetch: None,
             properties: properties(schema, partitions),
             metrics: Default::default(),
@@ -146,7 +148,7 @@ impl ExecutionPlan for BonsaiScanExec {
 
     fn reset_state(self: Arc<Self>) -> Result<Plan> {
         Ok(Arc::new(Self {
-            late: self.late.as_ref().map(|late| Arc::new(late.afresh())),
+            deferred: self.deferred.as_ref().map(|deferred| Arc::new(deferred.afresh())),
             ..Self::clone(&self)
         }))
     }
@@ -170,7 +172,7 @@ impl ExecutionPlan for BonsaiScanExec {
     }
 
     fn with_fetch(&self, fetch: Option<usize>) -> Option<Plan> {
-        let can_stop = matches!(self.plan.output, ScanOutput::Rows) && self.late.is_none();
+        let can_stop = matches!(self.plan.output, ScanOutput::Rows) && self.deferred.is_none();
         can_stop.then(|| Arc::new(Self { fetch, ..self.clone() }) as Plan)
     }
 
@@ -190,8 +192,10 @@ impl ExecutionPlan for BonsaiScanExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         check_partition(self, partition)?;
-        let choose = |late: &Arc<Late>| late.choose(self.partitions(), context.session_config().options());
-        let plan = match self.late.as_ref().map(choose).transpose()? {
+        let choose = |deferred: &Arc<DeferredPlan>| {
+            deferred.choose(self.partitions(), context.session_config().options())
+        };
+        let plan = match self.deferred.as_ref().map(choose).transpose()? {
             None => Arc::clone(&self.plan),
             Some(Chosen::Traversal(plan)) => plan,
             Some(Chosen::Stock(stock)) => return self.fall_back(&stock, partition, context),
@@ -212,7 +216,7 @@ impl ExecutionPlan for BonsaiScanExec {
 /// `None` if, for these values, a traversal would not pay.
 type Replan = dyn Fn() -> Option<ScanPlan> + Send + Sync;
 
-pub(crate) struct Late {
+pub(crate) struct DeferredPlan {
     replan: Arc<Replan>,
     /// The stock fragment that the scan stands for.
     stock: Plan,
@@ -225,7 +229,7 @@ pub(super) enum Chosen {
     Stock(Plan),
 }
 
-impl Late {
+impl DeferredPlan {
     pub fn new(replan: Arc<Replan>, stock: Plan) -> Self {
         Self { replan, stock, chosen: Mutex::default() }
     }
@@ -247,7 +251,7 @@ impl Late {
     }
 }
 
-impl fmt::Debug for Late {
+impl fmt::Debug for DeferredPlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Late")
     }

@@ -1,4 +1,4 @@
-//! The table function `read_geojson(path)`.
+//! The table function `read_geojson(path)`. Properties become columns, with no value changed.
 
 mod geometry;
 
@@ -16,7 +16,7 @@ use serde::de::{Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Unexpecte
 use serde_json::Value;
 
 use super::{FileReader, without_byte_order_mark};
-use crate::functions::plane::{Crs, Space};
+use crate::functions::plane::{Crs, Georeference};
 use geometry::Wkb;
 
 pub(crate) const READ_GEOJSON: FileReader = FileReader { name: "read_geojson", parse };
@@ -44,7 +44,7 @@ fn read(json: &[u8]) -> Result<RecordBatch, Box<dyn std::error::Error>> {
     // Before it had names, it had codes.
     let given =
         [&crs["properties"]["name"], &crs["properties"]["code"]].into_iter().find(|crs| !crs.is_null());
-    let space = Space::planar(given.map_or(Some(Crs::longitude_latitude()), Crs::described_by));
+    let georeference = Georeference::planar(given.map_or(Some(Crs::longitude_latitude()), Crs::described_by));
     let features = match top.r#type.as_str() {
         "FeatureCollection" => top.features.ok_or("the FeatureCollection has no features")?,
         "Feature" => vec![top],
@@ -67,7 +67,7 @@ fn read(json: &[u8]) -> Result<RecordBatch, Box<dyn std::error::Error>> {
     let (names, mut arrays): (Vec<String>, Vec<ArrayRef>) = columns(rows).into_iter().unzip();
     let fields =
         names.iter().zip(&arrays).map(|(name, array)| Field::new(name, array.data_type().clone(), true));
-    let schema = Schema::new(fields.chain([space.wkb_field("geometry")]).collect::<Vec<_>>());
+    let schema = Schema::new(fields.chain([georeference.wkb_field("geometry")]).collect::<Vec<_>>());
     arrays.push(Arc::new(geometries.finish()));
     Ok(RecordBatch::try_new(Arc::new(schema), arrays)?)
 }

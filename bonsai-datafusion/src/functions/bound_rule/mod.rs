@@ -1,4 +1,4 @@
-//! Bound rules for users' functions.
+//! Bound rules for users' functions. A rule travels with its function, and so never outlives it under its name.
 
 mod call;
 mod check;

@@ -122,8 +122,8 @@ impl Visitor for Description {
         (self.first, self.last) = (self.first.or(Some(first)), Some(last));
         self.has_nan |= coordinates.in_plane().flatten().any(f64::is_nan);
         if role == Role::Line {
-            let spatial = 2 + usize::from(self.dimensions.z);
-            self.has_open_line |= first[..spatial] != last[..spatial];
+            let axes = 2 + usize::from(self.dimensions.z);
+            self.has_open_line |= first[..axes] != last[..axes];
             self.length += length;
         }
     }

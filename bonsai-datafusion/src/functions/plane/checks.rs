@@ -1,5 +1,8 @@
-//! Keeps a plan from changing what a geometry means. DataFusion sees only types, and in UNION, INSERT and UPDATE
-//! would relabel a CRS, take lines for points, or store the bytes of WKT as WKB. Elsewhere it forgets a CRS.
+//! Keeps a plan from changing what a geometry means.
+//!
+//! DataFusion sees only types, and in UNION, INSERT and UPDATE would relabel a CRS, take lines for points, or store
+//! the bytes of WKT as WKB. It drops a column's mark in `CASE`, `coalesce`, casts, lists, aggregates and scalar
+//! subqueries, so a value's [`Lineage`] follows it back to the columns that it may come from.
 
 use std::sync::Arc;
 
@@ -12,7 +15,7 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::AnalyzerRule;
 
-use super::{Merger, Space, SpatialFunction, is_geometry, parse_function};
+use super::{Georeference, Merger, PlaneFunction, is_geometry, parse_function};
 use crate::eval::is_text;
 
 #[derive(Debug)]
@@ -39,7 +42,7 @@ impl AnalyzerRule for GeometryChecks {
 fn check_calls(node: &LogicalPlan) -> Result<()> {
     let check = |expr: &Expr| {
         if let Expr::ScalarFunction(call) = expr
-            && let Some(function) = SpatialFunction::of(&call.func)
+            && let Some(function) = PlaneFunction::of(&call.func)
         {
             let arguments: Vec<_> = call.args.iter().map(|argument| Lineage::of(argument, node)).collect();
             if arguments.iter().any(|argument| argument.has_lost_mark) {
@@ -67,7 +70,10 @@ fn check_union(union: &Union) -> Result<()> {
 /// A value that has lost its mark stands for each column that it may come from.
 fn add_value(merger: &mut Merger, place: impl Fn() -> String, field: &Field, lineage: Lineage) -> Result<()> {
     if lineage.has_lost_mark {
-        return lineage.sources.iter().try_for_each(|source| merger.add(place(), "wkb", Space::of(source)));
+        return lineage
+            .sources
+            .iter()
+            .try_for_each(|source| merger.add(place(), "wkb", Georeference::of(source)));
     }
     if is_geometry(field) { merger.add_field(place(), field) } else { Ok(()) }
 }
@@ -146,7 +152,7 @@ fn holds_bytes(data_type: &DataType) -> bool {
 
 #[derive(Default)]
 pub(super) struct Lineage {
-    /// Those that say something of their space.
+    /// Those that say something of their georeference.
     pub sources: Vec<FieldRef>,
     /// Whether a source's mark is gone by the time the query runs.
     pub has_lost_mark: bool,
@@ -172,8 +178,10 @@ impl Lineage {
             }
             Expr::AggregateFunction(call) => of_all(&mut call.params.args.iter().take(1)),
             Expr::WindowFunction(call) => of_all(&mut call.params.args.iter().take(1)),
-            Expr::ScalarFunction(call) => match SpatialFunction::of(&call.func) {
-                Some(function) if function.keeps_space(call.args.len()) => Self::of(&call.args[0], node),
+            Expr::ScalarFunction(call) => match PlaneFunction::of(&call.func) {
+                Some(function) if function.keeps_georeference(call.args.len()) => {
+                    Self::of(&call.args[0], node)
+                }
                 None if CARRIERS.contains(&call.name()) => of_all(&mut call.args.iter()).unmarked(),
                 _ => {
                     let mut schemas = node.inputs().into_iter().chain([node]).map(LogicalPlan::schema);
@@ -186,7 +194,7 @@ impl Lineage {
     }
 
     fn of_field(field: &FieldRef) -> Self {
-        let Space { crs, edges } = Space::of(field);
+        let Georeference { crs, edges } = Georeference::of(field);
         let source = (crs.is_some() || edges.is_some()).then(|| Arc::clone(field));
         Self { sources: Vec::from_iter(source), has_lost_mark: false }
     }

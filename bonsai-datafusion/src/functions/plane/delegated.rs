@@ -18,13 +18,13 @@ use geodatafusion::udf::native::{accessors, bounding_box, constructors};
 
 use super::column::{as_wkb, once_each};
 use super::well_known::{Coordinates, Dimensions, Kind, Visitor, plain_copy, walk};
-use super::{Action, Parameter, SpatialFunction, is_geometry};
+use super::{Action, Parameter, PlaneFunction, is_geometry};
 
 /// The results, as text, for an empty geometry and for one with NaN. `None` leaves those to the function.
 type Fixed = Option<[Option<&'static str>; 2]>;
 
 #[derive(Debug)]
-pub(crate) struct Borrowed {
+pub(crate) struct Delegated {
     function: ScalarUDF,
     takes_geometry: bool,
     fixed: Fixed,
@@ -32,7 +32,7 @@ pub(crate) struct Borrowed {
     pub plain_result: Option<DataType>,
 }
 
-pub(super) fn all() -> impl Iterator<Item = SpatialFunction> {
+pub(super) fn all() -> impl Iterator<Item = PlaneFunction> {
     use Parameter::*;
     let constructors: [(ScalarUDF, &[Parameter]); 6] = [
         (constructors::Point::default().into(), &[Number, Number, Srid]),
@@ -68,10 +68,10 @@ pub(super) fn all() -> impl Iterator<Item = SpatialFunction> {
             .flatten();
         let plain_result = result.filter(|field| !is_geometry(field)).map(|field| field.data_type().clone());
         let name = function.name().to_owned();
-        SpatialFunction {
+        PlaneFunction {
             name,
             parameters,
-            action: Action::Borrowed(Borrowed { function, takes_geometry, fixed, plain_result }),
+            action: Action::Delegated(Delegated { function, takes_geometry, fixed, plain_result }),
         }
     })
 }
@@ -115,7 +115,7 @@ impl Visitor for Survey {
     }
 }
 
-impl Borrowed {
+impl Delegated {
     pub(super) fn compute(&self, fields: &[FieldRef], arrays: &[ArrayRef]) -> Result<ArrayRef> {
         if self.takes_geometry {
             return once_each(&as_wkb(&fields[0], &arrays[0])?, |wkb| self.of_geometries(wkb));

@@ -1,4 +1,6 @@
 //! What a geometry column's metadata says of its coordinates: their reference system, and how edges run.
+//!
+//! Planar measures refuse curved edges, but a shape with no edge that matters gets its answer.
 
 use std::collections::HashMap;
 
@@ -16,14 +18,14 @@ const NAME_KEY: &str = "ARROW:extension:name";
 const METADATA_KEY: &str = "ARROW:extension:metadata";
 
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Space {
+pub(crate) struct Georeference {
     /// `None` goes with any other.
     pub crs: Option<Crs>,
     /// How edges curve, unless they are straight.
     pub edges: Option<String>,
 }
 
-impl Space {
+impl Georeference {
     pub fn of(field: &Field) -> Self {
         let metadata = field.extension_type_metadata().filter(|_| is_geometry(field));
         Self::described_by(&metadata.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default())
@@ -51,7 +53,7 @@ impl Space {
         }
     }
 
-    /// An error unless `function` may take the edges of `column`, which is in this space, to be straight.
+    /// An error unless `function` may take the edges of `column`, which is in this georeference, to be straight.
     pub fn check_is_planar(&self, function: &str, column: &str) -> Result<()> {
         self.edges.as_ref().map_or(Ok(()), |edges| {
             plan_err!(
@@ -60,7 +62,7 @@ impl Space {
         })
     }
 
-    /// An error if the coordinates of `column`, which is in this space, are known not to be degrees.
+    /// An error if the coordinates of `column`, which is in this georeference, are known not to be degrees.
     pub fn check_is_in_degrees(&self, function: &str, column: &str) -> Result<()> {
         self.crs.as_ref().filter(|crs| crs.is_in_degrees() == Some(false)).map_or(Ok(()), |crs| {
             plan_err!(
@@ -70,7 +72,7 @@ impl Space {
         })
     }
 
-    /// Marks a field as GeoArrow in this space. `encoding` is `wkb`, `point` and so on.
+    /// Marks a field as GeoArrow in this georeference. `encoding` is `wkb`, `point` and so on.
     pub fn mark(&self, field: Field, encoding: &str) -> Field {
         let mut description = Map::new();
         description.extend(self.crs.as_ref().map(|crs| ("crs".to_owned(), crs.as_json().clone())));
@@ -89,27 +91,27 @@ impl Space {
 
 /// Gathers the columns that are to become one, and refuses any that would change its meaning there.
 #[derive(Default)]
-pub(crate) struct Merger(Vec<(String, String, Space)>);
+pub(crate) struct Merger(Vec<(String, String, Georeference)>);
 
 impl Merger {
     /// `place` names the column in an error.
-    pub fn add(&mut self, place: String, encoding: &str, space: Space) -> Result<()> {
-        for (earlier, earlier_encoding, earlier_space) in &self.0 {
-            earlier_space.check_goes_with(earlier, &space, &place)?;
+    pub fn add(&mut self, place: String, encoding: &str, georeference: Georeference) -> Result<()> {
+        for (earlier, earlier_encoding, earlier_georeference) in &self.0 {
+            earlier_georeference.check_goes_with(earlier, &georeference, &place)?;
             if encoding != earlier_encoding {
                 return plan_err!(
                     "{earlier} is encoded as {earlier_encoding} and {place} as {encoding}; apply ST_GeomFromWKB to each first"
                 );
             }
-            if earlier_space.edges.is_some() != space.edges.is_some() {
+            if earlier_georeference.edges.is_some() != georeference.edges.is_some() {
                 return plan_err!(
                     "of {earlier} and {place}, one has straight edges and the other curved ones"
                 );
             }
         }
         // The first column, and the first with a CRS, stand for the rest.
-        if self.0.iter().all(|(.., earlier)| earlier.crs.is_none() && space.crs.is_some()) {
-            self.0.push((place, encoding.to_owned(), space));
+        if self.0.iter().all(|(.., earlier)| earlier.crs.is_none() && georeference.crs.is_some()) {
+            self.0.push((place, encoding.to_owned(), georeference));
         }
         Ok(())
     }
@@ -117,13 +119,13 @@ impl Merger {
     /// Adds a field if it is marked as geometry.
     pub fn add_field(&mut self, place: String, field: &Field) -> Result<()> {
         let encoding = field.extension_type_name().and_then(|name| name.strip_prefix("geoarrow."));
-        encoding.map_or(Ok(()), |encoding| self.add(place, encoding, Space::of(field)))
+        encoding.map_or(Ok(()), |encoding| self.add(place, encoding, Georeference::of(field)))
     }
 
     /// The merged column's field.
     pub fn mark(&self, field: Field) -> Field {
         match self.0.last() {
-            Some((_, encoding, space)) => space.mark(field, encoding),
+            Some((_, encoding, georeference)) => georeference.mark(field, encoding),
             None => field,
         }
     }

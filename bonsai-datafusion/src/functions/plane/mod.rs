@@ -1,4 +1,6 @@
-//! The spatial functions: their names, parameters and results.
+//! Functions of geometry in the plane: their names, parameters and results. Some hand 3D shapes to `space`.
+//!
+//! Each takes GeoArrow, WKB or WKT, and gives WKB. So all results have one type, and can share a column.
 
 mod accessors;
 mod checks;
@@ -21,7 +23,7 @@ use datafusion::logical_expr::{
     ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
-use super::space::{Kind, SolidFunction};
+use super::space::{Kind, SpaceFunction};
 use crate::eval::{is_text, plain_type};
 use accessors::Property;
 pub(crate) use checks::GeometryChecks;
@@ -29,10 +31,10 @@ pub use column::geometry_as_text;
 pub(crate) use column::{Geometries, is_geometry};
 use column::{as_text, native_type};
 pub(crate) use crs::Crs;
-use delegated::Borrowed;
+use delegated::Delegated;
 use georeference::Curved;
-pub(crate) use georeference::{Merger, Space};
-pub(crate) use pairs::{Test, axis};
+pub(crate) use georeference::{Georeference, Merger};
+pub(crate) use pairs::{PlaneTest, axis};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Parameter {
@@ -47,7 +49,7 @@ enum Parameter {
 
 #[derive(Debug)]
 pub(crate) enum Action {
-    Test(Test),
+    Test(PlaneTest),
     /// From any encoding to checked WKB, as geometry.
     Parse,
     AsBinary,
@@ -55,11 +57,11 @@ pub(crate) enum Action {
     Envelope,
     MakeEnvelope,
     Describe(Property),
-    Borrowed(Borrowed),
+    Delegated(Delegated),
 }
 
 #[derive(Debug)]
-pub(crate) struct SpatialFunction {
+pub(crate) struct PlaneFunction {
     name: String,
     parameters: &'static [Parameter],
     pub action: Action,
@@ -75,24 +77,24 @@ pub(crate) fn plane_functions() -> &'static [Arc<ScalarUDF>] {
     use Parameter::*;
     static ALL: LazyLock<Vec<Arc<ScalarUDF>>> = LazyLock::new(|| {
         const TWO: &[Parameter] = &[Geometry, Geometry];
-        let holds = |relation| Action::Test(Test::Holds(relation));
+        let holds = |relation| Action::Test(PlaneTest::Holds(relation));
         let own: Vec<(&str, &[Parameter], Action)> = vec![
             ("st_intersects", TWO, holds(Relation::Intersects)),
-            ("st_disjoint", TWO, Action::Test(Test::Disjoint)),
+            ("st_disjoint", TWO, Action::Test(PlaneTest::Disjoint)),
             ("st_contains", TWO, holds(Relation::Contains)),
-            ("st_within", TWO, Action::Test(Test::HoldsReversed(Relation::Contains))),
+            ("st_within", TWO, Action::Test(PlaneTest::HoldsReversed(Relation::Contains))),
             ("st_covers", TWO, holds(Relation::Covers)),
-            ("st_coveredby", TWO, Action::Test(Test::HoldsReversed(Relation::Covers))),
+            ("st_coveredby", TWO, Action::Test(PlaneTest::HoldsReversed(Relation::Covers))),
             ("st_touches", TWO, holds(Relation::Touches)),
             ("st_equals", TWO, holds(Relation::Equals)),
             ("st_crosses", TWO, holds(Relation::Crosses)),
             ("st_overlaps", TWO, holds(Relation::Overlaps)),
-            ("st_dwithin", &[Geometry, Geometry, Number], Action::Test(Test::WithinDistance)),
-            ("st_distance", TWO, Action::Test(Test::Distance(Metric::Least))),
-            ("st_maxdistance", TWO, Action::Test(Test::Distance(Metric::Greatest))),
-            ("st_distancesphere", TWO, Action::Test(Test::DistanceOnSphere)),
-            ("st_before", &[Geometry, Geometry, Text], Action::Test(Test::Before { or_at: false })),
-            ("st_beforeorat", &[Geometry, Geometry, Text], Action::Test(Test::Before { or_at: true })),
+            ("st_dwithin", &[Geometry, Geometry, Number], Action::Test(PlaneTest::WithinDistance)),
+            ("st_distance", TWO, Action::Test(PlaneTest::Distance(Metric::Least))),
+            ("st_maxdistance", TWO, Action::Test(PlaneTest::Distance(Metric::Greatest))),
+            ("st_distancesphere", TWO, Action::Test(PlaneTest::DistanceOnSphere)),
+            ("st_before", &[Geometry, Geometry, Text], Action::Test(PlaneTest::Before { or_at: false })),
+            ("st_beforeorat", &[Geometry, Geometry, Text], Action::Test(PlaneTest::Before { or_at: true })),
             ("st_geomfromtext", &[Geometry, Srid], Action::Parse),
             ("st_geomfromwkb", &[Geometry, Srid], Action::Parse),
             ("st_asbinary", &[Geometry], Action::AsBinary),
@@ -108,7 +110,7 @@ pub(crate) fn plane_functions() -> &'static [Arc<ScalarUDF>] {
             ("st_envelope", &[Geometry], Action::Envelope),
             ("st_makeenvelope", &[Number, Number, Number, Number, Srid], Action::MakeEnvelope),
         ];
-        let own = own.into_iter().map(|(name, parameters, action)| SpatialFunction {
+        let own = own.into_iter().map(|(name, parameters, action)| PlaneFunction {
             name: name.to_owned(),
             parameters,
             action,
@@ -125,7 +127,7 @@ pub(crate) fn parse_function() -> Arc<ScalarUDF> {
     )
 }
 
-impl SpatialFunction {
+impl PlaneFunction {
     /// A user's function of the same name is not one.
     pub fn of(function: &ScalarUDF) -> Option<&Self> {
         function.inner().downcast_ref()
@@ -138,12 +140,12 @@ impl SpatialFunction {
     }
 
     /// The function that takes its place if it is given a 3D shape. An error if none does.
-    pub fn in_space(&self, fields: &[FieldRef]) -> Result<Option<SolidFunction>> {
+    pub fn in_space(&self, fields: &[FieldRef]) -> Result<Option<SpaceFunction>> {
         // A GeoArrow point with a z is stored as a `point3` is.
         let kind_of = |field: &FieldRef| Kind::of(field.data_type()).filter(|_| !is_geometry(field));
         let Some(kind) = fields.iter().find_map(kind_of) else { return Ok(None) };
         match self.action {
-            Action::Test(Test::Before { or_at }) => Ok(Some(SolidFunction::before(or_at))),
+            Action::Test(PlaneTest::Before { or_at }) => Ok(Some(SpaceFunction::before(or_at))),
             _ => plan_err!(
                 "{} takes 2D geometry, not a 3D {}; the functions for those start with ST_3D",
                 self.name,
@@ -152,12 +154,12 @@ impl SpatialFunction {
         }
     }
 
-    /// Whether, given these many arguments, it makes geometry in the space of the first.
-    pub(super) fn keeps_space(&self, arguments: usize) -> bool {
+    /// Whether, given these many arguments, it makes geometry in the georeference of the first.
+    pub(super) fn keeps_georeference(&self, arguments: usize) -> bool {
         let gives_geometry = match &self.action {
             Action::Parse | Action::Envelope => true,
             Action::Describe(property) => property.plain_result().is_none(),
-            Action::Borrowed(borrowed) => borrowed.plain_result.is_none(),
+            Action::Delegated(delegated) => delegated.plain_result.is_none(),
             Action::Test(_) | Action::AsBinary | Action::AsText | Action::MakeEnvelope => false,
         };
         gives_geometry && arguments == 1 && self.parameters[0] == Parameter::Geometry
@@ -180,11 +182,11 @@ impl SpatialFunction {
         match (&self.action, sources) {
             (Action::Test(test), [first, second, ..]) => {
                 let all: Vec<&FieldRef> = first.iter().chain(second).collect();
-                all.iter().try_for_each(|other| test.check_spaces(&self.name, all[0], other))
+                all.iter().try_for_each(|other| test.check_georeferences(&self.name, all[0], other))
             }
-            (_, [only]) if self.misreads().is_some() => {
-                only.iter().try_for_each(|field| Space::of(field).check_is_planar(&self.name, field.name()))
-            }
+            (_, [only]) if self.misreads().is_some() => only
+                .iter()
+                .try_for_each(|field| Georeference::of(field).check_is_planar(&self.name, field.name())),
             _ => Ok(()),
         }
     }
@@ -202,15 +204,17 @@ impl SpatialFunction {
     }
 
     /// That of its SRID if it has one, and otherwise that of its geometry.
-    fn space(&self, args: &ReturnFieldArgs<'_>) -> Result<Space> {
-        let mut space = Space::default();
+    fn georeference(&self, args: &ReturnFieldArgs<'_>) -> Result<Georeference> {
+        let mut georeference = Georeference::default();
         for ((parameter, field), scalar) in
             self.parameters.iter().zip(args.arg_fields).zip(args.scalar_arguments)
         {
             match (parameter, scalar.map(|scalar| (scalar, scalar.cast_to(&DataType::Int64)))) {
-                (Parameter::Geometry, _) => space = native_type(field).map(|_| Space::of(field))?,
+                (Parameter::Geometry, _) => {
+                    georeference = native_type(field).map(|_| Georeference::of(field))?
+                }
                 (Parameter::Srid, Some((_, Ok(ScalarValue::Int64(Some(srid)))))) => {
-                    space = Space::planar(Crs::of_srid(srid))
+                    georeference = Georeference::planar(Crs::of_srid(srid))
                 }
                 (Parameter::Srid, _) => {
                     return plan_err!("the SRID of {} must be a constant integer", self.name);
@@ -221,7 +225,7 @@ impl SpatialFunction {
                 _ => {}
             }
         }
-        Ok(space)
+        Ok(georeference)
     }
 
     /// `arrays` leave out the SRID. A constant has one row.
@@ -233,26 +237,26 @@ impl SpatialFunction {
             Action::Envelope => convert::envelopes(&fields[0], &arrays[0]),
             Action::MakeEnvelope => Ok(convert::rectangles(arrays)),
             Action::Describe(property) => property.compute(&fields[0], &arrays[0]),
-            Action::Borrowed(borrowed) => borrowed.compute(fields, arrays),
+            Action::Delegated(delegated) => delegated.compute(fields, arrays),
         }
     }
 }
 
-impl PartialEq for SpatialFunction {
+impl PartialEq for PlaneFunction {
     fn eq(&self, other: &Self) -> bool {
         self.name == other.name
     }
 }
 
-impl Eq for SpatialFunction {}
+impl Eq for PlaneFunction {}
 
-impl Hash for SpatialFunction {
+impl Hash for PlaneFunction {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.name.hash(state);
     }
 }
 
-impl ScalarUDFImpl for SpatialFunction {
+impl ScalarUDFImpl for PlaneFunction {
     fn name(&self) -> &str {
         &self.name
     }
@@ -294,23 +298,25 @@ impl ScalarUDFImpl for SpatialFunction {
         if let Some(function) = self.in_space(args.arg_fields)? {
             return function.return_field_from_args(args);
         }
-        let space = self.space(&args)?;
+        let georeference = self.georeference(&args)?;
         let data_type = match &self.action {
             Action::Test(test) => {
-                test.check_spaces(&self.name, &args.arg_fields[0], &args.arg_fields[1])?;
+                test.check_georeferences(&self.name, &args.arg_fields[0], &args.arg_fields[1])?;
                 Some(test.result_type())
             }
             Action::AsBinary => Some(DataType::BinaryView),
             Action::AsText => Some(DataType::Utf8View),
             Action::Parse | Action::Envelope | Action::MakeEnvelope => None,
             Action::Describe(property) => property.plain_result(),
-            Action::Borrowed(borrowed) => borrowed.plain_result.clone(),
+            Action::Delegated(delegated) => delegated.plain_result.clone(),
         };
-        let name = match space.edges.as_ref().filter(|_| self.misreads().is_some()) {
+        let name = match georeference.edges.as_ref().filter(|_| self.misreads().is_some()) {
             Some(edges) => format!("{edges}{EDGES_OF}{}", args.arg_fields[0].name()),
             None => self.name.clone(),
         };
-        Ok(Arc::new(data_type.map_or_else(|| space.wkb_field(&name), |plain| Field::new(&name, plain, true))))
+        Ok(Arc::new(
+            data_type.map_or_else(|| georeference.wkb_field(&name), |plain| Field::new(&name, plain, true)),
+        ))
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
@@ -335,7 +341,7 @@ impl ScalarUDFImpl for SpatialFunction {
             && let Some(part) = self.misreads()
             && part.is_in(&args.arg_fields[0], &arrays[0])?
         {
-            Space { crs: None, edges: Some(edges.to_owned()) }.check_is_planar(&self.name, column)?;
+            Georeference { crs: None, edges: Some(edges.to_owned()) }.check_is_planar(&self.name, column)?;
         }
         let result = self.compute(&args.arg_fields, &arrays, rows)?;
         Ok(if all_constant { ScalarValue::try_from_array(&result, 0)?.into() } else { result.into() })
@@ -343,10 +349,10 @@ impl ScalarUDFImpl for SpatialFunction {
 }
 
 /// The names of the predicates and distances.
-pub(crate) fn spatial_tests() -> impl Iterator<Item = &'static str> {
-    let is_test = |function: &SpatialFunction| matches!(function.action, Action::Test(_));
+pub(crate) fn plane_tests() -> impl Iterator<Item = &'static str> {
+    let is_test = |function: &PlaneFunction| matches!(function.action, Action::Test(_));
     plane_functions()
         .iter()
-        .filter(move |function| SpatialFunction::of(function).is_some_and(is_test))
+        .filter(move |function| PlaneFunction::of(function).is_some_and(is_test))
         .map(|function| function.name())
 }

@@ -9,10 +9,10 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Float64Type};
 use datafusion::common::{Result, exec_err, plan_err};
 
-use super::{Geometries, Space};
+use super::{Geometries, Georeference};
 
 #[derive(Debug, Clone, Copy)]
-pub(crate) enum Test {
+pub(crate) enum PlaneTest {
     Holds(Relation),
     /// Of the second geometry and the first.
     HoldsReversed(Relation),
@@ -35,22 +35,22 @@ pub(crate) fn axis(name: &str) -> Result<usize> {
 
 type Pair<'a> = [Shape<&'a Outline>; 2];
 
-impl Test {
+impl PlaneTest {
     pub(super) fn result_type(self) -> DataType {
-        if matches!(self, Test::Distance(_) | Test::DistanceOnSphere) {
+        if matches!(self, PlaneTest::Distance(_) | PlaneTest::DistanceOnSphere) {
             DataType::Float64
         } else {
             DataType::Boolean
         }
     }
 
-    /// An error unless the function of this `name` means something in the spaces of `a` and `b`.
-    pub(super) fn check_spaces(self, name: &str, a: &Field, b: &Field) -> Result<()> {
-        let (first, second) = (Space::of(a), Space::of(b));
+    /// An error unless the function of this `name` means something in the georeferences of `a` and `b`.
+    pub(super) fn check_georeferences(self, name: &str, a: &Field, b: &Field) -> Result<()> {
+        let (first, second) = (Georeference::of(a), Georeference::of(b));
         first.check_goes_with(&format!("in {name}, {}", a.name()), &second, b.name())?;
-        [(first, a), (second, b)].iter().try_for_each(|(space, field)| match self {
-            Test::DistanceOnSphere => space.check_is_in_degrees(name, field.name()),
-            _ => space.check_is_planar(name, field.name()),
+        [(first, a), (second, b)].iter().try_for_each(|(georeference, field)| match self {
+            PlaneTest::DistanceOnSphere => georeference.check_is_in_degrees(name, field.name()),
+            _ => georeference.check_is_planar(name, field.name()),
         })
     }
 
@@ -60,18 +60,18 @@ impl Test {
             rows,
         };
         match self {
-            Test::Holds(relation) => pairs.truths(|_, [a, b]| Ok(Some(a.relate(relation, b)))),
-            Test::HoldsReversed(relation) => pairs.truths(|_, [a, b]| Ok(Some(b.relate(relation, a)))),
-            Test::Disjoint => pairs.truths(|_, [a, b]| Ok(Some(!a.relate(Relation::Intersects, b)))),
-            Test::Distance(metric) => pairs.distances(|[a, b]| Ok(a.distance(metric, b))),
-            Test::DistanceOnSphere => pairs.distances(distance_on_sphere),
-            Test::WithinDistance => {
+            PlaneTest::Holds(relation) => pairs.truths(|_, [a, b]| Ok(Some(a.relate(relation, b)))),
+            PlaneTest::HoldsReversed(relation) => pairs.truths(|_, [a, b]| Ok(Some(b.relate(relation, a)))),
+            PlaneTest::Disjoint => pairs.truths(|_, [a, b]| Ok(Some(!a.relate(Relation::Intersects, b)))),
+            PlaneTest::Distance(metric) => pairs.distances(|[a, b]| Ok(a.distance(metric, b))),
+            PlaneTest::DistanceOnSphere => pairs.distances(distance_on_sphere),
+            PlaneTest::WithinDistance => {
                 let limits = arrays[2].as_primitive::<Float64Type>();
                 pairs.truths(|row, pair| {
                     limits.is_valid(row).then(|| is_within(pair, limits.value(row))).transpose()
                 })
             }
-            Test::Before { or_at } => {
+            PlaneTest::Before { or_at } => {
                 let names = cast(&arrays[2], &DataType::Utf8View)?;
                 let axis_of =
                     |row| names.is_valid(row).then(|| axis(names.as_string_view().value(row))).transpose();

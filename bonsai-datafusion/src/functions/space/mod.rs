@@ -1,4 +1,7 @@
-//! Shapes in three dimensions: their Arrow types, their functions, and mesh files.
+//! Shapes in space: their Arrow extension types, and the functions that make them. The geometry is the index's.
+//!
+//! Each is a struct whose field names are its own. So a shape can be told by its storage alone, where
+//! DataFusion has dropped the metadata.
 
 mod pairs;
 
@@ -18,11 +21,11 @@ use datafusion::logical_expr::{
 };
 
 use crate::tasks::index_error;
-pub(crate) use pairs::{SolidFunction, SolidTest, solid_axis, solid_tests};
+pub(crate) use pairs::{SpaceFunction, SpaceTest, space_axis, space_tests};
 
 pub(crate) fn space_functions() -> impl Iterator<Item = Arc<ScalarUDF>> {
     let constructors = Kind::ALL.map(Constructor::new).map(ScalarUDF::from);
-    constructors.into_iter().chain(SolidFunction::all().map(ScalarUDF::from)).map(Arc::new)
+    constructors.into_iter().chain(SpaceFunction::all().map(ScalarUDF::from)).map(Arc::new)
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

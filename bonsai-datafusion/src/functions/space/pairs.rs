@@ -15,7 +15,7 @@ use super::Kind;
 use crate::eval::plain_type;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum SolidTest {
+pub(crate) enum SpaceTest {
     Asks(Question),
     /// Of the second shape and the first.
     AsksReversed(Question),
@@ -27,28 +27,28 @@ pub(crate) enum SolidTest {
     ClosestPoint,
 }
 
-const FUNCTIONS: [(&str, SolidTest); 13] = [
-    ("st_3dintersects", SolidTest::Asks(Question::Intersects)),
-    ("st_3ddisjoint", SolidTest::Disjoint),
-    ("st_3dcontains", SolidTest::Asks(Question::Contains)),
-    ("st_3dwithin", SolidTest::AsksReversed(Question::Contains)),
-    ("st_3dcovers", SolidTest::Asks(Question::Covers)),
-    ("st_3dcoveredby", SolidTest::AsksReversed(Question::Covers)),
-    ("st_3dtouches", SolidTest::Asks(Question::Touches)),
-    ("st_3dequals", SolidTest::Asks(Question::Equals)),
-    ("st_3ddwithin", SolidTest::WithinDistance),
-    ("st_3ddistance", SolidTest::Asks(Question::Distance)),
-    ("st_3dmaxdistance", SolidTest::Asks(Question::MaxDistance)),
-    ("st_3dclosestpoint", SolidTest::ClosestPoint),
-    ("ray_hit", SolidTest::Asks(Question::Hit)),
+const FUNCTIONS: [(&str, SpaceTest); 13] = [
+    ("st_3dintersects", SpaceTest::Asks(Question::Intersects)),
+    ("st_3ddisjoint", SpaceTest::Disjoint),
+    ("st_3dcontains", SpaceTest::Asks(Question::Contains)),
+    ("st_3dwithin", SpaceTest::AsksReversed(Question::Contains)),
+    ("st_3dcovers", SpaceTest::Asks(Question::Covers)),
+    ("st_3dcoveredby", SpaceTest::AsksReversed(Question::Covers)),
+    ("st_3dtouches", SpaceTest::Asks(Question::Touches)),
+    ("st_3dequals", SpaceTest::Asks(Question::Equals)),
+    ("st_3ddwithin", SpaceTest::WithinDistance),
+    ("st_3ddistance", SpaceTest::Asks(Question::Distance)),
+    ("st_3dmaxdistance", SpaceTest::Asks(Question::MaxDistance)),
+    ("st_3dclosestpoint", SpaceTest::ClosestPoint),
+    ("ray_hit", SpaceTest::Asks(Question::Hit)),
 ];
 
 /// The names of the functions that have a bound rule.
-pub(crate) fn solid_tests() -> impl Iterator<Item = &'static str> {
-    FUNCTIONS.into_iter().filter(|(_, test)| *test != SolidTest::ClosestPoint).map(|(name, _)| name)
+pub(crate) fn space_tests() -> impl Iterator<Item = &'static str> {
+    FUNCTIONS.into_iter().filter(|(_, test)| *test != SpaceTest::ClosestPoint).map(|(name, _)| name)
 }
 
-pub(crate) fn solid_axis(name: &str) -> Result<usize> {
+pub(crate) fn space_axis(name: &str) -> Result<usize> {
     match ["x", "y", "z"].iter().position(|axis| axis.eq_ignore_ascii_case(name)) {
         Some(axis) => Ok(axis),
         None => plan_err!("the axis must be 'x', 'y' or 'z', not '{}'", name.escape_debug()),
@@ -56,19 +56,19 @@ pub(crate) fn solid_axis(name: &str) -> Result<usize> {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct SolidFunction {
+pub(crate) struct SpaceFunction {
     name: &'static str,
-    pub test: SolidTest,
+    pub test: SpaceTest,
 }
 
-impl SolidFunction {
+impl SpaceFunction {
     pub(super) fn all() -> impl Iterator<Item = Self> {
         FUNCTIONS.into_iter().map(|(name, test)| Self { name, test })
     }
 
     /// What `ST_Before` and `ST_BeforeOrAt` become for 3D shapes.
     pub fn before(or_at: bool) -> Self {
-        Self { name: if or_at { "st_beforeorat" } else { "st_before" }, test: SolidTest::Before { or_at } }
+        Self { name: if or_at { "st_beforeorat" } else { "st_before" }, test: SpaceTest::Before { or_at } }
     }
 
     /// A user's function of the same name is not one.
@@ -89,11 +89,11 @@ impl SolidFunction {
                 index + 1,
                 types[index]
             ),
-            None if index == 0 && self.test == SolidTest::Asks(Question::Hit) => Ok(Kind::Ray),
+            None if index == 0 && self.test == SpaceTest::Asks(Question::Hit) => Ok(Kind::Ray),
             None => Ok(Kind::Point),
         };
         let kinds = [kind(0)?, kind(1)?];
-        if let SolidTest::Asks(question) = self.test
+        if let SpaceTest::Asks(question) = self.test
             && let Some(reason) = question.objection(kinds.map(Kind::form))
         {
             return plan_err!(
@@ -107,8 +107,8 @@ impl SolidFunction {
 
     fn third(self) -> Option<DataType> {
         match self.test {
-            SolidTest::WithinDistance => Some(DataType::Float64),
-            SolidTest::Before { .. } => Some(DataType::Utf8View),
+            SpaceTest::WithinDistance => Some(DataType::Float64),
+            SpaceTest::Before { .. } => Some(DataType::Utf8View),
             _ => None,
         }
     }
@@ -119,13 +119,13 @@ impl SolidFunction {
             Ok(Arc::new(BooleanArray::from_iter(answers.map(|answer| Some((answer? != 0.0) == wanted)))))
         };
         match (self.test, third) {
-            (SolidTest::Asks(question), _) if !question.is_predicate() => {
+            (SpaceTest::Asks(question), _) if !question.is_predicate() => {
                 Ok(Arc::new(Float64Array::from(pairs.ask(question, false)?)))
             }
-            (SolidTest::Asks(question), _) => truths(question, false, true),
-            (SolidTest::AsksReversed(question), _) => truths(question, true, true),
-            (SolidTest::Disjoint, _) => truths(Question::Intersects, false, false),
-            (SolidTest::WithinDistance, Some(limits)) => {
+            (SpaceTest::Asks(question), _) => truths(question, false, true),
+            (SpaceTest::AsksReversed(question), _) => truths(question, true, true),
+            (SpaceTest::Disjoint, _) => truths(Question::Intersects, false, false),
+            (SpaceTest::WithinDistance, Some(limits)) => {
                 let (distances, limits) =
                     (pairs.ask(Question::Distance, false)?, limits.as_primitive::<Float64Type>());
                 pairs.truths(|row| match limits.is_valid(row).then(|| limits.value(row)) {
@@ -135,10 +135,10 @@ impl SolidFunction {
                     limit => Ok(limit.map(|limit| distances[row].is_some_and(|distance| distance <= limit))),
                 })
             }
-            (SolidTest::Before { or_at }, Some(names)) => {
+            (SpaceTest::Before { or_at }, Some(names)) => {
                 let (mut by_axis, names) = ([const { Vec::new() }; 3], names.as_string_view());
                 pairs.truths(|row| {
-                    let Some(axis) = names.is_valid(row).then(|| solid_axis(names.value(row))).transpose()?
+                    let Some(axis) = names.is_valid(row).then(|| space_axis(names.value(row))).transpose()?
                     else {
                         return Ok(None);
                     };
@@ -148,7 +148,7 @@ impl SolidFunction {
                     Ok(by_axis[axis][row].map(|answer| answer != 0.0))
                 })
             }
-            (SolidTest::ClosestPoint, _) => {
+            (SpaceTest::ClosestPoint, _) => {
                 let ([(first, first_step), (second, second_step)], forms) =
                     (&pairs.columns, pairs.kinds.map(Kind::form));
                 let (mut a, mut b) = ([0.0; MOST_NUMBERS], [0.0; MOST_NUMBERS]);
@@ -172,7 +172,7 @@ impl SolidFunction {
     }
 }
 
-impl ScalarUDFImpl for SolidFunction {
+impl ScalarUDFImpl for SpaceFunction {
     fn name(&self) -> &str {
         self.name
     }
@@ -185,7 +185,7 @@ impl ScalarUDFImpl for SolidFunction {
 
     fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
         let kinds = self.kinds(types)?;
-        if self.test == SolidTest::WithinDistance
+        if self.test == SpaceTest::WithinDistance
             && !plain_type(&types[2]).is_numeric()
             && !types[2].is_null()
         {
@@ -196,19 +196,19 @@ impl ScalarUDFImpl for SolidFunction {
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
         Ok(match self.test {
-            SolidTest::Asks(question) if !question.is_predicate() => DataType::Float64,
-            SolidTest::ClosestPoint => Kind::Point.data_type(),
+            SpaceTest::Asks(question) if !question.is_predicate() => DataType::Float64,
+            SpaceTest::ClosestPoint => Kind::Point.data_type(),
             _ => DataType::Boolean,
         })
     }
 
     fn return_field_from_args(&self, args: ReturnFieldArgs<'_>) -> Result<FieldRef> {
         self.kinds(&args.arg_fields.iter().map(|field| field.data_type().clone()).collect::<Vec<_>>())?;
-        if let (SolidTest::Before { .. }, Some(Some(axis))) = (self.test, args.scalar_arguments.get(2)) {
-            axis.try_as_str().flatten().map(solid_axis).transpose()?;
+        if let (SpaceTest::Before { .. }, Some(Some(axis))) = (self.test, args.scalar_arguments.get(2)) {
+            axis.try_as_str().flatten().map(space_axis).transpose()?;
         }
         Ok(Arc::new(match self.test {
-            SolidTest::ClosestPoint => Kind::Point.field(self.name),
+            SpaceTest::ClosestPoint => Kind::Point.field(self.name),
             _ => Field::new(self.name, self.return_type(&[])?, true),
         }))
     }

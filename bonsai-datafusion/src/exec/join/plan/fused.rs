@@ -1,6 +1,6 @@
-//! Aggregates that a join computes without listing its pairs.
+//! The operators above a join whose work it does itself: aggregates, and `row_number` or `rank`.
 //!
-//! For each outer row, the traversal folds the inner side's values and counts the matches. That
+//! For aggregates, the traversal folds the inner side's values for each outer row and counts the matches. That
 //! count then weights the outer side's values. So groups must come from the outer side.
 
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use datafusion::physical_expr::PhysicalSortExpr;
 use datafusion::physical_plan::windows::BoundedWindowAggExec;
 
 use super::keys::Keys;
-use super::{OneSided, Wiring};
+use super::{ColumnMap, OneSided};
 use crate::eval::{Pipeline, batch_of, guarded, never_fails, substitute};
 use crate::exec::join::Hand;
 use crate::exec::{Aggregate, Folded};
@@ -29,7 +29,7 @@ pub(crate) struct Fused {
 
 impl Fused {
     /// The expressions are over the join's output. The error says why they cannot be fused.
-    pub fn new(groups: &[Expr], aggregates: Vec<Aggregate>, output: &Wiring) -> Result<Self, String> {
+    pub fn new(groups: &[Expr], aggregates: Vec<Aggregate>, output: &ColumnMap) -> Result<Self, String> {
         let one_sided = |expr: &Expr| {
             let found = output
                 .one_sided(expr)

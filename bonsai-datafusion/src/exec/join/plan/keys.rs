@@ -1,4 +1,4 @@
-//! Finds the values that each side computes once per row, and that its tree bounds.
+//! The values that each side's tree bounds: computed once for a row, or held already by a declared index.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use bonsai_planner::internal::{Arena, ExprId, Field, Side, Type};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::physical_expr::expressions::{Column, Literal};
 
-use super::{OneSided, Wiring};
+use super::{ColumnMap, OneSided};
 use crate::Expr;
 use crate::catalog::index::IndexScope;
 use crate::encode::{Part, held_type};
@@ -86,7 +86,7 @@ pub(crate) fn side_of(hand: Hand, inner: Hand) -> Side {
 /// Makes keys of the one-sided parts of a join filter.
 pub(super) struct KeyFinder<'a> {
     pub keys: &'a mut Keys,
-    pub wiring: &'a Wiring,
+    pub column_map: &'a ColumnMap,
     pub inner: Hand,
     /// A side that has some of these gets the keys that they hold, and plain columns wherever else rules allow.
     pub indexes: Both<&'a [IndexedRows]>,
@@ -96,10 +96,10 @@ impl KeyFinder<'_> {
     /// Whether `expr` is a cheap function of at most one column. Then that column is the better
     /// key: `x - 2` and `x + 2` need only `x`. Anything else is best computed once, as a key of its own.
     fn is_better_analysed(&self, expr: &Expr, prefers_columns: bool) -> bool {
-        if let Some((whole, Part::Solid(_))) = Part::within(expr) {
+        if let Some((whole, Part::Space(_))) = Part::within(expr) {
             return prefers_columns && point_coordinates(whole).is_some();
         }
-        if is_short_decimal(expr, &self.wiring.schema) {
+        if is_short_decimal(expr, &self.column_map.schema) {
             return true;
         }
         let mut arena = Arena::default();
@@ -108,10 +108,10 @@ impl KeyFinder<'_> {
             Some(arena.field(
                 Field { side: Side::Inner, column },
                 "",
-                number_type(self.wiring.schema.field(column).data_type())?,
+                number_type(self.column_map.schema.field(column).data_type())?,
             ))
         };
-        let translated = translate(expr, &self.wiring.schema, &mut arena, &mut columns);
+        let translated = translate(expr, &self.column_map.schema, &mut arena, &mut columns);
         translated.is_some_and(|id| match prefers_columns {
             true => !arena.has_opaque(id),
             false => arena.is_cheap(id) && arena.fields(id).len() <= 1,
@@ -121,8 +121,9 @@ impl KeyFinder<'_> {
 
 impl Scope for KeyFinder<'_> {
     fn field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {
-        let OneSided { hand, expr: over_side } = self.wiring.one_sided(expr)?;
-        let data_type = expr.data_type(&self.wiring.schema).ok().filter(|data_type| !is_text(data_type))?;
+        let OneSided { hand, expr: over_side } = self.column_map.one_sided(expr)?;
+        let data_type =
+            expr.data_type(&self.column_map.schema).ok().filter(|data_type| !is_text(data_type))?;
         let indexes = hand.map_or(&[][..], |hand| self.indexes[hand]);
         if expr.is::<Literal>()
             || !expr.is::<Column>()
@@ -138,11 +139,11 @@ impl Scope for KeyFinder<'_> {
     }
 
     fn ranked(&mut self, arena: &mut Arena, left: &Expr, right: &Expr) -> Option<[ExprId; 2]> {
-        let (first, second) = (self.wiring.one_sided(left)?, self.wiring.one_sided(right)?);
+        let (first, second) = (self.column_map.one_sided(left)?, self.column_map.one_sided(right)?);
         let hand = first.hand.filter(|hand| second.hand == Some(hand.other()))?;
-        let data_type = left.data_type(&self.wiring.schema).ok()?;
+        let data_type = left.data_type(&self.column_map.schema).ok()?;
         if !can_rank(&data_type)
-            || [left, right].iter().all(|side| is_short_decimal(side, &self.wiring.schema))
+            || [left, right].iter().all(|side| is_short_decimal(side, &self.column_map.schema))
             || number_type(&data_type).is_some() && self.indexes.0.iter().any(|indexes| !indexes.is_empty())
         {
             return None;

@@ -1,4 +1,5 @@
-//! All that is known of a join before it runs.
+//! All that is known of a join before it runs: its condition, sort key and aggregates, in terms of keys that
+//! each side computes. It reads no rows.
 
 mod fused;
 mod keys;
@@ -13,7 +14,7 @@ use bonsai_planner::internal::{
 use datafusion::common::{JoinType, Result, internal_datafusion_err};
 
 use super::{Both, Hand};
-use crate::encode::{annotation, solid_kind};
+use crate::encode::{annotation, space_kind};
 use crate::eval::guarded_filter;
 use crate::exec::{Folded, IndexedRows};
 use crate::functions::space::Kind;
@@ -23,7 +24,7 @@ use crate::{Expr, Plan};
 pub(crate) use fused::{Fused, Numbering};
 pub(crate) use keys::{Declared, Encoding, Key};
 use keys::{KeyFinder, Keys, side_of};
-pub(crate) use stock::{OneSided, StockJoin, Wiring};
+pub(crate) use stock::{ColumnMap, OneSided, StockJoin};
 
 #[derive(Debug)]
 pub(crate) struct JoinPlan {
@@ -175,7 +176,7 @@ impl JoinPlan {
 
     /// No volume holds a ray, so a tree of them prunes nothing.
     pub(super) fn has_rays(&self, hand: Hand) -> bool {
-        self.condition_keys(hand).iter().any(|key| solid_kind(&key.expr) == Some(Kind::Ray))
+        self.condition_keys(hand).iter().any(|key| space_kind(&key.expr) == Some(Kind::Ray))
     }
 
     /// Whether the condition can rule out anything at all.
@@ -187,7 +188,7 @@ impl JoinPlan {
     }
 
     /// Whether it tests or ranks by shapes.
-    pub fn is_spatial(&self) -> bool {
+    pub fn has_shapes(&self) -> bool {
         let Orientation { arena, predicate, best, .. } = &self.translation.orientations[Hand::Left];
         arena.has_shapes(*predicate) || best.is_some_and(|best| arena.has_shapes(best.order.metric))
     }
@@ -327,14 +328,14 @@ impl Translation {
         let mut keys = Keys::default();
         let mut orientations = Both::new(|inner| {
             let mut arena = Arena::default();
-            let mut finder = KeyFinder { keys: &mut keys, wiring: &stock.filter_columns, inner, indexes };
+            let mut finder = KeyFinder { keys: &mut keys, column_map: &stock.filter_columns, inner, indexes };
             let predicate = translate_all(
                 std::slice::from_ref(&stock.filter),
                 &stock.filter_columns.schema,
                 &mut arena,
                 &mut finder,
             );
-            finder.wiring = &stock.output;
+            finder.column_map = &stock.output;
             let best = search
                 .and_then(|search| search.ranking.translate(&stock.output.schema, &mut arena, &mut finder));
             let is_possible = search.is_none_or(|search| best.is_some() && search.outer != Some(inner));

@@ -1,4 +1,4 @@
-//! DataFusion's joins that Bonsai replaces, seen as one.
+//! DataFusion's joins that Bonsai replaces, seen as one, and the side that each of their columns comes from.
 
 use std::sync::Arc;
 
@@ -23,8 +23,8 @@ pub(crate) struct StockJoin {
     /// Whether it is the join for NOT IN, where a NULL key affects other rows.
     pub null_aware: bool,
     pub filter: Expr,
-    pub filter_columns: Wiring,
-    pub output: Wiring,
+    pub filter_columns: ColumnMap,
+    pub output: ColumnMap,
 }
 
 impl StockJoin {
@@ -67,8 +67,8 @@ impl StockJoin {
         let inputs = Both::new(|hand| Arc::clone(plan.children()[hand as usize]));
         let (_, columns) = build_join_schema(&inputs.0[0].schema(), &inputs.0[1].schema(), &join_type);
         let output = match projection {
-            Some(indexes) => Wiring::new(plan.schema(), indexes.iter().map(|&index| &columns[index])),
-            None => Wiring::new(plan.schema(), &columns),
+            Some(indexes) => ColumnMap::new(plan.schema(), indexes.iter().map(|&index| &columns[index])),
+            None => ColumnMap::new(plan.schema(), &columns),
         };
         Self {
             inputs,
@@ -77,7 +77,7 @@ impl StockJoin {
             nulls_are_equal: false,
             null_aware: false,
             filter: Arc::clone(filter.expression()),
-            filter_columns: Wiring::new(Arc::clone(filter.schema()), filter.column_indices()),
+            filter_columns: ColumnMap::new(Arc::clone(filter.schema()), filter.column_indices()),
             output,
         }
     }
@@ -92,7 +92,7 @@ impl StockJoin {
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct Wiring {
+pub(crate) struct ColumnMap {
     pub schema: SchemaRef,
     /// The side and its column; `None` for the mark of a mark join.
     sources: Vec<Option<(Hand, usize)>>,
@@ -107,7 +107,7 @@ pub(crate) struct OneSided {
     pub expr: Expr,
 }
 
-impl Wiring {
+impl ColumnMap {
     pub fn new<'a>(schema: SchemaRef, columns: impl IntoIterator<Item = &'a ColumnIndex>) -> Self {
         let source = |column: &ColumnIndex| match column.side {
             JoinSide::Left => Some((Hand::Left, column.index)),
@@ -138,7 +138,7 @@ impl Wiring {
         is_portable(expr).then(|| Some(OneSided { hand, expr: substitute(expr, &self.definitions).ok()? }))?
     }
 
-    /// Makes a batch. `side` gives the arrays for [`Wiring::columns_of`], and `mark` the mark.
+    /// Makes a batch. `side` gives the arrays for [`ColumnMap::columns_of`], and `mark` the mark.
     pub fn assemble(
         &self,
         rows: usize,

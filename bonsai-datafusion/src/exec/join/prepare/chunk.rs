@@ -68,14 +68,14 @@ impl Rows {
 
 /// A chunk with a tree on it.
 #[derive(Clone)]
-pub(crate) struct Planted {
+pub(crate) struct IndexedChunk {
     pub chunk: Arc<Chunk>,
     pub tree: Tree,
     /// For each of the side's columns, the tree's copy of it, which is read in order.
     copies: Vec<Option<usize>>,
 }
 
-impl Planted {
+impl IndexedChunk {
     pub fn new(plan: &JoinPlan, chunk: &Arc<Chunk>, tree: Tree) -> Self {
         let copy_of = |(column, field): (usize, &FieldRef)| {
             plan.keys(chunk.hand).iter().zip(&tree.columns).position(|(key, stored)| {

@@ -99,7 +99,7 @@ impl Sample {
 impl JoinPlan {
     /// The fewest rows of a side, and the fewest pairs, for which a tree pays.
     pub fn least_sizes(&self) -> (usize, usize) {
-        let cost = if self.is_spatial() { SHAPE_COST } else { 1 };
+        let cost = if self.has_shapes() { SHAPE_COST } else { 1 };
         (LEAST_SIDE / cost, LEAST_PAIRS / cost)
     }
 }
@@ -184,7 +184,7 @@ fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Resu
     let trial = Trial::new(plan, inner, samples)?;
     let estimate = trial.estimate(&(0..plan.condition_keys(inner).len()).collect::<Vec<_>>())?;
     let pairs = (trial.outer.layout.rows() * trial.inner_rows) as f64;
-    let returns_pairs = plan.goal(inner) == Goal::Matches && plan.sought().is_none() && !plan.is_spatial();
+    let returns_pairs = plan.goal(inner) == Goal::Matches && plan.sought().is_none() && !plan.has_shapes();
     // A hash join gathers every same-key pair too, so only what it need not gather counts.
     let (most_undecided, most_returned) =
         if plan.stock.is_keyed() { (0.9, 0.9) } else { (MOST_UNDECIDED, MOST_RETURNED) };

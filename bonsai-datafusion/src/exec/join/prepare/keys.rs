@@ -1,4 +1,4 @@
-//! Computes a side's keys for a chunk of its rows.
+//! Computes a chunk's keys: the values that its tree bounds, and a group for each value of the equality keys.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use datafusion::physical_expr::expressions::Column;
 use hashbrown::HashTable;
 
 use crate::Expr;
-use crate::encode::{Ranker, ShapeValues, is_shape_field, numbers, solid_kind};
+use crate::encode::{Ranker, ShapeValues, is_shape_field, numbers, space_kind};
 use crate::eval::{evaluate, guarded};
 use crate::exec::join::Hand;
 use crate::exec::join::plan::{Encoding, Key, StockJoin};
@@ -55,7 +55,7 @@ pub(super) fn values(
 fn shape_field(key: &Key, shapes: &mut ShapeValues<'_>, rows: usize, build: &Build) -> Result<Values> {
     let values = shapes.of(&key.expr, build).ok().flatten();
     build.check().map_err(index_error)?;
-    Ok(values.unwrap_or_else(|| match solid_kind(&key.expr) {
+    Ok(values.unwrap_or_else(|| match space_kind(&key.expr) {
         Some(kind) => Solids::failed(kind.form(), rows),
         None => Values::failed(key.ty, rows),
     }))
@@ -139,7 +139,7 @@ pub(super) struct KeyDictionary {
 impl KeyDictionary {
     /// Rows that can equal nothing form a last group, which no outer row gets.
     pub fn new(inner: &Hashed, build: &Build) -> Result<(Self, Groups)> {
-        let same = Sameness::new(&inner.arrays, &inner.arrays)?;
+        let same = RowComparator::new(&inner.arrays, &inner.arrays)?;
         let (mut table, mut first_rows) = (HashTable::new(), Vec::<u32>::new());
         let mut of_row = vec![u32::MAX; inner.hashes.len()];
         for (row, group) in of_row.iter_mut().enumerate() {
@@ -164,7 +164,7 @@ impl KeyDictionary {
 
     /// Rows whose key the inner side lacks form a group that it does not have.
     pub fn look_up(&self, outer: &Hashed, build: &Build) -> Result<Groups> {
-        let same = Sameness::new(&self.values, &outer.arrays)?;
+        let same = RowComparator::new(&self.values, &outer.arrays)?;
         let absent = self.table.len() as u32 + 1;
         let mut of_row = vec![absent; outer.hashes.len()];
         let find = |row: usize| {
@@ -179,9 +179,9 @@ impl KeyDictionary {
     }
 }
 
-struct Sameness(Vec<DynComparator>);
+struct RowComparator(Vec<DynComparator>);
 
-impl Sameness {
+impl RowComparator {
     fn new(left: &[ArrayRef], right: &[ArrayRef]) -> Result<Self> {
         let comparators =
             left.iter().zip(right).map(|(left, right)| make_comparator(left, right, SortOptions::default()));

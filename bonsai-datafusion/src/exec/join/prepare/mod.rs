@@ -1,4 +1,4 @@
-//! Turns a chunk of each side into a round: two trees, and the traversal to run on them.
+//! Turns a chunk of each side into a round: two trees, and the traversal to run on them. It relies on `plan`.
 
 mod chunk;
 mod cost;
@@ -18,7 +18,7 @@ use datafusion::common::Result;
 use super::plan::{Declared, Goal, JoinPlan};
 use super::{Both, Hand};
 use crate::tasks::index_error;
-use chunk::Planted;
+use chunk::IndexedChunk;
 pub(crate) use chunk::{Chunk, Marks, Rows};
 use cost::Decision;
 pub(crate) use cost::{Sample, decide};
@@ -29,8 +29,8 @@ use keys::{Hashed, KeyDictionary, Rankers, values};
 const LEAF_SIZE: usize = 16;
 
 pub(super) struct Round {
-    pub outer: Planted,
-    pub inner: Planted,
+    pub outer: IndexedChunk,
+    pub inner: IndexedChunk,
     pub traversal: Arc<Traversal>,
     pub goal: Goal,
     pub dual: bool,
@@ -240,17 +240,17 @@ impl Preparer {
         self.traversals.insert(segments, (facts, Arc::clone(&traversal)));
 
         let mut counters = Counters::default();
-        let (planted, ()) = build.both(
+        let (built, ()) = build.both(
             outer.rows.len().saturating_mul(8),
-            || Self::plant(&plan, &self.decision, &keyed, outer.rows.len(), &mut state, build),
+            || Self::build_trees(&plan, &self.decision, &keyed, outer.rows.len(), &mut state, build),
             || traversal.expect(outer.rows.len(), &mut counters),
         );
-        let (outer_tree, inner_tree, trees_built) = planted?;
+        let (outer_tree, inner_tree, trees_built) = built?;
         self.inner = Some(state);
         let tracked_rows = if inner.marks.is_some() { inner.rows.len() } else { 0 };
         Ok(Some(Round {
-            outer: Planted::new(&plan, outer, outer_tree),
-            inner: Planted::new(&plan, inner, inner_tree),
+            outer: IndexedChunk::new(&plan, outer, outer_tree),
+            inner: IndexedChunk::new(&plan, inner, inner_tree),
             marked_until: (0..tracked_rows).map(|_| AtomicU32::new(0)).collect(),
             traversal,
             goal,
@@ -261,7 +261,7 @@ impl Preparer {
     }
 
     /// The outer and the inner tree, and how many layouts were built for them.
-    fn plant(
+    fn build_trees(
         plan: &JoinPlan,
         decision: &Decision,
         outer: &Keyed,
@@ -297,7 +297,7 @@ impl Preparer {
                 == inner_groups.map(|groups| &groups.of_row);
 
         let summary = if *dual { Summary::BoundsAnd(&[]) } else { Summary::Nothing };
-        let plant_inner = || match &inner.tree {
+        let build_inner = || match &inner.tree {
             Some(tree) => Ok(tree.clone()),
             None => inner.keyed.inner_tree(
                 plan,
@@ -306,12 +306,12 @@ impl Preparer {
                 build,
             ),
         };
-        let plant_outer = || {
+        let build_outer = || {
             let layout = outer.layout(&splits[hand.other()], outer_groups.as_ref(), *dual, build)?;
             outer.tree(&layout, |_, values| store(&layout, values, summary, build))
         };
         let (outer_tree, inner_tree) = if shared {
-            let tree = plant_inner()?;
+            let tree = build_inner()?;
             let ordered = Arc::clone(&tree.layout).into();
             let column = |key: usize, values: &Values| match twins[key] {
                 Some(twin) => Ok(Arc::clone(&tree.columns[twin])),
@@ -319,7 +319,7 @@ impl Preparer {
             };
             (outer.tree(&ordered, column)?, tree)
         } else {
-            let (outer_tree, inner_tree) = build.both(rows.saturating_mul(8), plant_outer, plant_inner);
+            let (outer_tree, inner_tree) = build.both(rows.saturating_mul(8), build_outer, build_inner);
             (outer_tree?, inner_tree?)
         };
         let is_new = |keyed: &Keyed| matches!(keyed, Keyed::Computed(..));

@@ -20,7 +20,8 @@ use crate::{Expr, Plan};
 pub(crate) struct KeyFilter(Arc<DynamicFilterPhysicalExpr>);
 
 impl KeyFilter {
-    /// `None` if it would be wrong, or of no use.
+    /// `None` if it would be wrong, or of no use. A right row outside the range of the left's keys matches nothing,
+    /// so it may be skipped just where the join drops such rows.
     pub fn new(join: &StockJoin, right: &Plan) -> Option<Self> {
         use JoinType::*;
         let drops_unmatched =

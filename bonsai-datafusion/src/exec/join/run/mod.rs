@@ -1,4 +1,6 @@
-//! One execution of a join: a scheduler task posts work, and every partition's stream takes it.
+//! One execution of a join: a scheduler task posts the rounds that `prepare` makes, and every partition takes from them.
+//!
+//! Every change to the queue wakes all who wait, so a partition that is no longer polled holds up no other.
 
 mod fallback;
 mod key_filter;
@@ -50,12 +52,12 @@ pub(super) struct Run {
     pub metrics: ExecutionPlanMetricsSet,
     pub output_metrics: ExecutionPlanMetricsSet,
     pub counts: Arc<Counts>,
-    pub progress: Progress,
+    pub scheduling: Scheduling,
 }
 
 #[derive(Default)]
-pub(super) struct Progress {
-    board: Board,
+pub(super) struct Scheduling {
+    queue: TaskQueue,
     /// Starts when a stream is first polled, and is aborted when all are dropped.
     scheduler: OnceLock<SpawnedTask<()>>,
 }
@@ -90,14 +92,14 @@ impl Run {
     }
 
     fn start(&self) {
-        self.progress.scheduler.get_or_init(|| {
-            let (scheduler, board) = (Scheduler::new(self), self.progress.board.clone());
+        self.scheduling.scheduler.get_or_init(|| {
+            let (scheduler, queue) = (Scheduler::new(self), self.scheduling.queue.clone());
             SpawnedTask::spawn(async move {
                 // The partitions would wait for ever if a panic, say in a user's function, went unreported.
                 let outcome = AssertUnwindSafe(scheduler.run()).catch_unwind().await;
                 let outcome = outcome
                     .unwrap_or_else(|_| internal_err!("reading or indexing the input of a join panicked"));
-                board.end(outcome.unwrap_or_else(|error| End::Failed(Arc::new(error))));
+                queue.end(outcome.unwrap_or_else(|error| End::Failed(Arc::new(error))));
             })
         });
     }
@@ -136,7 +138,7 @@ impl Worker {
                 self.ready = Ready(self.work()?);
                 continue;
             }
-            match self.run.progress.board.take().await {
+            match self.run.scheduling.queue.take().await {
                 Ok(task) => self.accept(task)?,
                 Err(End::Stock(plan)) if self.partition < plan.output_partitioning().partition_count() => {
                     self.stock = Some(plan.execute(self.partition, Arc::clone(&self.run.context))?);
@@ -219,9 +221,9 @@ struct State {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Board(watch::Sender<State>);
+pub(super) struct TaskQueue(watch::Sender<State>);
 
-impl Board {
+impl TaskQueue {
     pub fn post(&self, tasks: impl IntoIterator<Item = Task>) {
         self.0.send_modify(|state| state.tasks.extend(tasks));
     }

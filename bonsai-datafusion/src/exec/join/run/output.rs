@@ -10,15 +10,15 @@ use datafusion::common::{JoinType, Result};
 use crate::eval::{batch_of, evaluate};
 use crate::exec::aggregate::repeated_states;
 use crate::exec::join::Hand;
-use crate::exec::join::plan::{Fused, JoinPlan, OneSided, Wiring};
+use crate::exec::join::plan::{ColumnMap, Fused, JoinPlan, OneSided};
 use crate::exec::join::prepare::{Chunk, Round, Rows};
 
-pub(super) fn of_pairs(wiring: &Wiring, round: &Round, pairs: &Pairs) -> Result<RecordBatch> {
+pub(super) fn of_pairs(column_map: &ColumnMap, round: &Round, pairs: &Pairs) -> Result<RecordBatch> {
     let side = |hand, columns: &[usize]| match hand == round.inner.chunk.hand {
         true => round.inner.take(&pairs.inner, columns),
         false => round.outer.take(&pairs.outer, columns),
     };
-    wiring.assemble(pairs.len(), side, None)
+    column_map.assemble(pairs.len(), side, None)
 }
 
 /// The output that depends on whether rows have a match, for a range of a chunk's marks.

@@ -1,4 +1,4 @@
-//! Reads all partitions of one input into memory, within a budget.
+//! Reads all partitions of one input within a budget, and keeps its chunks between passes, on disk unless that lacks room.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

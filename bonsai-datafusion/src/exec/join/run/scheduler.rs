@@ -20,9 +20,9 @@ use datafusion::physical_plan::metrics::{
 
 use super::fallback::stock_plan;
 use super::reader::{Reader, Spill};
-use super::{Board, End, KeyFilter, Run, Task};
+use super::{End, KeyFilter, Run, Task, TaskQueue};
 use crate::Plan;
-use crate::encode::{is_outline, solid_bytes};
+use crate::encode::{is_outline, space_bytes};
 use crate::eval::{BatchedRows, batch_of};
 use crate::exec::WorkMetrics;
 use crate::exec::join::plan::JoinPlan;
@@ -48,7 +48,7 @@ const FIRST_LIMITED_ROWS: usize = 1 << 13;
 const LEAST_BYTES_FOR_A_THREAD: usize = 1 << 23;
 const MOST_MORSEL_ROWS: usize = 1 << 14;
 /// The most rows that the searches of one morsel keep.
-const MOST_MORSEL_LEADERS: usize = 1 << 14;
+const MOST_MORSEL_TOP_ROWS: usize = 1 << 14;
 /// The right side waits for this many of the left's rows, to skip the files that they cannot match.
 const MOST_ROWS_TO_FILTER_BY: usize = 1 << 20;
 
@@ -56,7 +56,7 @@ pub(super) struct Scheduler {
     plan: Arc<JoinPlan>,
     context: Arc<TaskContext>,
     partitions: usize,
-    board: Board,
+    queue: TaskQueue,
     /// `None` for a side that a declared index holds.
     readers: Both<Option<Reader>>,
     memory: MemoryReservation,
@@ -109,7 +109,7 @@ impl Scheduler {
         let readers = Both::new(|hand| {
             let per_row = TREE_BYTES_PER_ROW
                 + ordering_bytes(plan.condition_keys(hand).len())
-                + plan.keys(hand).iter().map(|key| BYTES_PER_KEY + solid_bytes(&key.expr)).sum::<usize>()
+                + plan.keys(hand).iter().map(|key| BYTES_PER_KEY + space_bytes(&key.expr)).sum::<usize>()
                 + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
             let budget = pool_limit.map_or(usize::MAX, |bytes| bytes / HELD_SHARE);
             let input = run.inputs[hand].clone()?;
@@ -117,12 +117,13 @@ impl Scheduler {
             reader.prepares_shapes = plan.keys(hand).iter().any(|key| is_outline(&key.expr));
             Some(reader)
         });
-        let (partitions, board, metrics) = (run.partitions, run.progress.board.clone(), run.metrics.clone());
+        let (partitions, queue, metrics) =
+            (run.partitions, run.scheduling.queue.clone(), run.metrics.clone());
         Self {
             plan,
             context,
             partitions,
-            board,
+            queue,
             readers,
             memory,
             pool_limit,
@@ -348,8 +349,8 @@ impl Scheduler {
             self.counts.compiling.absorb(&mut round.counters);
             self.counts.trees_built.add(round.trees_built);
             if round.dual { &self.counts.dual_rounds } else { &self.counts.single_rounds }.add(1);
-            self.board.emptied().await;
-            self.board.post(morsels(&self.plan, round, self.partitions));
+            self.queue.emptied().await;
+            self.queue.post(morsels(&self.plan, round, self.partitions));
         }
         Ok(preparer)
     }
@@ -358,11 +359,11 @@ impl Scheduler {
     async fn retire(&mut self, chunk: Arc<Chunk>, last: bool, preparer: &mut Preparer) {
         preparer.forget(&chunk);
         if last && chunk.marks.is_some() {
-            self.board.post([Task::Release(chunk)]);
+            self.queue.post([Task::Release(chunk)]);
         }
         // Otherwise the next round is prepared while this one runs.
         if self.plan.limited || self.pool_limit.is_some() {
-            self.board.emptied().await;
+            self.queue.emptied().await;
         }
     }
 }
@@ -387,7 +388,7 @@ fn morsels(plan: &JoinPlan, round: Round, partitions: usize) -> Vec<Task> {
     let size = (rows / (16 * partitions)).next_power_of_two().min(MOST_MORSEL_ROWS);
     let kept_per_row =
         plan.search.as_ref().filter(|search| search.outer.is_some()).map_or(1, |search| search.ranking.k);
-    let size = size.min(MOST_MORSEL_LEADERS / kept_per_row.min(round.inner.chunk.rows.len())).max(1);
+    let size = size.min(MOST_MORSEL_TOP_ROWS / kept_per_row.min(round.inner.chunk.rows.len())).max(1);
     for marks in [&round.outer, &round.inner].into_iter().filter_map(|side| side.chunk.marks.as_ref()) {
         marks.hold(rows.div_ceil(size));
     }

@@ -1,4 +1,4 @@
-//! Reads WKB, in its ISO and its extended form, and checks its structure on the way.
+//! Reads WKB in its ISO and its extended form, checking its structure, and writes it as little-endian ISO with no SRID.
 
 use bonsai_index::internal::Role;
 use datafusion::common::Result;

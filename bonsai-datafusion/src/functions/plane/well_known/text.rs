@@ -1,4 +1,4 @@
-//! Turns WKT into WKB.
+//! Turns WKT into WKB, and back: spaced as PostGIS spaces it, with the digits that give the same numbers again.
 
 use std::fmt::Write;
 
