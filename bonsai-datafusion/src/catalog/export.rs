@@ -15,7 +15,7 @@ use datafusion::parquet::file::metadata::KeyValue;
 use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties};
 
 use super::index::Segment;
-use crate::eval::{BatchedRows, can_gather, is_text, plain_type};
+use crate::eval::{BatchedRows, can_gather, is_text, plain_type, slices};
 use crate::formats::{Entry, GEO_KEY, TreeOrder, geo_entry};
 use crate::functions::plane::{Geometries, is_geometry};
 use crate::progress::Progress;
@@ -61,15 +61,9 @@ impl Export {
                 |error: std::io::Error| exec_datafusion_err!("cannot write {}: {error}", self.path.display());
             let (rows, order_of_rows) = (storable(&segment.rows)?, segment.tree.layout.row_numbers());
             let temporary = self.temporary().map_err(unwritable)?;
-            write_rows(
-                temporary.as_file(),
-                &rows,
-                order_of_rows,
-                Entry::new(order, PAGE_ROWS as u64),
-                &progress,
-                build,
-            )
-            .map_err(|error| error.context(format!("writing {}", self.path.display())))?;
+            let entry = Entry::new(order, PAGE_ROWS as u64);
+            write_rows(temporary.as_file(), &rows, order_of_rows, entry, &progress, build)
+                .map_err(|error| error.context(format!("writing {}", self.path.display())))?;
             temporary.as_file().sync_all().map_err(unwritable)?;
             build.check().map_err(index_error)?;
             temporary.persist(&self.path).map_err(|failure| unwritable(failure.error))?;
@@ -154,12 +148,8 @@ fn write_rows(
     let (schema, rows) = (table.schema(), table.len());
     let mut writer = ArrowWriter::try_new(file, Arc::clone(schema), Some(properties(schema)))?;
     entry.free_of_nan = float_paths(schema.fields());
-    entry.boxes = schema
-        .fields()
-        .iter()
-        .filter(|field| is_geometry(field))
-        .map(|field| (field.name().clone(), Vec::new()))
-        .collect();
+    let geometries = schema.fields().iter().filter(|field| is_geometry(field));
+    entry.boxes = geometries.map(|field| (field.name().clone(), Vec::new())).collect();
     for start in (0..rows).step_by(GATHERED_ROWS) {
         build.check().map_err(index_error)?;
         let _step = progress.step(format!("Exporting row {start} of {rows}"));
@@ -167,14 +157,11 @@ fn write_rows(
         entry.free_of_nan.retain(|path| {
             batch.column_by_name(&path[0]).is_some_and(|column| is_free_of_nan(column, &path[1..]))
         });
-        for start in (0..batch.num_rows()).step_by(PAGE_ROWS) {
-            let page = batch.slice(start, PAGE_ROWS.min(batch.num_rows() - start));
+        for page in slices(&batch, PAGE_ROWS) {
             for (field, column) in schema.fields().iter().zip(page.columns()) {
-                entry
-                    .boxes
-                    .get_mut(field.name())
-                    .into_iter()
-                    .for_each(|boxes| boxes.push(box_round(field, column)));
+                if let Some(boxes) = entry.boxes.get_mut(field.name()) {
+                    boxes.push(box_round(field, column));
+                }
             }
             writer.write(&page)?;
         }

@@ -3,15 +3,14 @@
 use bonsai_index::Aabb;
 use bonsai_index::internal::{Build, Enclosure, ShapeColumns, TreeColumn, Values};
 use bonsai_planner::internal::{Annotation, Field, Form, SHAPE_FIELDS};
-use datafusion::arrow::array::{Array, RecordBatch, new_empty_array};
-use datafusion::arrow::compute::concat;
+use datafusion::arrow::array::{RecordBatch, new_empty_array};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
 use datafusion::physical_expr::ScalarFunctionExpr;
 
 use super::Part;
 use crate::Expr;
-use crate::eval::{evaluate, guarded};
+use crate::eval::{concatenated, evaluate, guarded, slices};
 use crate::functions::plane::{Action, Geometries, PlaneFunction};
 use crate::functions::space::Kind;
 use crate::tasks::index_error;
@@ -96,20 +95,13 @@ impl<'a> ShapeValues<'a> {
         let shape = guarded(shape)?;
         let compute = |batch| build.check().map_err(index_error).and_then(|()| evaluate(&shape, batch));
         let arrays = self.batches.iter().map(compute).collect::<Result<Vec<_>>>()?;
-        let all = match &arrays.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>()[..] {
-            [] => new_empty_array(&kind.data_type()),
-            arrays => concat(arrays)?,
-        };
+        let all = if arrays.is_empty() { new_empty_array(&kind.data_type()) } else { concatenated(&arrays)? };
         Ok(kind.read(&all)?.enclosed_by(self.enclosure).into_values())
     }
 
     fn compute(&self, geometry: &Expr, build: &Build) -> Result<[Values; 5]> {
         let (field, geometry) = (geometry.return_field(self.schema)?, guarded(geometry)?);
-        let slices = self.batches.iter().flat_map(|batch| {
-            (0..batch.num_rows())
-                .step_by(SLICE)
-                .map(|start| batch.slice(start, SLICE.min(batch.num_rows() - start)))
-        });
+        let slices = self.batches.iter().flat_map(|batch| slices(batch, SLICE));
         let read = |slice: &RecordBatch| {
             let (mut geometries, mut columns) =
                 (Geometries::new(&field, &evaluate(&geometry, slice)?)?, ShapeColumns::default());

@@ -154,3 +154,13 @@ pub(crate) fn with_known_values(expr: &Expr) -> Expr {
     };
     Arc::clone(expr).transform_down(fold).data().unwrap_or_else(|_| Arc::clone(expr))
 }
+
+/// Whether it [`is_manageable`] and [`is_portable`].
+pub(crate) fn is_movable(expr: &Expr) -> bool {
+    is_manageable(expr) && is_portable(expr)
+}
+
+/// [`substitute`], unless the expression is too large or the result cannot be moved.
+pub(crate) fn inlined(expr: &Expr, definitions: &[Expr]) -> Option<Expr> {
+    is_manageable(expr).then(|| substitute(expr, definitions).ok())?.filter(is_movable)
+}

@@ -12,15 +12,16 @@ use std::sync::Arc;
 use bonsai_index::internal::key_type;
 use bonsai_planner::internal::Type;
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions};
-use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
+use datafusion::arrow::compute::{cast, concat};
+use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::Result;
+use datafusion::physical_expr::expressions::Column;
 
 use crate::Expr;
 pub(crate) use exact::{Undecided, guarded, guarded_filter, passing};
 pub(crate) use inspect::{
-    constant, constant_text, folded, has_subquery, is_manageable, is_portable, is_uniform, label,
-    never_fails, same_expr, substitute, with_known_values, wraps,
+    constant, constant_text, folded, has_subquery, inlined, is_manageable, is_movable, is_portable,
+    is_uniform, label, never_fails, same_expr, substitute, with_known_values, wraps,
 };
 pub(crate) use pipeline::{Inlined, Pipeline};
 pub(crate) use rows::{BatchedRows, can_gather};
@@ -56,9 +57,27 @@ pub(crate) fn evaluate(expr: &Expr, batch: &RecordBatch) -> Result<ArrayRef> {
 
 /// A batch that may have no columns.
 pub(crate) fn batch_of(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch> {
-    Ok(RecordBatch::try_new_with_options(
-        Arc::clone(schema),
-        columns,
-        &RecordBatchOptions::new().with_row_count(Some(rows)),
-    )?)
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
+}
+
+/// There must be at least one array.
+pub(crate) fn concatenated(arrays: &[ArrayRef]) -> Result<ArrayRef> {
+    Ok(concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
+}
+
+/// `batch` in pieces of at most `rows`.
+pub(crate) fn slices(batch: &RecordBatch, rows: usize) -> impl Iterator<Item = RecordBatch> {
+    (0..batch.num_rows())
+        .step_by(rows)
+        .map(move |start| batch.slice(start, rows.min(batch.num_rows() - start)))
+}
+
+pub(crate) fn column_expr(name: &str, index: usize) -> Expr {
+    Arc::new(Column::new(name, index))
+}
+
+/// An expression for each column.
+pub(crate) fn column_exprs(schema: &Schema) -> Vec<Expr> {
+    schema.fields().iter().enumerate().map(|(index, field)| column_expr(field.name(), index)).collect()
 }

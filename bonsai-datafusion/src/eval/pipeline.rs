@@ -7,14 +7,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take_arrays;
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
-use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 
-use super::{batch_of, evaluate, guarded, is_manageable, is_portable, passing, substitute};
+use super::{batch_of, column_exprs, evaluate, guarded, is_manageable, is_portable, passing, substitute};
 use crate::{Expr, Plan};
 
 #[derive(Debug, Clone)]
@@ -48,13 +47,9 @@ impl Pipeline {
         (pipeline, plan)
     }
 
-    pub fn columns(schema: &Schema) -> Vec<Expr> {
-        schema
-            .fields()
-            .iter()
-            .enumerate()
-            .map(|(index, field)| Arc::new(Column::new(field.name(), index)) as Expr)
-            .collect()
+    /// [`Pipeline::inline`], over the columns of the `source` that it was peeled from.
+    pub fn inline_over(&self, source: &Plan) -> Option<Inlined> {
+        self.inline(column_exprs(&source.schema()))
     }
 
     pub fn schema(&self) -> &SchemaRef {
@@ -150,7 +145,7 @@ fn stages_of(plan: &Plan) -> Option<Vec<Stage>> {
     let mut stages =
         vec![Stage::Filter { predicate: Arc::clone(filter.predicate()), exact: exact(filter.predicate())? }];
     if let Some(indexes) = filter.projection() {
-        let columns = Pipeline::columns(&filter.input().schema());
+        let columns = column_exprs(&filter.input().schema());
         stages.push(Stage::projecting(
             indexes.iter().map(|&index| Arc::clone(&columns[index])).collect(),
             plan.schema(),

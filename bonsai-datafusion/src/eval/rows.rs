@@ -1,11 +1,11 @@
 //! Rows that lie in many batches, addressed by one row number.
 
-use std::sync::Arc;
-
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, new_empty_array};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array};
 use datafusion::arrow::compute::interleave;
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Result;
+
+use super::batch_of;
 
 /// Rows in a stride, for which [`BatchedRows`] notes the first batch.
 const STRIDE: usize = 4096;
@@ -77,8 +77,7 @@ impl BatchedRows {
         let places = self.locate(row_numbers.iter().copied());
         let columns =
             (0..self.schema.fields().len()).map(|column| places.gather(column)).collect::<Result<_>>()?;
-        let options = RecordBatchOptions::new().with_row_count(Some(row_numbers.len()));
-        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), columns, &options)?)
+        batch_of(&self.schema, columns, row_numbers.len())
     }
 }
 

@@ -15,7 +15,7 @@ use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_expr::expressions::{CastExpr, Literal};
 
 use crate::Expr;
-use crate::eval::{arithmetic_type, is_manageable, is_portable, substitute};
+use crate::eval::{arithmetic_type, inlined};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum AggregateKind {
@@ -50,15 +50,10 @@ impl Aggregate {
             _ => return None,
         };
         let [argument] = &call.expressions()[..] else { return None };
-        if *call.fun() != *builtin
-            || call.is_distinct()
-            || !call.order_bys().is_empty()
-            || !is_manageable(argument)
-        {
+        if *call.fun() != *builtin || call.is_distinct() || !call.order_bys().is_empty() {
             return None;
         }
-        let argument =
-            substitute(argument, inputs).ok().filter(|expr| is_manageable(expr) && is_portable(expr))?;
+        let argument = inlined(argument, inputs)?;
         let argument_type = argument.data_type(schema).ok()?;
         let expected = match (function, &argument_type) {
             (AggregateKind::Count, _) => vec![DataType::Int64],

@@ -17,6 +17,8 @@ use bonsai_planner::internal::{Condition, Program, Stmt, Test};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_err};
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::physical_expr::{EquivalenceProperties, Partitioning};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
 use datafusion::physical_plan::metrics::{
@@ -109,10 +111,23 @@ pub(crate) fn conditions(program: &Program) -> Vec<(&'static str, String)> {
     [("always", all(|test| test.always)), ("maybe", all(|test| test.maybe))].into_iter().chain(best).collect()
 }
 
+type ReadCounter = fn(&Counters) -> u64;
+
+const COUNTERS: [(&str, ReadCounter); 8] = [
+    ("nodes_visited", |c| c.nodes_visited),
+    ("nodes_pruned", |c| c.nodes_pruned),
+    ("nodes_included", |c| c.nodes_included),
+    ("rows_tested", |c| c.rows_tested),
+    ("shapes_tested", |c| c.shapes_tested),
+    ("rows_undecided", |c| c.rows_undecided),
+    ("kernels_compiled", |c| c.kernels_compiled),
+    ("kernels_in_avx2", |c| c.kernels_in_avx2),
+];
+
 /// One partition's counters.
 pub(crate) struct WorkMetrics {
     pub baseline: BaselineMetrics,
-    counts: [Count; 8],
+    counts: [Count; COUNTERS.len()],
     compile_time: Time,
 }
 
@@ -120,19 +135,10 @@ impl WorkMetrics {
     /// Work is counted in `set`, and output in `own`. They differ for an operator inside another.
     pub fn new(set: &ExecutionPlanMetricsSet, own: &ExecutionPlanMetricsSet, partition: usize) -> Self {
         let metric = || MetricBuilder::new(set).with_type(MetricType::Summary);
-        let names = [
-            "nodes_visited",
-            "nodes_pruned",
-            "nodes_included",
-            "rows_tested",
-            "shapes_tested",
-            "rows_undecided",
-            "kernels_compiled",
-            "kernels_in_avx2",
-        ];
+
         Self {
             baseline: BaselineMetrics::new(own, partition),
-            counts: names.map(|name| metric().counter(name, partition)),
+            counts: COUNTERS.map(|(name, _)| metric().counter(name, partition)),
             compile_time: metric().subset_time("compile_time", partition),
         }
     }
@@ -140,19 +146,17 @@ impl WorkMetrics {
     /// Moves a cursor's counts here.
     pub fn absorb(&self, counters: &mut Counters) {
         let c = std::mem::take(counters);
-        let counts = [
-            c.nodes_visited,
-            c.nodes_pruned,
-            c.nodes_included,
-            c.rows_tested,
-            c.shapes_tested,
-            c.rows_undecided,
-            c.kernels_compiled,
-            c.kernels_in_avx2,
-        ];
-        self.counts.iter().zip(counts).for_each(|(metric, count)| metric.add(count as usize));
+        self.counts.iter().zip(COUNTERS).for_each(|(metric, (_, read))| metric.add(read(&c) as usize));
         if c.kernels_compiled > 0 {
             self.compile_time.add_duration(c.compile_time);
         }
+    }
+}
+
+/// The bytes in the query's pool, if it is known to have a limit.
+fn pool_limit(context: &TaskContext) -> Option<usize> {
+    match context.memory_pool().memory_limit() {
+        MemoryLimit::Finite(bytes) => Some(bytes),
+        MemoryLimit::Infinite | MemoryLimit::Unknown => None,
     }
 }

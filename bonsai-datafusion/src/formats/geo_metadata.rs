@@ -17,6 +17,13 @@ const ENCODINGS: [&str; 7] =
 /// The encoding and the georeference of each geometry column, by name. What cannot be understood is left
 /// as a plain column.
 pub(super) fn geometry_columns(footer: &FileMetaData) -> HashMap<String, (&'static str, Georeference)> {
+    columns_with(footer, &described_columns(footer))
+}
+
+fn columns_with(
+    footer: &FileMetaData,
+    described: &Map<String, Value>,
+) -> HashMap<String, (&'static str, Georeference)> {
     let named = |crs: &str| {
         Crs::named(crs.strip_prefix("projjson:").and_then(|key| entry(footer, key)).unwrap_or(crs))
     };
@@ -30,16 +37,16 @@ pub(super) fn geometry_columns(footer: &FileMetaData) -> HashMap<String, (&'stat
         let crs = crs.as_deref().filter(|crs| !crs.is_empty()).map_or(Some(Crs::longitude_latitude()), named);
         columns.insert(field.name().to_owned(), ("wkb", Georeference { crs, edges }));
     }
-    for (name, column) in described_columns(footer) {
+    for (name, column) in described {
         let written = column["encoding"].as_str().unwrap_or_default();
         if let Some(encoding) = ENCODINGS.into_iter().find(|encoding| encoding.eq_ignore_ascii_case(written))
         {
             // What the entry leaves out is as the column's type says, or has a default. A CRS of null is unknown.
-            let by_type = columns.remove(&name).map(|(_, georeference)| georeference);
+            let by_type = columns.remove(name).map(|(_, georeference)| georeference);
             let default = by_type.unwrap_or_else(|| Georeference::planar(Some(Crs::longitude_latitude())));
-            let Georeference { crs, edges } = Georeference::described_by(&column);
+            let Georeference { crs, edges } = Georeference::described_by(column);
             let crs = if column.get("crs").is_none() { default.crs } else { crs };
-            columns.insert(name, (encoding, Georeference { crs, edges: edges.or(default.edges) }));
+            columns.insert(name.clone(), (encoding, Georeference { crs, edges: edges.or(default.edges) }));
         }
     }
     columns
@@ -70,7 +77,8 @@ pub(crate) struct BoxColumns {
 
 /// For each geometry column that has them. A box round arcs on the sphere may leave out the longitude of a pole.
 pub(crate) fn box_columns(footer: &FileMetaData) -> HashMap<String, BoxColumns> {
-    let georeferences = geometry_columns(footer);
+    let described = described_columns(footer);
+    let georeferences = columns_with(footer, &described);
     let boxes = |(name, column): (String, Value)| {
         let (encoding, georeference) = georeferences.get(&name)?;
         if *encoding == "point" {
@@ -85,7 +93,7 @@ pub(crate) fn box_columns(footer: &FileMetaData) -> HashMap<String, BoxColumns> 
         (georeference.edges.is_none() || !can_wrap)
             .then_some((name, BoxColumns { paths, is_covering: true, can_wrap }))
     };
-    described_columns(footer).into_iter().filter_map(boxes).collect()
+    described.into_iter().filter_map(boxes).collect()
 }
 
 /// The encoding of a geometry column that GeoParquet can hold as it is.

@@ -25,7 +25,7 @@ use parking_lot::Mutex;
 
 use super::geo_metadata::{encoding_of, geometry_columns};
 use super::{GEO_KEY, geo_entry};
-use crate::eval::{Pipeline, plain_type};
+use crate::eval::{column_exprs, plain_type};
 use crate::functions::plane::{Georeference, Merger, is_geometry, parse_function};
 use crate::{Expr, Plan};
 
@@ -249,10 +249,7 @@ fn with_wkb(input: Plan, state: &dyn Session) -> Result<Plan> {
         };
         Ok((expr, field.name().clone()))
     };
-    let outputs = Pipeline::columns(&schema)
-        .into_iter()
-        .zip(schema.fields())
-        .map(output)
-        .collect::<Result<Vec<_>>>()?;
+    let outputs =
+        column_exprs(&schema).into_iter().zip(schema.fields()).map(output).collect::<Result<Vec<_>>>()?;
     Ok(Arc::new(ProjectionExec::try_new(outputs, input)?))
 }

@@ -51,7 +51,7 @@ fn array(triangles: &[Triangle]) -> Result<ArrayRef> {
 }
 
 /// Each face lists its vertices' indexes, from 0.
-pub(super) fn triangulate<'a>(vertices: &[Vertex], faces: impl Iterator<Item = &'a [u32]>) -> Read {
+fn triangulate<'a>(vertices: &[Vertex], faces: impl Iterator<Item = &'a [u32]>) -> Read {
     let (mut triangulate, mut corners) = (Vec::new(), Vec::new());
     for (number, face) in (1..).zip(faces) {
         corners.clear();
@@ -102,7 +102,7 @@ fn concave(corners: &[Vertex]) -> Option<Vec<Triangle>> {
     (!pieces.is_empty()).then_some(pieces)
 }
 
-pub(super) fn read_obj(bytes: &[u8]) -> Read {
+fn read_obj(bytes: &[u8]) -> Read {
     let text = only_faces_and_positions(&String::from_utf8_lossy(without_byte_order_mark(bytes)));
     let mut rest = text.as_bytes();
     let options = LoadOptions { single_index: true, ..LoadOptions::default() };
@@ -177,7 +177,7 @@ fn number(property: &Property) -> Option<f64> {
     }
 }
 
-pub(super) fn read_ply(bytes: &[u8]) -> Read {
+fn read_ply(bytes: &[u8]) -> Read {
     let (parser, bytes) = (Parser::<PlyElement>::new(), without_byte_order_mark(bytes));
     let header = parser.read_ply_header(&mut &*bytes).map_err(|error| error.to_string())?;
     if let Some(element) = header.elements.values().find(|element| element.count > bytes.len()) {
@@ -205,7 +205,7 @@ pub(super) fn read_ply(bytes: &[u8]) -> Read {
 const STL_HEADER: usize = 80;
 const STL_TRIANGLE_BYTES: u64 = 50;
 
-pub(super) fn read_stl(bytes: &[u8]) -> Read {
+fn read_stl(bytes: &[u8]) -> Read {
     let counted = bytes.get(STL_HEADER..).and_then(<[u8]>::split_first_chunk);
     let sizes = counted
         .map(|(count, rest)| (u64::from(u32::from_le_bytes(*count)), rest.len() as u64 / STL_TRIANGLE_BYTES));

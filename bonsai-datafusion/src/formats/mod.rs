@@ -15,6 +15,7 @@ use datafusion::catalog::{MemTable, TableFunctionArgs, TableFunctionImpl, TableP
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 
+use crate::eval::slices;
 pub(crate) use geo_metadata::{BoxColumns, GEO_KEY, geo_entry};
 pub(crate) use geoparquet::GeoParquetFactory;
 pub(crate) use mesh::READ_MESH;
@@ -42,8 +43,7 @@ impl TableFunctionImpl for FileReader {
         let bytes =
             std::fs::read(path).map_err(|error| plan_datafusion_err!("cannot read {path}: {error}"))?;
         let table = (self.parse)(path, &bytes)?;
-        let slice = |start: usize| table.slice(start, BATCH_ROWS.min(table.num_rows() - start));
-        let batches = (0..table.num_rows()).step_by(BATCH_ROWS).map(slice).collect();
+        let batches = slices(&table, BATCH_ROWS).collect();
         Ok(Arc::new(MemTable::try_new(table.schema(), vec![batches])?))
     }
 }

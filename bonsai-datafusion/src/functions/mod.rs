@@ -5,3 +5,14 @@
 pub(crate) mod bound_rule;
 pub(crate) mod plane;
 pub(crate) mod space;
+
+use std::sync::LazyLock;
+
+use datafusion::logical_expr::{ColumnarValue, Signature, Volatility};
+
+/// Each function coerces its own arguments.
+static SIGNATURE: LazyLock<Signature> = LazyLock::new(|| Signature::user_defined(Volatility::Immutable));
+
+fn is_constant(value: &ColumnarValue) -> bool {
+    matches!(value, ColumnarValue::Scalar(_))
+}

@@ -1,15 +1,12 @@
 //! The plan fragments that several patterns match: a pipeline over an indexed table, and a partial aggregate.
 
-use std::sync::Arc;
-
 use datafusion::arrow::datatypes::Schema;
 use datafusion::datasource::source::DataSourceExec;
-use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 
 use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, decline};
-use crate::eval::{Pipeline, can_gather};
+use crate::eval::{Pipeline, can_gather, column_expr};
 use crate::exec::{Aggregate, IndexedRows};
 use crate::{Expr, Plan};
 
@@ -24,20 +21,14 @@ pub(super) fn through_indexes(pipeline: &Pipeline, scan: &Plan) -> Attempt<Vec<I
             Err(Decline::Unrelated)
         };
     };
-    if let Some(field) = scan.schema().fields().iter().find(|field| !can_gather(field.data_type())) {
-        return decline(format!(
-            "column {} of type {} cannot be read out of order",
-            field.name(),
-            field.data_type()
-        ));
-    }
     let schema = scan.schema();
+    check_gatherable(&schema)?;
     let scanned = snapshot
         .kept
         .columns
         .iter()
         .zip(schema.fields())
-        .map(|(&index, field)| Arc::new(Column::new(field.name(), index)) as Expr);
+        .map(|(&index, field)| column_expr(field.name(), index));
     let Some(inlined) = pipeline.inline(scanned.collect()) else {
         return decline("an expression is too large to analyse");
     };
@@ -73,4 +64,10 @@ pub(super) fn fusable_aggregates(
             None => decline(format!("{} cannot be fused", call.name())),
         })
         .collect()
+}
+
+pub(super) fn check_gatherable(schema: &Schema) -> Attempt<()> {
+    schema.fields().iter().find(|field| !can_gather(field.data_type())).map_or(Ok(()), |field| {
+        decline(format!("column {} of type {} cannot be read out of order", field.name(), field.data_type()))
+    })
 }

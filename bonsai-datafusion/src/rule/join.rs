@@ -15,9 +15,11 @@ use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::{ExecutionPlanProperties, StatisticsArgs, StatisticsContext};
 
 use super::Context;
-use super::fragment::{fusable_aggregates, partial_aggregate, through_indexes};
+use super::fragment::{check_gatherable, fusable_aggregates, partial_aggregate, through_indexes};
 use crate::decline::{Attempt, Decline, add_note, decline, describe_program};
-use crate::eval::{Inlined, Pipeline, can_gather, is_manageable, is_portable, substitute};
+use crate::eval::{
+    Inlined, Pipeline, can_gather, column_expr, column_exprs, is_manageable, is_movable, substitute,
+};
 use crate::exec::join::plan::{Fused, JoinPlan, StockJoin};
 use crate::exec::join::{BonsaiJoinExec, Both, Hand};
 use crate::settings::JoinStrategy;
@@ -27,24 +29,23 @@ pub(super) fn replace_join(plan: &Plan, context: Context) -> Attempt<Plan> {
     let merged = with_filter_merged(plan)?;
     let stock = StockJoin::of(merged.as_ref().unwrap_or(plan)).ok_or(Decline::Unrelated)?;
     check(&stock)?;
-    finish(
-        worthwhile(JoinPlan::new(stock, Arc::clone(plan), None, context.settings, context.limited)?)?,
-        context,
-    )
+    let mut join = JoinPlan::new(stock, Arc::clone(plan), None, None, context.settings)?;
+    join.limited = context.limited;
+    finish(worthwhile(join)?, context)
 }
 
 /// Narrows the join to the columns that a projection uses, so that it gathers no others.
 pub(super) fn replace_projection(plan: &Plan, context: Context) -> Attempt<Plan> {
     let projection = plan.downcast_ref::<ProjectionExec>().ok_or(Decline::Unrelated)?;
     let (between, join) = Pipeline::peel(projection.input());
-    let is_movable = |expr: &Expr| is_manageable(expr) && is_portable(expr);
+
     if StockJoin::of(join).is_none()
         || between.has_filter()
         || !projection.expr().iter().all(|output| is_movable(&output.expr))
     {
         return Err(Decline::Unrelated);
     }
-    let inputs = between.inline(Pipeline::columns(&join.schema())).ok_or(Decline::Unrelated)?.outputs;
+    let inputs = between.inline_over(join).ok_or(Decline::Unrelated)?.outputs;
     let sources: Option<Vec<usize>> =
         inputs.iter().map(|input| input.downcast_ref().map(Column::index)).collect();
     let sources = sources.ok_or(Decline::Unrelated)?;
@@ -59,12 +60,9 @@ pub(super) fn replace_projection(plan: &Plan, context: Context) -> Attempt<Plan>
     };
     // If the join is declined, its own turn will say why.
     let replaced = replace_join(&narrow, context).map_err(|_| Decline::Unrelated)?;
-    let column = |source: &usize| {
-        Arc::new(Column::new(
-            join.schema().field(*source).name(),
-            used.partition_point(|column| column < source),
-        )) as Expr
-    };
+    let schema = join.schema();
+    let column =
+        |&source: &usize| column_expr(schema.field(source).name(), used.partition_point(|&at| at < source));
     let columns: Vec<Expr> = sources.iter().map(column).collect();
     let moved =
         |output: &ProjectionExpr| Ok(ProjectionExpr::new(substitute(&output.expr, &columns)?, &output.alias));
@@ -79,7 +77,7 @@ pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> 
     let (pipeline, join) = Pipeline::peel(partial.input());
     let stock = StockJoin::of(join).filter(|stock| !pipeline.has_filter() && check(stock).is_ok());
     let stock = stock.ok_or(Decline::Unrelated)?;
-    let inputs = pipeline.inline(Pipeline::columns(&join.schema())).ok_or(Decline::Unrelated)?.outputs;
+    let inputs = pipeline.inline_over(join).ok_or(Decline::Unrelated)?.outputs;
     let functions = fusable_aggregates(partial, &inputs, &join.schema())?;
     let over_join = |(group, _): &(_, String)| match is_manageable(group).then(|| substitute(group, &inputs))
     {
@@ -88,7 +86,7 @@ pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> 
     };
     let groups = partial.group_expr().expr().iter().map(over_join).collect::<Attempt<Vec<_>>>()?;
     let fused = Fused::new(&groups, functions, &stock.output).map_err(Decline::Because)?;
-    let join = JoinPlan::new(stock, Arc::clone(plan), Some(fused), context.settings, false)?;
+    let join = JoinPlan::new(stock, Arc::clone(plan), Some(fused), None, context.settings)?;
     let join = worthwhile(join).ok().filter(|join| join.sought().is_none()).ok_or(Decline::Unrelated)?;
     if join.likely_inner().is_none() {
         return decline(
@@ -110,13 +108,7 @@ pub(super) fn check(stock: &StockJoin) -> Attempt<()> {
         if stock.inputs[hand].boundedness().is_unbounded() {
             return decline(format!("the {} input never ends", hand.name()));
         }
-        if let Some(field) = schema.fields().iter().find(|field| !can_gather(field.data_type())) {
-            return decline(format!(
-                "column {} of type {} cannot be read out of order",
-                field.name(),
-                field.data_type()
-            ));
-        }
+        check_gatherable(&schema)?;
         for key in &stock.equality_keys[hand] {
             let data_type = key.data_type(&schema)?;
             if data_type.is_nested()
@@ -149,10 +141,8 @@ fn check_sizes(join: &JoinPlan) -> Attempt<()> {
 /// Only exact figures count. A wrong guess that a side is small would leave a quadratic join.
 fn most_rows(input: &Plan) -> usize {
     let (_, source) = Pipeline::peel(input);
-    match StatisticsContext::new()
-        .compute(source.as_ref(), &StatisticsArgs::new())
-        .map(|statistics| statistics.num_rows)
-    {
+    let statistics = StatisticsContext::new().compute(source.as_ref(), &StatisticsArgs::new());
+    match statistics.map(|statistics| statistics.num_rows) {
         Ok(Precision::Exact(rows)) => rows,
         _ => usize::MAX,
     }
@@ -201,7 +191,7 @@ fn with_indexes(mut join: JoinPlan, context: Context) -> Attempt<JoinPlan> {
 
 /// One join that does the work of `plan`, if that is a filter on an inner join. DataFusion leaves a condition
 /// that holds a scalar subquery above its join.
-pub(super) fn with_filter_merged(plan: &Plan) -> Result<Option<Plan>> {
+fn with_filter_merged(plan: &Plan) -> Result<Option<Plan>> {
     if !plan.is::<FilterExec>() {
         return Ok(None);
     }
@@ -219,12 +209,12 @@ pub(super) fn with_filter_merged(plan: &Plan) -> Result<Option<Plan>> {
     };
     let [left, right] = [0, 1].map(|side| Arc::clone(join.children()[side]));
     let (schema, sources) = build_join_schema(&left.schema(), &right.schema(), &JoinType::Inner);
-    let columns = Pipeline::columns(&schema);
+    let columns = column_exprs(&schema);
     let Some(Inlined { predicates, outputs }) = pipeline.inline(columns.clone()) else { return Ok(None) };
     let projection: Option<Vec<usize>> =
         outputs.iter().map(|output| output.downcast_ref().map(Column::index)).collect();
     let mut all = own.map(JoinFilter::expression).into_iter().chain(&predicates);
-    if projection.is_none() || !all.all(|predicate| is_manageable(predicate) && is_portable(predicate)) {
+    if projection.is_none() || !all.all(is_movable) {
         return Ok(None);
     }
     let over_join = |own: &JoinFilter| {
@@ -242,8 +232,7 @@ pub(super) fn with_filter_merged(plan: &Plan) -> Result<Option<Plan>> {
     used.sort_unstable();
     used.dedup();
     let narrowed = |index: usize| {
-        Arc::new(Column::new(schema.field(index).name(), used.partition_point(|&column| column < index)))
-            as Expr
+        column_expr(schema.field(index).name(), used.partition_point(|&column| column < index))
     };
     let predicate = substitute(&predicate, &(0..columns.len()).map(narrowed).collect::<Vec<_>>())?;
     let sources = used.iter().map(|&index| sources[index].clone()).collect();

@@ -28,17 +28,8 @@ pub(crate) use parquet::ParquetRule;
 
 #[derive(Debug)]
 pub(crate) struct BonsaiRule {
-    catalog: Arc<Catalog>,
-}
-
-impl BonsaiRule {
-    pub fn new(catalog: Arc<Catalog>) -> Self {
-        Self { catalog }
-    }
-
-    pub fn catalog(&self) -> Arc<Catalog> {
-        Arc::clone(&self.catalog)
-    }
+    /// The session finds its indexes here.
+    pub catalog: Arc<Catalog>,
 }
 
 impl PhysicalOptimizerRule for BonsaiRule {

@@ -14,11 +14,10 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
-use datafusion::physical_plan::replace_children_if_necessary;
 
-use crate::eval::{Pipeline, is_manageable};
+use crate::eval::{Pipeline, column_exprs, is_manageable};
 use crate::exec::parquet::{BonsaiCountExec, BonsaiParquetExec, Pruning};
-use crate::exec::{Aggregate, AggregateKind};
+use crate::exec::{Aggregate, AggregateKind, with_replaced};
 use crate::settings::Settings;
 use crate::{Expr, Plan};
 
@@ -61,15 +60,9 @@ fn replace(plan: &Plan, force: bool) -> Result<Option<Plan>> {
         return Ok(None);
     }
     let pruning = Arc::new(Pruning::new(config, predicates, counts));
-    let pruned = with_pruning(plan, &pruning)?;
+    let prune = |scan: &Plan| Ok(Arc::new(BonsaiParquetExec::new(Arc::clone(scan), pruning)) as Plan);
+    let pruned = with_replaced(plan, &|_| false, prune)?;
     Ok(Some(if counts { Arc::new(BonsaiCountExec::new(pruned)) } else { pruned }))
-}
-
-fn with_pruning(plan: &Plan, pruning: &Arc<Pruning>) -> Result<Plan> {
-    match plan.children().first() {
-        Some(child) => replace_children_if_necessary(Arc::clone(plan), vec![with_pruning(child, pruning)?]),
-        None => Ok(Arc::new(BonsaiParquetExec::new(Arc::clone(plan), Arc::clone(pruning)))),
-    }
 }
 
 fn only_counts_rows(plan: &Plan) -> bool {
@@ -78,7 +71,7 @@ fn only_counts_rows(plan: &Plan) -> bool {
         let calls = aggregate
             .aggr_expr()
             .iter()
-            .map(|call| Aggregate::recognise(call, &Pipeline::columns(&schema), &schema));
+            .map(|call| Aggregate::recognise(call, &column_exprs(&schema), &schema));
         matches!(aggregate.mode(), AggregateMode::Partial | AggregateMode::Single)
             && aggregate.group_expr().is_true_no_grouping()
             && aggregate.filter_expr().iter().all(Option::is_none)

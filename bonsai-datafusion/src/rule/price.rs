@@ -10,8 +10,8 @@ use crate::Expr;
 use crate::catalog::index::IndexScope;
 use crate::decline::{Attempt, Decline, decline};
 use crate::encode::SHAPE_COST;
-use crate::eval::{has_subquery, is_manageable, is_portable, substitute};
-use crate::exec::scan::ScanOutput;
+use crate::eval::{has_subquery, inlined};
+use crate::exec::scan::{ScanOutput, ScanPlan};
 use crate::exec::{Folded, IndexedRows};
 use crate::translate::translate;
 
@@ -33,15 +33,10 @@ const SAMPLE: usize = 32;
 const TRIED_ROWS: usize = 256;
 
 pub(super) struct Priced {
-    pub rows: IndexedRows,
-    pub output: ScanOutput,
-    pub traversal: Arc<Traversal>,
-    pub expected_rows: usize,
+    pub plan: ScanPlan,
     pub cost: f64,
     /// Whether it waits for subqueries. Its traversal is then only for reading, and its cost a guess.
     pub is_outline: bool,
-    /// The same work on the index's smaller segments.
-    pub others: Vec<Priced>,
 }
 
 /// The largest segment decides whether a traversal pays.
@@ -50,8 +45,8 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context) -> 
     for rows in rows.other_segments().filter(|_| !priced.is_outline) {
         let other = price_segment(rows, output.clone(), false, context)?;
         priced.cost += other.cost;
-        priced.expected_rows += other.expected_rows;
-        priced.others.push(other);
+        priced.plan.expected_rows += other.plan.expected_rows;
+        priced.plan.others.push(Arc::new(other.plan));
     }
     Ok(priced)
 }
@@ -78,9 +73,7 @@ fn price_segment(
     let mut matches = Query::Set(Side::Inner, segment.spec(&mut arena)).filter(predicate);
     if let ScanOutput::States { groups, .. } = &output {
         let mut key = |group: &Expr| {
-            let group = is_manageable(group).then(|| substitute(group, &rows.inlined.outputs).ok())??;
-            let key = (is_manageable(&group) && is_portable(&group))
-                .then(|| translate(&group, schema, &mut arena, &mut scope))??;
+            let key = translate(&inlined(group, &rows.inlined.outputs)?, schema, &mut arena, &mut scope)?;
             (!arena.has_opaque(key)).then_some(key)
         };
         matches =
@@ -97,6 +90,7 @@ fn price_segment(
         },
     };
     let table_rows = segment.rows.len() as f64;
+    let limited = context.limited && matches!(output, ScanOutput::Rows);
     if is_outline {
         let reads_index = |id| arena.fields(id).iter().any(|field| field.side == Side::Inner);
         if !reads_index(predicate) && !best.is_some_and(|best| reads_index(best.order.metric)) && may_decline
@@ -106,15 +100,8 @@ fn price_segment(
         let traversal =
             Arc::new(Traversal::new(lower(arena, &query, Assumptions::Outline)?, Compile::Never)?);
         let expected_rows = best.map_or(segment.rows.len() / UNKNOWN_SELECTIVITY, |best| best.k);
-        return Ok(Priced {
-            rows,
-            output,
-            traversal,
-            expected_rows,
-            cost: table_rows,
-            is_outline,
-            others: Vec::new(),
-        });
+        let plan = ScanPlan { rows, output, traversal, limited, expected_rows, others: Vec::new() };
+        return Ok(Priced { plan, cost: table_rows, is_outline });
     }
     let facts = |field: Field, _| segment.tree.columns[field.column].facts();
     let prepare = |arena, query: &Query, compile| -> Attempt<_> {
@@ -154,15 +141,9 @@ fn price_segment(
         ));
     }
     let traversal = prepare(arena, &query, context.settings.compile())?;
-    Ok(Priced {
-        rows,
-        output,
-        traversal,
-        expected_rows: expected_rows as usize,
-        cost,
-        is_outline,
-        others: Vec::new(),
-    })
+    let expected_rows = expected_rows as usize;
+    let plan = ScanPlan { rows, output, traversal, limited, expected_rows, others: Vec::new() };
+    Ok(Priced { plan, cost, is_outline })
 }
 
 fn read_cost(rows: &IndexedRows, columns: &[usize]) -> f64 {

@@ -16,7 +16,7 @@ use crate::Plan;
 use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, add_note, decline, describe_program};
 use crate::eval::{Pipeline, label};
-use crate::exec::scan::{BonsaiScanExec, DeferredPlan, ScanOutput, ScanPlan};
+use crate::exec::scan::{BonsaiScanExec, DeferredPlan, ScanOutput};
 use crate::exec::{Folded, IndexedRows};
 use crate::translate::Ranking;
 
@@ -109,15 +109,11 @@ fn cheapest(
     let deferred = replanned(&candidates, plan, context);
     let priced = least_costly(candidates)?;
     let is_small = priced.cost < PARALLEL_COST && !context.settings.force;
-    let scan = scan_plan(priced, context.limited);
+    let scan = priced.plan;
     // Shares of a search would each have to find a bound of their own.
     let is_serial = scan.limited || matches!(scan.output, ScanOutput::Best(_)) || is_small;
-    add_note(|| {
-        describe_program(
-            &format!("Traversal of index {}", scan.rows.segment.index_name),
-            scan.traversal.program(),
-        )
-    });
+    let heading = || format!("Traversal of index {}", scan.rows.segment.index_name);
+    add_note(|| describe_program(&heading(), scan.traversal.program()));
     let partitions = if is_serial { 1 } else { context.partitions };
     Ok(Arc::new(BonsaiScanExec::new(scan, deferred, plan.schema(), partitions)))
 }
@@ -125,23 +121,15 @@ fn cheapest(
 /// Prices the candidates again when the query runs, if they wait for subqueries.
 fn replanned(candidates: &[Attempt<Priced>], stock: &Plan, context: Context) -> Option<DeferredPlan> {
     let outlines = candidates.iter().flatten().filter(|priced| priced.is_outline);
-    let outlines: Vec<_> = outlines.map(|priced| (priced.rows.clone(), priced.output.clone())).collect();
+    let outlines: Vec<_> =
+        outlines.map(|priced| (priced.plan.rows.clone(), priced.plan.output.clone())).collect();
     let context = Context { is_running: true, ..context };
     let waits = !outlines.is_empty();
     let replan = move || {
         let priced = outlines.iter().cloned().map(|(rows, output)| price(rows, output, context));
-        least_costly(priced.collect()).ok().map(|priced| scan_plan(priced, context.limited))
+        least_costly(priced.collect()).ok().map(|priced| priced.plan)
     };
     waits.then(|| DeferredPlan::new(Arc::new(replan), Arc::clone(stock)))
-}
-
-fn scan_plan(
-    Priced { rows, output, traversal, expected_rows, others, .. }: Priced,
-    limited: bool,
-) -> ScanPlan {
-    let limited = limited && matches!(output, ScanOutput::Rows);
-    let others = others.into_iter().map(|priced| Arc::new(scan_plan(priced, limited))).collect();
-    ScanPlan { rows, output, traversal, limited, expected_rows, others }
 }
 
 fn least_costly(candidates: Vec<Attempt<Priced>>) -> Attempt<Priced> {

@@ -40,7 +40,7 @@ pub(super) fn replace_window(plan: &Plan, context: Context) -> Attempt<Plan> {
         return Err(Decline::Unrelated);
     }
     let (pipeline, window) = Pipeline::peel(plan);
-    let inlined = pipeline.inline(Pipeline::columns(&window.schema()));
+    let inlined = pipeline.inline_over(window);
     let top_k =
         inlined.and_then(|inlined| TopK::by_window(window, &inlined.predicates)).ok_or(Decline::Unrelated)?;
     let input = window.children()[0];
@@ -70,18 +70,12 @@ fn search_of_join(origin: &Plan, input: &Plan, top_k: &TopK, context: Context) -
     let (pipeline, join) = Pipeline::peel(input);
     // A filter in between could reject the best rows and want the next.
     let stock = StockJoin::of_any(join).filter(|_| !pipeline.has_filter()).ok_or(Decline::Unrelated)?;
-    let inlined = pipeline.inline(Pipeline::columns(&join.schema()));
+    let inlined = pipeline.inline_over(join);
     let top_k = inlined.and_then(|inlined| top_k.inlined(&inlined.outputs)).ok_or(Decline::Unrelated)?;
 
     let side_of = |expr: &Expr| stock.output.one_sided(expr).map(|found| found.hand);
-    let mut sides = top_k
-        .groups
-        .iter()
-        .map(side_of)
-        .collect::<Option<Vec<_>>>()
-        .ok_or(Decline::Unrelated)?
-        .into_iter()
-        .flatten();
+    let sides: Option<Vec<_>> = top_k.groups.iter().map(side_of).collect();
+    let mut sides = sides.ok_or(Decline::Unrelated)?.into_iter().flatten();
     let outer = sides.next();
     let keeps_only_outer = matches!(
         (stock.join_type, outer),
@@ -100,6 +94,7 @@ fn search_of_join(origin: &Plan, input: &Plan, top_k: &TopK, context: Context) -
     }
     join::check(&stock)?;
     let search = JoinSearch { ranking, outer };
-    let plan = JoinPlan::searching(stock, Arc::clone(join), Arc::clone(origin), search, context.settings)?;
+    let mut plan = JoinPlan::new(stock, Arc::clone(join), None, Some(search), context.settings)?;
+    plan.origin = Arc::clone(origin);
     if plan.likely_inner().is_some() { Ok(plan) } else { decline("no bound rule limits the sort key") }
 }

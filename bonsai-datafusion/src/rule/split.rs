@@ -13,7 +13,7 @@ use super::fragment::partial_aggregate;
 use super::{Context, scan, search};
 use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline};
-use crate::eval::{Pipeline, is_portable};
+use crate::eval::{Pipeline, column_exprs, is_portable};
 use crate::{Expr, Plan};
 
 /// Each branch gives one aggregate's states, and empty states for the rest, to the final stage.
@@ -59,7 +59,7 @@ pub(super) fn replace_aggregates(plan: &Plan, context: Context) -> Attempt<Plan>
             .or_else(|_| search::replace_input(&alone, context))
             .map_err(|_| Decline::Unrelated)?;
 
-        let own = Pipeline::columns(&traversal.schema());
+        let own = column_exprs(&traversal.schema());
         let states_of = |(other, states): (usize, &Vec<_>)| match other == index {
             true => own.clone(),
             false => states.iter().cloned().map(|state| Arc::new(Literal::new(state)) as Expr).collect(),

@@ -16,7 +16,7 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowUDFExpr};
 
 use super::fragment::partial_aggregate;
-use crate::eval::{is_manageable, is_portable, substitute};
+use crate::eval::inlined;
 use crate::translate::Ranking;
 use crate::{Expr, Plan};
 
@@ -73,11 +73,7 @@ impl TopK {
 
     /// The same, over the source that `inputs` are defined on.
     pub fn inlined(&self, inputs: &[Expr]) -> Option<Self> {
-        let inline = |expr: &Expr| {
-            is_manageable(expr)
-                .then(|| substitute(expr, inputs).ok())?
-                .filter(|expr| is_manageable(expr) && is_portable(expr))
-        };
+        let inline = |expr: &Expr| inlined(expr, inputs);
         let key = |key: &PhysicalSortExpr| Some(PhysicalSortExpr::new(inline(&key.expr)?, key.options));
         let orders =
             self.orders.iter().map(|order| order.iter().map(key).collect()).collect::<Option<_>>()?;

@@ -14,7 +14,7 @@ use datafusion::common::display::{PlanType, StringifiedPlan};
 use datafusion::common::{Result, plan_datafusion_err};
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::logical_expr::{AggregateUDF, DdlStatement, LogicalPlan, ScalarUDF, WindowUDF};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::explain::ExplainExec;
@@ -85,7 +85,9 @@ pub fn progress_of(ctx: &SessionContext) -> Option<Arc<Progress>> {
 
 fn catalog_of(state: &SessionState) -> Option<Arc<Catalog>> {
     let mut rules = state.physical_optimizers().iter();
-    rules.find_map(|rule| (rule.as_ref() as &dyn Any).downcast_ref::<BonsaiRule>()).map(BonsaiRule::catalog)
+    rules
+        .find_map(|rule| (rule.as_ref() as &dyn Any).downcast_ref::<BonsaiRule>())
+        .map(|rule| Arc::clone(&rule.catalog))
 }
 
 fn install(old: &SessionState) -> Result<SessionState> {
@@ -97,10 +99,10 @@ fn install(old: &SessionState) -> Result<SessionState> {
             "Bonsai needs the physical optimizer rule FilterPushdown, which this context lacks"
         )
     })?;
-    rules.insert(after + 1, Arc::new(BonsaiRule::new(Arc::clone(&catalog))));
+    rules.insert(after + 1, Arc::new(BonsaiRule { catalog: Arc::clone(&catalog) }));
     rules.push(Arc::new(ParquetRule));
 
-    let planner = BonsaiPlanner::new(Arc::clone(old.query_planner()), Arc::clone(&catalog));
+    let planner = BonsaiPlanner { inner: Arc::clone(old.query_planner()), catalog: Arc::clone(&catalog) };
     let mut builder = SessionStateBuilder::new_from_existing(old.clone());
     let analyzers = &mut builder.analyzer().get_or_insert_default().rules;
     // What the rewrites make needs coercing too.
@@ -115,13 +117,13 @@ fn install(old: &SessionState) -> Result<SessionState> {
     *state.config_mut() = old.config().clone().with_option_extension(Settings::default());
     state.register_udtf("bonsai_indexes", Arc::new(ListIndexes(catalog)));
 
-    for function in shadowed_first(old.scalar_functions()) {
+    for function in shadowed_first(old.scalar_functions(), ScalarUDF::name, ScalarUDF::aliases) {
         state.register_udf(function)?;
     }
-    for function in shadowed_first(old.aggregate_functions()) {
+    for function in shadowed_first(old.aggregate_functions(), AggregateUDF::name, AggregateUDF::aliases) {
         state.register_udaf(function)?;
     }
-    for function in shadowed_first(old.window_functions()) {
+    for function in shadowed_first(old.window_functions(), WindowUDF::name, WindowUDF::aliases) {
         state.register_udwf(function)?;
     }
     add_functions_and_formats(&mut state)?;
@@ -148,45 +150,27 @@ fn add_functions_and_formats(state: &mut SessionState) -> Result<()> {
 
 /// The builder registers functions in hash order, each under all its aliases. So the built-in
 /// `pow` could take back the name `power` from a user's function. Registering in this order mends it.
-fn shadowed_first<F: Aliased>(functions: &HashMap<String, Arc<F>>) -> Vec<Arc<F>> {
+fn shadowed_first<F>(
+    functions: &HashMap<String, Arc<F>>,
+    name: fn(&F) -> &str,
+    aliases: fn(&F) -> &[String],
+) -> Vec<Arc<F>> {
     let names_lost = |function: &Arc<F>| {
-        function
-            .names()
-            .filter(|&name| !functions.get(name).is_some_and(|held| Arc::ptr_eq(held, function)))
-            .count()
+        let names = aliases(function).iter().map(String::as_str).chain([name(function)]);
+        names.filter(|&name| !functions.get(name).is_some_and(|held| Arc::ptr_eq(held, function))).count()
     };
     let mut ordered: Vec<_> = functions.values().cloned().collect();
     ordered.sort_by_cached_key(|function| std::cmp::Reverse(names_lost(function)));
     ordered
 }
 
-trait Aliased {
-    fn names(&self) -> impl Iterator<Item = &str>;
-}
-
-macro_rules! aliased {
-    ($($function:ident)*) => {$(
-        impl Aliased for datafusion::logical_expr::$function {
-            fn names(&self) -> impl Iterator<Item = &str> {
-                self.aliases().iter().map(String::as_str).chain([self.name()])
-            }
-        }
-    )*};
-}
-
-aliased!(ScalarUDF AggregateUDF WindowUDF);
-
 #[derive(Debug)]
-pub(super) struct BonsaiPlanner {
+struct BonsaiPlanner {
     inner: Arc<dyn QueryPlanner + Send + Sync>,
     catalog: Arc<Catalog>,
 }
 
 impl BonsaiPlanner {
-    pub fn new(inner: Arc<dyn QueryPlanner + Send + Sync>, catalog: Arc<Catalog>) -> Self {
-        Self { inner, catalog }
-    }
-
     async fn plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
         let is_enabled = Settings::of(session.config_options()).enabled;
         let with_snapshots = self.catalog.with_snapshots(plan, is_enabled, session).await?;

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Enclosure, Layout, Tree, Values, ordering_bytes};
 use bonsai_index::{Aabb, Sphere};
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array};
-use datafusion::arrow::compute::concat;
+use datafusion::arrow::array::{ArrayRef, RecordBatch, new_empty_array};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::{DFSchema, Result};
@@ -15,7 +14,7 @@ use super::definition::resolve_all;
 use super::segment::IndexColumn;
 use super::{Definition, Segment};
 use crate::encode::{ShapeValues, Texts, as_numbers, held_type, space_bytes, space_kind};
-use crate::eval::{BatchedRows, as_bytes, evaluate, is_text};
+use crate::eval::{BatchedRows, as_bytes, concatenated, evaluate, is_text};
 use crate::tasks::{in_background, index_error};
 
 const DEFAULT_LEAF_SIZE: usize = 32;
@@ -158,8 +157,4 @@ fn evaluate_column(
         );
     }
     Ok(arrays)
-}
-
-fn concatenated(arrays: &[ArrayRef]) -> Result<ArrayRef> {
-    Ok(concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?)
 }

@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Fold, Summary, Tree, TreeColumn, Values, packed_spec};
 use bonsai_planner::internal::{Arena, Compare, ExprId, Field, Logic, Side, TreeSpec, Type, Value};
-use datafusion::arrow::array::{
-    ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch, RecordBatchOptions,
-};
+use datafusion::arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
@@ -14,7 +12,7 @@ use datafusion::physical_expr::expressions::{Column, UnKnownColumn};
 
 use crate::Expr;
 use crate::encode::{Part, Texts, annotation, held_type, is_shape_field};
-use crate::eval::{BatchedRows, has_subquery, is_uniform, label, same_expr};
+use crate::eval::{BatchedRows, batch_of, has_subquery, is_uniform, label, same_expr};
 use crate::tasks::index_error;
 use crate::translate::{Scope, translate_all};
 
@@ -106,11 +104,9 @@ impl Segment {
         let memory = self.memory.new_empty();
         memory.try_grow(self.rows.len() * BYTES_TO_MARK_ROW)?;
         let mut flags = BooleanBufferBuilder::new(self.rows.len());
-        self.rows
-            .batches()
-            .iter()
-            .zip(&of_batch)
-            .for_each(|(batch, &is_live)| flags.append_n(batch.num_rows(), is_live));
+        for (batch, &is_live) in self.rows.batches().iter().zip(&of_batch) {
+            flags.append_n(batch.num_rows(), is_live);
+        }
         let flags = Values::new(&(Arc::new(BooleanArray::new(flags.finish(), None)) as ArrayRef))
             .map_err(index_error)?;
         let flags =
@@ -148,11 +144,8 @@ impl Segment {
         let (mut bounds, mut stored) = (Vec::new(), Vec::new());
         for (column, held) in self.columns.iter().enumerate() {
             let field = self.field(arena, column);
-            bounds.extend(annotation(
-                &held.expr,
-                Field { side: Side::Inner, column },
-                Some(&self.tree.columns[column]),
-            ));
+            let built = &self.tree.columns[column];
+            bounds.extend(annotation(&held.expr, Field { side: Side::Inner, column }, Some(built)));
             stored.extend(held.folds(arena.ty(field)).into_iter().map(|fold| fold.reducer(arena, field)));
         }
         packed_spec(bounds, &stored)
@@ -206,8 +199,7 @@ impl Segment {
                 places.get_or_insert_with(|| self.rows.locate(row_numbers)).gather(column)
             }),
         });
-        let options = RecordBatchOptions::new().with_row_count(Some(positions.len()));
-        Ok(RecordBatch::try_new_with_options(Arc::clone(schema), arrays.collect::<Result<_>>()?, &options)?)
+        batch_of(schema, arrays.collect::<Result<_>>()?, positions.len())
     }
 }
 

@@ -72,11 +72,8 @@ impl BonsaiParquetExec {
             let scan = self.scan.downcast_ref::<DataSourceExec>();
             let config = scan.and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
             let Some(mut config) = config.filter(|config| self.pruning.fits(config)).cloned() else {
-                return Ok(Pruned {
-                    scan: Arc::clone(&self.scan),
-                    counted: 0,
-                    counters: Counters::default(),
-                });
+                let scan = Arc::clone(&self.scan);
+                return Ok(Pruned { scan, counted: 0, counters: Counters::default() });
             };
             let Outcome { file_groups, counted, counters } = self.pruning.prune(&config, context).await?;
             config.file_groups = file_groups;
@@ -94,16 +91,10 @@ impl fmt::Debug for BonsaiParquetExec {
 
 impl DisplayAs for BonsaiParquetExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let conditions =
-            Pruning::outline(self.pruning.table(), &self.pruning.predicates).into_iter().flatten();
-        let conditions =
-            ["always", "maybe"].into_iter().zip(conditions.map(|condition| format!("[{condition}]")));
-        write_operator(
-            f,
-            format,
-            self.name(),
-            [("filter", list(&self.pruning.predicates))].into_iter().chain(conditions),
-        )
+        let predicates = &self.pruning.predicates;
+        let outline = Pruning::outline(self.pruning.table(), predicates).into_iter().flatten();
+        let conditions = ["always", "maybe"].into_iter().zip(outline.map(|text| format!("[{text}]")));
+        write_operator(f, format, self.name(), [("filter", list(predicates))].into_iter().chain(conditions))
     }
 }
 

@@ -13,7 +13,7 @@ use datafusion::datasource::physical_plan::parquet::{ParquetAccessPlan, RowGroup
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileSource, ParquetSource};
 use datafusion::datasource::table_schema::TableSchema;
 use datafusion::execution::TaskContext;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit};
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::parquet::arrow::arrow_reader::{RowSelection, RowSelector};
 use datafusion::parquet::file::metadata::PageIndexPolicy;
 use futures::{StreamExt, stream};
@@ -23,6 +23,7 @@ use super::statistics::RowGroup;
 use super::zones::{Zone, judge_all};
 use crate::Expr;
 use crate::encode::Texts;
+use crate::exec::pool_limit;
 use crate::formats::{Footer, fetch, reader};
 use crate::settings::Settings;
 use crate::tasks::Pacer;
@@ -124,10 +125,7 @@ impl Pruning {
         let options = context.session_config().options();
         let pruner = Pruner { pruning: self, config, fields: self.fields()?, options };
         let memory = MemoryConsumer::new("BonsaiParquetExec").register(context.memory_pool());
-        let budget = match context.memory_pool().memory_limit() {
-            MemoryLimit::Finite(bytes) => WAVE_BYTES.min(bytes / WAVE_SHARE),
-            MemoryLimit::Infinite | MemoryLimit::Unknown => WAVE_BYTES,
-        };
+        let budget = pool_limit(context).map_or(WAVE_BYTES, |bytes| WAVE_BYTES.min(bytes / WAVE_SHARE));
         let mut files = Vec::new();
         for (partition, group) in config.file_groups.iter().enumerate() {
             files.extend(group.iter().map(|file| (partition, file)));

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bonsai_index::internal::{Build, Values, Verdict, ZoneBounds, judge};
 use bonsai_planner::internal::{Arena, Kinds};
 use datafusion::arrow::array::{Array, ArrayRef, UInt32Array, new_null_array};
-use datafusion::arrow::compute::{concat, take};
+use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 use datafusion::datasource::table_schema::TableSchema;
 
@@ -13,7 +13,7 @@ use super::fields::{Bounded, FileScope, Origin};
 use super::statistics::{RowGroup, Runs, numbers_of};
 use crate::Expr;
 use crate::encode::{Texts, as_numbers};
-use crate::eval::{as_bytes, is_text};
+use crate::eval::{as_bytes, concatenated, is_text};
 use crate::tasks::index_error;
 use crate::translate::translate_all;
 
@@ -59,16 +59,11 @@ pub(super) fn judge_all(
         starts.dedup();
         ends.iter_mut().zip(&runs).try_for_each(|(ends, runs)| ends.extend(runs, &starts))?;
         starts.push(group.rows());
-        zones.push(
-            starts
-                .windows(2)
-                .map(|ends| Zone { rows: ends[0]..ends[1], verdict: Verdict::Maybe })
-                .collect::<Vec<_>>(),
-        );
+        let zone = |ends: &[u64]| Zone { rows: ends[0]..ends[1], verdict: Verdict::Maybe };
+        zones.push(starts.windows(2).map(zone).collect::<Vec<_>>());
     }
-    let joined =
-        |ends: &Ends| Ok(concat(&ends.arrays.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?);
-    let (arrays, build) = (ends.iter().map(joined).collect::<Result<Vec<_>>>()?, &Build::default());
+    let arrays = ends.iter().map(|ends| concatenated(&ends.arrays)).collect::<Result<Vec<_>>>()?;
+    let build = &Build::default();
     let texts = Texts::new(arrays.iter().filter(|array| is_text(array.data_type())), build)?;
     let values = |array: &ArrayRef| match is_text(array.data_type()) {
         true => Values::new(&texts.ranker().rank(array, build)?).map_err(index_error),
@@ -79,13 +74,8 @@ pub(super) fn judge_all(
     };
     let bounds = (0..fields.len()).map(bounds).collect::<Result<Vec<_>>>()?;
 
-    let mut arena = Arena::default();
-    let predicate = translate_all(
-        predicates,
-        table.table_schema(),
-        &mut arena,
-        &mut FileScope::of(table, fields, &texts),
-    );
+    let (mut arena, mut scope) = (Arena::default(), FileScope::of(table, fields, &texts));
+    let predicate = translate_all(predicates, table.table_schema(), &mut arena, &mut scope);
     let verdicts = judge(arena, predicate, &bounds, zones.iter().map(Vec::len).sum()).map_err(index_error)?;
     zones.iter_mut().flatten().zip(verdicts).for_each(|(zone, verdict)| zone.verdict = verdict);
     Ok(zones)

@@ -101,23 +101,15 @@ impl DisplayAs for BonsaiScanExec {
         let output = match &self.plan.output {
             ScanOutput::Rows => ("projection", list(self.schema().fields().iter().map(|field| field.name()))),
             ScanOutput::Best(ranking) => ("best", ranking.to_string()),
-            ScanOutput::States { folded, groups } => (
-                "gby",
-                format!(
-                    "{}, aggr={}",
-                    list(groups),
-                    list(folded.iter().map(|folded| &folded.aggregate.name))
-                ),
-            ),
+            ScanOutput::States { folded, groups } => {
+                let names = list(folded.iter().map(|folded| &folded.aggregate.name));
+                ("gby", format!("{}, aggr={names}", list(groups)))
+            }
         };
         let attributes = [("index", rows.index_label()), ("filter", list(&rows.inlined.predicates)), output];
         let fetch = self.fetch.map(|fetch| ("fetch", fetch.to_string()));
-        write_operator(
-            f,
-            format,
-            self.name(),
-            attributes.into_iter().chain(fetch).chain(conditions(self.plan.traversal.program())),
-        )
+        let conditions = conditions(self.plan.traversal.program());
+        write_operator(f, format, self.name(), attributes.into_iter().chain(fetch).chain(conditions))
     }
 }
 
@@ -201,10 +193,8 @@ impl ExecutionPlan for BonsaiScanExec {
             Some(Chosen::Stock(stock)) => return self.fall_back(&stock, partition, context),
         };
         let work = Work::InnerShare { index: partition, count: self.partitions() };
-        let (batch_size, metrics) = (
-            context.session_config().batch_size(),
-            WorkMetrics::new(&self.metrics, &self.metrics, partition),
-        );
+        let batch_size = context.session_config().batch_size();
+        let metrics = WorkMetrics::new(&self.metrics, &self.metrics, partition);
         let scan = ScanStream::new(&plan, self.schema(), work, self.fetch, batch_size, metrics)?;
         let batches = futures::stream::try_unfold(scan, |mut scan| async {
             Ok(scan.next().await?.map(|batch| (batch, scan)))

@@ -31,7 +31,7 @@ pub(crate) struct RuledCall {
 }
 
 /// The plain number type that holds a type's values, if a rule can apply to it.
-pub(super) fn stored_as(data_type: &DataType) -> Option<DataType> {
+fn stored_as(data_type: &DataType) -> Option<DataType> {
     match key_type(data_type)? {
         _ if matches!(data_type, DataType::Boolean | DataType::Float16) => None,
         _ if data_type.is_numeric() => Some(data_type.clone()),

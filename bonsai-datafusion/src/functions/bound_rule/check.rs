@@ -13,7 +13,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::RuledCall;
-use crate::eval::Pipeline;
+use crate::eval::column_exprs;
 
 const BOXES: usize = 4000;
 const POINTS_PER_BOX: usize = 16;
@@ -27,7 +27,7 @@ pub(super) fn check(function: &ScalarUDF, argument_types: &[DataType]) -> Result
     let schema = Schema::new(fields.collect::<Vec<_>>());
     let call = ScalarFunctionExpr::try_new(
         Arc::new(function.clone()),
-        Pipeline::columns(&schema),
+        column_exprs(&schema),
         &schema,
         Arc::default(),
     )?;

@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::Result;
 
 use super::column::{as_wkb, once_each};
-use super::well_known::{Coordinates, Dimensions, Kind, Visitor, Writer, walk};
+use super::well_known::{Coordinates, Dimensions, Kind, Visitor, Writer, visit};
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Property {
@@ -74,7 +74,7 @@ fn each<T, A: FromIterator<Option<T>>>(
 ) -> Result<A> {
     let describe = |value: &[u8]| {
         let mut found = Description::default();
-        walk(value, &mut found).map(|()| read(&found)).map_err(|fault| fault.in_wkb(value))
+        visit(value, &mut found).map(|()| read(&found))
     };
     wkb.iter().map(|value| value.map_or(Ok(None), describe)).collect()
 }

@@ -15,7 +15,7 @@ use geoarrow_array::cast::to_wkb_view;
 use geoarrow_array::{GeoArrowArray, WrapArray};
 use geoarrow_schema::GeoArrowType;
 
-use super::well_known::{Coordinates, Dimensions, Kind, Visitor, parse_wkt, print_wkt, quoted, walk};
+use super::well_known::{Coordinates, Dimensions, Kind, Visitor, parse_wkt, print_wkt, quoted, visit};
 use crate::eval::{as_bytes, is_text, plain_type};
 
 /// A join's output repeats values. From this many bytes, it pays to notice.
@@ -139,7 +139,7 @@ impl Geometries {
         if let Some((_, shape)) = self.latest.as_ref().filter(|(latest, _)| self.wkb.value(*latest) == wkb) {
             return Ok(Some(shape.clone()));
         }
-        walk(wkb, &mut self.gatherer).map_err(|fault| fault.in_wkb(wkb))?;
+        visit(wkb, &mut self.gatherer)?;
         if self.gatherer.is_too_far {
             return exec_err!("{} has a coordinate beyond {LARGEST_COORDINATE:e}", quoted(&print_wkt(wkb)?));
         }

@@ -8,7 +8,7 @@ use datafusion::common::Result;
 
 use super::Geometries;
 use super::column::{as_wkb, once_each};
-use super::well_known::{Dimensions, Kind, Writer, plain_copy, walk};
+use super::well_known::{Dimensions, Kind, Writer, plain_copy, visit};
 
 pub(super) fn checked(field: &Field, array: &ArrayRef) -> Result<ArrayRef> {
     once_each(&as_wkb(field, array)?, |wkb| {
@@ -17,9 +17,7 @@ pub(super) fn checked(field: &Field, array: &ArrayRef) -> Result<ArrayRef> {
             let copies = wkb.iter().map(|value| value.map(|value| plain_copy(value, false)).transpose());
             return Ok(Arc::new(copies.collect::<Result<BinaryViewArray>>()?));
         }
-        wkb.iter()
-            .flatten()
-            .try_for_each(|value| walk(value, &mut ()).map_err(|fault| fault.in_wkb(value)))?;
+        wkb.iter().flatten().try_for_each(|value| visit(value, &mut ()))?;
         Ok(Arc::new(wkb.clone()))
     })
 }

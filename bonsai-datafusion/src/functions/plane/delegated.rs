@@ -17,7 +17,8 @@ use geodatafusion::udf::geo::{measurement, processing, validation};
 use geodatafusion::udf::native::{accessors, bounding_box, constructors};
 
 use super::column::{as_wkb, once_each};
-use super::well_known::{Coordinates, Dimensions, Kind, Visitor, plain_copy, walk};
+use super::georeference::Curved;
+use super::well_known::{Coordinates, Dimensions, Kind, Visitor, plain_copy, visit};
 use super::{Action, Parameter, PlaneFunction, is_geometry};
 
 /// The results, as text, for an empty geometry and for one with NaN. `None` leaves those to the function.
@@ -43,36 +44,37 @@ pub(super) fn all() -> impl Iterator<Item = PlaneFunction> {
         (constructors::MakePointM::default().into(), &[Number, Number, Number]),
     ];
     let (null, gives) = (Some([None; 2]), |text| Some([Some(text); 2]));
-    let of_geometry: Vec<(ScalarUDF, Fixed)> = vec![
-        (accessors::X::default().into(), None),
-        (accessors::Y::default().into(), None),
-        (accessors::NDims.into(), None),
-        (accessors::NPoints.into(), None),
-        (accessors::NumInteriorRings.into(), None),
-        (accessors::IsEmpty.into(), gives("true")),
-        (bounding_box::XMin.into(), null),
-        (bounding_box::YMin.into(), null),
-        (bounding_box::XMax.into(), null),
-        (bounding_box::YMax.into(), null),
-        (measurement::Area.into(), gives("0")),
-        (processing::Centroid::default().into(), gives("POINT EMPTY")),
-        (validation::IsValid.into(), Some([Some("true"), Some("false")])),
-        (validation::IsValidReason.into(), Some([Some("Valid Geometry"), Some("a coordinate is NaN")])),
+    let reasons = Some([Some("Valid Geometry"), Some("a coordinate is NaN")]);
+    let of_geometry: Vec<(ScalarUDF, Fixed, Option<Curved>)> = vec![
+        (accessors::X::default().into(), None, None),
+        (accessors::Y::default().into(), None, None),
+        (accessors::NDims.into(), None, None),
+        (accessors::NPoints.into(), None, None),
+        (accessors::NumInteriorRings.into(), None, None),
+        (accessors::IsEmpty.into(), gives("true"), None),
+        (bounding_box::XMin.into(), null, Some(Curved::EdgesOverAntimeridian)),
+        (bounding_box::YMin.into(), null, Some(Curved::Edges)),
+        (bounding_box::XMax.into(), null, Some(Curved::EdgesOverAntimeridian)),
+        (bounding_box::YMax.into(), null, Some(Curved::Edges)),
+        (measurement::Area.into(), gives("0"), Some(Curved::Rings)),
+        (processing::Centroid::default().into(), gives("POINT EMPTY"), Some(Curved::SecondVertex)),
+        (validation::IsValid.into(), Some([Some("true"), Some("false")]), Some(Curved::Edges)),
+        (validation::IsValidReason.into(), reasons, Some(Curved::Edges)),
     ];
-    let constructors = constructors.into_iter().map(|(function, parameters)| (function, parameters, None));
-    let of_geometry = of_geometry.into_iter().map(|(function, fixed)| (function, &[Geometry][..], fixed));
-    constructors.chain(of_geometry).map(|(function, parameters, fixed)| {
+    let constructors =
+        constructors.into_iter().map(|(function, parameters)| (function, parameters, None, None));
+    let of_geometry = of_geometry
+        .into_iter()
+        .map(|(function, fixed, misreads)| (function, &[Geometry][..], fixed, misreads));
+    constructors.chain(of_geometry).map(|(function, parameters, fixed, misreads)| {
         let takes_geometry = parameters == [Geometry];
         let result = takes_geometry
             .then(|| result_field(&function, &[field_of(&DataType::BinaryView)]).ok())
             .flatten();
         let plain_result = result.filter(|field| !is_geometry(field)).map(|field| field.data_type().clone());
         let name = function.name().to_owned();
-        PlaneFunction {
-            name,
-            parameters,
-            action: Action::Delegated(Delegated { function, takes_geometry, fixed, plain_result }),
-        }
+        let action = Action::Delegated(Delegated { function, takes_geometry, fixed, plain_result });
+        PlaneFunction { name, parameters, action, misreads }
     })
 }
 
@@ -129,7 +131,7 @@ impl Delegated {
         let (mut rows, mut needs_stripping) = (Vec::with_capacity(wkb.len()), false);
         for value in wkb {
             let mut survey = Survey::default();
-            value.map(|value| walk(value, &mut survey).map_err(|fault| fault.in_wkb(value))).transpose()?;
+            value.map(|value| visit(value, &mut survey)).transpose()?;
             rows.push(match survey {
                 _ if value.is_none() => Row::Null,
                 _ if self.fixed.is_none() => Row::Ordinary,

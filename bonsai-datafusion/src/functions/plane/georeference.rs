@@ -11,7 +11,7 @@ use datafusion::common::{Result, plan_err};
 use serde_json::{Map, Value};
 
 use super::column::as_wkb;
-use super::well_known::{Coordinates, Visitor, walk};
+use super::well_known::{Coordinates, Visitor, visit};
 use super::{Crs, is_geometry};
 
 const NAME_KEY: &str = "ARROW:extension:name";
@@ -167,7 +167,7 @@ impl Curved {
     pub fn is_in(self, field: &Field, array: &ArrayRef) -> Result<bool> {
         for wkb in as_wkb(field, array)?.iter().flatten() {
             let mut search = Search { part: self, vertices: 0, is_found: false };
-            walk(wkb, &mut search).map_err(|fault| fault.in_wkb(wkb))?;
+            visit(wkb, &mut search)?;
             if search.is_found {
                 return Ok(true);
             }

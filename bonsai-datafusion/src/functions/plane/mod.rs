@@ -20,10 +20,11 @@ use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::{Result, ScalarValue, internal_err, plan_err};
 use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 
 use super::space::{Kind, SpaceFunction};
+use super::{SIGNATURE, is_constant};
 use crate::eval::{is_text, plain_type};
 use accessors::Property;
 pub(crate) use checks::GeometryChecks;
@@ -60,18 +61,32 @@ pub(crate) enum Action {
     Delegated(Delegated),
 }
 
+impl Action {
+    /// `None` if it gives geometry.
+    fn plain_result(&self) -> Option<DataType> {
+        match self {
+            Action::Test(test) => Some(test.result_type()),
+            Action::AsBinary => Some(DataType::BinaryView),
+            Action::AsText => Some(DataType::Utf8View),
+            Action::Parse | Action::Envelope | Action::MakeEnvelope => None,
+            Action::Describe(property) => property.plain_result(),
+            Action::Delegated(delegated) => delegated.plain_result.clone(),
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct PlaneFunction {
     name: String,
     parameters: &'static [Parameter],
     pub action: Action,
+    /// The part of one shape that it would get wrong if edges were curved.
+    misreads: Option<Curved>,
 }
 
 /// The name of a result's field, which no column takes, notes curved edges with this. An argument's mark may not
 /// last until the call runs: a scan puts a bare constant in place of a column that has one value in its file.
 const EDGES_OF: &str = " edges of ";
-
-static SIGNATURE: LazyLock<Signature> = LazyLock::new(|| Signature::user_defined(Volatility::Immutable));
 
 pub(crate) fn plane_functions() -> &'static [Arc<ScalarUDF>] {
     use Parameter::*;
@@ -106,14 +121,22 @@ pub(crate) fn plane_functions() -> &'static [Arc<ScalarUDF>] {
             ("st_startpoint", &[Geometry], Action::Describe(Property::StartPoint)),
             ("st_endpoint", &[Geometry], Action::Describe(Property::EndPoint)),
             ("st_isclosed", &[Geometry], Action::Describe(Property::IsClosed)),
-            ("st_length", &[Geometry], Action::Describe(Property::Length)),
-            ("st_envelope", &[Geometry], Action::Envelope),
             ("st_makeenvelope", &[Number, Number, Number, Number, Srid], Action::MakeEnvelope),
         ];
-        let own = own.into_iter().map(|(name, parameters, action)| PlaneFunction {
+        let measures = [
+            ("st_length", Action::Describe(Property::Length), Curved::Lines),
+            ("st_envelope", Action::Envelope, Curved::Edges),
+        ];
+        let measures = measures.map(|(name, action, curved)| (name, &[Geometry][..], action, Some(curved)));
+        let own = own
+            .into_iter()
+            .map(|(name, parameters, action)| (name, parameters, action, None))
+            .chain(measures);
+        let own = own.map(|(name, parameters, action, misreads)| PlaneFunction {
             name: name.to_owned(),
             parameters,
             action,
+            misreads,
         });
         own.chain(delegated::all()).map(|function| Arc::new(function.into())).collect()
     });
@@ -156,25 +179,7 @@ impl PlaneFunction {
 
     /// Whether, given these many arguments, it makes geometry in the georeference of the first.
     pub(super) fn keeps_georeference(&self, arguments: usize) -> bool {
-        let gives_geometry = match &self.action {
-            Action::Parse | Action::Envelope => true,
-            Action::Describe(property) => property.plain_result().is_none(),
-            Action::Delegated(delegated) => delegated.plain_result.is_none(),
-            Action::Test(_) | Action::AsBinary | Action::AsText | Action::MakeEnvelope => false,
-        };
-        gives_geometry && arguments == 1 && self.parameters[0] == Parameter::Geometry
-    }
-
-    /// The part of one shape that it would get wrong if edges were curved.
-    fn misreads(&self) -> Option<Curved> {
-        match self.name.as_str() {
-            "st_length" => Some(Curved::Lines),
-            "st_area" => Some(Curved::Rings),
-            "st_centroid" => Some(Curved::SecondVertex),
-            "st_xmin" | "st_xmax" => Some(Curved::EdgesOverAntimeridian),
-            "st_ymin" | "st_ymax" | "st_envelope" | "st_isvalid" | "st_isvalidreason" => Some(Curved::Edges),
-            _ => None,
-        }
+        self.action.plain_result().is_none() && arguments == 1 && self.parameters[0] == Parameter::Geometry
     }
 
     /// For arguments that have lost their marks: an error unless the function suits every column that they may be from.
@@ -184,7 +189,7 @@ impl PlaneFunction {
                 let all: Vec<&FieldRef> = first.iter().chain(second).collect();
                 all.iter().try_for_each(|other| test.check_georeferences(&self.name, all[0], other))
             }
-            (_, [only]) if self.misreads().is_some() => only
+            (_, [only]) if self.misreads.is_some() => only
                 .iter()
                 .try_for_each(|field| Georeference::of(field).check_is_planar(&self.name, field.name())),
             _ => Ok(()),
@@ -299,18 +304,11 @@ impl ScalarUDFImpl for PlaneFunction {
             return function.return_field_from_args(args);
         }
         let georeference = self.georeference(&args)?;
-        let data_type = match &self.action {
-            Action::Test(test) => {
-                test.check_georeferences(&self.name, &args.arg_fields[0], &args.arg_fields[1])?;
-                Some(test.result_type())
-            }
-            Action::AsBinary => Some(DataType::BinaryView),
-            Action::AsText => Some(DataType::Utf8View),
-            Action::Parse | Action::Envelope | Action::MakeEnvelope => None,
-            Action::Describe(property) => property.plain_result(),
-            Action::Delegated(delegated) => delegated.plain_result.clone(),
-        };
-        let name = match georeference.edges.as_ref().filter(|_| self.misreads().is_some()) {
+        if let Action::Test(test) = &self.action {
+            test.check_georeferences(&self.name, &args.arg_fields[0], &args.arg_fields[1])?;
+        }
+        let data_type = self.action.plain_result();
+        let name = match georeference.edges.as_ref().filter(|_| self.misreads.is_some()) {
             Some(edges) => format!("{edges}{EDGES_OF}{}", args.arg_fields[0].name()),
             None => self.name.clone(),
         };
@@ -323,7 +321,7 @@ impl ScalarUDFImpl for PlaneFunction {
         if let Some(function) = self.in_space(&args.arg_fields)? {
             return function.invoke_with_args(args);
         }
-        let is_constant = |value: &ColumnarValue| matches!(value, ColumnarValue::Scalar(_));
+
         let all_constant = args.args.iter().all(is_constant);
         let rows = if all_constant { 1 } else { args.number_rows };
         let given =
@@ -338,7 +336,7 @@ impl ScalarUDFImpl for PlaneFunction {
         };
         let arrays = given.map(array).collect::<Result<Vec<_>>>()?;
         if let Some((edges, column)) = args.return_field.name().split_once(EDGES_OF)
-            && let Some(part) = self.misreads()
+            && let Some(part) = self.misreads
             && part.is_in(&args.arg_fields[0], &arrays[0])?
         {
             Georeference { crs: None, edges: Some(edges.to_owned()) }.check_is_planar(&self.name, column)?;

@@ -17,14 +17,15 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields};
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 
+use super::SIGNATURE;
 use crate::tasks::index_error;
 pub(crate) use pairs::{SpaceFunction, SpaceTest, space_axis, space_tests};
 
 pub(crate) fn space_functions() -> impl Iterator<Item = Arc<ScalarUDF>> {
-    let constructors = Kind::ALL.map(Constructor::new).map(ScalarUDF::from);
+    let constructors = Kind::ALL.map(|kind| ScalarUDF::from(Constructor { kind }));
     constructors.into_iter().chain(SpaceFunction::all().map(ScalarUDF::from)).map(Arc::new)
 }
 
@@ -126,16 +127,10 @@ impl Kind {
     }
 }
 
+/// The function that makes a kind of shape from its parts.
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub(super) struct Constructor {
+struct Constructor {
     kind: Kind,
-    signature: Signature,
-}
-
-impl Constructor {
-    pub fn new(kind: Kind) -> Self {
-        Self { kind, signature: Signature::user_defined(Volatility::Immutable) }
-    }
 }
 
 /// Whether it is `point3`, and no user's function of that name.
@@ -149,7 +144,7 @@ impl ScalarUDFImpl for Constructor {
     }
 
     fn signature(&self) -> &Signature {
-        &self.signature
+        &SIGNATURE
     }
 
     fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {

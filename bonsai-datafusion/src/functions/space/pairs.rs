@@ -1,6 +1,6 @@
 //! The functions of two 3D shapes.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use bonsai_index::internal::{Solids, closest_point, outcomes, standard_answerer};
 use bonsai_planner::internal::{MOST_NUMBERS, Question};
@@ -8,11 +8,12 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Ar
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Float64Type};
 use datafusion::common::{Result, ScalarValue, exec_err, internal_datafusion_err, internal_err, plan_err};
 use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 
 use super::Kind;
 use crate::eval::plain_type;
+use crate::functions::{SIGNATURE, is_constant};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum SpaceTest {
@@ -178,8 +179,6 @@ impl ScalarUDFImpl for SpaceFunction {
     }
 
     fn signature(&self) -> &Signature {
-        static SIGNATURE: LazyLock<Signature> =
-            LazyLock::new(|| Signature::user_defined(Volatility::Immutable));
         &SIGNATURE
     }
 
@@ -215,7 +214,7 @@ impl ScalarUDFImpl for SpaceFunction {
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let kinds = self.kinds(&args.args.iter().map(ColumnarValue::data_type).collect::<Vec<_>>())?;
-        let is_constant = |value: &ColumnarValue| matches!(value, ColumnarValue::Scalar(_));
+
         let all_constant = args.args.iter().all(is_constant);
         let rows = if all_constant { 1 } else { args.number_rows };
         // The parameters of EXECUTE are computed with no coercion.

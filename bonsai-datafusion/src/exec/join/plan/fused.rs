@@ -101,21 +101,13 @@ pub(crate) struct Numbering {
 impl Numbering {
     pub fn new(window: &Plan, partition_keys: &[Expr], k: usize, shares_ties: bool) -> Result<Self> {
         let (projections, join) = Pipeline::peel(window.children()[0]);
-        let parts = window
-            .downcast_ref::<BoundedWindowAggExec>()
-            .zip(projections.inline(Pipeline::columns(&join.schema())));
+        let parts = window.downcast_ref::<BoundedWindowAggExec>().zip(projections.inline_over(join));
         let (call, inlined) =
             parts.ok_or_else(|| internal_datafusion_err!("expected a window over a join"))?;
-        let partition_keys =
-            partition_keys.iter().map(|key| substitute(key, &inlined.outputs)).collect::<Result<_>>()?;
-        Ok(Self {
-            projections,
-            partition_keys,
-            order: call.window_expr()[0].order_by().to_vec(),
-            k,
-            shares_ties,
-            schema: window.schema(),
-        })
+        let over_join = |key| substitute(key, &inlined.outputs);
+        let partition_keys = partition_keys.iter().map(over_join).collect::<Result<_>>()?;
+        let order = call.window_expr()[0].order_by().to_vec();
+        Ok(Self { projections, partition_keys, order, k, shares_ties, schema: window.schema() })
     }
 
     /// The window's output for rows of the join that are each alone in their partition.

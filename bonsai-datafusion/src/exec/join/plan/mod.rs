@@ -69,26 +69,6 @@ impl JoinPlan {
         stock: StockJoin,
         fragment: Plan,
         fused: Option<Fused>,
-        settings: Settings,
-        limited: bool,
-    ) -> Result<Self> {
-        Ok(Self { limited, ..Self::of(stock, fragment, fused, None, settings)? })
-    }
-
-    pub fn searching(
-        stock: StockJoin,
-        fragment: Plan,
-        origin: Plan,
-        search: JoinSearch,
-        settings: Settings,
-    ) -> Result<Self> {
-        Ok(Self { origin, ..Self::of(stock, fragment, None, Some(search), settings)? })
-    }
-
-    fn of(
-        stock: StockJoin,
-        fragment: Plan,
-        fused: Option<Fused>,
         search: Option<JoinSearch>,
         settings: Settings,
     ) -> Result<Self> {
@@ -329,12 +309,8 @@ impl Translation {
         let mut orientations = Both::new(|inner| {
             let mut arena = Arena::default();
             let mut finder = KeyFinder { keys: &mut keys, column_map: &stock.filter_columns, inner, indexes };
-            let predicate = translate_all(
-                std::slice::from_ref(&stock.filter),
-                &stock.filter_columns.schema,
-                &mut arena,
-                &mut finder,
-            );
+            let filters = std::slice::from_ref(&stock.filter);
+            let predicate = translate_all(filters, &stock.filter_columns.schema, &mut arena, &mut finder);
             finder.column_map = &stock.output;
             let best = search
                 .and_then(|search| search.ranking.translate(&stock.output.schema, &mut arena, &mut finder));

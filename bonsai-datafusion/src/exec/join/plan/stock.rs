@@ -5,12 +5,12 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::{JoinSide, JoinType, NullEquality, Result};
-use datafusion::physical_expr::expressions::{Column, lit};
+use datafusion::physical_expr::expressions::lit;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter, build_join_schema};
 use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
 
-use crate::eval::{batch_of, is_portable, substitute};
+use crate::eval::{batch_of, column_expr, is_portable, substitute};
 use crate::exec::join::{Both, Hand};
 use crate::{Expr, Plan};
 
@@ -116,7 +116,7 @@ impl ColumnMap {
         };
         let sources: Vec<_> = columns.into_iter().map(source).collect();
         let define = |(field, source): (&Arc<Field>, &Option<(Hand, usize)>)| {
-            Arc::new(Column::new(field.name(), source.map_or(0, |(_, index)| index))) as Expr
+            column_expr(field.name(), source.map_or(0, |(_, index)| index))
         };
         Self { definitions: schema.fields().iter().zip(&sources).map(define).collect(), schema, sources }
     }

@@ -118,20 +118,12 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision
         _ => strategy == JoinStrategy::Dual,
     };
     let prefers_stock = !plan.settings.force && sizes.0 != [0, 0] && stock_is_faster(plan, inner, samples)?;
-    let ordered = Both::new(|hand| {
-        !prefers_stock && (hand == inner || dual || large || strategy == JoinStrategy::Single)
-    });
-    let splits =
-        Both::try_new(
-            |hand| if ordered[hand] { choose_splits(plan, hand, samples) } else { Ok(Vec::new()) },
-        )?;
-    Ok(Decision {
-        inner,
-        dual,
-        splits,
-        several_rounds: samples.0.iter().any(|sample| sample.total() == usize::MAX),
-        prefers_stock,
-    })
+    let splits = Both::try_new(|hand| {
+        let is_ordered = hand == inner || dual || large || strategy == JoinStrategy::Single;
+        if is_ordered && !prefers_stock { choose_splits(plan, hand, samples) } else { Ok(Vec::new()) }
+    })?;
+    let several_rounds = samples.0.iter().any(|sample| sample.total() == usize::MAX);
+    Ok(Decision { inner, dual, splits, several_rounds, prefers_stock })
 }
 
 fn choose_inner(plan: &JoinPlan, samples: &Both<Sample>) -> Hand {
@@ -263,21 +255,11 @@ impl Trial {
         let build = &Build::default();
         let inner_rows = samples[hand].draw(TRIAL_INNER_ROWS, 2)?;
         let (inner, rankers) = Keyed::inner(plan, hand, &inner_rows, build)?;
-        let outer = Keyed::outer(
-            plan,
-            hand.other(),
-            &samples[hand.other()].draw(TRIAL_OUTER_ROWS, 3)?,
-            &rankers,
-            build,
-        )?;
-        let traversal = RoundFacts([outer.facts(), inner.facts()]).lower(
-            plan,
-            hand,
-            false,
-            if plan.search.is_some() { Goal::Best } else { Goal::Matches },
-            &plan.declared,
-            Compile::Never,
-        )?;
+        let outer_rows = samples[hand.other()].draw(TRIAL_OUTER_ROWS, 3)?;
+        let outer = Keyed::outer(plan, hand.other(), &outer_rows, &rankers, build)?;
+        let goal = if plan.search.is_some() { Goal::Best } else { Goal::Matches };
+        let facts = RoundFacts([outer.facts(), inner.facts()]);
+        let traversal = facts.lower(plan, hand, false, goal, &plan.declared, Compile::Never)?;
         let layout = outer.layout(&[], None, false, build)?;
         let outer = outer.tree(&layout, |_, values| store(&layout, values, Summary::Nothing, build))?;
         Ok(Self { traversal, outer, inner, inner_rows: inner_rows.len() })
@@ -289,14 +271,8 @@ impl Trial {
         let inner =
             self.inner.tree(&layout, |_, values| store(&layout, values, Summary::BoundsAnd(&[]), build))?;
         let rows = Span::new(0..self.outer.layout.rows());
-        let cursor = Cursor::new(
-            &self.traversal,
-            Some(&self.outer),
-            &inner,
-            Work::OuterRows(rows),
-            Slots::PerOuterRow(rows),
-        )
-        .map_err(index_error)?;
-        Ok(cursor.estimate(2 * TRIAL_OUTER_ROWS))
+        let (work, slots) = (Work::OuterRows(rows), Slots::PerOuterRow(rows));
+        let cursor = Cursor::new(&self.traversal, Some(&self.outer), &inner, work, slots);
+        Ok(cursor.map_err(index_error)?.estimate(2 * TRIAL_OUTER_ROWS))
     }
 }

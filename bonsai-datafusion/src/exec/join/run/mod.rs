@@ -17,7 +17,7 @@ use bonsai_index::internal::Span;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, JoinType, Result, internal_err};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, RecordOutput};
@@ -30,7 +30,7 @@ use super::plan::JoinPlan;
 use super::prepare::{Chunk, Round};
 use crate::Plan;
 use crate::eval::Undecided;
-use crate::exec::{Ready, WorkMetrics};
+use crate::exec::{Ready, WorkMetrics, pool_limit};
 use crate::tasks::Pacer;
 pub(crate) use key_filter::KeyFilter;
 use morsel::{Morsel, Step};
@@ -65,6 +65,9 @@ pub(super) struct Scheduling {
 impl Run {
     pub fn stream(self: Arc<Self>, partition: usize) -> SendableRecordBatchStream {
         let schema = self.plan.fragment.schema();
+        // In other joins, a pair that fails could make its rows look unmatched.
+        let can_postpone =
+            matches!(self.plan.stock.join_type, JoinType::Inner | JoinType::LeftSemi | JoinType::RightSemi);
         let worker = Worker {
             partition,
             batch_size: self.context.session_config().batch_size(),
@@ -72,14 +75,7 @@ impl Run {
             settled: Vec::new(),
             ready: Ready::default(),
             stock: None,
-            // In other joins, a pair that fails could make its rows look unmatched.
-            undecided: Undecided::new(
-                self.plan.limited
-                    && matches!(
-                        self.plan.stock.join_type,
-                        JoinType::Inner | JoinType::LeftSemi | JoinType::RightSemi
-                    ),
-            ),
+            undecided: Undecided::new(self.plan.limited && can_postpone),
             metrics: WorkMetrics::new(&self.metrics, &self.output_metrics, partition),
             memory: None,
             pacer: Pacer::new(),
@@ -157,10 +153,8 @@ impl Worker {
                 let memory = self
                     .memory
                     .get_or_insert_with(|| MemoryConsumer::new("BonsaiJoinExec cursor").register(pool));
-                let share = match pool.memory_limit() {
-                    MemoryLimit::Finite(bytes) => bytes / WORKERS_SHARE / self.run.partitions,
-                    MemoryLimit::Infinite | MemoryLimit::Unknown => usize::MAX,
-                };
+                let share = pool_limit(&self.run.context)
+                    .map_or(usize::MAX, |bytes| bytes / WORKERS_SHARE / self.run.partitions);
                 // It cannot work with less, and must not fail where stock would not.
                 let _ = memory.try_resize(WORKER_BYTES.min(share));
                 self.morsel = Some(Morsel::new(&self.run.plan, round, rows)?);

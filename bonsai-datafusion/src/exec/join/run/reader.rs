@@ -133,11 +133,7 @@ impl Reader {
 
     async fn next(&mut self) -> Result<Option<(usize, Result<RecordBatch>)>> {
         if self.streams.is_none() {
-            self.streams = Some(
-                (0..self.batches.len())
-                    .map(|partition| self.start(partition).map(Some))
-                    .collect::<Result<_>>()?,
-            );
+            self.streams = Some(self.start_all()?);
         }
         Ok(std::future::poll_fn(|cx| self.poll_any(cx)).await)
     }
@@ -175,12 +171,7 @@ impl Reader {
 
     /// Each partition from its start: what has been read, and then the rest.
     pub fn replay(mut self) -> Result<Vec<SendableRecordBatchStream>> {
-        let streams = match self.streams.take() {
-            Some(streams) => streams,
-            None => (0..self.batches.len())
-                .map(|partition| self.start(partition).map(Some))
-                .collect::<Result<_>>()?,
-        };
+        let streams = self.streams.take().map_or_else(|| self.start_all(), Ok)?;
         let schema = self.schema();
         let mut read: Vec<Vec<_>> =
             self.batches.into_iter().map(|held| held.into_iter().map(Ok).collect()).collect();
@@ -191,6 +182,10 @@ impl Reader {
             Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&schema), all)) as SendableRecordBatchStream
         };
         Ok(read.into_iter().zip(streams).map(replay).collect())
+    }
+
+    fn start_all(&self) -> Result<Vec<Option<SendableRecordBatchStream>>> {
+        (0..self.batches.len()).map(|partition| self.start(partition).map(Some)).collect()
     }
 
     /// Runs a partition in a task of its own, which ends when the stream is dropped.
@@ -247,7 +242,7 @@ impl Reader {
     }
 }
 
-pub(super) fn plain_bytes(batch: &RecordBatch) -> usize {
+fn plain_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(sizes).map(|(own, viewed)| own + viewed).sum()
 }
 

@@ -24,10 +24,10 @@ use super::{End, KeyFilter, Run, Task, TaskQueue};
 use crate::Plan;
 use crate::encode::{is_outline, space_bytes};
 use crate::eval::{BatchedRows, batch_of};
-use crate::exec::WorkMetrics;
 use crate::exec::join::plan::JoinPlan;
 use crate::exec::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, are_distinct, decide};
 use crate::exec::join::{Both, Hand};
+use crate::exec::{WorkMetrics, pool_limit};
 use crate::tasks::{in_background, index_error};
 
 /// The shares of a limited pool for a held and a streamed chunk, leaving room for other operators.
@@ -102,10 +102,7 @@ impl Scheduler {
         let (plan, context) = (Arc::clone(&run.plan), Arc::clone(&run.context));
         let memory =
             MemoryConsumer::new("BonsaiJoinExec").with_can_spill(true).register(context.memory_pool());
-        let pool_limit = match context.memory_pool().memory_limit() {
-            MemoryLimit::Finite(bytes) => Some(bytes),
-            MemoryLimit::Infinite | MemoryLimit::Unknown => None,
-        };
+        let pool_limit = pool_limit(&context);
         let readers = Both::new(|hand| {
             let per_row = TREE_BYTES_PER_ROW
                 + ordering_bytes(plan.condition_keys(hand).len())
@@ -283,13 +280,8 @@ impl Scheduler {
 
     fn fall_back(self) -> Result<Plan> {
         if self.plan.numbering.is_some() { &self.counts.regrouped } else { &self.counts.fell_back }.add(1);
-        stock_plan(
-            &self.plan,
-            self.readers,
-            &self.metrics,
-            self.partitions,
-            self.context.session_config().options(),
-        )
+        let options = self.context.session_config().options();
+        stock_plan(&self.plan, self.readers, &self.metrics, self.partitions, options)
     }
 
     /// The next chunk of an input, or one for each segment of an index.

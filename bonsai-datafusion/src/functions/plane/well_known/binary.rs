@@ -66,6 +66,11 @@ pub(crate) fn walk(wkb: &[u8], visitor: &mut impl Visitor) -> Result<(), Fault> 
     }
 }
 
+/// [`walk`], with an error that quotes the value.
+pub(crate) fn visit(wkb: &[u8], visitor: &mut impl Visitor) -> Result<()> {
+    walk(wkb, visitor).map_err(|fault| fault.in_wkb(wkb))
+}
+
 #[cold]
 fn fault(offset: usize, reason: impl Into<String>) -> Fault {
     Fault { offset, reason: reason.into() }
@@ -211,7 +216,7 @@ impl Writer<'_> {
 pub(crate) fn plain_copy(wkb: &[u8], drops_empty: bool) -> Result<Vec<u8>> {
     let mut copy = Vec::with_capacity(wkb.len());
     let out = Writer { wkb: &mut copy, dimensions: Dimensions::default() };
-    walk(wkb, &mut Copier { out, drops_empty, open: Vec::new() }).map_err(|fault| fault.in_wkb(wkb))?;
+    visit(wkb, &mut Copier { out, drops_empty, open: Vec::new() })?;
     Ok(copy)
 }
 

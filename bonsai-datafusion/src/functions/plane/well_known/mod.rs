@@ -8,7 +8,7 @@ mod text;
 
 use datafusion::common::{DataFusionError, exec_datafusion_err};
 
-pub(crate) use binary::{Coordinates, Visitor, Writer, plain_copy, walk};
+pub(crate) use binary::{Coordinates, Visitor, Writer, plain_copy, visit, walk};
 pub(crate) use text::{parse_wkt, print_wkt};
 
 /// How many collections may lie one inside another.

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use bonsai_index::internal::Role;
 use datafusion::common::Result;
 
-use super::{Coordinates, DEEPEST, Dimensions, Fault, Kind, Visitor, Writer, quoted, walk};
+use super::{Coordinates, DEEPEST, Dimensions, Fault, Kind, Visitor, Writer, quoted, visit};
 
 type Parsed<T = ()> = std::result::Result<T, Fault>;
 
@@ -19,7 +19,7 @@ pub(crate) fn parse_wkt(text: &str, wkb: &mut Vec<u8>) -> Result<()> {
         wkb.extend(
             (0..text.len()).step_by(2).filter_map(|at| u8::from_str_radix(&text[at..at + 2], 16).ok()),
         );
-        return walk(wkb, &mut ()).map_err(|fault| fault.in_wkb(wkb));
+        return visit(wkb, &mut ());
     }
     let has_srid = text.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("SRID="));
     let offset = text.find(';').filter(|_| has_srid).map_or(0, |end| end + 1);
@@ -188,7 +188,7 @@ fn tag(word: &str) -> Option<Dimensions> {
 
 pub(crate) fn print_wkt(wkb: &[u8]) -> Result<String> {
     let mut printer = Printer::default();
-    walk(wkb, &mut printer).map_err(|fault| fault.in_wkb(wkb))?;
+    visit(wkb, &mut printer)?;
     Ok(printer.text)
 }
 
