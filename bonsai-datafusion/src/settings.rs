@@ -20,11 +20,9 @@ pub(crate) struct Settings {
 
 /// For tests: whether forced traversals are compiled as on a processor without AVX2.
 pub fn prefer_cranelift(options: &mut ConfigOptions, prefers: bool) {
-    options
-        .extensions
-        .get_mut::<Settings>()
-        .into_iter()
-        .for_each(|settings| settings.prefers_cranelift = prefers);
+    if let Some(settings) = options.extensions.get_mut::<Settings>() {
+        settings.prefers_cranelift = prefers;
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -68,10 +68,9 @@ impl Catalog {
         let replace = |mut node: LogicalPlan| {
             match &mut node {
                 LogicalPlan::TableScan(scan) if !applies_filters(scan) => {
-                    let table = indexed(&scan.source).map(|(_, table)| table);
-                    if let Some(snapshot) = snapshots
-                        .iter()
-                        .find(|taken| table.is_some_and(|table| Arc::ptr_eq(&taken.table, table)))
+                    if let Some((_, table)) = indexed(&scan.source)
+                        && let Some(snapshot) =
+                            snapshots.iter().find(|taken| Arc::ptr_eq(&taken.table, table))
                     {
                         scan.source = provider_as_source(Arc::new(snapshot.clone()));
                     }
@@ -105,12 +104,9 @@ fn onwards(node: &LogicalPlan) -> TreeNodeRecursion {
 
 /// Only a scan of the files can answer these functions.
 fn asks_for_file(expr: &LogicalExpr) -> bool {
-    let is_asking = |part: &LogicalExpr| {
-        Ok(
-            matches!(part, LogicalExpr::ScalarFunction(call) if matches!(call.name(), "input_file_name" | "file_row_index")),
-        )
-    };
-    expr.exists(is_asking).unwrap_or(true)
+    let names = ["input_file_name", "file_row_index"];
+    expr.exists(|part| Ok(matches!(part, LogicalExpr::ScalarFunction(call) if names.contains(&call.name()))))
+        .unwrap_or(true)
 }
 
 /// Whether the plan relies on the table to apply a filter, as it does for one on partition columns.

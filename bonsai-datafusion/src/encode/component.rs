@@ -71,13 +71,8 @@ impl Part {
             Part::Plane(_) | Part::Space(_) => return internal_err!("a shape's field was computed alone"),
             Part::AfterPrefix => {
                 let bytes = cast(&whole, &DataType::BinaryView)?;
-                Arc::new(
-                    bytes
-                        .as_binary_view()
-                        .iter()
-                        .map(|text| text.map(after_prefix))
-                        .collect::<BinaryViewArray>(),
-                )
+                let afters = bytes.as_binary_view().iter().map(|text| text.map(after_prefix));
+                Arc::new(afters.collect::<BinaryViewArray>())
             }
             Part::Months | Part::Days | Part::Nanoseconds => {
                 let intervals = cast(&whole, &DataType::Interval(IntervalUnit::MonthDayNano))?;

@@ -80,11 +80,8 @@ impl PhysicalExpr for ShortCircuit {
         // The right side is NULL where it was skipped, and the left side decides there.
         let right = self.0.right().evaluate_selection(batch, &open)?.into_array(batch.num_rows())?;
         let right = as_boolean_array(&right)?;
-        Ok(ColumnarValue::Array(Arc::new(if is_or {
-            or_kleene(left, right)
-        } else {
-            and_kleene(left, right)
-        }?)))
+        let combine = if is_or { or_kleene } else { and_kleene };
+        Ok(ColumnarValue::Array(Arc::new(combine(left, right)?)))
     }
 
     fn children(&self) -> Vec<&Expr> {

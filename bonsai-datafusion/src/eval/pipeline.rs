@@ -122,11 +122,10 @@ impl Stage {
             Stage::Project { schema, .. } if batch.num_rows() == 0 => {
                 Ok(RecordBatch::new_empty(Arc::clone(schema)))
             }
-            Stage::Project { exact, schema, .. } => batch_of(
-                schema,
-                exact.iter().map(|expr| evaluate(expr, &batch)).collect::<Result<_>>()?,
-                batch.num_rows(),
-            ),
+            Stage::Project { exact, schema, .. } => {
+                let columns = exact.iter().map(|expr| evaluate(expr, &batch)).collect::<Result<_>>()?;
+                batch_of(schema, columns, batch.num_rows())
+            }
         }
     }
 }
@@ -146,10 +145,8 @@ fn stages_of(plan: &Plan) -> Option<Vec<Stage>> {
         vec![Stage::Filter { predicate: Arc::clone(filter.predicate()), exact: exact(filter.predicate())? }];
     if let Some(indexes) = filter.projection() {
         let columns = column_exprs(&filter.input().schema());
-        stages.push(Stage::projecting(
-            indexes.iter().map(|&index| Arc::clone(&columns[index])).collect(),
-            plan.schema(),
-        )?);
+        let kept = indexes.iter().map(|&index| Arc::clone(&columns[index])).collect();
+        stages.push(Stage::projecting(kept, plan.schema())?);
     }
     Some(stages)
 }

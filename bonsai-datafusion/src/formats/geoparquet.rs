@@ -77,11 +77,8 @@ impl GeoParquet {
         let reader = DFParquetMetadata::new(store, file)
             .with_metadata_size_hint(self.stock.metadata_size_hint())
             .with_file_metadata_cache(Some(state.runtime_env().cache_manager.get_file_metadata_cache()));
-        reader
-            .fetch_metadata()
-            .await
-            .map(|metadata| geometry_columns(metadata.file_metadata()))
-            .unwrap_or_default()
+        let metadata = reader.fetch_metadata().await;
+        metadata.map(|metadata| geometry_columns(metadata.file_metadata())).unwrap_or_default()
     }
 
     /// Adds the geometry columns of all `files` to those of the same names. An error if they do not go together.
@@ -148,20 +145,17 @@ impl FileFormat for GeoParquet {
             Some(merger) if !field.data_type().is_string() => merger.mark(Field::clone(field)),
             _ => Field::clone(field),
         };
-        Ok(Arc::new(Schema::new_with_metadata(
-            schema.fields().iter().map(marked).collect::<Vec<_>>(),
-            schema.metadata().clone(),
-        )))
+        let fields: Vec<_> = schema.fields().iter().map(marked).collect();
+        Ok(Arc::new(Schema::new_with_metadata(fields, schema.metadata().clone())))
     }
 
     async fn create_writer_physical_plan(
         &self,
-        input: Plan,
+        mut input: Plan,
         state: &dyn Session,
         mut config: FileSinkConfig,
         order: Option<LexRequirement>,
     ) -> Result<Plan> {
-        let mut input = input;
         if input.schema().fields().iter().any(|field| needs_wkb(field)) {
             input = with_wkb(input, state)?;
             config.output_schema = input.schema();

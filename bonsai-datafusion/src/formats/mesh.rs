@@ -228,14 +228,8 @@ fn read_stl_text(text: &str) -> Read {
     let is_kept = |line: &&str| !["solid", "endsolid"].iter().any(|word| line.trim_start().starts_with(word));
     let facets: String = text.lines().filter(is_kept).flat_map(|line| [line, "\n"]).collect();
     let triangles = stl_facets(format!("solid all\n{facets}endsolid\n").into_bytes());
-    match text
-        .lines()
-        .rfind(|line| !line.trim().is_empty())
-        .is_some_and(|last| last.trim_start().starts_with("endsolid"))
-    {
-        true => triangles,
-        false => Err("it ends before endsolid".to_owned()),
-    }
+    let last = text.lines().map(str::trim).rfind(|line| !line.is_empty()).unwrap_or_default();
+    if last.starts_with("endsolid") { triangles } else { Err("it ends before endsolid".to_owned()) }
 }
 
 fn stl_facets(bytes: Vec<u8>) -> Read {

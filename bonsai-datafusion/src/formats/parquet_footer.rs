@@ -66,13 +66,8 @@ impl Footer {
             first_rows.push(rows);
             rows = rows.checked_add(group.num_rows().try_into().ok()?)?;
         }
-        Some(Self {
-            entry: Entry::read(&metadata),
-            box_columns: box_columns(file),
-            first_rows,
-            schema,
-            metadata,
-        })
+        let (entry, box_columns) = (Entry::read(&metadata), box_columns(file));
+        Some(Self { entry, box_columns, first_rows, schema, metadata })
     }
 
     /// The index and the field of a column that lies in no list.

@@ -92,20 +92,11 @@ impl Dependent {
                 .into_iter()
                 .zip(names.clone())
                 .chain([(lit(true), hidden(serial, "present"))]);
-            let source = LogicalPlanBuilder::from(plan.clone())
-                .project(renamed.map(|(expr, name)| named(expr, name)))
-                .ok()?
-                .build()
-                .ok()?;
+            let renamed = renamed.map(|(expr, name)| named(expr, name));
+            let source = LogicalPlanBuilder::from(plan.clone()).project(renamed).ok()?.build().ok()?;
             let outputs = names.into_iter().map(Expr::Column).collect();
-            return Some(Self {
-                serial,
-                source,
-                predicates: Vec::new(),
-                order: Vec::new(),
-                tail: Tail::AllRows,
-                outputs,
-            });
+            let (predicates, order) = Default::default();
+            return Some(Self { serial, source, predicates, order, tail: Tail::AllRows, outputs });
         }
         let [input] = plan.inputs()[..] else { return None };
         let mut dependent = Self::read(input, outer, serial)?;
@@ -237,14 +228,8 @@ impl Dependent {
             true => Ok(output.clone()),
             false => when(is_real.clone(), output.clone()).end(),
         };
-        Ok((
-            plan,
-            columns_of(outer)
-                .into_iter()
-                .map(Ok)
-                .chain(self.outputs.iter().map(or_null))
-                .collect::<Result<_>>()?,
-        ))
+        let outputs = columns_of(outer).into_iter().map(Ok).chain(self.outputs.iter().map(or_null));
+        Ok((plan, outputs.collect::<Result<_>>()?))
     }
 
     fn aggregated(&self, outer: &LogicalPlan, calls: &[Expr]) -> Result<(LogicalPlanBuilder, Vec<Expr>)> {

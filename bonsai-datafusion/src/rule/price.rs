@@ -167,14 +167,10 @@ fn search_cost(rows: &IndexedRows, arena: &Arena, predicate: ExprId, best: Best,
     }
     let reads = (ROWS_MET_PER_ROW_KEPT * best.k as f64 * reads_per_match)
         .min(estimate.matches + estimate.rows_undecided);
-    let used: Vec<usize> = [predicate, best.order.metric]
-        .into_iter()
-        .flat_map(|id| arena.fields(id))
-        .map(|field| field.column)
-        .collect();
-    let misfits = (0..rows.segment.columns.len())
-        .filter(|column| used.contains(column) != (*column < key_count))
-        .count();
+    let fields = [predicate, best.order.metric].into_iter().flat_map(|id| arena.fields(id));
+    let used: Vec<usize> = fields.map(|field| field.column).collect();
+    let is_misfit = |column: &usize| used.contains(column) != (*column < key_count);
+    let misfits = (0..rows.segment.columns.len()).filter(is_misfit).count();
     reads * (ROW_COST + read_cost(rows, rows.scanned_columns())) + misfits as f64 * (table_rows as f64).sqrt()
 }
 

@@ -33,12 +33,8 @@ pub(super) fn replace_aggregates(plan: &Plan, context: Context) -> Attempt<Plan>
     let empty_states =
         calls.iter().map(|call| call.create_accumulator()?.state()).collect::<Result<Vec<_>, _>>()?;
     let schema = plan.schema();
-    if !empty_states
-        .iter()
-        .flatten()
-        .map(|state| state.data_type())
-        .eq(schema.fields().iter().map(|field| field.data_type().clone()))
-    {
+    let types = empty_states.iter().flatten().map(|state| state.data_type());
+    if !types.eq(schema.fields().iter().map(|field| field.data_type().clone())) {
         return Err(Decline::Unrelated);
     }
     let branch = |index: usize| {

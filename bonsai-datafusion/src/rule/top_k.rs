@@ -34,12 +34,8 @@ impl TopK {
     /// What a sort with a limit, or a partial aggregate, wants of its input.
     pub fn by(plan: &Plan) -> Option<Self> {
         if let Some(sort) = plan.downcast_ref::<SortExec>() {
-            return Some(Self {
-                groups: Vec::new(),
-                orders: vec![sort.expr().to_vec()],
-                k: sort.fetch()?,
-                with_ties: false,
-            });
+            let orders = vec![sort.expr().to_vec()];
+            return Some(Self { groups: Vec::new(), orders, k: sort.fetch()?, with_ties: false });
         }
         let partial = partial_aggregate(plan)
             .ok()
@@ -58,17 +54,10 @@ impl TopK {
             return None;
         }
         let column = window.schema().fields().len() - 1;
-        let k = predicates
-            .iter()
-            .flat_map(split_conjunction)
-            .filter_map(|part| greatest_rank(part, column))
-            .min()?;
-        Some(Self {
-            groups: call.partition_by().to_vec(),
-            orders: vec![call.order_by().to_vec()],
-            k,
-            with_ties,
-        })
+        let parts = predicates.iter().flat_map(split_conjunction);
+        let k = parts.filter_map(|part| greatest_rank(part, column)).min()?;
+        let orders = vec![call.order_by().to_vec()];
+        Some(Self { groups: call.partition_by().to_vec(), orders, k, with_ties })
     }
 
     /// The same, over the source that `inputs` are defined on.

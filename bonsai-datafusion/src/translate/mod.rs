@@ -58,7 +58,7 @@ impl<F: FnMut(&mut Arena, &Expr) -> Option<ExprId>> Scope for F {
     }
 }
 
-/// Translates an expression that [`is_manageable`]. `None` if the planner has no type for it.
+/// Translates an expression that [`is_manageable`](crate::eval::is_manageable). `None` if the planner has no type for it.
 pub(crate) fn translate(
     expr: &Expr,
     schema: &Schema,

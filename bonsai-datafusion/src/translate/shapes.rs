@@ -111,12 +111,12 @@ impl<'a> Translator<'a> {
         let kind = Kind::of(&self.data_type(expr)?)?;
         let form = kind.form();
         let numbers: Vec<Formula<'a>> = if let Some(scalar) = constant(expr) {
-            let (solids, mut numbers) = (kind.read(&scalar.to_array().ok()?).ok()?, [0.0; MOST_NUMBERS]);
-            let numbers = solids.get(0, &mut numbers);
+            let (shapes, mut numbers) = (kind.read(&scalar.to_array().ok()?).ok()?, [0.0; MOST_NUMBERS]);
+            let numbers = shapes.get(0, &mut numbers);
             let number = |at: usize| {
                 let value = Value::float(Type::F64, numbers.map_or(f64::NAN, |numbers| numbers[at]));
                 self.formula(
-                    |arena| if solids.is_null(0) { arena.null(Type::F64) } else { arena.literal(value) },
+                    |arena| if shapes.is_null(0) { arena.null(Type::F64) } else { arena.literal(value) },
                 )
             };
             (0..form.numbers()).map(number).collect()

@@ -46,22 +46,12 @@ impl IndexBuilder {
         let qualified = Arc::new(DFSchema::try_from_qualified_schema(definition.table.clone(), &schema)?);
         let (columns, key_count) = resolve_all(definition, &qualified, session)?;
         let is_in_space = columns[..key_count].iter().any(|column| space_kind(&column.expr).is_some());
-        let leaf_size = definition.leaf_size.unwrap_or(if is_in_space {
-            DEFAULT_SPACE_LEAF_SIZE
-        } else {
-            DEFAULT_LEAF_SIZE
-        });
+        let usual = if is_in_space { DEFAULT_SPACE_LEAF_SIZE } else { DEFAULT_LEAF_SIZE };
+        let leaf_size = definition.leaf_size.unwrap_or(usual);
         let enclosure =
             if definition.has_spheres { Enclosure::of::<Sphere>() } else { Enclosure::of::<Aabb>() };
-        Ok(Self {
-            index_name: name.to_owned(),
-            schema,
-            columns,
-            key_count,
-            leaf_size,
-            enclosure,
-            is_packed: !is_in_space,
-        })
+        let (index_name, is_packed) = (name.to_owned(), !is_in_space);
+        Ok(Self { index_name, schema, columns, key_count, leaf_size, enclosure, is_packed })
     }
 
     pub async fn build(
@@ -100,11 +90,8 @@ impl IndexBuilder {
             true => Layout::keep_order(rows.len(), &keys, self.leaf_size, build),
             false => Layout::order(rows.len(), &keys, None, self.leaf_size, build),
         };
-        let folds = self
-            .columns
-            .iter()
-            .zip(&values)
-            .map(|(column, values)| column.folds(values.facts().range.lo.ty()));
+        let columns = self.columns.iter().zip(&values);
+        let folds = columns.map(|(column, values)| column.folds(values.facts().range.lo.ty()));
         let tree = Tree::new(&ordered.map_err(index_error)?, &values, &folds.collect::<Vec<_>>(), build);
         Ok((tree.map_err(index_error)?, texts))
     }

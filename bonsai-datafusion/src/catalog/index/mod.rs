@@ -155,10 +155,8 @@ fn sift(
     table_version: &TableVersion,
 ) -> (Vec<Kept>, Vec<RecordBatch>) {
     let as_before = |segment: &Arc<Segment>| {
-        (
-            Arc::clone(segment),
-            (0..segment.rows.batches().len()).map(|batch| segment.has_batch(batch)).collect(),
-        )
+        let survivors = (0..segment.rows.batches().len()).map(|batch| segment.has_batch(batch));
+        (Arc::clone(segment), survivors.collect())
     };
     let (mut kept, mut loose) = match table_version.added_since(covered) {
         Some(added) => (segments.iter().map(as_before).collect(), added.to_vec()),

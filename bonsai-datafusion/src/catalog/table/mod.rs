@@ -181,10 +181,8 @@ impl TableWatch {
         // DataFusion keeps a folder's list of files for ever.
         if let Some(cache) = session.runtime_env().cache_manager.get_list_files_cache() {
             for url in table.table_paths() {
-                cache.remove(&TableScopedPath {
-                    table: url.get_table_ref().clone(),
-                    path: url.prefix().clone(),
-                });
+                let (table, path) = (url.get_table_ref().clone(), url.prefix().clone());
+                cache.remove(&TableScopedPath { table, path });
             }
         }
         let scan = table.scan(session, None, &[], None).await?;

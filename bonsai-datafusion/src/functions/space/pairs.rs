@@ -219,8 +219,8 @@ impl ScalarUDFImpl for SpaceFunction {
         let rows = if all_constant { 1 } else { args.number_rows };
         // The parameters of EXECUTE are computed with no coercion.
         let read = |at: usize| {
-            let solids = kinds[at].read(&args.args[at].cast_to(&kinds[at].data_type(), None)?.to_array(1)?);
-            solids.map(|solids| (solids, usize::from(!is_constant(&args.args[at]))))
+            let shapes = kinds[at].read(&args.args[at].cast_to(&kinds[at].data_type(), None)?.to_array(1)?);
+            shapes.map(|shapes| (shapes, usize::from(!is_constant(&args.args[at]))))
         };
         let third = self
             .third()
@@ -249,7 +249,7 @@ impl Pairs {
 
     /// NULL where either shape is.
     fn truths(&self, mut compute: impl FnMut(usize) -> Result<Option<bool>>) -> Result<ArrayRef> {
-        let is_null = |row: usize| self.columns.iter().any(|(solids, step)| solids.is_null(row * step));
+        let is_null = |row: usize| self.columns.iter().any(|(shapes, step)| shapes.is_null(row * step));
         let truths = (0..self.rows).map(|row| if is_null(row) { Ok(None) } else { compute(row) });
         Ok(Arc::new(truths.collect::<Result<BooleanArray>>()?))
     }

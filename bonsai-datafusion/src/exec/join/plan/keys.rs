@@ -105,11 +105,8 @@ impl KeyFinder<'_> {
         let mut arena = Arena::default();
         let mut columns = |arena: &mut Arena, expr: &Expr| {
             let column = expr.downcast_ref::<Column>()?.index();
-            Some(arena.field(
-                Field { side: Side::Inner, column },
-                "",
-                number_type(self.column_map.schema.field(column).data_type())?,
-            ))
+            let ty = number_type(self.column_map.schema.field(column).data_type())?;
+            Some(arena.field(Field { side: Side::Inner, column }, "", ty))
         };
         let translated = translate(expr, &self.column_map.schema, &mut arena, &mut columns);
         translated.is_some_and(|id| match prefers_columns {
@@ -186,12 +183,8 @@ impl Declared {
         let columns = columns.map(|column| Arc::clone(&segment.tree.columns[column])).collect();
         let others =
             rows.other_segments().map(|rows| Self::new(rows, keys).map(Arc::new)).collect::<Option<_>>()?;
-        let declared = Self {
-            tree: Tree { layout: Arc::clone(&segment.tree.layout), columns },
-            rows,
-            key_columns,
-            others,
-        };
+        let tree = Tree { layout: Arc::clone(&segment.tree.layout), columns };
+        let declared = Self { tree, rows, key_columns, others };
 
         // A row is read once for each of its matches.
         let repeatable = declared.rows.pipeline.is_repeatable();

@@ -145,13 +145,9 @@ impl ColumnMap {
         mut side: impl FnMut(Hand, &[usize]) -> Result<Vec<ArrayRef>>,
         mark: Option<ArrayRef>,
     ) -> Result<RecordBatch> {
-        let mut arrays = [
-            side(Hand::Left, &self.columns_of(Hand::Left))?,
-            side(Hand::Right, &self.columns_of(Hand::Right))?,
-        ]
-        .map(Vec::into_iter);
+        let mut arrays = Both::try_new(|hand| side(hand, &self.columns_of(hand)).map(Vec::into_iter))?;
         let column = |source: &Option<(Hand, usize)>| match source {
-            Some((hand, _)) => arrays[*hand as usize].next(),
+            Some((hand, _)) => arrays[*hand].next(),
             None => mark.clone(),
         };
         batch_of(&self.schema, self.sources.iter().filter_map(column).collect(), rows)

@@ -163,11 +163,9 @@ impl RoundFacts {
     }
 
     fn loosened_to_cover(mut self, other: &Self) -> Self {
-        self.0
-            .iter_mut()
-            .flatten()
-            .zip(other.0.iter().flatten())
-            .for_each(|(a, b)| *a = a.union(*b).loosened());
+        for (a, b) in self.0.iter_mut().flatten().zip(other.0.iter().flatten()) {
+            *a = a.union(*b).loosened();
+        }
         self
     }
 }
@@ -299,12 +297,10 @@ impl Preparer {
         let summary = if *dual { Summary::BoundsAnd(&[]) } else { Summary::Nothing };
         let build_inner = || match &inner.tree {
             Some(tree) => Ok(tree.clone()),
-            None => inner.keyed.inner_tree(
-                plan,
-                hand,
-                &inner.keyed.layout(&splits[hand], inner_groups, true, build)?,
-                build,
-            ),
+            None => {
+                let layout = inner.keyed.layout(&splits[hand], inner_groups, true, build)?;
+                inner.keyed.inner_tree(plan, hand, &layout, build)
+            }
         };
         let build_outer = || {
             let layout = outer.layout(&splits[hand.other()], outer_groups.as_ref(), *dual, build)?;

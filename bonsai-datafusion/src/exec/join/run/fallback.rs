@@ -35,11 +35,8 @@ pub(super) fn stock_plan(
         Some(search) => Ok(search.inside(inputs, metrics)),
         None => replace_children_if_necessary(Arc::clone(join), inputs.0.to_vec()),
     };
-    runnable(
-        with_replaced(&join.fragment, &|plan| plan.is::<BonsaiJoinExec>(), over_inputs)?,
-        partitions,
-        options,
-    )
+    let fragment = with_replaced(&join.fragment, &|plan| plan.is::<BonsaiJoinExec>(), over_inputs)?;
+    runnable(fragment, partitions, options)
 }
 
 fn replay(reader: Reader) -> Result<Plan> {

@@ -119,13 +119,8 @@ impl<'a> Walker<'a> {
         if word & HAS_SRID != 0 {
             self.word()?;
         }
-        Ok((
-            kind,
-            Dimensions {
-                z: word & HAS_Z != 0 || thousands & 1 != 0,
-                m: word & HAS_M != 0 || thousands & 2 != 0,
-            },
-        ))
+        let (z, m) = (word & HAS_Z != 0 || thousands & 1 != 0, word & HAS_M != 0 || thousands & 2 != 0);
+        Ok((kind, Dimensions { z, m }))
     }
 
     fn geometry(
