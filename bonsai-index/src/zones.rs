@@ -5,10 +5,10 @@ use bonsai_planner::internal::{
 };
 
 use crate::column::{Native, Packed, Values, with_native};
-use crate::error::IndexError;
-use crate::kernel::{Item, Kernel, Scratch, Tape};
-use crate::solid::Relations;
-use crate::tree::WIDTH;
+use crate::error::{IndexError, Result};
+use crate::geometry::space::Relations;
+use crate::kernel::{Kernel, Scratch, Tape};
+use crate::lanes::{Item, Span, WIDTH};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
@@ -66,10 +66,9 @@ pub fn judge(
     predicate: ExprId,
     fields: &[ZoneBounds],
     zones: usize,
-) -> Result<Vec<Verdict>, IndexError> {
+) -> Result<Vec<Verdict>> {
     let facts = |field: Field, _| fields[field.column].facts;
-    let test = analyse(&mut arena, predicate, &|_| Known::Bounds, Assumptions::Facts(&facts))
-        .map_err(|error| IndexError::Mismatch(error.to_string()))?;
+    let test = analyse(&mut arena, predicate, &|_| Known::Bounds, Assumptions::Facts(&facts))?;
     let kernel = Kernel::new(Tape::new(&arena, &[test.always, test.maybe], &[], &Relations::new())?);
     let inputs = kernel.tape().inputs.iter().map(|input| {
         let bounds = &fields[input.field.column];
@@ -82,9 +81,7 @@ pub fn judge(
             .filter(|packed| packed.ty() == input.ty)
             .ok_or_else(|| IndexError::Mismatch(format!("zones lack {input:?}")))
     });
-    let item =
-        |start: usize| Item { outer: 0, start: start as u32, live: (1 << (zones - start).min(WIDTH)) - 1 };
-    let items: Vec<Item> = (0..zones).step_by(WIDTH).map(item).collect();
+    let items = Vec::from_iter(Item::covering(0, Span::new(0..zones)));
     let mut masks = vec![0; 2 * items.len()];
     kernel.run(&inputs.collect::<Result<Vec<_>, _>>()?, &items, &mut masks, &mut Scratch::default());
     let holds =

@@ -1,4 +1,6 @@
-use crate::expr::Type;
+//! Why a query is refused.
+
+use crate::value::Type;
 
 /// A query that is not well formed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -3,8 +3,10 @@
 
 use crate::analysis::{Assumptions, Known, Test, analyse, is_constant};
 use crate::error::PlanError;
-use crate::expr::{Arena, ExprId, Field, Side};
-use crate::query::{Best, Monoid, Query, Reducer};
+use crate::expr::{ExprId, Field, Side};
+use crate::ops::Arena;
+use crate::query::{Best, Query};
+use crate::reducer::{Monoid, Reducer};
 use crate::spec::{Annotation, Content, TreeSpec, Variant};
 use crate::ttir::{Arm, Condition, Program, Stmt, Update};
 

@@ -3,11 +3,12 @@
 //! Every expression is written over the fields of the sets at the leaves. To use a mapped value,
 //! a later operator uses the expression that was mapped.
 
-use std::fmt;
-
 use crate::analysis::Order;
-use crate::expr::{Arena, ExprId, Side, Value};
+use crate::expr::{ExprId, Side};
+use crate::ops::Arena;
+use crate::reducer::{Monoid, Reducer};
 use crate::spec::TreeSpec;
+use crate::value::Value;
 
 #[derive(Debug, Clone)]
 pub enum Query {
@@ -71,40 +72,4 @@ impl Query {
     pub fn product(self, inner: Query) -> Query {
         Query::Product(Box::new(self), Box::new(inner))
     }
-}
-
-/// A commutative, associative fold. All of them skip NULL.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Monoid {
-    Count,
-    Sum,
-    Min,
-    Max,
-    Any,
-    All,
-    /// One with this name, which the host folds.
-    Foreign(&'static str),
-}
-
-impl Monoid {
-    /// Whether a value that comes twice counts as once.
-    pub fn is_idempotent(self) -> bool {
-        !matches!(self, Monoid::Count | Monoid::Sum | Monoid::Foreign(_))
-    }
-}
-
-impl fmt::Display for Monoid {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Monoid::Foreign(name) => f.write_str(name),
-            _ => f.write_str(&format!("{self:?}").to_lowercase()),
-        }
-    }
-}
-
-/// A monoid over one value of each element. The count of a literal is the number of elements.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Reducer {
-    pub monoid: Monoid,
-    pub value: ExprId,
 }

@@ -3,10 +3,10 @@
 use std::fmt::Write;
 
 use crate::analysis::Known;
-use crate::expr::{Arena, Field};
-use crate::ops::SHAPE_FIELDS;
-use crate::query::Reducer;
-use crate::shape::Form;
+use crate::expr::Field;
+use crate::ops::{Arena, PLANE_FIELDS};
+use crate::reducer::Reducer;
+use crate::space::Form;
 
 #[derive(Debug, Clone)]
 pub struct TreeSpec {
@@ -36,7 +36,7 @@ pub enum Content {
 pub enum Annotation {
     /// The interval of a field's numbers, and the kinds of its values.
     Bounds(Field),
-    /// The box round a shape in the plane. This is the last of its [`SHAPE_FIELDS`], which are consecutive.
+    /// The box round a shape in the plane. This is the last of its [`PLANE_FIELDS`], which are consecutive.
     Volume(Field),
     /// A volume of this form round a solid.
     Enclosure(Field, Form),
@@ -64,7 +64,7 @@ impl Variant {
         let known = self.annotations.iter().find_map(|&annotation| match annotation {
             Annotation::Bounds(bounded) if bounded == field => Some(Known::Bounds),
             Annotation::Volume(last) if last.side == field.side => (field.column
-                ..field.column + SHAPE_FIELDS.len())
+                ..field.column + PLANE_FIELDS.len())
                 .contains(&last.column)
                 .then_some(Known::Bounds),
             Annotation::Enclosure(enclosed, form) if enclosed == field => Some(Known::Volume(form)),
@@ -110,11 +110,5 @@ impl TreeSpec {
             }
         }
         text
-    }
-}
-
-impl Reducer {
-    pub fn display(self, arena: &Arena) -> String {
-        format!("{}({})", self.monoid, arena.display(self.value))
     }
 }

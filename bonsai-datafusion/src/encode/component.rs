@@ -4,7 +4,7 @@ use std::fmt;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use bonsai_planner::internal::SHAPE_FIELDS;
+use bonsai_planner::internal::PLANE_FIELDS;
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BinaryViewArray, Int64Array, RecordBatch, UInt64Array,
 };
@@ -31,7 +31,7 @@ pub(crate) enum Part {
     Nanoseconds,
     /// Of a string: bytes that sort just after all strings that start with it.
     AfterPrefix,
-    /// Of a geometry: one of the planner's `SHAPE_FIELDS`. Those are computed together, and not as expressions.
+    /// Of a geometry: one of the planner's `PLANE_FIELDS`. Those are computed together, and not as expressions.
     Plane(usize),
     /// The one field that stands for a 3D shape. It is not computed as an expression either.
     Space(Kind),
@@ -137,7 +137,7 @@ impl PhysicalExpr for Component {
             (Part::AfterPrefix, _) => Ok(DataType::BinaryView),
             (Part::Space(_), _) => Ok(DataType::Float32),
             (Part::Plane(index), _) => {
-                Ok(if SHAPE_FIELDS[index].is_float() { DataType::Float64 } else { DataType::UInt32 })
+                Ok(if PLANE_FIELDS[index].is_float() { DataType::Float64 } else { DataType::UInt32 })
             }
             _ => Ok(DataType::Int64),
         }

@@ -1,8 +1,8 @@
 //! Geometry and 3D shapes, as the fields that a tree holds for them.
 
 use bonsai_index::Aabb;
-use bonsai_index::internal::{Build, Enclosure, ShapeColumns, TreeColumn, Values};
-use bonsai_planner::internal::{Annotation, Field, Form, SHAPE_FIELDS};
+use bonsai_index::internal::{Build, Enclosure, PlaneColumns, TreeColumn, Values};
+use bonsai_planner::internal::{Annotation, Field, Form, PLANE_FIELDS};
 use datafusion::arrow::array::{RecordBatch, new_empty_array};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
@@ -19,7 +19,7 @@ use crate::tasks::index_error;
 pub(crate) const SHAPE_COST: usize = 30;
 /// Rows read at a time, so that threads can share the work and it can be cancelled.
 const SLICE: usize = 1 << 13;
-const OUTLINE: usize = SHAPE_FIELDS.len() - 1;
+const OUTLINE: usize = PLANE_FIELDS.len() - 1;
 
 /// The expressions for a geometry's fields. Parsing changes no shape, so an index on
 /// `ST_GeomFromWKB(b)` serves `b` too.
@@ -104,17 +104,17 @@ impl<'a> ShapeValues<'a> {
         let slices = self.batches.iter().flat_map(|batch| slices(batch, SLICE));
         let read = |slice: &RecordBatch| {
             let (mut geometries, mut columns) =
-                (Geometries::new(&field, &evaluate(&geometry, slice)?)?, ShapeColumns::default());
+                (Geometries::new(&field, &evaluate(&geometry, slice)?)?, PlaneColumns::default());
             (0..slice.num_rows())
                 .try_for_each(|row| geometries.shape(row).map(|shape| columns.push(shape)))
                 .map(|()| columns)
         };
-        let mut pieces: Vec<_> = slices.map(|slice| (slice, Ok(ShapeColumns::default()))).collect();
-        let fill = |_, pieces: &mut [(RecordBatch, Result<ShapeColumns>)]| {
+        let mut pieces: Vec<_> = slices.map(|slice| (slice, Ok(PlaneColumns::default()))).collect();
+        let fill = |_, pieces: &mut [(RecordBatch, Result<PlaneColumns>)]| {
             pieces.iter_mut().for_each(|(slice, columns)| *columns = read(slice))
         };
         build.pieces(&mut pieces, 2 * SLICE, &fill).map_err(index_error)?;
-        let mut all = ShapeColumns::default();
+        let mut all = PlaneColumns::default();
         pieces.into_iter().try_for_each(|(_, columns)| columns.map(|columns| all.append(columns)))?;
         Ok(all.finish())
     }

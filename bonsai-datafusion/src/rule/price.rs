@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Compile, Cursor, Estimate, Measure, Slots, Traversal, Work};
+use bonsai_index::internal::{Compile, Cursor, Estimate, Measure, Share, Slots, Traversal};
 use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Query, Reducer, Side, lower};
 
 use super::Context;
@@ -97,8 +97,7 @@ fn price_segment(
         {
             return decline(format!("index {} does not bound the filter", segment.index_name));
         }
-        let traversal =
-            Arc::new(Traversal::new(lower(arena, &query, Assumptions::Outline)?, Compile::Never)?);
+        let traversal = Arc::new(Traversal::new(lower(arena, &query, Assumptions::Sketch)?, Compile::Never)?);
         let expected_rows = best.map_or(segment.rows.len() / UNKNOWN_SELECTIVITY, |best| best.k);
         let plan = ScanPlan { rows, output, traversal, limited, expected_rows, others: Vec::new() };
         return Ok(Priced { plan, cost: table_rows, is_outline });
@@ -109,7 +108,7 @@ fn price_segment(
     };
 
     let trial = prepare(arena.clone(), &matches, Compile::Never)?;
-    let estimate = Cursor::new(&trial, None, &segment.tree, Work::WHOLE, Slots::One)?.estimate(SAMPLE);
+    let estimate = Cursor::new(&trial, None, &segment.tree, Share::WHOLE, Slots::One)?.estimate(SAMPLE);
     let weight = if arena.has_operator(&[predicate], |op| !op.is_cheap()) { COSTLY_RULE_WEIGHT } else { 1.0 };
     let traversing = weight * (NODE_COST * estimate.nodes_visited + ROW_COST * estimate.rows_tested)
         + read_cost(&rows, rows.scanned_columns()) * estimate.rows_undecided;

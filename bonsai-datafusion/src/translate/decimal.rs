@@ -3,7 +3,7 @@
 //! A decimal is its unscaled integer in `f64`. That is exact up to 2^50. Each step widens larger results, so long
 //! decimals prune too, and only near misses go to the host.
 
-use bonsai_planner::internal::{Choice, Doubt, EXACT_INTEGERS, Monotone, Op, Sign, Type};
+use bonsai_planner::internal::{Choice, EXACT_INTEGERS, Monotone, Op, Proviso, Sign, Type};
 use datafusion::arrow::datatypes::{
     DECIMAL32_MAX_PRECISION, DECIMAL64_MAX_PRECISION, DECIMAL128_MAX_PRECISION, DECIMAL256_MAX_PRECISION,
     DataType, Schema,
@@ -31,7 +31,7 @@ fn power_of_ten(exponent: i32) -> f64 {
 /// An integer result, where it has at most `digits` digits.
 fn fitting(value: Formula<'_>, digits: u8) -> Formula<'_> {
     let largest = (power_of_ten(digits.into()) - 1.0) * if digits > 15 { 1.0 - 1e-12 } else { 1.0 };
-    let value = value.apply(Doubt::Approximate);
+    let value = value.apply(Proviso::Approximate);
     value.provided(value.is_no_larger(largest))
 }
 
@@ -200,7 +200,7 @@ fn round_float_by_varying<'a>(
 fn round_whole<'a>(mode: Monotone, value: Formula<'a>, scale: i32, digits: Formula<'a>) -> Formula<'a> {
     let digits = digits.real();
     let factor = (digits.constant(scale.into()) - digits).with(Choice::Greatest, 0.0).apply(Monotone::Pow10);
-    let rounded = ((value / factor).apply(mode) * factor).apply(Doubt::Approximate);
+    let rounded = ((value / factor).apply(mode) * factor).apply(Proviso::Approximate);
     let near = rounded.within(value - factor * 1.001, value + factor * 1.001);
     near.provided(!digits.is_null() & digits.is_no_larger(MOST_DIGITS))
 }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::ops;
 
 use bonsai_planner::internal::{
-    Arena, Arith, Checked, Choice, Compare, Doubt, ExprId, Logic, Op, Sign, TryCast, Type, Value,
+    Arena, Arith, Checked, Choice, Compare, ExprId, Logic, Op, Proviso, Sign, TryCast, Type, Value,
 };
 
 /// Operands of the wrong types make it void, and so all that is built on it.
@@ -90,7 +90,11 @@ impl<'a> Formula<'a> {
     /// As an `f64` whose bounds hold the number itself, also where it is too long for one.
     pub fn real(self) -> Self {
         let float = self.cast(Type::F64);
-        if matches!(self.ty(), Some(Type::I64 | Type::U64)) { float.apply(Doubt::Approximate) } else { float }
+        if matches!(self.ty(), Some(Type::I64 | Type::U64)) {
+            float.apply(Proviso::Approximate)
+        } else {
+            float
+        }
     }
 
     pub fn lt(self, other: impl Operand<'a>) -> Self {
@@ -126,7 +130,7 @@ impl<'a> Formula<'a> {
 
     /// This, where `condition` holds. Elsewhere the formula says nothing.
     pub fn provided(self, condition: Self) -> Self {
-        condition.call(Doubt::Provided, &[self])
+        condition.call(Proviso::Provided, &[self])
     }
 
     /// This, with the knowledge that it lies from `from` to `to`.

@@ -14,7 +14,7 @@ mod time;
 use std::cell::RefCell;
 
 use bonsai_planner::internal::{
-    Arena, Arith, Best, Choice, Compare, Doubt, ExprId, Logic, Op, Order, Sign, Type, Value,
+    Arena, Arith, Best, Choice, Compare, ExprId, Logic, Op, Order, Proviso, Sign, Type, Value,
 };
 use datafusion::arrow::array::{Array, AsArray};
 use datafusion::arrow::datatypes::{DataType, Schema};
@@ -101,7 +101,7 @@ impl<'a> Translator<'a> {
         if let Some(field) = self.field(expr) {
             return Some(match ty {
                 Type::Bool => field.is_not_zero(),
-                _ if data_type.is_decimal() => field.apply(Doubt::Approximate),
+                _ if data_type.is_decimal() => field.apply(Proviso::Approximate),
                 _ => field,
             });
         }
@@ -209,7 +209,7 @@ impl<'a> Translator<'a> {
         let value = if ty == Type::Bool { Value::bool(value.as_bool()) } else { value };
         let literal = self.formula(|arena| arena.literal(value));
         let is_decimal = ty == Type::F64 && !plain_type(&scalar.data_type()).is_floating();
-        Some(if is_decimal { literal.apply(Doubt::Approximate) } else { literal })
+        Some(if is_decimal { literal.apply(Proviso::Approximate) } else { literal })
     }
 
     pub(super) fn whole(&self, number: i64) -> Formula<'a> {

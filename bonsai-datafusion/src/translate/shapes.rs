@@ -1,8 +1,8 @@
 //! Translates the predicates and distances of shapes, in the plane and in space.
 
-use bonsai_index::internal::{EARTH_RADIUS, Shape};
+use bonsai_index::internal::{EARTH_RADIUS, PlaneShape};
 use bonsai_planner::internal::{
-    Angle, Before, Choice, Figure, LARGEST_COORDINATE, Library, MOST_NUMBERS, Monotone, Primitive, Question,
+    Angle, Before, Choice, LARGEST_COORDINATE, Library, MOST_NUMBERS, Monotone, Planar, Primitive, Question,
     Relation, Solid, Type, Value, WithinDistance,
 };
 use datafusion::physical_expr::ScalarFunctionExpr;
@@ -25,11 +25,11 @@ struct Geometry<'a> {
 
 impl<'a> Geometry<'a> {
     fn point(x: Formula<'a>, y: Formula<'a>) -> Self {
-        Self { shape: x.call(Figure::Point, &[y]), place: [x, y], is_point: x.literal(Value::bool(true)) }
+        Self { shape: x.call(Planar::Point, &[y]), place: [x, y], is_point: x.literal(Value::bool(true)) }
     }
 
     fn named(name: &str, [x, y, x_max, y_max, outline]: [Formula<'a>; 5]) -> Self {
-        let shape = x.call(Figure::Named(name.into()), &[y, x_max, y_max, outline]);
+        let shape = x.call(Planar::Named(name.into()), &[y, x_max, y_max, outline]);
         Self { shape, place: [x, y], is_point: outline.equals(0) }
     }
 }
@@ -74,7 +74,7 @@ impl<'a> Translator<'a> {
         let shape = geometries.shape(0).ok()?;
         let extent = shape.as_ref().and_then(|shape| shape.borrowed().extent());
         Some(match (shape, extent) {
-            (Some(Shape::Outline(outline)), Some(extent)) => {
+            (Some(PlaneShape::Outline(outline)), Some(extent)) => {
                 let [x, y, x_max, y_max] =
                     [extent.min.x, extent.min.y, extent.max.x, extent.max.y].map(number);
                 Geometry::named(

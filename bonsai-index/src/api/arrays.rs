@@ -8,7 +8,6 @@ use arrow::datatypes::{DataType, Field};
 use bonsai_planner::internal::api::Datum;
 use bonsai_planner::internal::{Held, Type, held, lanes};
 
-use super::error::Attempt;
 use crate::column::{Solids, Values, key_type};
 use crate::tree::Enclosure;
 
@@ -65,12 +64,12 @@ impl Parameters {
 }
 
 /// One column of all `batches`.
-pub(super) fn joined(batches: &[RecordBatch], name: &str, held: Held) -> Attempt<ArrayRef> {
+pub(super) fn joined(batches: &[RecordBatch], name: &str, held: Held) -> Result<ArrayRef> {
     let arrays = batches.iter().enumerate().map(|(at, batch)| {
         let array = batch.column_by_name(name).ok_or_else(|| format!("batch {at} has no column {name}"))?;
         Ok(array.as_ref())
     });
-    match &arrays.collect::<Attempt<Vec<&dyn Array>>>()?[..] {
+    match &arrays.collect::<Result<Vec<&dyn Array>>>()?[..] {
         [] => Ok(from_lanes(held, &[])),
         arrays => {
             Ok(concat(arrays).map_err(|error| format!("the batches disagree on column {name}: {error}"))?)
@@ -79,7 +78,7 @@ pub(super) fn joined(batches: &[RecordBatch], name: &str, held: Held) -> Attempt
 }
 
 /// `what` names the array in errors.
-pub(super) fn read(array: &ArrayRef, what: &str, held: Held, enclosure: Enclosure) -> Attempt<Values> {
+pub(super) fn read(array: &ArrayRef, what: &str, held: Held, enclosure: Enclosure) -> Result<Values> {
     let given = array.data_type();
     let target = match held {
         Held::Solid(form) => {
@@ -97,5 +96,6 @@ pub(super) fn read(array: &ArrayRef, what: &str, held: Held, enclosure: Enclosur
     };
     let strict = CastOptions { safe: false, ..CastOptions::default() };
     let array = cast_with_options(array, &target, &strict).map_err(|error| format!("in {what}, {error}"))?;
-    Ok(Values::new(&array)?)
+    Values::new(&array)
 }
+use crate::error::Result;

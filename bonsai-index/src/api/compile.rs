@@ -8,12 +8,12 @@ use bonsai_planner::internal::{
     Order, Query, Reducer, Side, Syntax, TreeSpec, Type, Value, lower, open,
 };
 
-use super::error::{Attempt, Error};
 use super::evaluate::Evaluator;
-use super::{Compiled, Index};
+use super::{Compiled, Error, Index};
 use crate::driver::Traversal;
+use crate::error::Result;
+use crate::geometry::space::Relations;
 use crate::kernel::Compile;
-use crate::solid::Relations;
 use crate::tree::{Measure, list_spec, packed_spec};
 
 /// Compiles queries against named indexes.
@@ -68,10 +68,10 @@ impl Compiler {
     /// If the query names a set, a column or a relation that there is none of, or gives a column another type.
     pub fn compile<R>(&self, query: &SetQuery<R>) -> Result<Compiled<R>, Error> {
         let (draft, read) = open(query);
-        self.plan(draft).and_then(|plan| Compiled::new(plan, read)).map_err(|fault| fault.0)
+        self.plan(draft).and_then(|plan| Compiled::new(plan, read)).map_err(Error::of)
     }
 
-    fn plan(&self, draft: &Draft) -> Attempt<Plan> {
+    fn plan(&self, draft: &Draft) -> Result<Plan> {
         if matches!(&draft.sets[..], [outer, inner] if outer == inner) {
             return Err(format!(
                 "both sets of a product are called {}; give the index a second name",
@@ -85,7 +85,7 @@ impl Compiler {
                 None => Err(format!("no index is called {name}").into()),
             };
         let sources =
-            draft.sets.iter().rev().zip([Side::Inner, Side::Outer]).map(set).collect::<Attempt<Vec<_>>>()?;
+            draft.sets.iter().rev().zip([Side::Inner, Side::Outer]).map(set).collect::<Result<Vec<_>>>()?;
         let mut binder = Binder { sources, parameters: Vec::new() };
         let mut arena = Arena::default();
         let mut intern = |syntax: &Option<Syntax>| {
@@ -123,21 +123,21 @@ impl Source {
     }
 
     fn spec(&self, stored: Option<Reducer>) -> TreeSpec {
-        let contents = &self.index.0;
+        let built = &self.index.0;
         let bound = |(column, (_, held)): (usize, &(String, Held))| {
             let field = Field { side: self.side, column };
             match held {
                 Held::Scalar(_) => Some(Annotation::Bounds(field)),
                 Held::Solid(_) => {
-                    contents.tree.columns[column].volume().map(|form| Annotation::Enclosure(field, form))
+                    built.tree.columns[column].volume().map(|form| Annotation::Enclosure(field, form))
                 }
             }
         };
         // Nodes that do not bound the first key, as of rays, would prune nothing.
-        if self.side == Side::Outer && bound((0, &contents.columns[0])).is_none() {
+        if self.side == Side::Outer && bound((0, &built.columns[0])).is_none() {
             return list_spec();
         }
-        packed_spec(contents.columns.iter().enumerate().filter_map(bound), stored.as_slice())
+        packed_spec(built.columns.iter().enumerate().filter_map(bound), stored.as_slice())
     }
 }
 
@@ -148,7 +148,7 @@ struct Binder {
 }
 
 impl Binder {
-    fn field(&mut self, arena: &mut Arena, wanted: &Column) -> Attempt<ExprId> {
+    fn field(&mut self, arena: &mut Arena, wanted: &Column) -> Result<ExprId> {
         let Column { set, name, held } = wanted;
         let check = |what: String, known: Held| match known == *held {
             true => Ok(()),
@@ -209,7 +209,7 @@ impl Plan {
     }
 
     /// The traversal for parameters of which `assumed` holds.
-    pub fn lower(&self, assumed: &[Facts]) -> Attempt<Arc<Traversal>> {
+    pub fn lower(&self, assumed: &[Facts]) -> Result<Arc<Traversal>> {
         let mut arena = self.arena.clone();
         let witness = |arena: &mut Arena, monoid| Reducer {
             monoid,

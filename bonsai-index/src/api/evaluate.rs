@@ -5,15 +5,14 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bonsai_planner::internal::{
-    Arena, Ask, Compare, ExprId, Field, Form, Lean, Logic, MOST_NUMBERS, Monotone, Node, Op, Question,
-    SOLID_FIELD, Sign, Solid, Type, Value,
+    Arena, Compare, ExprId, Field, Form, Lean, Logic, MOST_NUMBERS, Monotone, Node, Op, Question,
+    SOLID_FIELD, Sign, Solid, SpaceAsk, Type, Value,
 };
 
-use super::error::Attempt;
-use crate::column::is_present;
+use crate::column::{is_present, outcome};
 use crate::driver::Pairs;
-use crate::error::IndexError;
-use crate::solid::{Answerer, Numbers, Relations, outcome};
+use crate::error::{IndexError, Result};
+use crate::geometry::space::{Numbers, Relations, SolidAnswerer};
 use crate::tree::{Tree, TreeColumn};
 
 /// A failure counts only if no AND or OR above it is decided by its left side.
@@ -47,7 +46,7 @@ impl Cell {
 }
 
 pub(super) struct Evaluator {
-    answerers: HashMap<ExprId, Arc<dyn Answerer>>,
+    answerers: HashMap<ExprId, Arc<dyn SolidAnswerer>>,
 }
 
 /// The trees for each side, and some positions in them.
@@ -76,7 +75,7 @@ fn form_of(arena: &Arena, solid: ExprId) -> Option<Form> {
 
 impl Evaluator {
     /// Checks constant shapes, and finds an answerer for each question.
-    pub fn new(arena: &Arena, roots: impl Iterator<Item = ExprId>, relations: &Relations) -> Attempt<Self> {
+    pub fn new(arena: &Arena, roots: impl Iterator<Item = ExprId>, relations: &Relations) -> Result<Self> {
         let mut answerers = HashMap::new();
         for id in arena.reachable(&roots.collect::<Vec<_>>()) {
             match arena.node(id) {
@@ -95,7 +94,7 @@ impl Evaluator {
                         )
                         .into());
                     }
-                    let answerer = relations.answerer(Ask { question, lean: Lean::Exact, forms });
+                    let answerer = relations.answerer(SpaceAsk { question, lean: Lean::Exact, forms });
                     answerers.insert(id, answerer.ok_or(IndexError::NoRelation { name, forms })?);
                 }
                 _ => {}
@@ -105,7 +104,7 @@ impl Evaluator {
     }
 
     /// A lane for each element, or `None` for NULL.
-    pub fn evaluate(&self, arena: &Arena, root: ExprId, elements: Elements<'_>) -> Attempt<Vec<Option<u64>>> {
+    pub fn evaluate(&self, arena: &Arena, root: ExprId, elements: Elements<'_>) -> Result<Vec<Option<u64>>> {
         let count = elements.pairs.len();
         let mut cells: HashMap<ExprId, Vec<Cell>> = HashMap::new();
         for id in arena.reachable(&[root]) {
@@ -230,7 +229,7 @@ fn solid_reader<'a>(
 
 fn ask(
     question: Question,
-    answerer: &dyn Answerer,
+    answerer: &dyn SolidAnswerer,
     [first, second]: [SolidReader<'_>; 2],
     count: usize,
 ) -> Vec<Cell> {

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use bonsai_planner::internal::{Ending, ExprId, Outcome, States};
 
 use super::compile::Plan;
-use super::error::Attempt;
 use super::evaluate::{Elements, order};
-use crate::driver::{Cursor, Pairs, Slots, Traversal, Work};
-use crate::tree::{Measure, Span, Tree};
+use crate::driver::{Cursor, Pairs, Share, Slots, Traversal};
+use crate::error::Result;
+use crate::lanes::Span;
+use crate::tree::{Measure, Tree};
 
 /// Elements that are evaluated together.
 const BATCH: usize = 4096;
@@ -43,8 +44,8 @@ impl<'a> Run<'a> {
         trees: [Option<&'a Tree>; 3],
         rows: Span,
         slots: Slots,
-    ) -> Attempt<Self> {
-        let mut cursor = Cursor::with_parameters(traversal, trees, Work::OuterRows(rows), slots)?;
+    ) -> Result<Self> {
+        let mut cursor = Cursor::with_parameters(traversal, trees, Share::OuterRows(rows), slots)?;
         let gathered = match &plan.ending {
             Ending::Count | Ending::Any | Ending::All => Gathered::Nothing,
             Ending::List => Gathered::Lists(vec![Default::default(); slots.count()]),
@@ -57,12 +58,12 @@ impl<'a> Run<'a> {
         Ok(Self { cursor, plan, trees, slots, gathered })
     }
 
-    pub fn finish(&mut self) -> Attempt<()> {
+    pub fn finish(&mut self) -> Result<()> {
         let stored = self.plan.stored().map(|at| &*self.plan.sources[0].index.0.stored[at].states);
         let mut more = true;
         while more {
             more = self.cursor.advance(BATCH) && self.cursor.accumulators.states(Measure::Witness) != [1];
-            let undecided = self.cursor.found.undecided.take(usize::MAX);
+            let undecided = self.cursor.output.undecided.take(usize::MAX);
             if let Some(filter) = self.plan.filter.filter(|_| !undecided.is_empty()) {
                 let truths = (0..).zip(self.evaluate(filter, &undecided)?);
                 let passed: Vec<u32> = truths
@@ -72,7 +73,7 @@ impl<'a> Run<'a> {
                 self.cursor.confirm(undecided.select(&passed));
             }
             if let (Some(stored), Gathered::States(states)) = (stored, &mut self.gathered) {
-                for block in self.cursor.found.blocks.drain(..) {
+                for block in self.cursor.output.blocks.drain(..) {
                     states.merge(
                         self.slots.of(block.outer.start),
                         stored,
@@ -81,20 +82,20 @@ impl<'a> Run<'a> {
                     );
                 }
             }
-            while !self.cursor.found.blocks.is_empty() || !self.cursor.found.pairs.is_empty() {
-                self.cursor.found.expand(BATCH);
-                let pairs = self.cursor.found.pairs.take(BATCH);
+            while !self.cursor.output.blocks.is_empty() || !self.cursor.output.pairs.is_empty() {
+                self.cursor.output.expand(BATCH);
+                let pairs = self.cursor.output.pairs.take(BATCH);
                 self.gather(&pairs)?;
             }
         }
         Ok(())
     }
 
-    fn evaluate(&self, expr: ExprId, pairs: &Pairs) -> Attempt<Vec<Option<u64>>> {
+    fn evaluate(&self, expr: ExprId, pairs: &Pairs) -> Result<Vec<Option<u64>>> {
         self.plan.evaluator.evaluate(&self.plan.arena, expr, Elements { trees: self.trees, pairs })
     }
 
-    fn gather(&mut self, pairs: &Pairs) -> Attempt<()> {
+    fn gather(&mut self, pairs: &Pairs) -> Result<()> {
         let values =
             self.plan.value.map(|value| self.evaluate(value, pairs)).transpose()?.unwrap_or_default();
         let ty = self.plan.value.map(|value| self.plan.arena.ty(value));

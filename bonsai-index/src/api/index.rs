@@ -7,18 +7,21 @@ use arrow::array::RecordBatch;
 use bonsai_planner::internal::api::{Aabb, Datum, Reduction, Scalar, Volume};
 use bonsai_planner::internal::{Folder, Held, States, folder, held};
 
+use super::Error;
 use super::arrays::{joined, read};
-use super::error::{Attempt, Error};
+use crate::build::Build;
 use crate::column::Values;
-use crate::tree::{Build, Enclosure, LEAF_SIZES, Layout, Tree, TreeColumn, WIDTH};
+use crate::error::Result;
+use crate::lanes::WIDTH;
+use crate::tree::{Enclosure, LEAF_SIZES, Layout, Tree, TreeColumn};
 
 /// An immutable tree over some columns of record batches. It holds its own copy of them.
 ///
 /// Clones share the tree, and any number of threads may query it at once.
 #[derive(Clone)]
-pub struct Index(pub(super) Arc<Contents>);
+pub struct Index(pub(super) Arc<Built>);
 
-pub(super) struct Contents {
+pub(super) struct Built {
     pub tree: Tree,
     /// The keys come first.
     pub columns: Vec<(String, Held)>,
@@ -97,10 +100,10 @@ impl IndexBuilder {
     ///
     /// If there is no key, a column is missing or of another type, or a shape is not valid.
     pub fn build(&self, batches: &[RecordBatch]) -> Result<Index, Error> {
-        self.contents(batches).map(|contents| Index(Arc::new(contents))).map_err(|fault| fault.0)
+        self.built(batches).map(|built| Index(Arc::new(built))).map_err(Error::of)
     }
 
-    fn contents(&self, batches: &[RecordBatch]) -> Attempt<Contents> {
+    fn built(&self, batches: &[RecordBatch]) -> Result<Built> {
         if self.keys.is_empty() {
             return Err("an index needs at least one key".to_owned().into());
         }
@@ -114,7 +117,7 @@ impl IndexBuilder {
         let column = |(name, held): &(String, Held)| {
             read(&joined(batches, name, *held)?, &format!("column {name}"), *held, self.enclosure)
         };
-        let values = columns.iter().map(column).collect::<Attempt<Vec<Values>>>()?;
+        let values = columns.iter().map(column).collect::<Result<Vec<Values>>>()?;
         let keys: Vec<&Values> = values
             .iter()
             .zip(&columns)
@@ -135,10 +138,10 @@ impl IndexBuilder {
             })
         };
         let stored = self.reductions.iter().filter_map(store).collect();
-        Ok(Contents { tree, columns, stored })
+        Ok(Built { tree, columns, stored })
     }
 
-    fn columns(&self) -> Attempt<Vec<(String, Held)>> {
+    fn columns(&self) -> Result<Vec<(String, Held)>> {
         let mut columns: Vec<(String, Held)> = Vec::new();
         for (name, held) in self.keys.iter().chain(&self.included) {
             match columns.iter().find(|(earlier, _)| earlier == name) {

@@ -8,14 +8,16 @@ use arrow::array::{ArrayRef, RecordBatch};
 use bonsai_planner::internal::api::Aabb;
 use bonsai_planner::internal::{Facts, Held, Kinds, LARGEST_NUMBER, Outcome, Range, Type, Value};
 
-use super::Parameters;
 use super::arrays::read;
 use super::compile::Plan;
-use super::error::{Attempt, Error};
 use super::gather::Run;
+use super::{Error, Parameters};
+use crate::build::Build;
 use crate::column::Values;
 use crate::driver::{Slots, Traversal};
-use crate::tree::{Build, Enclosure, Layout, Span, Summary, Tree, TreeColumn};
+use crate::error::Result;
+use crate::lanes::Span;
+use crate::tree::{Enclosure, Layout, Summary, Tree, TreeColumn};
 
 /// Rows of parameters that run together.
 const BATCH: usize = 4096;
@@ -53,7 +55,7 @@ fn usual_facts(held: Held) -> Facts {
 }
 
 impl<R> Compiled<R> {
-    pub(super) fn new(plan: Plan, read: fn(Outcome<'_>) -> R) -> Attempt<Self> {
+    pub(super) fn new(plan: Plan, read: fn(Outcome<'_>) -> R) -> Result<Self> {
         let usual = plan.lower(
             &plan.parameters.iter().map(|parameter| usual_facts(parameter.held)).collect::<Vec<_>>(),
         )?;
@@ -73,7 +75,7 @@ impl<R> Compiled<R> {
     ///
     /// If a parameter is missing or is not valid, or an expression fails on an element that was not pruned.
     pub fn run(&self, parameters: &Parameters) -> Result<R, Error> {
-        let mut results = self.run_rows(1, &|name| parameters.get(name)).map_err(|fault| fault.0)?;
+        let mut results = self.run_rows(1, &|name| parameters.get(name)).map_err(Error::of)?;
         Ok(results.remove(0))
     }
 
@@ -84,7 +86,7 @@ impl<R> Compiled<R> {
     ///
     /// As [`Compiled::run`].
     pub fn run_each(&self, parameters: &RecordBatch) -> Result<Vec<R>, Error> {
-        self.run_rows(parameters.num_rows(), &|name| parameters.column_by_name(name)).map_err(|fault| fault.0)
+        self.run_rows(parameters.num_rows(), &|name| parameters.column_by_name(name)).map_err(Error::of)
     }
 
     /// The traversal that runs, with its derived conditions. The text is for people, and may change.
@@ -100,7 +102,7 @@ impl<R> Compiled<R> {
         }
     }
 
-    fn run_rows<'a>(&self, rows: usize, array_of: &dyn Fn(&str) -> Option<&'a ArrayRef>) -> Attempt<Vec<R>> {
+    fn run_rows<'a>(&self, rows: usize, array_of: &dyn Fn(&str) -> Option<&'a ArrayRef>) -> Result<Vec<R>> {
         let inner = &self.plan.sources[0].index.0.tree;
         let mut results: Vec<Option<R>> = std::iter::repeat_with(|| None).take(rows).collect();
         if let Some(outer) = self.plan.sources.get(1).map(|source| &source.index.0.tree) {
@@ -140,14 +142,14 @@ impl<R> Compiled<R> {
         first: usize,
         rows: usize,
         array_of: &dyn Fn(&str) -> Option<&'a ArrayRef>,
-    ) -> Attempt<(Tree, &Arc<Traversal>)> {
+    ) -> Result<(Tree, &Arc<Traversal>)> {
         let (parameters, build) = (&self.plan.parameters, &Build::default());
         let values = parameters.iter().map(|parameter| {
             let what = format!("parameter {}", parameter.name);
             let array = array_of(&parameter.name).ok_or_else(|| format!("{what} was given no value"))?;
             read(&array.slice(first, rows), &what, parameter.held, Enclosure::of::<Aabb>())
         });
-        let values = values.collect::<Attempt<Vec<Values>>>()?;
+        let values = values.collect::<Result<Vec<Values>>>()?;
         let ordered = Layout::order_probes(rows, &values.iter().collect::<Vec<_>>(), None, build)?;
         let column = |values| TreeColumn::new(&ordered, values, Summary::Nothing, build).map(Arc::new);
         let list =
@@ -163,7 +165,7 @@ impl<R> Compiled<R> {
         let guarded = self.guarded.get_or_init(|| {
             let any: Vec<Facts> =
                 parameters.iter().map(|parameter| Facts::unknown(parameter.held.field_type())).collect();
-            self.plan.lower(&any).map_err(|fault| fault.0)
+            self.plan.lower(&any).map_err(Error::of)
         });
         Ok((list, guarded.as_ref().map_err(ToString::to_string)?))
     }
@@ -176,7 +178,7 @@ impl<R> Compiled<R> {
         rows: Span,
         slots: Slots,
         mut keep: impl FnMut(usize, R),
-    ) -> Attempt<()> {
+    ) -> Result<()> {
         let mut run = Run::new(&self.plan, traversal, trees, rows, slots)?;
         let ended = run.finish();
         self.nodes_visited.fetch_add(run.cursor.counters.nodes_visited, Ordering::Relaxed);

@@ -1,9 +1,9 @@
-//! Arrow arrays as numbers.
+//! Arrow arrays and shapes as columns of numbers, with the facts that hold of each. It relies on `geometry`, and knows no tree.
 
 mod native;
 mod packed;
-mod shapes;
-mod solids;
+mod plane;
+mod space;
 
 use std::sync::Arc;
 
@@ -15,11 +15,11 @@ use bonsai_planner::internal::{Facts, Kinds, Range, Type, Value};
 
 pub(crate) use native::{Native, with_native};
 pub(crate) use packed::Packed;
-pub use shapes::ShapeColumns;
-pub use solids::{Solids, is_present};
+pub use plane::PlaneColumns;
+pub use space::{Solids, is_present, outcome, outcomes};
 
-use crate::error::IndexError;
-use crate::shape::Outlines;
+use crate::error::{IndexError, Result};
+use crate::geometry::plane::Outlines;
 
 /// The numeric type that holds a key of `data_type` in the same order.
 pub fn key_type(data_type: &DataType) -> Option<Type> {
@@ -54,7 +54,7 @@ pub struct Values {
 }
 
 impl Values {
-    pub fn new(array: &ArrayRef) -> Result<Self, IndexError> {
+    pub fn new(array: &ArrayRef) -> Result<Self> {
         let unsupported = || IndexError::KeyType(array.data_type().clone());
         let ty = key_type(array.data_type()).ok_or_else(unsupported)?;
         let data = match array.data_type() {

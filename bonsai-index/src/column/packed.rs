@@ -6,8 +6,8 @@ use arrow::buffer::Buffer;
 use bonsai_planner::internal::{SOLID_FIELD, Type};
 
 use super::Native;
-use crate::shape::{Outline, Outlines};
-use crate::tree::WIDTH;
+use crate::geometry::plane::{Outline, Outlines};
+use crate::lanes::WIDTH;
 
 /// A kernel reads whole vectors, so spare elements follow the last.
 #[derive(Debug, Clone)]

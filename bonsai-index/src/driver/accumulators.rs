@@ -4,7 +4,8 @@ use bonsai_planner::internal::Kinds;
 
 use super::Pairs;
 use crate::column::{Native, with_native};
-use crate::tree::{Fold, Layout, Measure, Span, Stored, Tree};
+use crate::lanes::Span;
+use crate::tree::{Fold, Layout, Measure, Stored, Tree};
 
 /// How many states each accumulator has.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

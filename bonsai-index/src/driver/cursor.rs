@@ -4,16 +4,17 @@ use std::sync::Arc;
 
 use bonsai_planner::internal::{Best, with_widest_vectors};
 
-use super::leaders::Leaders;
 use super::queues::{Queues, take_first_lanes};
 use super::refine::Refining;
 use super::search::Search;
+use super::top_k::TopK;
 use super::traversal::{Action, Guard, Level, Routine};
-use super::{Accumulators, Block, Counters, Found, Pairs, Slots, Traversal, Work};
+use super::{Accumulators, Block, Counters, Output, Pairs, Share, Slots, Traversal};
 use crate::column::Packed;
-use crate::error::IndexError;
-use crate::kernel::{Item, Kernel, Scratch};
-use crate::tree::{Measure, Span, Tree};
+use crate::error::{IndexError, Result};
+use crate::kernel::{Kernel, Scratch};
+use crate::lanes::{Item, Span, count_lanes};
+use crate::tree::{Measure, Tree};
 
 /// Items in one call of a kernel.
 pub(super) const BATCH: usize = 256;
@@ -26,9 +27,9 @@ pub struct Cursor {
     pub(super) inner: Tree,
     pub(super) inputs: [Inputs; 3],
     pub(super) queues: Queues,
-    /// Whether matches go to `found`.
+    /// Whether matches go to `output`.
     pub(super) reports: bool,
-    pub found: Found,
+    pub output: Output,
     pub accumulators: Accumulators,
     pub counters: Counters,
     buffers: Buffers,
@@ -61,19 +62,19 @@ impl Cursor {
         traversal: &Arc<Traversal>,
         outer: Option<&Tree>,
         inner: &Tree,
-        work: Work,
+        share: Share,
         slots: Slots,
-    ) -> Result<Self, IndexError> {
-        Self::with_parameters(traversal, [outer, Some(inner), None], work, slots)
+    ) -> Result<Self> {
+        Self::with_parameters(traversal, [outer, Some(inner), None], share, slots)
     }
 
     /// `trees` has one for each side that the program reads.
     pub(crate) fn with_parameters(
         traversal: &Arc<Traversal>,
         trees: [Option<&Tree>; 3],
-        work: Work,
+        share: Share,
         slots: Slots,
-    ) -> Result<Self, IndexError> {
+    ) -> Result<Self> {
         let [outer, Some(inner), _] = trees else {
             return Err(IndexError::Mismatch("there is no tree".to_owned()));
         };
@@ -90,21 +91,21 @@ impl Cursor {
         let search = traversal.program().search.map(|Best { order, k, with_ties }| {
             let outer_rows = outer.filter(|_| slots == Slots::One).map_or(1, |tree| tree.layout.rows());
             let k = k.min(inner.layout.rows().saturating_mul(outer_rows)).max(1);
-            Search::new(Leaders::new(k, slots, (!with_ties).then(|| order.ties(&traversal.program().arena))))
+            Search::new(TopK::new(k, slots, (!with_ties).then(|| order.ties(&traversal.program().arena))))
         });
         if search.is_some() && traversal.is_dual() && slots != Slots::One {
             return Err(IndexError::Mismatch("a dual search has one bound for all outer rows".to_owned()));
         }
         Ok(Self {
             search,
-            queues: Queues::new(work, outer.map(|tree| &*tree.layout), &inner.layout, traversal.is_dual()),
+            queues: Queues::new(share, outer.map(|tree| &*tree.layout), &inner.layout, traversal.is_dual()),
             reports: traversal.measures.is_empty(),
             accumulators: Accumulators::new(&traversal.measures, slots),
             traversal: Arc::clone(traversal),
             outer: outer.cloned(),
             inner: inner.clone(),
             inputs,
-            found: Found::default(),
+            output: Output::default(),
             counters: Counters::default(),
             buffers: Buffers::default(),
             scratch: Scratch::default(),
@@ -112,7 +113,7 @@ impl Cursor {
         })
     }
 
-    /// Makes a reduction report its matches in `found` as well.
+    /// Makes a reduction report its matches in `output` as well.
     pub fn report_matches(&mut self) {
         self.reports = true;
     }
@@ -131,8 +132,8 @@ impl Cursor {
         }
         self.accumulators.add_rows(&self.inner, &pairs);
         if self.reports {
-            self.found.pairs.outer.append(&mut pairs.outer);
-            self.found.pairs.inner.append(&mut pairs.inner);
+            self.output.pairs.outer.append(&mut pairs.outer);
+            self.output.pairs.inner.append(&mut pairs.inner);
         }
     }
 
@@ -140,8 +141,8 @@ impl Cursor {
         self.search.is_some()
     }
 
-    /// Works until `found` holds a block or `limit` pairs of one sort, or for a short while.
-    /// Returns false once the traversal is over; `found` may still hold results.
+    /// Works until `output` holds a block or `limit` pairs of one sort, or for a short while.
+    /// Returns false once the traversal is over; `output` may still hold results.
     pub fn advance(&mut self, limit: usize) -> bool {
         // Threads share the count of references, so it is not touched for each batch.
         let traversal = Arc::clone(&self.traversal);
@@ -151,7 +152,7 @@ impl Cursor {
             for _ in 0..BATCHES_PER_CALL {
                 more = self.search_step(&traversal, &mut search, &mut buffers);
                 // What the host confirms may prune the very next node.
-                if !more || !self.found.undecided.is_empty() || self.found.pairs.len() >= limit {
+                if !more || !self.output.undecided.is_empty() || self.output.pairs.len() >= limit {
                     break;
                 }
             }
@@ -169,8 +170,8 @@ impl Cursor {
                     None => self.resume_waiting(),
                 }
             }
-            if !self.found.blocks.is_empty()
-                || self.found.pairs.len().max(self.found.undecided.len()) >= limit
+            if !self.output.blocks.is_empty()
+                || self.output.pairs.len().max(self.output.undecided.len()) >= limit
             {
                 break;
             }
@@ -228,7 +229,7 @@ impl Cursor {
                 }
                 Action::Defer => {
                     self.counters.rows_undecided += lanes;
-                    self.found.undecided.add_lanes(&buffers.batch, &buffers.selected);
+                    self.output.undecided.add_lanes(&buffers.batch, &buffers.selected);
                 }
             }
         }
@@ -298,7 +299,7 @@ impl Cursor {
             self.accumulators.add_rows(&self.inner, buffers.list());
         }
         if self.reports {
-            self.found.pairs.add_lanes(&buffers.batch, &buffers.selected);
+            self.output.pairs.add_lanes(&buffers.batch, &buffers.selected);
         }
     }
 
@@ -307,7 +308,7 @@ impl Cursor {
         let pairs = buffers.list();
         self.accumulators.add_nodes(&self.inner, pairs, outer, scanned);
         if self.reports {
-            self.found.blocks.extend(pairs.outer.iter().zip(&pairs.inner).map(|(&id, &node)| Block {
+            self.output.blocks.extend(pairs.outer.iter().zip(&pairs.inner).map(|(&id, &node)| Block {
                 outer: outer.map_or(Span { start: id, len: 1 }, |layout| layout.nodes[id as usize].rows),
                 inner: self.inner.layout.nodes[node as usize].rows,
                 node,
@@ -359,13 +360,7 @@ impl Buffers {
     }
 }
 
-#[inline(always)]
-pub(super) fn count_lanes(masks: &[u16]) -> u64 {
-    // A batch has too few lanes to overflow, and narrow sums vectorise well.
-    masks.iter().fold(0u16, |total, mask| total.wrapping_add(mask.count_ones() as u16)).into()
-}
-
-fn bind(kernel: &Kernel, trees: [Option<&Tree>; 3]) -> Result<Vec<Packed>, IndexError> {
+fn bind(kernel: &Kernel, trees: [Option<&Tree>; 3]) -> Result<Vec<Packed>> {
     let bound = kernel.tape().inputs.iter().map(|input| {
         let tree = trees[input.field.side as usize];
         let packed = tree.and_then(|tree| tree.columns.get(input.field.column)?.part(input.part));
@@ -375,7 +370,7 @@ fn bind(kernel: &Kernel, trees: [Option<&Tree>; 3]) -> Result<Vec<Packed>, Index
     bound.collect()
 }
 
-fn check_reductions(traversal: &Traversal, inner: &Tree) -> Result<(), IndexError> {
+fn check_reductions(traversal: &Traversal, inner: &Tree) -> Result<()> {
     for (index, measure) in traversal.measures.iter().enumerate() {
         let &Measure::Of(fold, column) = measure else { continue };
         let reads_stored = traversal.reads_stored(index);

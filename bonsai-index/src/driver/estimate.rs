@@ -1,6 +1,7 @@
 //! Estimates a traversal's work by following a few of its paths to the leaves.
 
-use super::cursor::{BATCH, Cursor};
+use super::Cursor;
+use super::cursor::BATCH;
 use super::traversal::Level;
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -36,7 +37,7 @@ impl Cursor {
     /// Undecided rows are taken to match.
     fn measure_search(mut self) -> Estimate {
         while self.advance(usize::MAX) {
-            let undecided = self.found.undecided.take(usize::MAX);
+            let undecided = self.output.undecided.take(usize::MAX);
             self.confirm(undecided);
         }
         Estimate {
@@ -44,7 +45,7 @@ impl Cursor {
             rows_tested: self.counters.rows_tested as f64,
             shapes_tested: self.counters.shapes_tested as f64,
             rows_undecided: self.counters.rows_undecided as f64,
-            matches: self.found.pairs.len() as f64,
+            matches: self.output.pairs.len() as f64,
             included: 0.0,
         }
     }
@@ -63,14 +64,14 @@ impl Cursor {
         self.step(&std::sync::Arc::clone(&self.traversal), level);
 
         let (counters, weight) = (std::mem::take(&mut self.counters), weight * thinning);
-        let in_blocks: f64 = self.found.blocks.iter().map(|block| f64::from(block.inner.len)).sum();
+        let in_blocks: f64 = self.output.blocks.iter().map(|block| f64::from(block.inner.len)).sum();
         estimate.nodes_visited += weight * counters.nodes_visited as f64;
         estimate.rows_tested += weight * counters.rows_tested as f64;
         estimate.shapes_tested += weight * counters.shapes_tested as f64;
         estimate.rows_undecided += weight * counters.rows_undecided as f64;
         estimate.included += weight * in_blocks;
-        estimate.matches += weight * (in_blocks + self.found.pairs.len() as f64);
-        self.found.clear();
+        estimate.matches += weight * (in_blocks + self.output.pairs.len() as f64);
+        self.output.clear();
         thinning
     }
 }

@@ -7,37 +7,36 @@
 mod accumulators;
 mod cursor;
 mod estimate;
-mod found;
-mod leaders;
+mod output;
 mod queues;
 mod refine;
 mod search;
+mod top_k;
 mod traversal;
 mod walker;
 
 use std::time::Duration;
 
-use crate::kernel::Compilation;
-
 pub use accumulators::{Accumulators, Slots};
 pub use cursor::Cursor;
 pub use estimate::Estimate;
-pub use found::{Block, Found, Pairs};
+pub use output::{Block, Output, Pairs};
 pub use traversal::Traversal;
 
-use crate::tree::Span;
+use crate::kernel::Compilation;
+use crate::lanes::Span;
 
 /// A cursor's part of a traversal.
 #[derive(Debug, Clone, Copy)]
-pub enum Work {
+pub enum Share {
     /// These outer rows, against the whole inner tree.
     OuterRows(Span),
     /// One of `count` disjoint shares of the inner tree, with no outer side.
-    InnerShare { index: usize, count: usize },
+    OfInner { index: usize, count: usize },
 }
 
-impl Work {
-    pub const WHOLE: Work = Work::InnerShare { index: 0, count: 1 };
+impl Share {
+    pub const WHOLE: Share = Share::OfInner { index: 0, count: 1 };
 }
 
 /// In a join, a node or row counts once for each outer row or node that meets it.

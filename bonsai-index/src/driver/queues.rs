@@ -1,9 +1,9 @@
 //! The items that a cursor has yet to test, and how descending makes more.
 
 use super::traversal::Level;
-use super::{Pairs, Work};
-use crate::kernel::{Item, each_lane};
-use crate::tree::{Layout, Span, WIDTH};
+use super::{Pairs, Share};
+use crate::lanes::{Item, Span, WIDTH, each_lane};
+use crate::tree::Layout;
 
 /// An outer node that may match more inner siblings than this is large beside them, and is the one
 /// to descend. This compares their sizes without comparing extents.
@@ -23,40 +23,20 @@ pub(super) struct Queues {
 struct Seed {
     level: Level,
     outer: Span,
-    start: u32,
-    live: u32,
-}
-
-#[inline]
-pub(super) fn lanes(count: u32) -> u32 {
-    (1 << count.min(WIDTH as u32)) - 1
-}
-
-#[inline]
-pub(super) fn push_rows(items: &mut Vec<Item>, outer: u32, rows: Span) {
-    let mut start = rows.start;
-    while start < rows.end() {
-        items.push(Item { outer, start, live: lanes(rows.end() - start) });
-        start += WIDTH as u32;
-    }
+    inner: Item,
 }
 
 impl Queues {
-    pub fn new(work: Work, outer: Option<&Layout>, inner: &Layout, dual: bool) -> Self {
+    pub fn new(share: Share, outer: Option<&Layout>, inner: &Layout, dual: bool) -> Self {
         let mut queues = Self::default();
-        match (work, outer) {
-            (Work::OuterRows(rows), Some(outer)) => {
+        match (share, outer) {
+            (Share::OuterRows(rows), Some(outer)) => {
                 let first = outer.subtrees.partition_point(|subtree| subtree.rows.end() <= rows.start);
                 for subtree in
                     outer.subtrees[first..].iter().take_while(|subtree| subtree.rows.start < rows.end())
                 {
                     for top in inner.subtrees_of(subtree.group).iter().map(|subtree| subtree.top) {
-                        let seed = Seed {
-                            level: Level::RowNodes,
-                            outer: rows,
-                            start: top.start,
-                            live: lanes(top.len),
-                        };
+                        let seed = Seed { level: Level::RowNodes, outer: rows, inner: Item::new(0, top) };
                         match dual {
                             true => queues.seed_nodes(seed, outer, subtree.top),
                             false => {
@@ -66,8 +46,8 @@ impl Queues {
                     }
                 }
             }
-            (Work::InnerShare { index, count }, _) => queues.seed_share(inner, index, count),
-            (Work::OuterRows(_), None) => {}
+            (Share::OfInner { index, count }, _) => queues.seed_share(inner, index, count),
+            (Share::OuterRows(_), None) => {}
         }
         queues.seeds.reverse();
         queues
@@ -98,8 +78,8 @@ impl Queues {
                     level.extend(span.range().filter(|id| !is_dealt(id)).map(|id| inner.nodes[id].children));
                     let own = span.range().filter(|id| is_dealt(id) && id % count == index);
                     let live = own.fold(0, |live, id| live | 1 << (id - span.start as usize));
-                    let seed =
-                        Seed { level: Level::RowNodes, outer: Span::new(0..1), start: span.start, live };
+                    let inner = Item { outer: 0, start: span.start, live };
+                    let seed = Seed { level: Level::RowNodes, outer: Span::new(0..1), inner };
                     self.seeds.extend((live != 0).then_some(seed));
                 }
             }
@@ -118,17 +98,9 @@ impl Queues {
         {
             let len = (seed.outer.len as usize).min(limit) as u32;
             let outers = seed.outer.start..seed.outer.start + len;
-            self.items(seed.level).extend(outers.map(|outer| Item {
-                outer,
-                start: seed.start,
-                live: seed.live,
-            }));
-            if len < seed.outer.len {
-                self.seeds.push(Seed {
-                    outer: Span { start: seed.outer.start + len, len: seed.outer.len - len },
-                    ..seed
-                });
-            }
+            self.items(seed.level).extend(outers.map(|outer| Item { outer, ..seed.inner }));
+            let rest = Span { start: seed.outer.start + len, len: seed.outer.len - len };
+            self.seeds.extend((rest.len > 0).then_some(Seed { outer: rest, ..seed }));
             limit -= len as usize;
         }
         any
@@ -147,8 +119,7 @@ impl Queues {
             queue.extend(pairs.outer.iter().zip(&pairs.inner).map(|(&outer, &id)| {
                 let node = &inner.nodes[id as usize];
                 are_alike &= is_leaf(&id) == are_leaves;
-                let span = if are_leaves { node.rows } else { node.children };
-                Item { outer, start: span.start, live: lanes(span.len) }
+                Item::new(outer, if are_leaves { node.rows } else { node.children })
             }));
             if are_alike {
                 return;
@@ -158,9 +129,9 @@ impl Queues {
         for (&outer, &node) in pairs.outer.iter().zip(&pairs.inner) {
             let node = inner.nodes[node as usize];
             if node.children.len > 0 {
-                nodes.push(Item { outer, start: node.children.start, live: lanes(node.children.len) });
+                nodes.push(Item::new(outer, node.children));
             } else {
-                push_rows(rows, outer, node.rows);
+                Item::covering(outer, node.rows).for_each(|item| rows.push(item));
             }
         }
     }
@@ -173,11 +144,7 @@ impl Queues {
             let mut live = item.live;
             if live.count_ones() <= MOST_LANES_TO_DESCEND_INNER {
                 for lane in each_lane(live).filter(|&lane| children(lane).len > 0) {
-                    node_nodes.push(Item {
-                        start: children(lane).start,
-                        live: lanes(children(lane).len),
-                        ..item
-                    });
+                    node_nodes.push(Item::new(item.outer, children(lane)));
                     live &= !(1 << lane);
                 }
             }

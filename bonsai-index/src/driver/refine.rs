@@ -1,9 +1,11 @@
 //! Asks shapes themselves, on the lanes that their boxes and the other terms leave open.
 
-use super::cursor::{Buffers, Cursor};
-use super::leaders::{Leaders, within};
+use super::Cursor;
+use super::cursor::Buffers;
+use super::top_k::{TopK, within};
 use super::traversal::{Action, Level, Routine};
-use crate::kernel::{Item, Scratch, each_lane};
+use crate::kernel::Scratch;
+use crate::lanes::{Item, each_lane};
 
 #[derive(Default)]
 pub(super) struct Refining {
@@ -14,12 +16,12 @@ pub(super) struct Refining {
 }
 
 impl Cursor {
-    /// Improves the masks and scores of the batch that was just tested. A search passes its `leaders`.
+    /// Improves the masks and scores of the batch that was just tested. A search passes its `top_k`.
     pub(super) fn refine(
         &mut self,
         level: Level,
         items: &[Item],
-        leaders: Option<&Leaders>,
+        top_k: Option<&TopK>,
         buffers: &mut Buffers,
     ) {
         let Some(Routine { refinement: Some(kernel), branches, .. }) =
@@ -31,17 +33,15 @@ impl Cursor {
         open.clear();
         open.resize(items.len(), 0);
         // In a search, a row that surely qualifies still needs its score.
-        let is_open =
-            |action: &Action| leaders.is_some() || matches!(action, Action::Descend | Action::Defer);
+        let is_open = |action: &Action| top_k.is_some() || matches!(action, Action::Descend | Action::Defer);
         for (guard, _) in branches.iter().filter(|(_, action)| is_open(action)) {
             buffers.select(guard);
             open.iter_mut().zip(&buffers.selected).for_each(|(open, selected)| *open |= selected);
         }
         let columns = kernel.tape().scores.len();
-        if let Some(leaders) = leaders {
+        if let Some(top_k) = top_k {
             for (index, item) in items.iter().enumerate() {
-                open[index] &=
-                    within(&self.scratch.scores[index * columns], leaders.cutoff(item.outer)) as u16;
+                open[index] &= within(&self.scratch.scores[index * columns], top_k.cutoff(item.outer)) as u16;
             }
         }
         let indexes = || (0..items.len()).filter(|&index| open[index] != 0);

@@ -5,13 +5,12 @@
 
 use bonsai_planner::internal::with_widest_vectors;
 
-use super::cursor::{BATCH, Buffers, Cursor};
-use super::leaders::{Leaders, within};
-use super::queues::{lanes, push_rows};
-use super::traversal::{Action, Level, Routine, Traversal};
+use super::cursor::{BATCH, Buffers};
+use super::top_k::{TopK, within};
+use super::traversal::{Action, Level, Routine};
 use super::walker::Walker;
-use crate::kernel::{Item, each_lane};
-use crate::tree::{Span, WIDTH};
+use super::{Cursor, Traversal};
+use crate::lanes::{Item, Span, WIDTH, each_lane};
 
 /// A walker that goes on for long is not pruning well. It takes one more node at a time for each
 /// this many that it has taken, so that it costs no more than a scan.
@@ -21,7 +20,7 @@ const NODES_TO_WIDEN: usize = 16;
 const WALKERS: usize = 64;
 
 pub(super) struct Search {
-    leaders: Leaders,
+    top_k: TopK,
     walkers: Vec<Walker>,
     /// Indexes of walkers.
     busy: Picked<u8>,
@@ -69,9 +68,9 @@ impl<T> std::ops::Deref for Picked<T> {
 }
 
 impl Search {
-    pub fn new(leaders: Leaders) -> Self {
+    pub fn new(top_k: TopK) -> Self {
         let (walkers, busy, idle, confirmed, leaves, rows, nodes, owners, passed_over) = Default::default();
-        Self { leaders, walkers, busy, idle, confirmed, leaves, rows, nodes, owners, passed_over }
+        Self { top_k, walkers, busy, idle, confirmed, leaves, rows, nodes, owners, passed_over }
     }
 
     #[inline(always)]
@@ -107,11 +106,8 @@ impl Cursor {
     fn step_walkers(&mut self, traversal: &Traversal, search: &mut Search, buffers: &mut Buffers) -> bool {
         for items in std::mem::take(&mut search.confirmed).chunks(BATCH) {
             self.test(Level::RowRows, items, buffers);
-            self.refine(Level::RowRows, items, Some(&search.leaders), buffers);
-            items
-                .iter()
-                .enumerate()
-                .for_each(|(index, item)| self.offer(&mut search.leaders, item, index, 1));
+            self.refine(Level::RowRows, items, Some(&search.top_k), buffers);
+            items.iter().enumerate().for_each(|(index, item)| self.offer(&mut search.top_k, item, index, 1));
         }
         self.take_nodes(search);
         // Pairs of nodes wait for the rows' scores, which prune them.
@@ -120,7 +116,7 @@ impl Cursor {
             && !self.pair_nodes(search, buffers)
         {
             self.counters.nodes_pruned += std::mem::take(&mut search.passed_over);
-            search.leaders.report(&mut self.found.pairs, true);
+            search.top_k.report(&mut self.output.pairs, true);
             return false;
         }
         while search.busy.len() < WALKERS {
@@ -132,10 +128,10 @@ impl Cursor {
         }
 
         for items in search.rows.chunks(BATCH) {
-            self.search_rows(traversal, &mut search.leaders, items, buffers);
+            self.search_rows(traversal, &mut search.top_k, items, buffers);
         }
         for (items, owners) in search.nodes.chunks(BATCH).zip(search.owners.chunks(BATCH)) {
-            search.passed_over += self.search_nodes(&mut search.leaders, Level::RowNodes, items, buffers);
+            search.passed_over += self.search_nodes(&mut search.top_k, Level::RowNodes, items, buffers);
             let scores = self.scratch.scores.iter().step_by(self.score_columns(Level::RowNodes));
             for (((item, &owner), scores), &live) in
                 items.iter().zip(owners).zip(scores).zip(&buffers.descending)
@@ -143,17 +139,17 @@ impl Cursor {
                 search.walkers[usize::from(owner)].push(scores, item.start, live.into());
             }
         }
-        search.leaders.report(&mut self.found.pairs, false);
+        search.top_k.report(&mut self.output.pairs, false);
         true
     }
 
     /// Lists the next items of every walker, and retires those that have none.
     #[inline(always)]
     fn take_nodes(&mut self, search: &mut Search) {
-        let Search { leaders, walkers, busy, idle, leaves, rows, nodes, owners, passed_over, .. } = search;
+        let Search { top_k, walkers, busy, idle, leaves, rows, nodes, owners, passed_over, .. } = search;
         for at in 0..std::mem::take(&mut busy.len) {
             let (index, walker) = (busy.room[at], &mut walkers[usize::from(busy.room[at])]);
-            let goes_on = walker.unwind(leaders.cutoff(walker.outer));
+            let goes_on = walker.unwind(top_k.cutoff(walker.outer));
             busy.push_if(goes_on, index);
             idle.push_if(!goes_on, index);
         }
@@ -166,13 +162,10 @@ impl Cursor {
                 let node = all[walker.take() as usize];
                 let is_leaf = node.children.len == 0;
                 leaves.push_if(is_leaf, (outer, node.rows));
-                nodes.push_if(
-                    !is_leaf,
-                    Item { outer, start: node.children.start, live: lanes(node.children.len) },
-                );
+                nodes.push_if(!is_leaf, Item::new(outer, node.children));
                 owners.push_if(!is_leaf, index);
                 wanted -= 1;
-                if wanted == 0 || !walker.unwind(leaders.cutoff(outer)) {
+                if wanted == 0 || !walker.unwind(top_k.cutoff(outer)) {
                     break;
                 }
             }
@@ -180,7 +173,7 @@ impl Cursor {
         *passed_over -= (leaves.len() + nodes.len()) as u64;
         rows.clear();
         for &(outer, leaf) in leaves.iter() {
-            push_rows(rows, outer, leaf);
+            Item::covering(outer, leaf).for_each(|item| rows.push(item));
         }
     }
 
@@ -188,7 +181,7 @@ impl Cursor {
     fn pair_nodes(&mut self, search: &mut Search, buffers: &mut Buffers) -> bool {
         let queue = self.queues.items(Level::NodeNodes);
         // Until there is a cutoff, breadth is wasted.
-        let count = if queue.last().is_some_and(|item| search.leaders.cutoff(item.outer) == f64::INFINITY) {
+        let count = if queue.last().is_some_and(|item| search.top_k.cutoff(item.outer) == f64::INFINITY) {
             1
         } else {
             WIDTH
@@ -197,10 +190,10 @@ impl Cursor {
         let Some(outer) = self.outer.clone().filter(|_| !items.is_empty()) else {
             return self.queues.sow(BATCH);
         };
-        let tested = self.search_nodes(&mut search.leaders, Level::NodeNodes, &items, buffers);
+        let tested = self.search_nodes(&mut search.top_k, Level::NodeNodes, &items, buffers);
         for (index, (item, &live)) in items.iter_mut().zip(&buffers.descending).enumerate() {
             item.live = u32::from(live)
-                & within(self.scores(Level::NodeNodes, index).0, search.leaders.cutoff(item.outer));
+                & within(self.scores(Level::NodeNodes, index).0, search.top_k.cutoff(item.outer));
         }
         self.counters.nodes_pruned +=
             tested - items.iter().map(|item| u64::from(item.live.count_ones())).sum::<u64>();
@@ -211,15 +204,9 @@ impl Cursor {
 
     /// Tests nodes, and sets `buffers.descending` to the lanes that may hold a match. Returns how many it tested.
     #[inline(always)]
-    fn search_nodes(
-        &mut self,
-        leaders: &mut Leaders,
-        level: Level,
-        items: &[Item],
-        buffers: &mut Buffers,
-    ) -> u64 {
+    fn search_nodes(&mut self, top_k: &mut TopK, level: Level, items: &[Item], buffers: &mut Buffers) -> u64 {
         let tested = self.test(level, items, buffers);
-        self.refine(level, items, Some(leaders), buffers);
+        self.refine(level, items, Some(top_k), buffers);
         buffers.descending.clear();
         buffers.descending.resize(items.len(), 0);
         for (guard, action) in self.routine(level).iter().flat_map(|routine| &routine.branches) {
@@ -231,7 +218,7 @@ impl Cursor {
             for (index, item) in items.iter().enumerate() {
                 for lane in each_lane(buffers.selected[index].into()) {
                     let rows = self.inner.layout.nodes[item.start as usize + lane].rows.len;
-                    leaders.promise(item.outer, rows, self.scores(level, index).1[lane]);
+                    top_k.promise(item.outer, rows, self.scores(level, index).1[lane]);
                 }
             }
         }
@@ -243,12 +230,12 @@ impl Cursor {
     fn search_rows(
         &mut self,
         traversal: &Traversal,
-        leaders: &mut Leaders,
+        top_k: &mut TopK,
         items: &[Item],
         buffers: &mut Buffers,
     ) {
         self.counters.rows_tested += self.test(Level::RowRows, items, buffers);
-        self.refine(Level::RowRows, items, Some(leaders), buffers);
+        self.refine(Level::RowRows, items, Some(top_k), buffers);
         for (guard, action) in
             traversal.routines[Level::RowRows as usize].iter().flat_map(|routine| &routine.branches)
         {
@@ -258,7 +245,7 @@ impl Cursor {
             for (index, ((item, &selected), scores)) in
                 items.iter().zip(&buffers.selected).zip(scores).enumerate()
             {
-                let lanes = selected & within(scores, leaders.cutoff(item.outer)) as u16;
+                let lanes = selected & within(scores, top_k.cutoff(item.outer)) as u16;
                 promising[count] = (index as u16, lanes);
                 count += usize::from(lanes != 0);
             }
@@ -267,18 +254,18 @@ impl Cursor {
                 if *action == Action::Defer {
                     self.counters.rows_undecided += u64::from(lanes.count_ones());
                     each_lane(lanes.into())
-                        .for_each(|lane| self.found.undecided.push(item.outer, item.start + lane as u32));
+                        .for_each(|lane| self.output.undecided.push(item.outer, item.start + lane as u32));
                 } else {
-                    self.offer(leaders, item, index.into(), lanes.into());
+                    self.offer(top_k, item, index.into(), lanes.into());
                 }
             }
         }
     }
 
     #[inline(always)]
-    fn offer(&self, leaders: &mut Leaders, item: &Item, index: usize, lanes: u32) {
+    fn offer(&self, top_k: &mut TopK, item: &Item, index: usize, lanes: u32) {
         let (best, worst) = self.scores(Level::RowRows, index);
-        leaders.offer(Item { live: lanes, ..*item }, best, worst);
+        top_k.offer(Item { live: lanes, ..*item }, best, worst);
     }
 
     fn routine(&self, level: Level) -> Option<&Routine> {

@@ -1,13 +1,13 @@
 //! Turns each arm of a TTIR program into a kernel, and the actions that its masks select.
 
 use bonsai_planner::internal::{
-    Arena, Arm, Condition, Content, ExprId, Program, Side, Stmt, Test, Update, without_probes,
+    Arena, Arm, Condition, Content, ExprId, Program, Side, Stmt, Test, Update, without_plane_asks,
 };
 
 use super::Counters;
-use crate::error::IndexError;
+use crate::error::{IndexError, Result};
+use crate::geometry::space::Relations;
 use crate::kernel::{Compile, Kernel, Tape};
-use crate::solid::Relations;
 use crate::tree::Measure;
 
 /// What an arm has in hand on the outer and inner sides, from the leaves up. The driver never pairs
@@ -46,9 +46,9 @@ pub(super) struct Guard {
 }
 
 pub(super) struct Routine {
-    /// With every probe of a shape left unsure.
+    /// With every question to a shape in the plane left unsure.
     pub kernel: Kernel,
-    /// The same outputs with the probes, if there are any, for the lanes that `kernel` leaves open.
+    /// The same outputs with those questions, if there are any, for the lanes that `kernel` leaves open.
     pub refinement: Option<Kernel>,
     pub branches: Vec<(Guard, Action)>,
 }
@@ -62,15 +62,11 @@ pub struct Traversal {
 }
 
 impl Traversal {
-    pub fn new(program: Program, compile: Compile) -> Result<Self, IndexError> {
+    pub fn new(program: Program, compile: Compile) -> Result<Self> {
         Self::with_relations(program, compile, &Relations::new())
     }
 
-    pub(crate) fn with_relations(
-        program: Program,
-        compile: Compile,
-        relations: &Relations,
-    ) -> Result<Self, IndexError> {
+    pub(crate) fn with_relations(program: Program, compile: Compile, relations: &Relations) -> Result<Self> {
         let measure = |&reducer| {
             Measure::of(&program.arena, reducer).ok_or_else(|| {
                 IndexError::Mismatch(format!("cannot fold {}", reducer.display(&program.arena)))
@@ -144,9 +140,9 @@ fn kernels(
     conditions: &[ExprId],
     scores: &[ExprId],
     relations: &Relations,
-) -> Result<(Kernel, Option<Kernel>), IndexError> {
+) -> Result<(Kernel, Option<Kernel>)> {
     let full = Kernel::new(Tape::new(arena, conditions, scores, relations)?);
-    let Some((arena, cheap)) = without_probes(arena, &[conditions, scores].concat()) else {
+    let Some((arena, cheap)) = without_plane_asks(arena, &[conditions, scores].concat()) else {
         return Ok((full, None));
     };
     let (conditions, scores) = cheap.split_at(conditions.len());

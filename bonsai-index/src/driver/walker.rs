@@ -2,8 +2,7 @@
 //!
 //! Which way a walk goes cannot be predicted, so little here branches on it.
 
-use crate::kernel::{lanes_where, least};
-use crate::tree::WIDTH;
+use crate::lanes::{WIDTH, lanes_where, least};
 
 /// The frames that are looked at together. Few walks have more.
 const WINDOW: usize = 8;

@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use bonsai_planner::internal::{MOST_OPERANDS, Op, Probe, Side, UNSURE, with_widest_vectors};
+use bonsai_planner::internal::{MOST_OPERANDS, Side, with_widest_vectors};
 
-use super::tape::{Instruction, Step, Tape};
-use super::{Backend, Item, Scratch, lanes_where};
+use super::tape::{Instruction, Step};
+use super::{Backend, Scratch, Tape};
 use crate::column::{Native, Packed, with_native};
-use crate::shape::answer;
-use crate::tree::WIDTH;
+use crate::lanes::{Item, WIDTH, lanes_where};
 
 /// Few enough items that the registers stay in cache.
 const ITEMS: usize = 16;
@@ -69,7 +68,7 @@ impl Interpreter {
             Instruction::Constant(lane) => out.fill(*lane),
             Instruction::Nothing => return,
             Instruction::Ask(asking) => {
-                asking.answer(&self.tape, inputs, items, |step| &earlier[step * REGISTER..][..LANES], out);
+                self.tape.ask(asking, inputs, items, |step| &earlier[step * REGISTER..][..LANES], out);
             }
             Instruction::Load(input) if self.tape.inputs[*input].field.side == Side::Given => {
                 with_native!(step.ty, T => out.fill(inputs[*input].slice::<T>()[0].lane()));
@@ -82,40 +81,13 @@ impl Interpreter {
                 for (operand, step) in operands.iter_mut().zip(steps) {
                     *operand = &earlier[step * REGISTER..][used.clone()];
                 }
-                match *op {
-                    Op::Probe(probe) => {
-                        self.probe(probe, steps, inputs, &operands, step.varying.then_some(items), out)
-                    }
-                    _ => op.evaluate(self.tape.operand_type(steps), &operands[..steps.len()], out),
-                }
+                op.evaluate(self.tape.operand_type(steps), &operands[..steps.len()], out);
             }
         }
         if !step.varying {
             let (lanes, uniform) = register.split_at_mut(LANES);
             let (lanes, _) = lanes.as_chunks_mut::<WIDTH>();
             lanes.iter_mut().zip(&uniform[..items.len()]).for_each(|(lanes, &value)| lanes.fill(value));
-        }
-    }
-
-    /// Probes are costly, so of `varying` items only the live lanes get an answer.
-    #[inline(never)]
-    fn probe(
-        &self,
-        probe: Probe,
-        steps: &[usize],
-        inputs: &[Packed],
-        operands: &[&[u64]],
-        varying: Option<&[Item]>,
-        out: &mut [u64],
-    ) {
-        let outlines = [0, 3].map(|operand| match self.tape.steps[steps[operand]].instruction {
-            Instruction::Load(input) => inputs[input].outlines.as_deref().unwrap_or_default(),
-            _ => &self.tape.outlines,
-        });
-        for (lane, out) in out.iter_mut().enumerate() {
-            let is_live = varying.is_none_or(|items| items[lane / WIDTH].live >> (lane % WIDTH) & 1 == 1);
-            let found = is_live.then(|| answer(probe, |operand| operands[operand][lane], outlines));
-            *out = found.flatten().unwrap_or(UNSURE).to_bits();
         }
     }
 }

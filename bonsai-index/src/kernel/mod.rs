@@ -1,12 +1,11 @@
 //! Kernels: the conditions of one TTIR arm, tested on [`WIDTH`] inner nodes or rows at once.
 //!
 //! A kernel takes a batch of items. Items do not depend on each other, so the processor overlaps
-//! their loads, and the interpreter pays for dispatch once a batch.
+//! their loads, and the interpreter pays for dispatch once a batch. Every back end gives the bits that the planner's
+//! own evaluation does, which `suite` checks. They rely on columns being padded, and know no tree.
 
-mod asking;
 mod compiled;
 mod interpreter;
-mod masks;
 #[cfg(test)]
 mod suite;
 mod tape;
@@ -15,13 +14,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-pub(crate) use masks::list_lanes;
-pub use masks::{each_lane, lanes_where, least};
 pub(crate) use tape::Tape;
 
 use crate::column::Packed;
-use crate::tree::WIDTH;
-use compiled::{Compiled, Generator, Spilled};
+use crate::lanes::{Item, WIDTH};
+use compiled::{Generator, MachineCode, Spilled};
 use interpreter::Interpreter;
 
 /// When kernels are compiled to machine code.
@@ -37,16 +34,6 @@ pub enum Compile {
 pub(crate) struct Compilation {
     pub time: Duration,
     pub is_avx2: bool,
-}
-
-/// One outer row or node, against consecutive inner rows or nodes.
-#[derive(Debug, Clone, Copy, Default)]
-#[repr(C)]
-pub struct Item {
-    pub outer: u32,
-    pub start: u32,
-    /// The lanes that count. Kernels compute them all.
-    pub live: u32,
 }
 
 /// Working memory, owned by whoever runs kernels, so that kernels can be shared.
@@ -67,7 +54,7 @@ trait Backend {
 /// Interprets a tape, until it has done enough work to compile it.
 pub(crate) struct Kernel {
     interpreter: Interpreter,
-    compiled: OnceLock<Option<Compiled>>,
+    compiled: OnceLock<Option<MachineCode>>,
     items_run: AtomicUsize,
     /// The thread that sets this compiles, while the others go on interpreting.
     compiling: AtomicBool,
@@ -85,22 +72,21 @@ impl Kernel {
 
     /// Notes that `items` are about to run, and says if that makes it compile.
     pub fn warm(&self, items: usize, compile: Compile) -> Option<Compilation> {
+        let generator =
+            if compile == Compile::AtOnceByCranelift { Generator::CRANELIFT } else { Generator::best() };
         let due = || match compile {
             Compile::Never => false,
             Compile::WhenRepaid => {
-                self.items_run.fetch_add(items, Ordering::Relaxed) + items >= Generator::best().items_to_repay
+                self.items_run.fetch_add(items, Ordering::Relaxed) + items >= generator.items_to_repay
             }
             Compile::AtOnce | Compile::AtOnceByCranelift => true,
         };
         if self.compiling.load(Ordering::Relaxed) || !due() || self.compiling.swap(true, Ordering::Relaxed) {
             return None;
         }
-        let (start, avx2) =
-            (Instant::now(), Generator::avx2().filter(|_| compile != Compile::AtOnceByCranelift));
-        self.compiled
-            .get_or_init(|| Compiled::new(&self.interpreter.tape, avx2.unwrap_or(Generator::CRANELIFT)))
-            .as_ref()
-            .map(|_| Compilation { time: start.elapsed(), is_avx2: avx2.is_some() })
+        let start = Instant::now();
+        self.compiled.get_or_init(|| MachineCode::new(&self.interpreter.tape, generator)).as_ref()?;
+        Some(Compilation { time: start.elapsed(), is_avx2: generator.is_avx2 })
     }
 
     pub fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch) {

@@ -6,11 +6,10 @@ use bonsai_planner::internal::*;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use super::asking::{Asking, SolidOperand};
-use super::tape::{Input, Instruction, Step};
-use super::{Backend, Compiled, Generator, Interpreter, Item, Scratch, Tape};
+use super::tape::{Asked, Asking, Input, Instruction, Step};
+use super::{Backend, Generator, Interpreter, MachineCode, Scratch, Tape};
 use crate::column::{Native, Packed, with_native};
-use crate::tree::WIDTH;
+use crate::lanes::{Item, WIDTH};
 
 type Maker = fn(Arc<Tape>) -> Box<dyn Backend>;
 
@@ -43,7 +42,7 @@ macro_rules! suite {
 }
 
 fn compiled(tape: &Arc<Tape>, generator: Generator) -> Box<dyn Backend> {
-    Box::new(Compiled::new(tape, generator).expect("declined"))
+    Box::new(MachineCode::new(tape, generator).expect("declined"))
 }
 
 suite!(interpreter: |tape| Box::new(Interpreter { tape }));
@@ -320,7 +319,7 @@ fn questions(make: Maker) {
     }
     let [first, second] = [(2.0, 1.0), (1.0, 2.0)].map(|(of_a, of_b)| {
         let answer = move |a: &[f64], b: &[f64]| of_a * a[0] + of_b * b[0];
-        let asking = Asking { answerer: Arc::new(answer), solids: [0, 1].map(SolidOperand::Stored) };
+        let asking = Asking { answerer: Arc::new(answer), shapes: [0, 1].map(Asked::Stored) };
         script.push(Instruction::Ask(asking), Type::F64, true)
     });
     let less = script.call(Compare::Lt, &[first, second]);

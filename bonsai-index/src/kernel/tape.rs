@@ -3,12 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bonsai_planner::internal::{Arena, ExprId, Field, Lean, Node, Op, Part, Side, Type};
+use bonsai_planner::internal::{
+    Arena, ExprId, Field, Lean, MOST_NUMBERS, Node, Op, Part, PlaneAsk, Side, Type,
+};
 
-use super::asking::{Asking, SolidOperand};
-use crate::error::IndexError;
-use crate::shape::Outlines;
-use crate::solid::Relations;
+use crate::column::Packed;
+use crate::error::{IndexError, Result};
+use crate::geometry::plane::Outlines;
+use crate::geometry::space::Relations;
+use crate::geometry::{Answerer, Operand, Place};
+use crate::lanes::Item;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Input {
@@ -17,20 +21,31 @@ pub(crate) struct Input {
     pub ty: Type,
 }
 
-#[derive(Debug, Clone)]
 pub(crate) enum Instruction {
     Constant(u64),
     /// Reads the input with this index.
     Load(usize),
     /// Applies an operator to earlier steps.
     Call(Op, Vec<usize>),
-    /// Answers a question about two solids.
+    /// Puts a question about two shapes to Rust.
     Ask(Asking),
     /// Stands for a solid, which has no lanes. A question reads its numbers where they are.
     Nothing,
 }
 
-#[derive(Debug, Clone)]
+pub(crate) struct Asking {
+    pub answerer: Arc<dyn Answerer>,
+    pub shapes: [Asked; 2],
+}
+
+/// Where a question finds a shape's numbers.
+pub(crate) enum Asked {
+    /// In the input with this index.
+    Stored(usize),
+    /// In the lanes of these steps.
+    Computed(Vec<usize>),
+}
+
 pub(crate) struct Step {
     pub instruction: Instruction,
     pub ty: Type,
@@ -38,7 +53,6 @@ pub(crate) struct Step {
     pub varying: bool,
 }
 
-#[derive(Debug, Clone)]
 pub(crate) struct Tape {
     pub inputs: Vec<Input>,
     pub steps: Vec<Step>,
@@ -46,7 +60,7 @@ pub(crate) struct Tape {
     pub outputs: Vec<usize>,
     /// The steps whose `f64` values are returned too.
     pub scores: Vec<usize>,
-    /// What a constant stands for as the outline in a probe.
+    /// What a constant stands for as the outline in a question.
     pub outlines: Outlines,
 }
 
@@ -56,7 +70,7 @@ impl Tape {
         conditions: &[ExprId],
         scores: &[ExprId],
         relations: &Relations,
-    ) -> Result<Self, IndexError> {
+    ) -> Result<Self> {
         let outlines = arena.outlines().iter().map(|outline| Arc::clone(outline).downcast().ok());
         let outlines = outlines
             .collect::<Option<_>>()
@@ -65,7 +79,8 @@ impl Tape {
             Self { inputs: Vec::new(), steps: Vec::new(), outputs: Vec::new(), scores: Vec::new(), outlines };
         let [mut step_of, mut input_of]: [HashMap<ExprId, usize>; 2] = Default::default();
         for id in arena.reachable(&[conditions, scores].concat()) {
-            let ty = arena.ty(id);
+            let (ty, steps) =
+                (arena.ty(id), |ids: &[ExprId]| Vec::from_iter(ids.iter().map(|id| step_of[id])));
             let (instruction, varying) = match arena.node(id) {
                 Node::Literal(value) => (Instruction::Constant(value.lane()), false),
                 &Node::Input { field, part, .. } => {
@@ -76,7 +91,7 @@ impl Tape {
                 Node::Call(Op::Solid(_), numbers) => {
                     (Instruction::Nothing, numbers.iter().any(|id| tape.steps[step_of[id]].varying))
                 }
-                &Node::Call(Op::Ask(mut ask), ref operands) => {
+                &Node::Call(Op::SpaceAsk(mut ask), ref operands) => {
                     let mut operands = [operands[0], operands[1]];
                     // Volumes are tested 16 at a time only in second place.
                     if ask.lean != Lean::Exact
@@ -87,25 +102,23 @@ impl Tape {
                         ask.forms.reverse();
                     }
                     let missing = || IndexError::NoRelation { name: ask.question.name(), forms: ask.forms };
-                    let solids = [0, 1].map(|at| match arena.node(operands[at]) {
-                        Node::Input { .. } => {
-                            tape.steps[step_of[&operands[at]]].instruction = Instruction::Nothing;
-                            SolidOperand::Stored(input_of[&operands[at]])
+                    let shapes = operands.map(|solid| match input_of.get(&solid) {
+                        Some(&input) => {
+                            tape.steps[step_of[&solid]].instruction = Instruction::Nothing;
+                            Asked::Stored(input)
                         }
-                        _ => SolidOperand::Made(
-                            arena.operands(operands[at]).iter().map(|id| step_of[id]).collect(),
-                        ),
+                        None => Asked::Computed(steps(arena.operands(solid))),
                     });
-                    (
-                        Instruction::Ask(Asking {
-                            answerer: relations.answerer(ask).ok_or_else(missing)?,
-                            solids,
-                        }),
-                        true,
-                    )
+                    let answerer = relations.answerer(ask).ok_or_else(missing)?;
+                    (Instruction::Ask(Asking { answerer, shapes }), true)
+                }
+                &Node::Call(Op::PlaneAsk(ask), ref numbers) => {
+                    let (first, second) = numbers.split_at(if ask == PlaneAsk::Place { 1 } else { 3 });
+                    let shapes = [first, second].map(|numbers| Asked::Computed(steps(numbers)));
+                    (Instruction::Ask(Asking { answerer: Arc::new(ask), shapes }), true)
                 }
                 Node::Call(op, operands) => {
-                    let operands: Vec<usize> = operands.iter().map(|operand| step_of[operand]).collect();
+                    let operands = steps(operands);
                     let varying = operands.iter().any(|&step| tape.steps[step].varying);
                     (Instruction::Call(op.clone(), operands), varying)
                 }
@@ -117,6 +130,39 @@ impl Tape {
         [tape.outputs, tape.scores] =
             [conditions, scores].map(|ids| ids.iter().map(|id| step_of[id]).collect());
         Ok(tape)
+    }
+
+    /// Sets the live lanes of all `items` in `out`. `lanes_of` gives those of an earlier step.
+    #[inline(never)]
+    pub fn ask<'a>(
+        &'a self,
+        asking: &Asking,
+        inputs: &'a [Packed],
+        items: &[Item],
+        lanes_of: impl Fn(usize) -> &'a [u64],
+        out: &mut [u64],
+    ) {
+        let mut columns: [[&[u64]; MOST_NUMBERS]; 2] = [[&[]; MOST_NUMBERS]; 2];
+        let mut operands = asking.shapes.iter().zip(&mut columns).map(|(shape, columns)| match shape {
+            &Asked::Stored(input) => {
+                let (numbers, side) = (&inputs[input].solids, self.inputs[input].field.side);
+                columns.iter_mut().zip(&numbers[..]).for_each(|(column, held)| *column = held.typed_data());
+                let place = [Place::Outer, Place::Inner, Place::Given][side as usize];
+                Operand { columns: &columns[..numbers.len()], place, outlines: &[] }
+            }
+            Asked::Computed(steps) => {
+                columns.iter_mut().zip(steps).for_each(|(column, &step)| *column = lanes_of(step));
+                let varying = steps.iter().any(|&step| self.steps[step].varying);
+                let outlines = match self.steps[steps[0]].instruction {
+                    Instruction::Load(input) => inputs[input].outlines.as_deref().unwrap_or_default(),
+                    _ => &self.outlines,
+                };
+                Operand { columns: &columns[..steps.len()], place: Place::Computed { varying }, outlines }
+            }
+        });
+        if let Some((a, b)) = operands.next().zip(operands.next()) {
+            asking.answerer.batch([&a, &b], items, out.as_chunks_mut().0);
+        }
     }
 
     /// The type that [`Op::evaluate`] takes for these operands.

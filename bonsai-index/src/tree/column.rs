@@ -8,9 +8,10 @@ use arrow::datatypes::DataType;
 use bonsai_planner::internal::{Facts, Form, Kinds, Nature, Part, Type};
 
 use super::volumes::volumes;
-use super::{Build, Fold, Layout, Ordered};
+use super::{Fold, Layout, Ordered};
+use crate::build::Build;
 use crate::column::{Native, Packed, Solids, Values, to_array, with_native};
-use crate::error::IndexError;
+use crate::error::Result;
 
 /// What to store for each node.
 #[derive(Debug, Clone, Copy)]
@@ -45,12 +46,7 @@ pub(crate) enum Stored {
 }
 
 impl TreeColumn {
-    pub fn new(
-        ordered: &Ordered,
-        source: &Values,
-        summary: Summary<'_>,
-        build: &Build,
-    ) -> Result<Self, IndexError> {
+    pub fn new(ordered: &Ordered, source: &Values, summary: Summary<'_>, build: &Build) -> Result<Self> {
         with_native!(source.ty(), T => Self::of::<T>(ordered, source, summary, build))
     }
 
@@ -59,7 +55,7 @@ impl TreeColumn {
         source: &Values,
         summary: Summary<'_>,
         build: &Build,
-    ) -> Result<Self, IndexError> {
+    ) -> Result<Self> {
         let (layout, input) = (&*ordered.layout, source.slice::<T>());
         let mut values = match source.solids() {
             Some(solids) => gather_solids(solids, layout, summary, build)?,
@@ -102,7 +98,7 @@ impl TreeColumn {
         Ok(column)
     }
 
-    fn store_bounds<T: Native>(&mut self, layout: &Layout, build: &Build) -> Result<(), IndexError> {
+    fn store_bounds<T: Native>(&mut self, layout: &Layout, build: &Build) -> Result<()> {
         let (values, kinds) = (self.values.slice::<T>(), self.kinds());
         // Ordinals keep the zeros apart, so that the bounds also serve as minimum and maximum.
         let empty = (T::TOP.ordinal(), T::BOTTOM.ordinal());
@@ -116,7 +112,7 @@ impl TreeColumn {
         Ok(())
     }
 
-    fn reduce<T: Native>(&self, fold: Fold, layout: &Layout, build: &Build) -> Result<Stored, IndexError> {
+    fn reduce<T: Native>(&self, fold: Fold, layout: &Layout, build: &Build) -> Result<Stored> {
         let lacks = |kinds| !self.facts.kinds.intersects(kinds);
         Ok(match (fold, &self.lo, &self.hi) {
             (Fold::Count, ..) if lacks(Kinds::NULL) => Stored::RowCount,
@@ -248,11 +244,7 @@ impl TreeColumn {
     }
 }
 
-fn gather<T: Native>(
-    layout: &Layout,
-    build: &Build,
-    read: impl Fn(usize) -> T + Sync,
-) -> Result<Packed, IndexError> {
+fn gather<T: Native>(layout: &Layout, build: &Build, read: impl Fn(usize) -> T + Sync) -> Result<Packed> {
     let mut values = Packed::vec(layout.rows());
     values.resize(layout.rows(), T::default());
     build.pieces(&mut values, 1, &|offset, piece| {
@@ -262,12 +254,7 @@ fn gather<T: Native>(
     Ok(Packed::new(values))
 }
 
-fn gather_solids(
-    solids: &Solids,
-    layout: &Layout,
-    summary: Summary<'_>,
-    build: &Build,
-) -> Result<Packed, IndexError> {
+fn gather_solids(solids: &Solids, layout: &Layout, summary: Summary<'_>, build: &Build) -> Result<Packed> {
     // Probes are read one at a time, and so need no padding.
     let is_in_place = matches!(summary, Summary::Nothing) && layout.row_numbers().is_sorted();
     let columns = solids.columns.iter().map(|column| match is_in_place {

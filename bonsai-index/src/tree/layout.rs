@@ -5,11 +5,13 @@ use std::sync::Arc;
 use bonsai_planner::internal::Nature;
 use bonsai_planner::internal::api::Point3;
 
-use super::area::Grower;
-use super::order::{Order, order};
-use super::{Build, PROBE_RUN, Span, WIDTH};
+use super::PROBE_RUN;
+use super::order::{Sorted, order};
+use super::surface_area::Grower;
+use crate::build::Build;
 use crate::column::{Packed, Solids, Values};
-use crate::error::IndexError;
+use crate::error::{IndexError, Result};
+use crate::lanes::{Span, WIDTH};
 
 /// Pairs of rows that are tried, to see whether probes come in a good order already.
 const ORDER_SAMPLES: usize = 64;
@@ -80,7 +82,7 @@ impl Layout {
         groups: Option<&Groups>,
         leaf_size: usize,
         build: &Build,
-    ) -> Result<Ordered, IndexError> {
+    ) -> Result<Ordered> {
         let has_area = |solids: &&Solids| !solids.form.is::<Point3>() && solids.form.nature() != Nature::Ray;
         let Some(solids) =
             keys.first().filter(|_| keys.len() == 1).and_then(|key| key.solids()).filter(has_area)
@@ -95,7 +97,7 @@ impl Layout {
         };
         check_size(rows, 1)?;
         // The field of a solid tells only whether it is NULL or empty, so this just makes the subtrees.
-        let Order { row_numbers, subtrees, .. } = order(rows, keys, groups, leaf_size, build)?;
+        let Sorted { row_numbers, subtrees, .. } = order(rows, keys, groups, leaf_size, build)?;
         let grower = Grower { solids, leaf_size, build };
         let grow = |layout: &mut Self, rows: Span| {
             grower.grow(&mut layout.row_numbers[rows.range()], rows.start, &mut layout.nodes)
@@ -104,16 +106,11 @@ impl Layout {
     }
 
     /// As [`Layout::order`], for rows that are in tree order already. If they are not, it only prunes less.
-    pub fn keep_order(
-        rows: usize,
-        keys: &[&Values],
-        leaf_size: usize,
-        build: &Build,
-    ) -> Result<Ordered, IndexError> {
+    pub fn keep_order(rows: usize, keys: &[&Values], leaf_size: usize, build: &Build) -> Result<Ordered> {
         check_size(rows, leaf_size)?;
         let places = places(keys);
         let irregular: Vec<&Values> = places.iter().filter(|key| key.is_irregular()).collect();
-        let Order { row_numbers, subtrees, .. } = order(rows, &irregular, None, usize::MAX, build)?;
+        let Sorted { row_numbers, subtrees, .. } = order(rows, &irregular, None, usize::MAX, build)?;
         Ok(Arc::new(Self::new(row_numbers, subtrees, leaf_size, |layout, rows| Ok(layout.pack(rows)))?)
             .into())
     }
@@ -124,7 +121,7 @@ impl Layout {
         keys: &[&Values],
         groups: Option<&Groups>,
         build: &Build,
-    ) -> Result<Ordered, IndexError> {
+    ) -> Result<Ordered> {
         let is_ordered = rows <= PROBE_RUN
             || keys.iter().all(|key| match key.solids() {
                 Some(solids) => solids.columns.iter().all(|column| is_coherent(rows, |row| column[row])),
@@ -140,14 +137,14 @@ impl Layout {
         groups: Option<&Groups>,
         leaf_size: usize,
         build: &Build,
-    ) -> Result<Ordered, IndexError> {
+    ) -> Result<Ordered> {
         check_size(rows, leaf_size)?;
         // Outlines' numbers have no order, and a point's box has one corner.
         let is_new = |(at, key): &(usize, &&Values)| {
             key.outlines().is_none() && !keys[..*at].iter().any(|earlier| earlier.is_shared_with(key))
         };
         let keys = &keys.iter().enumerate().filter(is_new).map(|(_, &key)| key).collect::<Vec<_>>();
-        let Order { row_numbers, subtrees, keys: ordered } = order(rows, keys, groups, leaf_size, build)?;
+        let Sorted { row_numbers, subtrees, keys: ordered } = order(rows, keys, groups, leaf_size, build)?;
         let ordered =
             keys.iter().zip(ordered).filter_map(|(&key, ordered)| Some((key.clone(), ordered?))).collect();
         let layout = Self::new(row_numbers, subtrees, leaf_size, |layout, rows| Ok(layout.pack(rows)))?;
@@ -159,8 +156,8 @@ impl Layout {
         row_numbers: Vec<u32>,
         subtrees: Vec<(u32, Span)>,
         leaf_size: usize,
-        add_nodes: impl Fn(&mut Self, Span) -> Result<Span, IndexError>,
-    ) -> Result<Self, IndexError> {
+        add_nodes: impl Fn(&mut Self, Span) -> Result<Span>,
+    ) -> Result<Self> {
         let nodes = Vec::with_capacity(row_numbers.len() / leaf_size * WIDTH / (WIDTH - 1));
         let mut layout =
             Self { row_numbers, nodes, subtrees: Vec::new(), group_starts: Vec::new(), leaf_size };
@@ -249,7 +246,7 @@ impl Layout {
         identity: S,
         of_row: impl Fn(usize) -> S + Sync,
         combine: impl Fn(S, S) -> S + Sync,
-    ) -> Result<Vec<S>, IndexError> {
+    ) -> Result<Vec<S>> {
         let mut states = vec![identity; self.nodes.len()];
         build.pieces(&mut states, self.leaf_size, &|offset, piece| {
             for (state, node) in piece.iter_mut().zip(&self.nodes[offset..]) {
@@ -265,7 +262,7 @@ impl Layout {
     }
 }
 
-fn check_size(rows: usize, leaf_size: usize) -> Result<(), IndexError> {
+fn check_size(rows: usize, leaf_size: usize) -> Result<()> {
     // Nodes have 32-bit ids too.
     let fits = rows.max(rows / leaf_size * 2) <= u32::MAX as usize - 4 * WIDTH;
     if fits { Ok(()) } else { Err(IndexError::TooManyRows(rows)) }

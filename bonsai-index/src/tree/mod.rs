@@ -4,18 +4,16 @@
 //! order, and its bounds and reductions for every node. Siblings have consecutive ids, so one bound
 //! of all the children of a node is contiguous.
 
-mod area;
 mod column;
 mod layout;
 mod measure;
+mod median_splits;
 mod order;
 mod select;
-mod split;
+mod surface_area;
 mod volumes;
 
-use std::error::Error;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use bonsai_planner::internal::{Annotation, Content, Reducer, TreeSpec, Variant};
 
@@ -26,20 +24,15 @@ pub use measure::{Fold, Measure};
 pub use order::ordering_bytes;
 pub use volumes::Enclosure;
 
+use crate::build::Build;
 use crate::column::Values;
-use crate::error::IndexError;
-
-/// The most children of a node, and the number of lanes that a kernel tests at once.
-pub const WIDTH: usize = 16;
+use crate::error::Result;
 
 /// Rows that search a tree are ordered down to runs of this many.
 const PROBE_RUN: usize = 256;
 
 /// The most rows in a leaf that users may ask for.
 pub const LEAF_SIZES: std::ops::RangeInclusive<usize> = 1..=4096;
-
-/// Below this many rows, handing work to another thread costs more than it saves.
-const PARALLEL_ROWS: usize = 1 << 15;
 
 #[derive(Debug, Clone)]
 pub struct Tree {
@@ -49,12 +42,7 @@ pub struct Tree {
 
 impl Tree {
     /// Bounds each of `sources`, and stores its `folds`.
-    pub fn new(
-        ordered: &Ordered,
-        sources: &[Values],
-        folds: &[Vec<Fold>],
-        build: &Build,
-    ) -> Result<Self, IndexError> {
+    pub fn new(ordered: &Ordered, sources: &[Values], folds: &[Vec<Fold>], build: &Build) -> Result<Self> {
         let column = |at: usize, source: &Values| {
             TreeColumn::new(ordered, source, Summary::BoundsAnd(&folds[at]), build).map(Arc::new)
         };
@@ -81,101 +69,6 @@ impl Tree {
             |at: &usize| !self.columns[..*at].iter().any(|other| Arc::ptr_eq(other, &self.columns[*at]));
         self.layout.bytes()
             + (0..self.columns.len()).filter(is_first).map(|at| self.columns[at].bytes()).sum::<usize>()
-    }
-}
-
-/// Consecutive rows or nodes.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Span {
-    pub start: u32,
-    pub len: u32,
-}
-
-impl Span {
-    pub fn new(range: std::ops::Range<usize>) -> Self {
-        Self { start: range.start as u32, len: range.len() as u32 }
-    }
-
-    #[inline]
-    pub fn end(self) -> u32 {
-        self.start + self.len
-    }
-
-    #[inline]
-    pub fn range(self) -> std::ops::Range<usize> {
-        self.start as usize..self.end() as usize
-    }
-
-    pub(crate) fn intersection(self, other: Span) -> Span {
-        let start = self.start.max(other.start);
-        Span { start, len: self.end().min(other.end()).saturating_sub(start) }
-    }
-}
-
-/// How a build may run.
-#[derive(Debug, Clone, Default)]
-pub struct Build {
-    pub parallel: bool,
-    /// Set from another thread to stop the build.
-    pub cancelled: Arc<AtomicBool>,
-}
-
-impl Build {
-    pub fn check(&self) -> Result<(), IndexError> {
-        if self.cancelled.load(Ordering::Relaxed) { Err(IndexError::Cancelled) } else { Ok(()) }
-    }
-
-    /// Whether work may be shared. Rayon panics at its first use if its threads cannot start, so they are started here.
-    fn has_threads(&self) -> bool {
-        // An error with no source says that they had been.
-        static STARTED: LazyLock<bool> = LazyLock::new(|| {
-            rayon::ThreadPoolBuilder::new().build_global().err().is_none_or(|error| error.source().is_none())
-        });
-        self.parallel && (rayon::current_thread_index().is_some() || *STARTED)
-    }
-
-    /// Runs two jobs that cover `rows` rows, side by side if that pays.
-    pub fn both<A: Send, B: Send>(
-        &self,
-        rows: usize,
-        first: impl FnOnce() -> A + Send,
-        second: impl FnOnce() -> B + Send,
-    ) -> (A, B) {
-        if rows >= PARALLEL_ROWS && self.has_threads() {
-            rayon::join(first, second)
-        } else {
-            (first(), second())
-        }
-    }
-
-    /// Sorts by halves, so that it can be shared and cancelled.
-    pub fn sort<T: Ord + Send>(&self, items: &mut [T]) -> Result<(), IndexError> {
-        self.check()?;
-        let len = items.len();
-        if len <= PARALLEL_ROWS {
-            items.sort_unstable();
-            return Ok(());
-        }
-        let (lesser, _, greater) = items.select_nth_unstable(len / 2);
-        let (first, second) = self.both(len, || self.sort(lesser), || self.sort(greater));
-        first.and(second)
-    }
-
-    /// Calls `work` on each piece of `items` with its offset. An item stands for `weight` rows.
-    pub fn pieces<T: Send>(
-        &self,
-        items: &mut [T],
-        weight: usize,
-        work: &(impl Fn(usize, &mut [T]) + Sync),
-    ) -> Result<(), IndexError> {
-        use rayon::prelude::*;
-        let size = (PARALLEL_ROWS / weight).max(1);
-        let run = |(index, piece): (usize, &mut [T])| self.check().map(|()| work(index * size, piece));
-        if items.len() > size && self.has_threads() {
-            items.par_chunks_mut(size).enumerate().try_for_each(run)
-        } else {
-            items.chunks_mut(size).enumerate().try_for_each(run)
-        }
     }
 }
 

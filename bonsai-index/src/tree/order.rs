@@ -3,11 +3,13 @@
 use bonsai_planner::internal::Kinds;
 use rayon::prelude::*;
 
+use super::Groups;
+use super::median_splits::Splitter;
 use super::select::{Entry, Scratch};
-use super::split::Splitter;
-use super::{Build, Groups, PARALLEL_ROWS, Span};
+use crate::build::{Build, PARALLEL_ROWS};
 use crate::column::{Native, Packed, Values, with_native};
-use crate::error::IndexError;
+use crate::error::Result;
+use crate::lanes::Span;
 
 /// Later keys are bounded, but never split on. No tree is deep enough to give more a turn each.
 const MOST_KEYS: usize = 8;
@@ -16,7 +18,7 @@ const LARGEST_KEY: f64 = f64::MAX / 4.0;
 /// Entries are made this many at a time, in the input's order.
 const PIECE: usize = 512;
 
-pub(super) struct Order {
+pub(super) struct Sorted {
     pub row_numbers: Vec<u32>,
     /// Each subtree's group and rows.
     pub subtrees: Vec<(u32, Span)>,
@@ -35,7 +37,7 @@ pub(super) fn order(
     groups: Option<&Groups>,
     leaf_size: usize,
     build: &Build,
-) -> Result<Order, IndexError> {
+) -> Result<Sorted> {
     let keys = &keys[..keys.len().min(MOST_KEYS)];
     let splitter = Splitter { keys: keys.len(), leaf_size, build };
     match keys.len() {
@@ -53,7 +55,7 @@ fn order_entries<const N: usize>(
     keys: &[&Values],
     groups: Option<&Groups>,
     splitter: &Splitter<'_>,
-) -> Result<Order, IndexError> {
+) -> Result<Sorted> {
     let build = splitter.build;
     let (mut entries, group_rows) = by_group::<N>(rows, keys, groups, build)?;
     let irregular: Vec<&Values> = keys.iter().copied().filter(|key| key.is_irregular()).collect();
@@ -79,14 +81,14 @@ fn order_entries<const N: usize>(
     let unload = |(index, key): (usize, &&Values)| with_native!(key.ty(), T => unload::<T, N>(&entries, index, key, build));
     let unload_all = || keys.iter().enumerate().map(unload).collect::<Result<_, _>>();
     let (row_numbers, keys) = build.both(rows, || extract(&entries, build, |entry| entry.row), unload_all);
-    Ok(Order { row_numbers: row_numbers?, subtrees, keys: keys? })
+    Ok(Sorted { row_numbers: row_numbers?, subtrees, keys: keys? })
 }
 
 fn extract<T, const N: usize>(
     entries: &[Entry<N>],
     build: &Build,
     part: impl Fn(&Entry<N>) -> T,
-) -> Result<Vec<T>, IndexError> {
+) -> Result<Vec<T>> {
     let mut parts = Packed::vec(entries.len());
     for piece in entries.chunks(PARALLEL_ROWS) {
         build.check()?;
@@ -101,7 +103,7 @@ fn by_group<const N: usize>(
     keys: &[&Values],
     groups: Option<&Groups>,
     build: &Build,
-) -> Result<(Vec<Entry<N>>, Vec<Span>), IndexError> {
+) -> Result<(Vec<Entry<N>>, Vec<Span>)> {
     let mut spans = vec![Span::new(0..rows)];
     let (blank, mut entries) = (Entry { keys: [0.0; N], row: 0 }, Vec::with_capacity(rows));
     if let Some(groups) = groups {
@@ -178,7 +180,7 @@ fn unload<T: Native, const N: usize>(
     index: usize,
     key: &Values,
     build: &Build,
-) -> Result<Option<Packed>, IndexError> {
+) -> Result<Option<Packed>> {
     let range = key.facts().range;
     let is_exact = match T::TYPE.is_float() {
         true => -LARGEST_KEY <= range.lo.as_float() && range.hi.as_float() <= LARGEST_KEY,

@@ -1,5 +1,7 @@
 //! Partial sorting: puts entries on the right side of some cuts, by one key.
 
+use crate::lanes::{greater, lesser};
+
 /// Buckets for each cut. With many, few entries share a bucket with a cut.
 const BUCKETS_PER_CUT: usize = 32;
 const PIVOT_SAMPLE: usize = 2048;
@@ -112,9 +114,7 @@ pub(super) fn spread<const N: usize>(
 }
 
 fn extent<const N: usize>(entries: &[Entry<N>], key: usize) -> (f64, f64) {
-    let wider = |(lo, hi): (f64, f64), (low, high): (f64, f64)| {
-        (if low < lo { low } else { lo }, if high > hi { high } else { hi })
-    };
+    let wider = |(lo, hi), (low, high)| (lesser(low, lo), greater(high, hi));
     let point = |entry: &Entry<N>| (entry.keys[key], entry.keys[key]);
     // Four running extents, so that one comparison need not wait for the last.
     let (whole, rest) = entries.as_chunks::<4>();

@@ -6,9 +6,10 @@ use arrow::buffer::Buffer;
 use bonsai_planner::internal::api::{Sphere, Volume};
 use bonsai_planner::internal::{Form, LARGEST_NUMBER, LEAST_MARGIN, MARGIN, MOST_NUMBERS};
 
-use super::{Build, Layout};
+use super::Layout;
+use crate::build::Build;
 use crate::column::Packed;
-use crate::error::IndexError;
+use crate::error::{IndexError, Result};
 
 /// Well beyond any standard shape, and short of what tests on volumes can take.
 const LARGEST_HULL: f64 = 100.0 * LARGEST_NUMBER;
@@ -70,7 +71,7 @@ pub(super) fn volumes(
     enclosure: Enclosure,
     layout: &Layout,
     build: &Build,
-) -> Result<Packed, IndexError> {
+) -> Result<Packed> {
     let columns: Vec<&[f64]> = columns.iter().map(Buffer::typed_data).collect();
     // It is negative for no solid at all, and infinite for one that no volume can hold.
     let magnitude = |row: usize| {
@@ -83,7 +84,7 @@ pub(super) fn volumes(
     };
     let magnitudes = layout.fold(build, -1.0, magnitude, f64::max)?;
     if magnitudes.iter().any(|&magnitude| magnitude > LARGEST_HULL) {
-        return Err(IndexError::InvalidShape(format!(
+        return Err(IndexError::Invalid(format!(
             "no volume can hold a {form:?} whose hull is empty, endless or not made of balls"
         )));
     }
@@ -99,10 +100,7 @@ pub(super) fn volumes(
     let is_sound =
         |(numbers, &magnitude): (&[f64], &f64)| magnitude < 0.0 || numbers.iter().all(|n| n.is_finite());
     if !numbers.chunks(width).zip(&magnitudes).all(is_sound) {
-        return Err(IndexError::InvalidShape(format!(
-            "a {:?} has a number that is not finite",
-            enclosure.form
-        )));
+        return Err(IndexError::Invalid(format!("a {:?} has a number that is not finite", enclosure.form)));
     }
     let column =
         |at: usize| Packed::new(numbers.iter().skip(at).step_by(width).copied().collect()).into_buffer();

@@ -1,6 +1,6 @@
 //! Random shapes on a small integer grid, where boundaries touch all the time.
 
-use bonsai_index::internal::{Role, Shape, ShapeBuilder};
+use bonsai_index::internal::{PlaneShape, PlaneShapeBuilder, Role};
 use bonsai_planner::internal::Relation;
 use geo::{
     Coord, Geometry, GeometryCollection, LineString, MultiLineString, MultiPoint, MultiPolygon, Point,
@@ -74,13 +74,13 @@ impl Patch<'_> {
     }
 }
 
-pub fn shape(geometry: &Geometry) -> Shape {
-    let mut builder = ShapeBuilder::default();
+pub fn shape(geometry: &Geometry) -> PlaneShape {
+    let mut builder = PlaneShapeBuilder::default();
     add(&mut builder, geometry);
     builder.finish()
 }
 
-fn add(builder: &mut ShapeBuilder, geometry: &Geometry) {
+fn add(builder: &mut PlaneShapeBuilder, geometry: &Geometry) {
     let mut path = |role, vertices: &[Coord]| builder.add(role, vertices.iter().map(|&vertex| vertex.into()));
     match geometry {
         Geometry::Point(point) => path(Role::Point, &[point.0]),

@@ -37,7 +37,7 @@ struct Case {
 }
 
 impl Case {
-    fn holds(self, outer: &Option<Shape>, inner: &Option<Shape>) -> Option<bool> {
+    fn holds(self, outer: &Option<PlaneShape>, inner: &Option<PlaneShape>) -> Option<bool> {
         let (a, b) = (outer.as_ref()?.borrowed(), inner.as_ref()?.borrowed());
         let (a, b) = if self.inner_is_first { (b, a) } else { (a, b) };
         let holds = match self.predicate {
@@ -54,21 +54,21 @@ impl Case {
         Some(holds != self.is_negated)
     }
 
-    fn query(self, arena: &mut Arena, constant: &Option<Shape>) -> Query {
+    fn query(self, arena: &mut Arena, constant: &Option<PlaneShape>) -> Query {
         let stored = |arena: &mut Arena, side| -> Vec<ExprId> {
-            (0..).zip(SHAPE_FIELDS).map(|(column, ty)| arena.field(Field { side, column }, "g", ty)).collect()
+            (0..).zip(PLANE_FIELDS).map(|(column, ty)| arena.field(Field { side, column }, "g", ty)).collect()
         };
         let number = |arena: &mut Arena, number| arena.literal(Value::float(Type::F64, number));
         let outer = match constant {
-            Some(Shape::Outline(outline)) if self.strategy == Strategy::Constant => {
-                let Extent { min, max } = Shape::Outline(&**outline).extent().unwrap();
+            Some(PlaneShape::Outline(outline)) if self.strategy == Strategy::Constant => {
+                let Extent { min, max } = PlaneShape::Outline(&**outline).extent().unwrap();
                 let corners = [min.x, min.y, max.x, max.y].map(|corner| number(arena, corner));
                 [&corners[..], &[arena.outline(outline.clone())]].concat()
             }
             _ => stored(arena, Side::Outer),
         };
         let mut shapes = [outer, stored(arena, Side::Inner)]
-            .map(|fields| arena.call(Figure::Named("g".into()).into(), &fields).unwrap());
+            .map(|fields| arena.call(Planar::Named("g".into()).into(), &fields).unwrap());
         shapes.rotate_left(self.inner_is_first.into());
         let mut predicate = match self.predicate {
             Predicate::Holds(relation) => arena.call(relation.into(), &shapes),
@@ -95,8 +95,8 @@ impl Case {
     /// Asserts that a traversal finds the pairs that match, with no help from a host.
     fn check(
         self,
-        outer: &[Option<Shape>],
-        inner: &[Option<Shape>],
+        outer: &[Option<PlaneShape>],
+        inner: &[Option<PlaneShape>],
         leaf_size: usize,
         compile: Compile,
     ) -> Counters {
@@ -109,7 +109,7 @@ impl Case {
         let traversal = Arc::new(
             Traversal::new(lower(arena, &query, Assumptions::Facts(&facts)).unwrap(), compile).unwrap(),
         );
-        let work = Work::OuterRows(Span::new(0..outer.len()));
+        let work = Share::OuterRows(Span::new(0..outer.len()));
         let mut cursor = Cursor::new(&traversal, Some(&trees[0]), &trees[1], work, Slots::One).unwrap();
         let mut found = finish(&mut cursor, &trees[0], &trees[1]);
         found.sort_unstable();
@@ -127,19 +127,19 @@ impl Case {
     }
 }
 
-fn tree(shapes: &[Option<Shape>], leaf_size: usize) -> Tree {
-    let (mut columns, build) = (ShapeColumns::default(), Build::default());
+fn tree(shapes: &[Option<PlaneShape>], leaf_size: usize) -> Tree {
+    let (mut columns, build) = (PlaneColumns::default(), Build::default());
     shapes.iter().cloned().for_each(|shape| columns.push(shape));
     let values = columns.finish();
     let ordered = Layout::order(shapes.len(), &values.each_ref(), None, leaf_size, &build).unwrap();
     Tree::new(&ordered, &values, &[const { Vec::new() }; 5], &build).unwrap()
 }
 
-fn column(rng: &mut StdRng, rows: usize, make: fn(&mut StdRng) -> Geometry) -> Vec<Option<Shape>> {
+fn column(rng: &mut StdRng, rows: usize, make: fn(&mut StdRng) -> Geometry) -> Vec<Option<PlaneShape>> {
     let odd = if rng.random() { 0.05 } else { 0.0 };
     let row = |_| {
         if rng.random_bool(odd) {
-            rng.random::<bool>().then_some(Shape::Empty)
+            rng.random::<bool>().then_some(PlaneShape::Empty)
         } else {
             Some(grid::shape(&make(rng)))
         }
@@ -192,7 +192,7 @@ fn a_box_is_taken_whole_only_in_the_interior() {
         strategy: Strategy::Single,
     };
     for (start, tested) in [(1.0, 0), (0.0, 3)] {
-        let points = [start, 2.0, 3.0].map(|x| Some(Shape::point(x, 2.0)));
+        let points = [start, 2.0, 3.0].map(|x| Some(PlaneShape::point(x, 2.0)));
         assert_eq!(case.check(&square, &points, 4, Compile::Never).rows_tested, tested);
     }
 }

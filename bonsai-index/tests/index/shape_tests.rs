@@ -1,6 +1,6 @@
 //! The exact tests, with their edge hierarchies, against `geo`'s plain ones.
 
-use bonsai_index::internal::Shape;
+use bonsai_index::internal::PlaneShape;
 use bonsai_planner::internal::{Metric, Relation};
 use geo::line_intersection::line_intersection;
 use geo::{
@@ -88,7 +88,7 @@ fn a_collection_is_the_union_of_its_members() {
     let union = |members: &[&Geometry]| {
         shape(&Geometry::GeometryCollection(members.iter().copied().cloned().collect::<GeometryCollection>()))
     };
-    let holds = |a: &Shape, relation, b: &Shape| a.borrowed().relate(relation, b.borrowed());
+    let holds = |a: &PlaneShape, relation, b: &PlaneShape| a.borrowed().relate(relation, b.borrowed());
     let mut covered_only_together = 0;
     for group in members.as_chunks::<4>().0 {
         let [a, b, c, d] = group.each_ref();

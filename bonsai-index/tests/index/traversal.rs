@@ -90,14 +90,14 @@ fn traversal(
 /// Runs to the end, and returns the pairs as row numbers.
 pub fn finish(cursor: &mut Cursor, outer: &Tree, inner: &Tree) -> Vec<(usize, usize)> {
     let (mut found, mut more) = (Vec::new(), true);
-    while more || !cursor.found.blocks.is_empty() || !cursor.found.pairs.is_empty() {
+    while more || !cursor.output.blocks.is_empty() || !cursor.output.pairs.is_empty() {
         more = more && cursor.advance(100);
-        cursor.found.expand(100);
-        let Pairs { outer: a, inner: b } = cursor.found.pairs.take(usize::MAX);
+        cursor.output.expand(100);
+        let Pairs { outer: a, inner: b } = cursor.output.pairs.take(usize::MAX);
         let row = |tree: &Tree, position: u32| tree.layout.row_numbers()[position as usize] as usize;
         found.extend(a.into_iter().zip(b).map(|(a, b)| (row(outer, a), row(inner, b))));
     }
-    assert!(cursor.found.undecided.is_empty());
+    assert!(cursor.output.undecided.is_empty());
     found
 }
 
@@ -105,7 +105,8 @@ fn run(outer: &Tree, inner: &Tree, radius: i32, dual: bool, goal: Goal) -> Curso
     let (rows, traversal) =
         (Span::new(0..outer.layout.rows()), traversal(outer, inner, radius, dual, goal, Compile::WhenRepaid));
     let mut cursor =
-        Cursor::new(&traversal, Some(outer), inner, Work::OuterRows(rows), Slots::PerOuterRow(rows)).unwrap();
+        Cursor::new(&traversal, Some(outer), inner, Share::OuterRows(rows), Slots::PerOuterRow(rows))
+            .unwrap();
     finish(&mut cursor, outer, inner);
     cursor
 }
@@ -135,7 +136,7 @@ fn joins_match_brute_force() {
                     &traversal,
                     Some(&outer),
                     &inner,
-                    Work::OuterRows(Span::new(rows)),
+                    Share::OuterRows(Span::new(rows)),
                     Slots::One,
                 );
                 found.extend(finish(&mut cursor.unwrap(), &outer, &inner));

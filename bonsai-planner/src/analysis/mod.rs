@@ -1,27 +1,23 @@
 //! Predicate analysis: one bottom-up pass that derives *always* and *maybe* from bound rules.
 //!
+//! It relies on each rule being sound, and on the facts that it is given covering every row. By induction, the root's
+//! flags then cover every row's outcome: *maybe* is the flag for true, and *always* is the absence of all the others.
+//!
 //! A single row is analysed just as a subtree is. Its two conditions then differ only where NaN,
 //! an error, or an expression with no rule leaves the answer to the host.
 
-mod bounds;
-mod facts;
-mod presence;
 mod score;
-mod volume;
 
 use std::collections::HashMap;
 
-pub(crate) use bounds::{Bounds, Number, Truth, library_error};
-pub use facts::{Facts, Kinds};
-pub(crate) use presence::Presence;
-pub(crate) use score::is_constant;
-pub use score::{Order, Scores, Ties};
-pub(crate) use volume::{Reach, Volume};
+pub use score::*;
 
 use crate::error::PlanError;
-use crate::expr::{Arena, ExprId, Field, Node, Part, Term, Terms, Type, Value};
-use crate::ops::{Op, Primitive};
-use crate::shape::Form;
+use crate::expr::{ExprId, Field, Part};
+use crate::facts::{Facts, Kinds};
+use crate::ops::{Arena, Bounds, Node, Number, Op, Primitive, Term, Terms, Truth};
+use crate::space::Form;
+use crate::value::{Type, Value};
 
 /// A kernel's time and memory grow with its terms. Past this many, the rest gets no rule.
 const MOST_TERMS: usize = 10_000;
@@ -52,9 +48,9 @@ pub enum Known {
 #[derive(Clone, Copy)]
 pub enum Assumptions<'a> {
     Facts(&'a dyn Fn(Field, Type) -> Facts),
-    /// That nothing is NULL or NaN, overflows or fails. The result is an outline for people to
+    /// That nothing is NULL or NaN, overflows or fails. The result is a sketch for people to
     /// read before there is data; it is not sound to run.
-    Outline,
+    Sketch,
 }
 
 pub fn analyse(
@@ -92,7 +88,7 @@ fn with_bounds<T>(
             Node::Field(field, ty) => {
                 let facts = match assumptions {
                     Assumptions::Facts(facts) => facts(field, ty),
-                    Assumptions::Outline => Facts::numbers(ty),
+                    Assumptions::Sketch => Facts::numbers(ty),
                 };
                 let computed = !facts.kinds.intersects(Kinds::FAILED);
                 computed.then(|| Bounds::Number(stored(&terms, field, known(field), facts)))

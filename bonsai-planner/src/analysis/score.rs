@@ -4,8 +4,9 @@
 //! largest finite number, each at the end where the order puts it.
 
 use super::{Assumptions, Known, with_bounds};
-use crate::expr::{Arena, ExprId, Field, Node, Term, Type, Value};
-use crate::ops::{Arith, Monotone, Op, Sign};
+use crate::expr::{ExprId, Field};
+use crate::ops::{Arena, Arith, Monotone, Node, Op, Sign, Term};
+use crate::value::{Type, Value};
 
 const LARGEST_NUMBER: f64 = f64::MAX.next_down();
 
@@ -36,7 +37,7 @@ impl Order {
             let score = |end: Term<'_>| {
                 let float = metric.lo.terms.get(end.id).unary(Op::Cast(Type::F64));
                 let finite = float.max(constant(-LARGEST_NUMBER)).min(constant(LARGEST_NUMBER));
-                let number = if matches!(assumptions, Assumptions::Outline) { float } else { finite };
+                let number = if matches!(assumptions, Assumptions::Sketch) { float } else { finite };
                 if self.descending { -number } else { number }
             };
             let (from, to, first_nan, last_nan) = match self.descending {

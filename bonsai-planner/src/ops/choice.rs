@@ -1,8 +1,7 @@
 //! Operators whose result is one of their operands, or lies between them.
 
-use super::{Notation, Operator, same_number};
-use crate::analysis::{Bounds, Number};
-use crate::expr::{Term, Type};
+use super::{Bounds, Number, Operator, Term, same_number};
+use crate::value::Type;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Choice {
@@ -68,10 +67,6 @@ fn extreme<'a>(a: Number<'a>, b: Number<'a>, greatest: bool) -> Number<'a> {
 }
 
 impl Operator for Choice {
-    fn notation(&self) -> Notation {
-        Notation::of(self)
-    }
-
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
         same_number(if *self == Choice::Case { operands.strip_prefix(&[Type::Bool])? } else { operands }, 2)
     }

@@ -1,9 +1,11 @@
 //! Comparisons. In a query, floats are ordered -NaN < -inf < ... < inf < NaN, with equal zeros.
+//!
+//! If some row has `a < b`, then `a.lo <= a < b <= b.hi`. So an outcome is impossible where the most favourable ends fail.
 
 use super::threshold::without_costly;
-use super::{Lanes, Notation, Operator, Precedence, same_number};
-use crate::analysis::{Bounds, Number, Truth};
-use crate::expr::{Term, Type, lane_of};
+use super::{Bounds, Lanes, Number, Operator, Term, Truth, same_number};
+use crate::expr::{Notation, Precedence};
+use crate::value::{Type, lane_of};
 
 /// `a > b` is written `b < a`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -4,9 +4,9 @@ use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use super::{End, Lanes, MOST_OPERANDS, Notation, Operator, Primitive};
-use crate::analysis::{Bounds, Number};
-use crate::expr::{Term, Type};
+use super::{Bounds, End, Lanes, MOST_OPERANDS, Number, Operator, Primitive, Term};
+use crate::expr::Notation;
+use crate::value::Type;
 
 /// A function of `f64`s, known by what it gives on intervals.
 pub trait IntervalFunction: Send + Sync {
@@ -78,8 +78,7 @@ impl Operator for Foreign {
     }
 
     fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
-        let arguments: Vec<Number<'a>> =
-            operands.iter().map(|bounds| bounds.number()).collect::<Option<_>>()?;
+        let arguments = Bounds::numbers(operands)?;
         let ends: Vec<Term<'a>> = arguments.iter().flat_map(|argument| [argument.lo, argument.hi]).collect();
         let all = arguments.into_iter().reduce(Number::combined)?;
         let [lo, hi] = [End::Lo, End::Hi]

@@ -1,8 +1,11 @@
-//! AND, OR and NOT, with SQL's three values.
+//! AND, OR, NOT and IS NULL, with SQL's three values.
+//!
+//! A row that gives some result has operands that give it, and each of those is flagged. So the truth table, applied to
+//! the flags, flags the result. It may flag more, since the operands' flags may come from different rows.
 
-use super::{Lanes, Notation, Op, Operator, Precedence};
-use crate::analysis::{Bounds, Truth};
-use crate::expr::{Term, Type};
+use super::{Bounds, Lanes, Op, Operator, Term, Truth};
+use crate::expr::{Notation, Precedence};
+use crate::value::Type;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Logic {
@@ -82,5 +85,32 @@ fn push_negation(term: Term<'_>) -> Option<Term<'_>> {
         (Op::Logic(Logic::Or), &[a, b]) => Some(!a & !b),
         (Op::Compare(compare), &[a, b]) => Some(compare.negated(a, b)),
         _ => None,
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct IsNull;
+
+impl Operator for IsNull {
+    fn notation(&self) -> Notation {
+        Notation::Function("is_null".into())
+    }
+
+    fn result_type(&self, operands: &[Type]) -> Option<Type> {
+        matches!(operands, [ty] if *ty != Type::Shape).then_some(Type::Bool)
+    }
+
+    fn evaluate(&self, _: Type, lanes: Lanes<'_>) {
+        // A derived expression always has a value.
+        lanes.unary(|_| 0);
+    }
+
+    fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
+        let (yes, no, fail) = match operands[0] {
+            Bounds::Truth(a) => (a.null, a.yes | a.no, a.fail),
+            Bounds::Number(a) => (a.null, a.number | a.nan(), a.fail),
+            Bounds::Plane(_) | Bounds::Space(_) => return None,
+        };
+        Some(Bounds::Truth(Truth { yes, no, null: yes.terms.truth(false), fail }))
     }
 }

@@ -1,58 +1,38 @@
-//! Operators. Each file holds a family's types, evaluation and bound rules.
+//! Operators. Each file holds a family's types, its evaluation and its bound rule.
+//!
+//! A *bound rule* says what a result can be over some rows, given what its operands can be. It is sound if every
+//! row's true result is among what it allows; it may take its operands' bounds to be sound, and nothing more.
+//! Rules are written as formulas of [`Term`]s, and give [`Bounds`]. They rely on `expr`, and know no query or tree.
 
-mod angle;
-mod arith;
-mod calendar;
-mod cast;
+mod bounds;
 mod choice;
 mod compare;
-mod doubt;
-mod figure;
 mod foreign;
-mod library;
 mod logic;
-mod metric;
-mod monotone;
-mod null;
-mod power;
+mod number;
+mod plane;
 mod primitive;
-mod probe;
-mod question;
-mod relation;
-mod remainder;
-mod sign;
-mod solid;
+mod proviso;
+mod shape_bounds;
+mod space;
+mod term;
 mod threshold;
 
-use std::borrow::Cow;
 use std::fmt;
 
-pub use angle::{Angle, SINE_SERIES};
-pub use arith::{Arith, Checked};
-pub use calendar::Calendar;
-pub use cast::TryCast;
-pub use choice::Choice;
-pub use compare::Compare;
-pub use doubt::{Doubt, EXACT_INTEGERS};
-pub use figure::{Figure, LARGEST_COORDINATE, SHAPE_FIELDS};
-pub use foreign::{Foreign, IntervalFunction};
-pub use library::{Library, LibraryBound};
-pub use logic::Logic;
-pub use metric::{Metric, WithinDistance};
-pub use monotone::Monotone;
-pub use primitive::Primitive;
-pub use probe::{Probe, UNSURE, without_probes};
-pub use question::{Ask, Lean, Question};
-pub use relation::{Before, Relation};
-pub use sign::Sign;
-pub(crate) use solid::Body;
-pub use solid::{SOLID_FIELD, Solid};
+pub(crate) use {bounds::*, shape_bounds::*, term::*};
+pub use {
+    choice::*, compare::*, foreign::*, logic::*, number::*, plane::*, primitive::*, proviso::*, space::*,
+};
 
-use crate::analysis::Bounds;
-use crate::expr::{Range, Term, Type, Value};
-use crate::vectors::with_widest_vectors;
+use crate::expr::{ExprId, Notation, Signature};
+use crate::simd::with_widest_vectors;
+use crate::value::{Range, Type, Value};
 
-/// Of the operators that are evaluated, only [`Foreign`] and [`Probe`] have more than three.
+pub type Arena = crate::expr::Arena<Op>;
+pub type Node = crate::expr::Node<Op>;
+
+/// Of the operators that are evaluated, only [`Foreign`] has more than three.
 pub const MOST_OPERANDS: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -78,9 +58,9 @@ macro_rules! operators {
                 match self {
                     $(Op::$family(op) => op,)*
                     Op::Cast(target) => target,
-                    Op::IsNull => &null::IsNull,
-                    Op::Power => &power::Power,
-                    Op::Remainder => &remainder::Remainder,
+                    Op::IsNull => &IsNull,
+                    Op::Power => &Power,
+                    Op::Remainder => &Remainder,
                 }
             }
         }
@@ -94,8 +74,8 @@ macro_rules! operators {
 }
 
 operators! {
-    Logic Compare Arith Checked Sign Monotone Library LibraryBound Angle Calendar Choice Doubt TryCast Foreign
-    Figure Relation Before Metric WithinDistance Probe Solid Question Ask Primitive
+    Logic Compare Arith Checked Sign Monotone Library LibraryBound Angle Calendar Choice Proviso TryCast Foreign
+    Planar Relation Before Metric WithinDistance PlaneAsk Solid Question SpaceAsk Primitive
 }
 
 impl Op {
@@ -107,10 +87,6 @@ impl Op {
             Op::Checked(Checked(arith)) => *arith != Arith::Mul,
             _ => false,
         }
-    }
-
-    pub fn result_type(&self, operands: &[Type]) -> Option<Type> {
-        self.operator().result_type(operands)
     }
 
     /// Computes a derived expression on each lane. `ty` is the type of the last operand.
@@ -132,6 +108,39 @@ impl Op {
     }
 }
 
+impl Signature for Op {
+    fn notation(&self) -> Notation {
+        self.operator().notation()
+    }
+
+    fn result_type(&self, operands: &[Type]) -> Option<Type> {
+        self.operator().result_type(operands)
+    }
+}
+
+impl Arena {
+    /// Whether a query expression is of shapes, and so costs far more for each row than arithmetic.
+    pub fn has_shapes(&self, id: ExprId) -> bool {
+        self.has_operator(&[id], |op| matches!(op, Op::Planar(_) | Op::Solid(_)))
+    }
+
+    /// Whether a query expression has only rules that are [cheap](Op::is_cheap), but for constant parts.
+    pub fn is_cheap(&self, id: ExprId) -> bool {
+        let mut varies = vec![false; self.entries.len()];
+        self.reachable(&[id]).into_iter().all(|id| {
+            let node = self.node(id);
+            varies[id.index()] = matches!(node, Node::Field(..))
+                || self.operands(id).iter().any(|operand| varies[operand.index()]);
+            match node {
+                // For integers, it keeps to the calendar, which few rows leave.
+                Node::Call(Op::Proviso(Proviso::Provided), _) if self.ty(id).is_integer() => true,
+                Node::Call(op, _) => op.is_cheap() || !varies[id.index()],
+                node => !matches!(node, Node::Opaque { .. }),
+            }
+        })
+    }
+}
+
 impl fmt::Display for Op {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.operator().notation() {
@@ -142,8 +151,10 @@ impl fmt::Display for Op {
     }
 }
 
-pub(crate) trait Operator {
-    fn notation(&self) -> Notation;
+pub(crate) trait Operator: fmt::Debug {
+    fn notation(&self) -> Notation {
+        Notation::of(self)
+    }
 
     /// `None` if the operator does not apply to such operands.
     fn result_type(&self, operands: &[Type]) -> Option<Type>;
@@ -174,32 +185,6 @@ pub(crate) trait Operator {
     fn simplify<'a>(&self, _operands: &[Term<'a>]) -> Option<Term<'a>> {
         None
     }
-}
-
-pub(crate) enum Notation {
-    Function(Cow<'static, str>),
-    /// Stands for the whole call.
-    Name(String),
-    Prefix(&'static str),
-    Infix(&'static str, Precedence),
-}
-
-impl Notation {
-    /// A function that is named after its variant.
-    fn of(op: &impl fmt::Debug) -> Self {
-        Notation::Function(format!("{op:?}").to_lowercase().into())
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Precedence {
-    Or,
-    And,
-    Compare,
-    Sum,
-    Product,
-    Prefix,
-    Atom,
 }
 
 /// The type of `count` numeric operands, if they share one.

@@ -1,9 +1,10 @@
 //! Operators that bounds are made of. Of these, queries use only `IsNan`.
 
-use super::{Arith, Compare, Lanes, Notation, Operator, same_number};
-use crate::analysis::{Bounds, Kinds, Truth};
-use crate::expr::{Range, Term, Type, lane_of};
-use crate::vectors::with_widest_vectors;
+use super::{Arith, Bounds, Compare, Lanes, Operator, Term, Truth, same_number};
+use crate::expr::Notation;
+use crate::facts::Kinds;
+use crate::simd::with_widest_vectors;
+use crate::value::{Range, Type, lane_of};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Primitive {

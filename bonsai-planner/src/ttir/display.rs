@@ -3,7 +3,8 @@
 use super::{Arm, Condition, Program, Stmt, Update};
 use crate::analysis::Test;
 use crate::expr::Side;
-use crate::query::{Best, Monoid};
+use crate::query::Best;
+use crate::reducer::Monoid;
 use crate::spec::Content;
 
 impl Program {

@@ -4,8 +4,10 @@
 mod display;
 
 use crate::analysis::{Scores, Test};
-use crate::expr::{Arena, ExprId, Side};
-use crate::query::{Best, Reducer};
+use crate::expr::{ExprId, Side};
+use crate::ops::Arena;
+use crate::query::Best;
+use crate::reducer::Reducer;
 use crate::spec::{TreeSpec, Variant};
 
 #[derive(Debug, Clone)]

@@ -4,9 +4,9 @@ use std::marker::PhantomData;
 use std::ops;
 
 use super::{Column, Held, Syntax};
-use crate::expr::{Type, Value, lane_of};
 use crate::ops::{Arith, Compare, Logic, Monotone, Op, Question, Sign, Solid};
-use crate::shape::{Form, MOST_NUMBERS, Point3, Ray, Shape};
+use crate::space::{Form, MOST_NUMBERS, Point3, Ray, Shape};
+use crate::value::{Type, Value, lane_of};
 
 pub(super) mod sealed {
     use super::Held;

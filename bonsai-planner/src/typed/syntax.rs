@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::Datum;
 use crate::error::PlanError;
-use crate::expr::{Arena, ExprId, Type, Value};
-use crate::ops::{Compare, Op, SOLID_FIELD, Solid};
-use crate::shape::Form;
+use crate::expr::ExprId;
+use crate::ops::{Arena, Compare, Op, SOLID_FIELD, Solid};
+use crate::space::Form;
+use crate::value::{Type, Value};
 
 /// Reading and dropping an expression both recurse.
 const DEEPEST: usize = 1000;

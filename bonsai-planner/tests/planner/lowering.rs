@@ -6,7 +6,7 @@ use insta::assert_snapshot;
 use crate::Builder;
 
 fn lowered(b: &Builder, query: &Query) -> Program {
-    lower(b.arena(), query, Assumptions::Outline).unwrap()
+    lower(b.arena(), query, Assumptions::Sketch).unwrap()
 }
 
 fn example_tree() -> Query {
@@ -251,7 +251,7 @@ fn a_subtree_is_reduced_whole_only_within_a_group() {
 fn ill_formed_queries_are_refused() {
     let b = Builder::default();
     let (in_range, min_id) = points(&b);
-    let error = |query: Query| lower(b.arena(), &query, Assumptions::Outline).unwrap_err();
+    let error = |query: Query| lower(b.arena(), &query, Assumptions::Sketch).unwrap_err();
     assert_eq!(error(example_tree().filter(min_id.value)), PlanError::Predicate(Type::I32));
     assert_eq!(error(example_tree().aggregate(&[min_id]).filter(in_range)), PlanError::NotASet);
     assert_eq!(error(example_tree().product(example_tree())), PlanError::Sides);

@@ -3,7 +3,7 @@
 
 use std::hint::black_box;
 
-use bonsai_index::internal::{Cursor, Fold, Slots, Tree, Work};
+use bonsai_index::internal::{Cursor, Fold, Share, Slots, Tree};
 use bonsai_planner::internal::{Compare, Monotone, Side, Sign, with_widest_vectors};
 use criterion::{Criterion, SamplingMode};
 
@@ -16,10 +16,10 @@ const ROWS: usize = 1 << 22;
 
 fn positions(mut cursor: Cursor) -> Vec<u32> {
     while cursor.advance(usize::MAX) {
-        cursor.found.expand(usize::MAX);
+        cursor.output.expand(usize::MAX);
     }
-    cursor.found.expand(usize::MAX);
-    cursor.found.pairs.inner
+    cursor.output.expand(usize::MAX);
+    cursor.output.pairs.inner
 }
 
 fn filter(
@@ -35,7 +35,7 @@ fn filter(
     let [fused, stored] = [&[][..], &[count]]
         .map(|stored| draft.lower(&draft.set(Side::Inner, stored).filter(predicate).aggregate(&[count])));
     let cursor =
-        |traversal| Cursor::new(traversal, None, tree, Work::WHOLE, Slots::One).expect("the tree fits");
+        |traversal| Cursor::new(traversal, None, tree, Share::WHOLE, Slots::One).expect("the tree fits");
 
     let points = || black_box(&xs[..ROWS]).iter().zip(ys);
     let scan_count = || {
@@ -90,7 +90,7 @@ fn beside_hand(c: &mut Criterion, tree: &Tree) {
     let count = Fold::Count.reducer(&mut draft.arena.borrow_mut(), x.id);
     let matches = draft.set(Side::Inner, &[count]).filter((x * x + y * y).below(x.number(circle.0)).id);
     let traversal = draft.lower(&matches.aggregate(&[count]));
-    let cursor = || Cursor::new(&traversal, None, tree, Work::WHOLE, Slots::One).expect("the tree fits");
+    let cursor = || Cursor::new(&traversal, None, tree, Share::WHOLE, Slots::One).expect("the tree fits");
     let by_hand = || Plane::new(tree).single(circle, [&[0.0], &[0.0]]);
     assert_eq!(finish(cursor(), &traversal), by_hand());
     let mut group = c.benchmark_group("hand/Count in a large circle");

@@ -5,7 +5,7 @@ use std::ops::{Add, BitAnd, Mul, Sub};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use bonsai_index::internal::{Compile, Cursor, Slots, Span, Traversal, Tree, Work, packed_spec};
+use bonsai_index::internal::{Compile, Cursor, Share, Slots, Span, Traversal, Tree, packed_spec};
 use bonsai_planner::internal::*;
 
 /// The most outer rows in one piece of work.
@@ -107,9 +107,9 @@ pub fn finish(mut cursor: Cursor, traversal: &Traversal) -> u64 {
     let (mut total, mut more) = (0, true);
     while more {
         more = cursor.advance(BATCH);
-        total += cursor.found.pairs.inner.iter().map(|&position| u64::from(position)).sum::<u64>();
-        assert!(cursor.found.undecided.is_empty());
-        cursor.found.clear();
+        total += cursor.output.pairs.inner.iter().map(|&position| u64::from(position)).sum::<u64>();
+        assert!(cursor.output.undecided.is_empty());
+        cursor.output.clear();
     }
     total + traversal.measures().iter().flat_map(|&measure| cursor.accumulators.states(measure)).sum::<u64>()
 }
@@ -120,7 +120,7 @@ pub fn join(traversal: &Arc<Traversal>, outer: &Tree, inner: &Tree, is_shared: b
     let piece = |start: usize| {
         let span = Span::new(start..rows.min(start + MORSEL));
         let slots = if traversal.program().search.is_some() { Slots::PerOuterRow(span) } else { Slots::One };
-        let cursor = Cursor::new(traversal, Some(outer), inner, Work::OuterRows(span), slots);
+        let cursor = Cursor::new(traversal, Some(outer), inner, Share::OuterRows(span), slots);
         finish(cursor.expect("the trees fit"), traversal)
     };
     let work = || -> u64 {

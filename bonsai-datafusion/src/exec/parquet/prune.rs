@@ -103,7 +103,7 @@ impl Pruning {
         let (mut arena, texts) = (Arena::default(), Texts::new([].into_iter(), &Build::default()).ok()?);
         let mut scope = FileScope::open(table, &texts);
         let predicate = translate_all(predicates, table.table_schema(), &mut arena, &mut scope);
-        let test = analyse(&mut arena, predicate, &|_| Known::Bounds, Assumptions::Outline).ok()?;
+        let test = analyse(&mut arena, predicate, &|_| Known::Bounds, Assumptions::Sketch).ok()?;
         let is_decided = |id| arena.as_literal(id).is_some();
         (!is_decided(test.always) || !is_decided(test.maybe))
             .then(|| [test.always, test.maybe].map(|id| arena.display(id)))

@@ -7,7 +7,7 @@ mod stream;
 use std::fmt;
 use std::sync::Arc;
 
-use bonsai_index::internal::{Traversal, Work};
+use bonsai_index::internal::{Share, Traversal};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
@@ -192,7 +192,7 @@ impl ExecutionPlan for BonsaiScanExec {
             Some(Chosen::Traversal(plan)) => plan,
             Some(Chosen::Stock(stock)) => return self.fall_back(&stock, partition, context),
         };
-        let work = Work::InnerShare { index: partition, count: self.partitions() };
+        let work = Share::OfInner { index: partition, count: self.partitions() };
         let batch_size = context.session_config().batch_size();
         let metrics = WorkMetrics::new(&self.metrics, &self.metrics, partition);
         let scan = ScanStream::new(&plan, self.schema(), work, self.fetch, batch_size, metrics)?;

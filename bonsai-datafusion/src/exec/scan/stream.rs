@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Accumulators, Cursor, Pairs, Slots, Span, Work};
+use bonsai_index::internal::{Accumulators, Cursor, Pairs, Share, Slots, Span};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
@@ -21,7 +21,7 @@ pub(super) struct ScanStream {
     plan: Arc<ScanPlan>,
     /// For the segments that are still to come.
     later: Vec<Arc<ScanPlan>>,
-    work: Work,
+    work: Share,
     schema: SchemaRef,
     cursor: Cursor,
     traversing: bool,
@@ -34,7 +34,7 @@ pub(super) struct ScanStream {
     pacer: Pacer,
 }
 
-fn cursor(plan: &ScanPlan, work: Work) -> Result<Cursor> {
+fn cursor(plan: &ScanPlan, work: Share) -> Result<Cursor> {
     let mut cursor =
         Cursor::new(&plan.traversal, None, &plan.rows.segment.tree, work, Slots::One).map_err(index_error)?;
     if matches!(&plan.output, ScanOutput::States { groups, .. } if !groups.is_empty()) {
@@ -47,7 +47,7 @@ impl ScanStream {
     pub fn new(
         plan: &Arc<ScanPlan>,
         schema: SchemaRef,
-        work: Work,
+        work: Share,
         fetch: Option<usize>,
         batch_size: usize,
         metrics: WorkMetrics,
@@ -93,7 +93,7 @@ impl ScanStream {
         let plan = Arc::clone(&self.plan);
         let most = self.wanted.min(self.batch_size * if plan.limited { 1 } else { BATCHES_PER_GATHER });
         let least = if self.traversing && !self.cursor.is_search() { most } else { 1 };
-        let found = &mut self.cursor.found;
+        let found = &mut self.cursor.output;
         if let ScanOutput::States { folded, groups } = &plan.output {
             if !found.blocks.is_empty() || found.pairs.len() >= least {
                 return self.group_states(folded, groups).map(Some);
@@ -140,7 +140,7 @@ impl ScanStream {
 
     /// A row of states for each row that was found, and for each subtree, which lies in one group.
     fn group_states(&mut self, folded: &[Folded], groups: &[Expr]) -> Result<RecordBatch> {
-        let (found, tree) = (&mut self.cursor.found, &self.plan.rows.segment.tree);
+        let (found, tree) = (&mut self.cursor.output, &self.plan.rows.segment.tree);
         let (rows, blocks) = (found.pairs.take(usize::MAX).inner, std::mem::take(&mut found.blocks));
         let slots: Vec<u32> = (0..(rows.len() + blocks.len()) as u32).collect();
         let members: Vec<u32> =

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bonsai_index::internal::{Role, Shape, ShapeBuilder};
+use bonsai_index::internal::{PlaneShape, PlaneShapeBuilder, Role};
 use bonsai_planner::internal::LARGEST_COORDINATE;
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BinaryViewArray, BinaryViewBuilder, StringViewArray, UInt32Array,
@@ -111,9 +111,9 @@ pub(super) fn once_each(
 pub(crate) struct Geometries {
     wkb: BinaryViewArray,
     gatherer: Gatherer,
-    remembered: HashMap<u128, Shape>,
+    remembered: HashMap<u128, PlaneShape>,
     /// The last row that had an outline.
-    latest: Option<(usize, Shape)>,
+    latest: Option<(usize, PlaneShape)>,
 }
 
 impl Geometries {
@@ -126,7 +126,7 @@ impl Geometries {
     }
 
     /// `None` for NULL. A column of one row stands for a constant.
-    pub fn shape(&mut self, row: usize) -> Result<Option<Shape>> {
+    pub fn shape(&mut self, row: usize) -> Result<Option<PlaneShape>> {
         let row = if self.wkb.len() == 1 { 0 } else { row };
         if self.wkb.is_null(row) {
             return Ok(None);
@@ -144,7 +144,7 @@ impl Geometries {
             return exec_err!("{} has a coordinate beyond {LARGEST_COORDINATE:e}", quoted(&print_wkt(wkb)?));
         }
         let shape = self.gatherer.builder.finish();
-        if let Shape::Outline(_) = shape {
+        if let PlaneShape::Outline(_) = shape {
             self.latest = Some((row, shape.clone()));
             self.remembered.extend(is_long.then(|| (view, shape.clone())));
         }
@@ -159,7 +159,7 @@ impl Geometries {
 
 #[derive(Default)]
 struct Gatherer {
-    builder: ShapeBuilder,
+    builder: PlaneShapeBuilder,
     is_too_far: bool,
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Outline, Shape};
+use bonsai_index::internal::{Outline, PlaneShape};
 use bonsai_planner::internal::{Metric, Relation};
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array};
 use datafusion::arrow::compute::cast;
@@ -33,7 +33,7 @@ pub(crate) fn axis(name: &str) -> Result<usize> {
     }
 }
 
-type Pair<'a> = [Shape<&'a Outline>; 2];
+type Pair<'a> = [PlaneShape<&'a Outline>; 2];
 
 impl PlaneTest {
     pub(super) fn result_type(self) -> DataType {
@@ -109,7 +109,7 @@ impl Pairs {
 
 fn distance_on_sphere([a, b]: Pair<'_>) -> Result<Option<f64>> {
     let latitudes =
-        [a, b].into_iter().filter_map(Shape::extent).flat_map(|extent| [extent.min.y, extent.max.y]);
+        [a, b].into_iter().filter_map(PlaneShape::extent).flat_map(|extent| [extent.min.y, extent.max.y]);
     match latitudes.into_iter().find(|latitude| latitude.abs() > 90.0) {
         Some(latitude) => exec_err!(
             "st_distancesphere takes longitude and then latitude in degrees, and {latitude} is no latitude"

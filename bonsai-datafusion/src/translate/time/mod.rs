@@ -10,7 +10,7 @@ use std::slice::ChunksExact;
 use std::sync::Arc;
 
 use bonsai_index::internal::key_type;
-use bonsai_planner::internal::{Calendar, Choice, Doubt, End, Foreign, IntervalFunction, Type};
+use bonsai_planner::internal::{Calendar, Choice, End, Foreign, IntervalFunction, Proviso, Type};
 use chrono::{DateTime, Offset, TimeZone};
 use datafusion::arrow::array::timezone::Tz;
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
@@ -198,7 +198,7 @@ impl Zone {
                 let offset =
                     (seconds - ONE_DAY).with(Choice::Between, seconds + ONE_DAY).apply(offsets.clone());
                 // An interval surely equals itself only if it is one number.
-                offset.equals(offset).with(Doubt::Fallible, count - offset.cast(Type::I64) * ticks)
+                offset.equals(offset).with(Proviso::Fallible, count - offset.cast(Type::I64) * ticks)
             }
         })
     }

@@ -13,8 +13,7 @@ use cranelift_jit::JITModule;
 use cranelift_module::{FuncId, Module};
 
 use super::listing::{At, Binary, Callback, Line, Listing, Unary};
-use crate::kernel::Item;
-use crate::tree::WIDTH;
+use crate::lanes::{Item, WIDTH};
 
 const LANES: usize = 2;
 

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use bonsai_planner::internal::{Op, Side, Type};
 
-use crate::kernel::asking::SolidOperand;
-use crate::kernel::tape::{Instruction, Tape};
+use crate::kernel::Tape;
+use crate::kernel::tape::{Asked, Instruction};
 
 /// The result of the line with this index.
 pub(super) type Id = usize;
@@ -126,16 +126,12 @@ impl Listing {
                     listing.push(Line::Load { source, ty: step.ty, at })
                 }
                 Instruction::Ask(asking) => {
-                    asking
-                        .solids
-                        .iter()
-                        .all(|solid| matches!(solid, SolidOperand::Stored(_)))
-                        .then_some(())?;
+                    asking.shapes.iter().all(|shape| matches!(shape, Asked::Stored(_))).then_some(())?;
                     let source = tape.inputs.len() + listing.questions.len();
                     listing.questions.push(index);
                     listing.push(Line::Load { source, ty: Type::F64, at: At::Item })
                 }
-                Instruction::Call(Op::Foreign(_) | Op::Probe(_), _) => return None,
+                Instruction::Call(Op::Foreign(_), _) => return None,
                 Instruction::Call(op, steps) => {
                     let operands: Vec<Id> = steps.iter().map(|&step| ids[step]).collect();
                     let ty = tape.operand_type(steps);

@@ -22,9 +22,9 @@ use cranelift_module::{FuncId, default_libcall_names};
 use parking_lot::Mutex;
 
 use super::tape::Instruction;
-use super::{Backend, Item, Scratch, Tape};
+use super::{Backend, Scratch, Tape};
 use crate::column::Packed;
-use crate::tree::WIDTH;
+use crate::lanes::{Item, WIDTH};
 use listing::Listing;
 
 /// Compiling cannot be cancelled, so longer tapes stay with the interpreter.
@@ -48,21 +48,18 @@ pub(super) struct Generator {
     /// Compiling and interpreting both cost in proportion to a tape's length. After this many
     /// items, the interpreter has spent about what compiling would.
     pub items_to_repay: usize,
+    pub is_avx2: bool,
 }
 
 impl Generator {
-    pub const CRANELIFT: Self = Self { define: cranelift::define, items_to_repay: 2048 };
-
-    pub fn avx2() -> Option<Self> {
-        #[cfg(all(target_arch = "x86_64", unix))]
-        if std::arch::is_x86_feature_detected!("avx2") {
-            return Some(Self { define: avx2::define, items_to_repay: 512 });
-        }
-        None
-    }
+    pub const CRANELIFT: Self = Self { define: cranelift::define, items_to_repay: 2048, is_avx2: false };
 
     pub fn best() -> Self {
-        Self::avx2().unwrap_or(Self::CRANELIFT)
+        #[cfg(all(target_arch = "x86_64", unix))]
+        if std::arch::is_x86_feature_detected!("avx2") {
+            return Self { define: avx2::define, items_to_repay: 512, is_avx2: true };
+        }
+        Self::CRANELIFT
     }
 }
 
@@ -85,7 +82,7 @@ fn has_vectors() -> bool {
     return cfg!(all(target_arch = "aarch64", target_endian = "little"));
 }
 
-pub(super) struct Compiled {
+pub(super) struct MachineCode {
     entry: Entry,
     tape: Arc<Tape>,
     /// The code points into it, for operators that it calls back to Rust for.
@@ -100,13 +97,13 @@ struct Code(Mutex<Option<JITModule>>);
 impl Drop for Code {
     fn drop(&mut self) {
         if let Some(module) = self.0.get_mut().take() {
-            // SAFETY: the one pointer to the code is in the `Compiled` that is being dropped.
+            // SAFETY: the one pointer to the code is in the `MachineCode` that is being dropped.
             unsafe { module.free_memory() };
         }
     }
 }
 
-impl Compiled {
+impl MachineCode {
     /// `None` if the tape is better interpreted, or the processor lacks vectors.
     pub fn new(tape: &Arc<Tape>, generator: Generator) -> Option<Self> {
         let isa = ISA.clone().filter(|_| tape.steps.len() <= MOST_STEPS)?;
@@ -122,7 +119,7 @@ impl Compiled {
     }
 }
 
-impl Backend for Compiled {
+impl Backend for MachineCode {
     fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch) {
         if items.is_empty() {
             return;
@@ -145,7 +142,7 @@ impl Backend for Compiled {
         registers.resize(registers.len().max(self.listing.questions.len() * lanes), 0);
         for (&step, answers) in self.listing.questions.iter().zip(registers.chunks_mut(lanes)) {
             if let Instruction::Ask(asking) = &self.tape.steps[step].instruction {
-                asking.answer(&self.tape, inputs, items, |_| &[], answers);
+                self.tape.ask(asking, inputs, items, |_| &[], answers);
             }
             addresses.push(answers.as_ptr() as usize);
         }

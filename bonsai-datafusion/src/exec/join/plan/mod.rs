@@ -163,7 +163,7 @@ impl JoinPlan {
     pub fn can_prune(&self) -> bool {
         let Orientation { arena, predicate, .. } = &self.translation.orientations[Hand::Left];
         let mut arena = arena.clone();
-        let test = analyse(&mut arena, *predicate, &|_| Known::Value, Assumptions::Outline);
+        let test = analyse(&mut arena, *predicate, &|_| Known::Value, Assumptions::Sketch);
         test.is_ok_and(|test| arena.as_literal(test.maybe).is_none_or(|maybe| !maybe.as_bool()))
     }
 
@@ -275,7 +275,7 @@ impl JoinPlan {
     /// The program for people to read before there is any data.
     pub fn outline(&self, dual: bool) -> Result<Program> {
         let inner = self.likely_inner().unwrap_or(Hand::Left);
-        self.program(inner, dual, self.goal(inner), &self.declared, Assumptions::Outline)
+        self.program(inner, dual, self.goal(inner), &self.declared, Assumptions::Sketch)
     }
 }
 

@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Compile, Cursor, Estimate, Slots, Span, Summary, Traversal, Tree, Work};
+use bonsai_index::internal::{
+    Build, Compile, Cursor, Estimate, Share, Slots, Span, Summary, Traversal, Tree,
+};
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
@@ -271,7 +273,7 @@ impl Trial {
         let inner =
             self.inner.tree(&layout, |_, values| store(&layout, values, Summary::BoundsAnd(&[]), build))?;
         let rows = Span::new(0..self.outer.layout.rows());
-        let (work, slots) = (Work::OuterRows(rows), Slots::PerOuterRow(rows));
+        let (work, slots) = (Share::OuterRows(rows), Slots::PerOuterRow(rows));
         let cursor = Cursor::new(&self.traversal, Some(&self.outer), &inner, work, slots);
         Ok(cursor.map_err(index_error)?.estimate(2 * TRIAL_OUTER_ROWS))
     }

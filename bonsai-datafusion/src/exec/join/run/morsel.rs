@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use bonsai_index::internal::{Block, Cursor, Measure, Pairs, Slots, Span, Work};
+use bonsai_index::internal::{Block, Cursor, Measure, Pairs, Share, Slots, Span};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
 
@@ -41,7 +41,7 @@ impl Morsel {
             || plan.folded(inner.chunk.hand).iter().any(Option::is_none);
         let slots = if by_row { Slots::PerOuterRow(rows) } else { Slots::One };
         let cursor =
-            Cursor::new(&round.traversal, Some(&outer.tree), &inner.tree, Work::OuterRows(rows), slots);
+            Cursor::new(&round.traversal, Some(&outer.tree), &inner.tree, Share::OuterRows(rows), slots);
         let mut cursor = cursor.map_err(index_error)?;
         if inner.chunk.marks.is_some() {
             cursor.report_matches();
@@ -57,7 +57,7 @@ impl Morsel {
         undecided: &mut Undecided,
         metrics: &WorkMetrics,
     ) -> Result<Step> {
-        let (round, found) = (&*self.round, &mut self.cursor.found);
+        let (round, found) = (&*self.round, &mut self.cursor.output);
         let least = if self.traversing { batch_size } else { 1 };
         if let Some(numbering) = &plan.numbering {
             if found.pairs.len() > self.most_candidates {
@@ -94,7 +94,7 @@ impl Morsel {
 
     fn finish(&self, plan: &JoinPlan) -> Result<Option<RecordBatch>> {
         if let Some(numbering) = &plan.numbering {
-            let candidates = &self.cursor.found.pairs;
+            let candidates = &self.cursor.output.pairs;
             self.round.outer.mark(candidates.outer.iter().copied());
             return (!candidates.is_empty())
                 .then(|| Ok(number(plan, numbering, &self.round, candidates)?.0))

@@ -11,10 +11,9 @@ use iced_x86::{Encoder, IcedError, Instruction as X86, MemoryOperand};
 use super::LANES;
 use super::registers::{Home, Registers, Spill};
 use super::select::{Instruction, Kind, Value};
-use crate::kernel::Item;
 use crate::kernel::compiled::Spilled;
 use crate::kernel::compiled::listing::{At, Callback, Listing};
-use crate::tree::WIDTH;
+use crate::lanes::{Item, WIDTH};
 
 // The entry's parameters, in order. The item, mask and score move on with the loop.
 const ADDRESSES: Register = RDI;

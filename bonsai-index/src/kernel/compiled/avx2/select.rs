@@ -5,7 +5,7 @@ use iced_x86::Code::{self, *};
 
 use super::LANES;
 use crate::kernel::compiled::listing::{At, Binary, Line, Listing, Unary};
-use crate::tree::WIDTH;
+use crate::lanes::WIDTH;
 
 /// The result of the instruction with this index.
 pub(super) type Value = usize;

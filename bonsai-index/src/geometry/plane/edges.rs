@@ -1,0 +1,210 @@
+//! A hierarchy of boxes on a shape's edges. Consecutive edges lie together, so it needs no sorting.
+
+use geo::{Coord, Line};
+
+use super::outline::Path;
+use super::{Extent, Outline, PlaneShape, Role};
+
+/// The most edges of a leaf, and children of another node.
+const FAN_OUT: usize = 8;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Node {
+    pub extent: Extent,
+    /// A leaf's first vertex, or another node's first child.
+    first: u32,
+    count: u8,
+    /// Only a leaf has one.
+    role: Option<Role>,
+    starts_path: bool,
+}
+
+/// The nodes for some paths, with the root last.
+pub(super) fn hierarchy(vertices: &[Coord], paths: &[Path]) -> Box<[Node]> {
+    let mut nodes = Vec::with_capacity(paths.len() + vertices.len() / (FAN_OUT - 2));
+    for &Path { role, start, end } in paths {
+        for first in (start..(end - 1).max(start + 1)).step_by(FAN_OUT) {
+            let run = &vertices[first as usize..(end as usize).min(first as usize + FAN_OUT + 1)];
+            let extent = enclosing(run.iter().copied().map(Extent::of_point));
+            nodes.push(Node {
+                extent,
+                first,
+                count: run.len() as u8,
+                role: Some(role),
+                starts_path: first == start,
+            });
+        }
+    }
+    if paths.len() > FAN_OUT {
+        // Separate paths may come in any order.
+        bring_together(&mut nodes);
+    }
+    let mut level = 0..nodes.len();
+    while level.len() > 1 {
+        for first in level.clone().step_by(FAN_OUT) {
+            let children = &nodes[first..level.end.min(first + FAN_OUT)];
+            let extent = enclosing(children.iter().map(|child| child.extent));
+            nodes.push(Node {
+                extent,
+                first: first as u32,
+                count: children.len() as u8,
+                role: None,
+                starts_path: false,
+            });
+        }
+        level = level.end..nodes.len();
+    }
+    nodes.into()
+}
+
+fn enclosing(extents: impl Iterator<Item = Extent>) -> Extent {
+    extents.reduce(Extent::union).expect("no node is empty")
+}
+
+/// Median splits on the longer side, at the boundaries of the nodes to come.
+fn bring_together(leaves: &mut [Node]) {
+    if leaves.len() > FAN_OUT {
+        let all = enclosing(leaves.iter().map(|leaf| Extent::of_point(leaf.extent.min)));
+        let axis = usize::from(all.max.x - all.min.x < all.max.y - all.min.y);
+        let cut = leaves.len().next_power_of_two() / 2;
+        leaves.select_nth_unstable_by(cut, |a, b| {
+            a.extent.on_axis(axis).0.total_cmp(&b.extent.on_axis(axis).0)
+        });
+        let (low, high) = leaves.split_at_mut(cut);
+        bring_together(low);
+        bring_together(high);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Edges<'a> {
+    pub vertices: &'a [Coord],
+    pub nodes: &'a [Node],
+}
+
+impl<'a> Edges<'a> {
+    /// Calls `work` on a shape's edges, unless it is empty.
+    pub fn of<T>(shape: PlaneShape<&Outline>, work: impl FnOnce(Edges<'_>) -> T) -> Option<T> {
+        match shape {
+            PlaneShape::Empty => None,
+            PlaneShape::Point(point) => {
+                let leaf = Node {
+                    extent: Extent::of_point(point),
+                    first: 0,
+                    count: 1,
+                    role: Some(Role::Point),
+                    starts_path: true,
+                };
+                Some(work(Edges { vertices: &[point], nodes: &[leaf] }))
+            }
+            PlaneShape::Outline(outline) => Some(work(outline.edges())),
+        }
+    }
+
+    pub fn root(self) -> &'a Node {
+        &self.nodes[self.nodes.len() - 1]
+    }
+
+    fn children(self, node: &Node) -> &'a [Node] {
+        &self.nodes[node.first as usize..][..node.count.into()]
+    }
+
+    /// A lone vertex counts as an edge of no length.
+    fn in_leaf(self, leaf: &Node) -> impl Iterator<Item = Line> {
+        let run = &self.vertices[leaf.first as usize..][..leaf.count.into()];
+        run.iter().zip(&run[1.min(run.len() - 1)..]).map(|(&start, &end)| Line { start, end })
+    }
+
+    /// Whether `test` is true of some edge whose box meets `window`.
+    pub fn any_near(self, window: Extent, mut test: impl FnMut(Line, Role) -> bool) -> bool {
+        self.any_leaf(self.root(), window, &mut |leaf, role| {
+            self.in_leaf(leaf).any(|edge| Extent::of_edge(edge).meets(window) && test(edge, role))
+        })
+    }
+
+    /// Whether `test` is true of the first vertex of some path. A path that starts outside `window`
+    /// may be skipped.
+    pub fn any_start(self, window: Extent, mut test: impl FnMut(Coord) -> bool) -> bool {
+        self.any_leaf(self.root(), window, &mut |leaf, _| {
+            leaf.starts_path && test(self.vertices[leaf.first as usize])
+        })
+    }
+
+    fn any_leaf(self, node: &Node, window: Extent, test: &mut impl FnMut(&Node, Role) -> bool) -> bool {
+        match node.role {
+            Some(role) => test(node, role),
+            None => self
+                .children(node)
+                .iter()
+                .any(|child| child.extent.meets(window) && self.any_leaf(child, window, test)),
+        }
+    }
+
+    /// Whether `test` is true of an edge of each shape whose boxes meet each other and `window`.
+    pub fn any_pair(
+        self,
+        other: Edges<'_>,
+        window: Extent,
+        mut test: impl FnMut(Line, Line) -> bool,
+    ) -> bool {
+        let floor = |a: Extent, b: Extent| f64::from(!(a.meets(b) && a.meets(window) && b.meets(window)));
+        self.least(other, 1.0, floor, |a, b| f64::from(!test(a, b))) == 0.0
+    }
+
+    /// The least `cost` of an edge of each shape, or `ceiling` if that is less. No pair of edges in
+    /// two boxes may cost less than their `floor`.
+    pub fn least(
+        self,
+        other: Edges<'_>,
+        ceiling: f64,
+        floor: impl Fn(Extent, Extent) -> f64,
+        cost: impl FnMut(Line, Line) -> f64,
+    ) -> f64 {
+        let mut search = PairSearch { a: self, b: other, best: ceiling, floor, cost };
+        search.visit(self.root(), other.root());
+        search.best
+    }
+}
+
+struct PairSearch<'a, Floor, Cost> {
+    a: Edges<'a>,
+    b: Edges<'a>,
+    best: f64,
+    floor: Floor,
+    cost: Cost,
+}
+
+impl<'a, Floor: Fn(Extent, Extent) -> f64, Cost: FnMut(Line, Line) -> f64> PairSearch<'a, Floor, Cost> {
+    fn visit(&mut self, a: &'a Node, b: &'a Node) {
+        let opens_a = match (a.role, b.role) {
+            (Some(_), Some(_)) => return self.visit_leaves(a, b),
+            (None, None) => a.extent.half_perimeter() > b.extent.half_perimeter(),
+            (role, _) => role.is_none(),
+        };
+        let (mut pairs, mut count) = ([(0.0, a, b); FAN_OUT], 0);
+        for child in if opens_a { self.a.children(a) } else { self.b.children(b) } {
+            let (a, b) = if opens_a { (child, b) } else { (a, child) };
+            pairs[count] = ((self.floor)(a.extent, b.extent), a, b);
+            count += usize::from(pairs[count].0 < self.best);
+        }
+        pairs[..count].sort_unstable_by(|first, second| first.0.total_cmp(&second.0));
+        for &(floor, a, b) in &pairs[..count] {
+            if floor < self.best {
+                self.visit(a, b);
+            }
+        }
+    }
+
+    fn visit_leaves(&mut self, a: &Node, b: &Node) {
+        for first in self.a.in_leaf(a) {
+            let extent = Extent::of_edge(first);
+            if (self.floor)(extent, b.extent) < self.best {
+                for second in self.b.in_leaf(b) {
+                    if (self.floor)(extent, Extent::of_edge(second)) < self.best {
+                        self.best = self.best.min((self.cost)(first, second));
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! Orders solids by the surface area heuristic: a query meets a node about in proportion to its area,
+//! so each split makes the sum of areas times leaves least.
+
+use bonsai_planner::internal::MOST_NUMBERS;
+use bonsai_planner::internal::api::Aabb;
+
+use super::layout::Node;
+use crate::build::Build;
+use crate::column::Solids;
+use crate::error::Result;
+use crate::geometry::space::{extent_of, union};
+use crate::lanes::{Span, WIDTH};
+
+const BINS: usize = 16;
+const PLACES: usize = 4;
+/// Solids that spread out exponentially would be split off a few at a time. From this depth, they are halved.
+const DEEPEST_BY_AREA: usize = 10;
+const NOTHING: Aabb = Aabb::new([f64::INFINITY; 3], [f64::NEG_INFINITY; 3]);
+
+#[derive(Clone, Copy)]
+struct Entry {
+    extent: Aabb,
+    row: u32,
+}
+
+impl Entry {
+    /// Twice the centre, and then the size. A cut by that sets apart the few huge solids that would swell many nodes.
+    #[inline]
+    fn places(&self) -> [f64; PLACES] {
+        let Aabb { low, high, .. } = self.extent;
+        let size = (high[0] - low[0]) + (high[1] - low[1]) + (high[2] - low[2]);
+        [low[0] + high[0], low[1] + high[1], low[2] + high[2], size]
+    }
+}
+
+/// Some consecutive entries.
+struct Run<'a> {
+    entries: &'a mut [Entry],
+    start: u32,
+    area: f64,
+}
+
+struct Branch {
+    rows: Span,
+    children: Vec<Branch>,
+}
+
+#[inline]
+fn area(Aabb { low, high, .. }: Aabb) -> f64 {
+    let [x, y, z] = [0, 1, 2].map(|axis| high[axis] - low[axis]);
+    x * y + y * z + z * x
+}
+
+pub(super) struct Grower<'a> {
+    pub solids: &'a Solids,
+    pub leaf_size: usize,
+    pub build: &'a Build,
+}
+
+impl Grower<'_> {
+    /// Reorders `row_numbers`, which start at position `start`, and adds their nodes. Returns the top ones.
+    pub fn grow(&self, row_numbers: &mut [u32], start: u32, nodes: &mut Vec<Node>) -> Result<Span> {
+        let blank = Entry { extent: Aabb::new([0.0; 3], [0.0; 3]), row: 0 };
+        let (mut entries, extent) = (vec![blank; row_numbers.len()], extent_of(self.solids.form));
+        self.build.pieces(&mut entries, 1, &|offset, piece| {
+            let mut numbers = [0.0; MOST_NUMBERS];
+            for (entry, &row) in piece.iter_mut().zip(&row_numbers[offset..]) {
+                *entry = Entry {
+                    extent: self.solids.get(row as usize, &mut numbers).map_or(blank.extent, extent),
+                    row,
+                };
+            }
+        })?;
+        let top = self.branches(Run { entries: &mut entries, start, area: 0.0 }, 0)?;
+        row_numbers.iter_mut().zip(&entries).for_each(|(row, entry)| *row = entry.row);
+        Ok(add_nodes(&top, nodes))
+    }
+
+    /// Splits the largest part until there are enough for a node.
+    fn branches(&self, whole: Run<'_>, depth: usize) -> Result<Vec<Branch>> {
+        let by_area = depth < DEEPEST_BY_AREA;
+        let mut parts: Vec<Run<'_>> = vec![whole];
+        while parts.len() < WIDTH {
+            self.build.check()?;
+            let size = |at: &usize| (by_area.then_some(parts[*at].area.to_bits()), parts[*at].entries.len());
+            let divisible = (0..parts.len()).filter(|&at| parts[at].entries.len() > self.leaf_size);
+            let Some(at) = divisible.max_by_key(size) else { break };
+            let halves = self.split(parts.remove(at), by_area);
+            parts.splice(at..at, halves);
+        }
+        self.descend(parts, depth)
+    }
+
+    fn descend(&self, mut parts: Vec<Run<'_>>, depth: usize) -> Result<Vec<Branch>> {
+        let rows: usize = parts.iter().map(|part| part.entries.len()).sum();
+        if parts.len() > 1 {
+            let later = parts.split_off(parts.len() / 2);
+            let (first, second) =
+                self.build.both(4 * rows, || self.descend(parts, depth), || self.descend(later, depth));
+            return Ok(first?.into_iter().chain(second?).collect());
+        }
+        let branch = |part: Run<'_>| -> Result<Branch> {
+            let span = Span { start: part.start, len: rows as u32 };
+            let children = if rows > self.leaf_size { self.branches(part, depth + 1)? } else { Vec::new() };
+            Ok(Branch { rows: span, children })
+        };
+        parts.into_iter().map(branch).collect()
+    }
+
+    fn split<'a>(&self, Run { entries, start, .. }: Run<'a>, by_area: bool) -> [Run<'a>; 2] {
+        let (mut low, mut high) = ([f64::INFINITY; PLACES], [f64::NEG_INFINITY; PLACES]);
+        for (axis, place) in entries.iter().flat_map(|entry| entry.places().into_iter().enumerate()) {
+            (low[axis], high[axis]) = (low[axis].min(place), high[axis].max(place));
+        }
+        let widths: [f64; PLACES] = std::array::from_fn(|axis| high[axis] - low[axis]);
+        let cut = by_area.then(|| self.partition(entries, low, widths)).flatten().unwrap_or_else(|| {
+            let axis = (0..3).max_by(|&a, &b| widths[a].total_cmp(&widths[b])).unwrap_or(0);
+            let half = entries.len().div_ceil(self.leaf_size) / 2 * self.leaf_size;
+            entries.select_nth_unstable_by(half, |a, b| a.places()[axis].total_cmp(&b.places()[axis]));
+            half
+        });
+        let (low, high) = entries.split_at_mut(cut);
+        [(low, start), (high, start + cut as u32)].map(|(entries, start)| {
+            let area = area(entries.iter().fold(NOTHING, |all, entry| union(all, entry.extent))).max(0.0);
+            Run { entries, start, area }
+        })
+    }
+
+    /// Moves the entries below the best cut to the front, and counts them. `None` if no cut is better than another.
+    fn partition(&self, entries: &mut [Entry], low: [f64; PLACES], widths: [f64; PLACES]) -> Option<usize> {
+        let scales = widths.map(|width| BINS as f64 / width);
+        let bin_of = |entry: &Entry, axis: usize| {
+            (((entry.places()[axis] - low[axis]) * scales[axis]) as u32 as usize).min(BINS - 1)
+        };
+        let mut bins = [[(NOTHING, 0); BINS]; PLACES];
+        for entry in entries.iter() {
+            for (axis, bins) in bins.iter_mut().enumerate() {
+                let (extent, count) = &mut bins[bin_of(entry, axis)];
+                (*extent, *count) = (union(*extent, entry.extent), *count + 1);
+            }
+        }
+        // A kernel tests a few rows in the time that it tests a full set of lanes.
+        let lanes = self.leaf_size.min(WIDTH);
+        let cost =
+            |(extent, count): (Aabb, usize)| (count > 0).then(|| area(extent) * count.div_ceil(lanes) as f64);
+        let merge = |a: (Aabb, usize), b: (Aabb, usize)| (union(a.0, b.0), a.1 + b.1);
+        let mut best = (f64::INFINITY, 0, 0);
+        for (axis, bins) in bins.iter().enumerate() {
+            let (mut from, mut below) = (*bins, (NOTHING, 0));
+            (1..BINS).rev().for_each(|bin| from[bin - 1] = merge(from[bin - 1], from[bin]));
+            for bin in 1..BINS {
+                below = merge(below, bins[bin - 1]);
+                if let Some(cost) =
+                    cost(below).zip(cost(from[bin])).map(|(a, b)| a + b).filter(|&cost| cost < best.0)
+                {
+                    best = (cost, axis, bin);
+                }
+            }
+        }
+        let (_, axis, bin) = Some(best).filter(|best| best.0.is_normal())?;
+        let mut cut = 0;
+        for at in 0..entries.len() {
+            let is_below = bin_of(&entries[at], axis) < bin;
+            entries.swap(cut, at);
+            cut += usize::from(is_below);
+        }
+        Some(cut)
+    }
+}
+
+/// Adds siblings side by side, after all that lies beneath them.
+fn add_nodes(siblings: &[Branch], nodes: &mut Vec<Node>) -> Span {
+    let node = |branch: &Branch| Node { rows: branch.rows, children: add_nodes(&branch.children, nodes) };
+    let siblings: Vec<Node> = siblings.iter().map(node).collect();
+    let span = Span::new(nodes.len()..nodes.len() + siblings.len());
+    nodes.extend(siblings);
+    span
+}
