@@ -11,6 +11,7 @@ mod build;
 mod geometry;
 
 mod column;
+mod summary;
 mod tree;
 
 mod kernel;
@@ -39,5 +40,7 @@ struct Manual;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::geometry::{plane::*, space::*};
-    pub use crate::{build::*, column::*, driver::*, error::*, kernel::*, lanes::*, tree::*, zones::*};
+    pub use crate::{
+        build::*, column::*, driver::*, error::*, kernel::*, lanes::*, summary::*, tree::*, zones::*,
+    };
 }

@@ -1,14 +1,18 @@
-//! Tests a predicate's derived conditions on *zones*: runs of rows whose bounds someone else has stored.
+//! Tests a predicate's derived conditions on *zones*: runs of rows whose intervals someone else has stored.
+//!
+//! The verdicts are sound if each zone's numbers lie between its ends, and its kinds are among those given. The ends need
+//! not be tight, so what is missing or makes no sense is widened to the whole type.
 
 use bonsai_planner::internal::{
-    Arena, Assumptions, ExprId, Facts, Field, Kinds, Known, Part, Range, analyse,
+    Arena, Assumptions, ExprId, Facts, Field, Kinds, Known, Range, Summary, analyse,
 };
 
 use crate::column::{Native, Packed, Values, with_native};
-use crate::error::{IndexError, Result};
+use crate::error::Result;
 use crate::geometry::space::Relations;
 use crate::kernel::{Kernel, Scratch, Tape};
 use crate::lanes::{Item, Span, WIDTH};
+use crate::summary::{Stored, Summarised};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
@@ -20,9 +24,7 @@ pub enum Verdict {
 /// One field's bounds in every zone.
 pub struct ZoneBounds {
     facts: Facts,
-    lo: Packed,
-    hi: Packed,
-    kinds: Packed,
+    summarised: Summarised,
 }
 
 impl ZoneBounds {
@@ -55,8 +57,9 @@ impl ZoneBounds {
             kinds: kinds.iter().fold(Kinds::default(), |all, &kinds| all | kinds),
             range: ranges.reduce(Range::union).unwrap_or(T::TYPE.range()),
         };
-        let kinds = Packed::new(kinds.iter().map(|kinds| kinds.bits()).collect());
-        Self { facts, lo: Packed::new(lo), hi: Packed::new(hi), kinds }
+        let kinds = Some(Packed::new(kinds.iter().map(|kinds| kinds.bits()).collect()));
+        let stored = vec![(Summary::INTERVAL, Stored::Words(vec![Packed::new(lo), Packed::new(hi)]))];
+        Self { facts, summarised: Summarised { kinds, stored } }
     }
 }
 
@@ -68,22 +71,17 @@ pub fn judge(
     zones: usize,
 ) -> Result<Vec<Verdict>> {
     let facts = |field: Field, _| fields[field.column].facts;
-    let test = analyse(&mut arena, predicate, &|_| Known::Bounds, Assumptions::Facts(&facts))?;
+    let test = analyse(
+        &mut arena,
+        predicate,
+        &|_| Known::Summaries(vec![Summary::INTERVAL]),
+        Assumptions::Facts(&facts),
+    )?;
     let kernel = Kernel::new(Tape::new(&arena, &[test.always, test.maybe], &[], &Relations::new())?);
-    let inputs = kernel.tape().inputs.iter().map(|input| {
-        let bounds = &fields[input.field.column];
-        let packed = match input.part {
-            Part::Lo => &bounds.lo,
-            Part::Hi => &bounds.hi,
-            _ => &bounds.kinds,
-        };
-        Some(packed.clone())
-            .filter(|packed| packed.ty() == input.ty)
-            .ok_or_else(|| IndexError::Mismatch(format!("zones lack {input:?}")))
-    });
+    let inputs = kernel.bind(|field, part| fields[field.column].summarised.part(part))?;
     let items = Vec::from_iter(Item::covering(0, Span::new(0..zones)));
     let mut masks = vec![0; 2 * items.len()];
-    kernel.run(&inputs.collect::<Result<Vec<_>, _>>()?, &items, &mut masks, &mut Scratch::default());
+    kernel.run(&inputs, &items, &mut masks, &mut Scratch::default());
     let holds =
         |output: usize, zone: usize| masks[output * items.len() + zone / WIDTH] >> (zone % WIDTH) & 1 == 1;
     let verdict = |zone| match (holds(0, zone), holds(1, zone)) {

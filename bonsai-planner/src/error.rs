@@ -13,6 +13,8 @@ pub enum PlanError {
     Components { monoids: usize, components: usize },
     #[error("a reduction gives one value, so no set operator applies to it")]
     NotASet,
+    #[error("a reduction is of a field that the query lacks")]
+    NoField,
     #[error("a search must want at least one element")]
     NoneWanted,
     #[error("a product needs one outer and one inner set")]

@@ -12,7 +12,7 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use crate::error::PlanError;
-use crate::space::Form;
+use crate::summary::Summary;
 use crate::value::{Range, Type, Value};
 
 /// An expression. Equal ids are equal expressions, and operands have lower ids than their users.
@@ -45,12 +45,8 @@ pub struct Field {
 pub enum Part {
     /// A row's number. It means nothing unless the row's kind is a number.
     Value,
-    /// The least number in a subtree.
-    Lo,
-    /// The greatest number in a subtree.
-    Hi,
-    /// A volume round the solids in a subtree.
-    Volume(Form),
+    /// The word with this index, of a subtree's summary.
+    Word(Summary, usize),
     /// A row's [`Kinds`](crate::facts::Kinds).
     RowKind,
     /// The union of the kinds in a subtree.
@@ -124,14 +120,14 @@ pub(crate) struct Entry<Op> {
 pub struct Arena<Op> {
     pub(crate) entries: Vec<Entry<Op>>,
     ids: HashMap<Node<Op>, ExprId>,
-    names: HashMap<Field, String>,
+    fields: HashMap<Field, (String, ExprId)>,
     /// Of constant shapes, in a form that only kernels know.
     outlines: Vec<Arc<dyn Any + Send + Sync>>,
 }
 
 impl<Op> Default for Arena<Op> {
     fn default() -> Self {
-        Self { entries: Vec::new(), ids: HashMap::new(), names: HashMap::new(), outlines: Vec::new() }
+        Self { entries: Vec::new(), ids: HashMap::new(), fields: HashMap::new(), outlines: Vec::new() }
     }
 }
 
@@ -168,8 +164,14 @@ impl<Op: Signature> Arena<Op> {
 
     /// A numeric field. `name` is only for display.
     pub fn field(&mut self, field: Field, name: &str, ty: Type) -> ExprId {
-        self.names.entry(field).or_insert_with(|| name.to_owned());
-        self.intern(Node::Field(field, ty), ty, None)
+        let id = self.intern(Node::Field(field, ty), ty, None);
+        self.fields.entry(field).or_insert_with(|| (name.to_owned(), id));
+        id
+    }
+
+    /// `None` unless [`Arena::field`] has made it.
+    pub fn field_id(&self, field: Field) -> Option<ExprId> {
+        Some(self.fields.get(&field)?.1)
     }
 
     /// Each call gives a new expression, since two calls of a volatile function may differ.
@@ -212,10 +214,10 @@ impl<Op: Signature> Arena<Op> {
         found
     }
 
-    /// The fields that an expression of either kind reads, each once.
-    pub fn fields(&self, id: ExprId) -> Vec<Field> {
+    /// The fields that some expressions of either kind read, each once.
+    pub fn fields(&self, roots: &[ExprId]) -> Vec<Field> {
         let mut fields = Vec::new();
-        for id in self.reachable(&[id]) {
+        for id in self.reachable(roots) {
             if let Node::Field(field, _) | Node::Input { field, .. } = self.node(id)
                 && !fields.contains(field)
             {
@@ -276,7 +278,7 @@ impl<Op: Signature> Arena<Op> {
     }
 
     pub(crate) fn field_name(&self, field: Field) -> &str {
-        self.names.get(&field).map_or("?", String::as_str)
+        self.fields.get(&field).map_or("?", |(name, _)| name)
     }
 
     fn print(&self, id: ExprId, printed: &HashMap<ExprId, (String, Precedence)>) -> (String, Precedence) {
@@ -288,9 +290,7 @@ impl<Op: Signature> Arena<Op> {
             Node::Opaque { label, .. } => return atom(label.clone()),
             Node::Input { field, part, .. } => {
                 let suffix = match part {
-                    Part::Lo => ".lo".to_owned(),
-                    Part::Hi => ".hi".to_owned(),
-                    Part::Volume(form) => format!(".{}", form.name()),
+                    Part::Word(summary, word) => format!(".{}", summary.names()[*word]),
                     Part::Value | Part::RowKind | Part::SubtreeKinds => String::new(),
                 };
                 return atom(format!("{}{suffix}", self.field_name(*field)));

@@ -6,7 +6,7 @@
 //! | Stage | Result |
 //! | --- | --- |
 //! | `expr`, `ops` | `x * x < 10`, as nodes in an arena |
-//! | `query`, `spec` | `reduce(count, map(1, filter(x * x < 10, t)))`, and what `t` stores |
+//! | `request`, `query`, `spec` | `reduce(count, map(1, filter(x * x < 10, t)))`, and what `t` stores |
 //! | `analysis` | always: `max(-x.lo, x.hi)² < 10`; maybe: `max(x.lo, -x.hi, 0)² < 10` |
 //! | `lower`, `ttir` | `if always: upd a with the stored count, elif maybe: from t` |
 //!
@@ -20,6 +20,8 @@ mod error;
 mod facts;
 mod space;
 
+mod summary;
+
 mod expr;
 mod ops;
 
@@ -31,6 +33,7 @@ mod query;
 mod ttir;
 
 mod lower;
+mod request;
 mod typed;
 
 /// Internal: shared with Bonsai's other crates, and free to change in any release.
@@ -51,7 +54,7 @@ pub mod internal {
         Column, Draft, Ending, Folder, Held, Outcome, States, Syntax, folder, held, lanes, open,
     };
     pub use crate::{
-        analysis::*, error::*, facts::*, lower::*, ops::*, query::*, reducer::*, simd::*, spec::*, ttir::*,
-        value::*,
+        analysis::*, error::*, facts::*, lower::*, ops::*, query::*, reducer::*, request::*, simd::*,
+        spec::*, summary::*, ttir::*, value::*,
     };
 }

@@ -1,5 +1,9 @@
 //! Lowers a set query to TTIR. A set becomes a plain walk of its tree, and each operator above it
 //! rewrites the walk's `yield`, `iter`, `scan` and `from`, so the operators fuse.
+//!
+//! Each rewrite keeps the result. `scan` survives a filter only under *always*, and `from` is dropped only where *maybe*
+//! fails. A subtree is skipped for its value only if it cannot change an idempotent accumulator, or its best score is
+//! beyond a bound that enough qualifying rows have reached.
 
 use crate::analysis::{Assumptions, Known, Test, analyse, is_constant};
 use crate::error::PlanError;
@@ -39,7 +43,6 @@ pub fn lower(arena: Arena, query: &Query, assumptions: Assumptions<'_>) -> Resul
 fn walk(arena: Arena, side: Side, tree: &TreeSpec) -> Program {
     let arm = |(index, variant): (usize, &Variant)| Arm {
         variants: vec![index],
-        scores: None,
         body: match variant.content {
             Content::Element => Stmt::Yield,
             Content::Elements => Stmt::Iter(Vec::new()),
@@ -108,17 +111,19 @@ fn search(program: Program, best: Best, assumptions: Assumptions<'_>) -> Result<
         value: best.order.metric,
     };
     rewrite_arms(Program { search: Some(best), ..program }, |arena, arm, known, node| {
-        arm.scores = Some(best.order.scores(arena, known, assumptions));
-        let descend = Stmt::when(Condition::Improves, Stmt::From);
+        let scores = best.order.scores(arena, known, assumptions);
+        let within = |stmt| Stmt::when(Condition::Within(scores), stmt);
         let tightens = node.is_some_and(|node| {
             node.has(Annotation::Reduction(worst)) && (best.k == 1 || node.has(Annotation::Count))
         });
         let body = arm.body.clone().rewrite(&mut |stmt| match stmt {
-            Stmt::Yield => Stmt::Upd(vec![0], Update::Element),
-            Stmt::Iter(tests) => Stmt::Upd(vec![0], Update::Elements(tests)),
+            Stmt::Yield => within(Stmt::Upd(vec![0], Update::Element)),
+            Stmt::Iter(tests) => within(Stmt::Upd(vec![0], Update::Elements(tests))),
             // Only beneath a scan does every element surely qualify.
-            Stmt::Scan if tightens => Stmt::Block(vec![Stmt::Upd(vec![0], Update::Bound), descend.clone()]),
-            Stmt::Scan | Stmt::From => descend.clone(),
+            Stmt::Scan if tightens => {
+                Stmt::Block(vec![Stmt::Upd(vec![0], Update::Bound(scores.worst)), within(Stmt::From)])
+            }
+            Stmt::Scan | Stmt::From => within(Stmt::From),
             other => other,
         });
         arm.body = without_needless_always(body);
@@ -186,7 +191,7 @@ fn reduce(mut program: Program, monoids: &[Monoid]) -> Result<Program, PlanError
 /// Whether an arm can reduce all that lies beneath it from annotations alone. In a product, one
 /// side gives the value and the other says how many times it comes.
 fn is_stored(program: &Program, arm: &Arm, reducer: Reducer) -> bool {
-    let fields = program.arena.fields(reducer.value);
+    let fields = program.arena.fields(&[reducer.value]);
     let mut nodes = program.variants(arm).filter(|(_, variant)| variant.content == Content::Children);
     !program.arena.has_opaque(reducer.value)
         && nodes.all(|(side, node)| match fields.iter().any(|field| field.side == side) {
@@ -202,10 +207,13 @@ fn product(outer: Program, inner: Program) -> Result<Program, PlanError> {
     }
     let pair = |a: &Arm, b: &Arm| Arm {
         variants: [&a.variants[..], &b.variants].concat(),
-        scores: None,
         body: a.body.clone().rewrite(&mut |x| b.body.clone().rewrite(&mut |y| paired(&x, &y))),
     };
-    let arms = outer.arms.iter().flat_map(|a| inner.arms.iter().map(move |b| pair(a, b))).collect();
+    let is_node =
+        |tree: usize, arm: &Arm| trees[tree].1.variants[arm.variants[0]].content == Content::Children;
+    let can_meet = |&(a, b): &(&Arm, &Arm)| !trees[0].1.is_opened_first || !is_node(0, a) || is_node(1, b);
+    let all = outer.arms.iter().flat_map(|a| inner.arms.iter().map(move |b| (a, b)));
+    let arms = all.filter(can_meet).map(|(a, b)| pair(a, b)).collect();
     let components = [outer.components, inner.components].concat();
     Ok(Program { arena: inner.arena, trees, arms, components, accumulators: Vec::new(), search: None })
 }

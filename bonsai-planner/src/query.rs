@@ -49,16 +49,12 @@ impl Query {
         Query::Reduce(monoids, Box::new(self.map(values)))
     }
 
-    /// Whether the predicate is true of some element.
-    pub fn any(self, arena: &mut Arena, predicate: ExprId) -> Query {
-        let value = arena.literal(Value::bool(true));
-        self.filter(predicate).aggregate(&[Reducer { monoid: Monoid::Any, value }])
+    pub fn any(self, arena: &mut Arena) -> Query {
+        self.aggregate(&[Reducer { monoid: Monoid::Any, value: arena.literal(Value::bool(true)) }])
     }
 
-    /// Whether all elements fail to make the predicate true.
-    pub fn all_not(self, arena: &mut Arena, predicate: ExprId) -> Query {
-        let value = arena.literal(Value::bool(false));
-        self.filter(predicate).aggregate(&[Reducer { monoid: Monoid::All, value }])
+    pub fn not_any(self, arena: &mut Arena) -> Query {
+        self.aggregate(&[Reducer { monoid: Monoid::All, value: arena.literal(Value::bool(false)) }])
     }
 
     pub fn best(self, best: Best) -> Query {

@@ -6,12 +6,14 @@ use crate::analysis::Known;
 use crate::expr::Field;
 use crate::ops::{Arena, PLANE_FIELDS};
 use crate::reducer::Reducer;
-use crate::space::Form;
+use crate::summary::Summary;
 
 #[derive(Debug, Clone)]
 pub struct TreeSpec {
     pub name: String,
     pub variants: Vec<Variant>,
+    /// As the outer side of a product, it is descended to its elements before the inner side is.
+    pub is_opened_first: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -34,12 +36,8 @@ pub enum Content {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Annotation {
-    /// The interval of a field's numbers, and the kinds of its values.
-    Bounds(Field),
-    /// The box round a shape in the plane. This is the last of its [`PLANE_FIELDS`], which are consecutive.
-    Volume(Field),
-    /// A volume of this form round a solid.
-    Enclosure(Field, Form),
+    /// One that rules read. A reduction is written as what it computes.
+    Summary(Field, Summary),
     /// The number of elements.
     Count,
     Reduction(Reducer),
@@ -61,22 +59,17 @@ impl Variant {
 
     /// What such a node has in hand for a field.
     pub(crate) fn knows(&self, field: Field) -> Known {
-        let known = self.annotations.iter().find_map(|&annotation| match annotation {
-            Annotation::Bounds(bounded) if bounded == field => Some(Known::Bounds),
-            Annotation::Volume(last) if last.side == field.side => (field.column
-                ..field.column + PLANE_FIELDS.len())
-                .contains(&last.column)
-                .then_some(Known::Bounds),
-            Annotation::Enclosure(enclosed, form) if enclosed == field => Some(Known::Volume(form)),
+        let of_field = self.annotations.iter().filter_map(|annotation| match *annotation {
+            Annotation::Summary(of, summary) if of == field => Some(summary),
             _ => None,
         });
-        known.unwrap_or(Known::Nothing)
+        Known::Summaries(of_field.collect())
     }
 }
 
 impl TreeSpec {
     pub fn new(name: &str, variants: Vec<Variant>) -> Self {
-        Self { name: name.to_owned(), variants }
+        Self { name: name.to_owned(), variants, is_opened_first: false }
     }
 
     pub fn display(&self, arena: &Arena) -> String {
@@ -86,24 +79,18 @@ impl TreeSpec {
             if *content != Content::Children {
                 let _ = write!(text, " with data = {binding}");
             }
-            let mut reductions = Vec::new();
-            for annotation in annotations {
+            let (mut reductions, mut box_fields) = (Vec::new(), 0);
+            for &annotation in annotations {
                 match annotation {
-                    Annotation::Bounds(field) => {
-                        let _ = write!(text, "\n    with {0} in [{0}.lo, {0}.hi]", arena.field_name(*field));
-                    }
-                    Annotation::Volume(field) => {
-                        let corners = "{}.xmin.lo, {}.ymin.lo, {}.xmax.hi, {}.ymax.hi";
-                        let name = arena.field_name(*field);
-                        let _ = write!(text, "\n    with {name} in Box({})", corners.replace("{}", name));
-                    }
-                    Annotation::Enclosure(field, form) => {
-                        let _ =
-                            write!(text, "\n    with {0} in {0}.{1}", arena.field_name(*field), form.name());
+                    // A box is printed once, at the last of its fields, which has the shape's name.
+                    Annotation::Summary(_, Summary::BOX) if (box_fields + 1) % PLANE_FIELDS.len() != 0 => {}
+                    Annotation::Summary(field, summary) => {
+                        text += &format!("\n    with {}", summary.describe(arena.field_name(field)));
                     }
                     Annotation::Count => reductions.push("count".to_owned()),
                     Annotation::Reduction(reducer) => reductions.push(reducer.display(arena)),
                 }
+                box_fields += usize::from(matches!(annotation, Annotation::Summary(_, Summary::BOX)));
             }
             if !reductions.is_empty() {
                 let _ = write!(text, "\n    with {}", reductions.join(", "));

@@ -26,6 +26,7 @@ impl Type {
         use Type::*;
         [I8, I16, I32, I64, U8, U16, U32, U64, F32, F64]
     };
+    pub const INTEGERS: &[Type] = Self::NUMBERS.split_at(8).0;
 
     #[inline]
     pub fn is_float(self) -> bool {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use bonsai_planner::internal::Arena;
+use bonsai_planner::internal::{Arena, Side};
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableFunctionArgs, TableFunctionImpl, TableProvider};
@@ -41,7 +41,7 @@ impl Entry {
             keys: named.map(|key| key.name.as_str()).collect::<Vec<_>>().join(", "),
             rows: segments.iter().map(|segment| segment.live_rows()).sum(),
             bytes: segments.iter().map(|segment| segment.bytes()).sum(),
-            tree_spec: first.spec(&mut arena).display(&arena),
+            tree_spec: first.source(&mut arena).spec(Side::Inner, &mut arena).display(&arena),
             ..Self::default()
         }
     }

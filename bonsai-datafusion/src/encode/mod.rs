@@ -30,7 +30,7 @@ use crate::tasks::index_error;
 pub(crate) use component::{LONGEST_LIST, Part};
 pub(crate) use ranks::{Rank, Ranker, Texts};
 pub(crate) use shapes::{
-    SHAPE_COST, ShapeValues, annotation, is_outline, is_shape_field, plane_fields, space_bytes, space_kind,
+    SHAPE_COST, ShapeValues, enclosing, is_outline, is_shape_field, plane_fields, space_bytes, space_kind,
 };
 
 /// The type of the number that stands for a value, if one does.

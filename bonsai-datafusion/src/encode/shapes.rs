@@ -1,8 +1,7 @@
 //! Geometry and 3D shapes, as the fields that a tree holds for them.
 
-use bonsai_index::Aabb;
-use bonsai_index::internal::{Build, Enclosure, PlaneColumns, TreeColumn, Values};
-use bonsai_planner::internal::{Annotation, Field, Form, PLANE_FIELDS};
+use bonsai_index::internal::{Build, PlaneColumns, Summaries, Values};
+use bonsai_planner::internal::PLANE_FIELDS;
 use datafusion::arrow::array::{RecordBatch, new_empty_array};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
@@ -50,17 +49,13 @@ pub(crate) fn is_outline(expr: &Expr) -> bool {
     matches!(Part::within(expr), Some((_, Part::Plane(OUTLINE))))
 }
 
-/// How a tree's spec says that it bounds `field`, which holds `expr`. One volume covers a shape's fields.
-/// `built` is the tree's column, if it exists already.
-pub(crate) fn annotation(expr: &Expr, field: Field, built: Option<&TreeColumn>) -> Option<Annotation> {
-    match space_kind(expr) {
-        Some(Kind::Ray) => None,
-        Some(_) => Some(Annotation::Enclosure(
-            field,
-            built.and_then(TreeColumn::volume).unwrap_or(Form::of::<Aabb>()),
-        )),
-        None if is_shape_field(expr) => is_outline(expr).then_some(Annotation::Volume(field)),
-        None => Some(Annotation::Bounds(field)),
+/// What a tree keeps round the values of `expr`, if it keeps `volumes` round solids. No volume holds a ray.
+pub(crate) fn enclosing(expr: &Expr, volumes: &Summaries) -> Summaries {
+    match Part::within(expr) {
+        Some((_, Part::Space(Kind::Ray))) => Summaries::default(),
+        Some((_, Part::Space(_))) => volumes.clone(),
+        Some((_, Part::Plane(_))) => Summaries::boxes(),
+        _ => Summaries::interval(),
     }
 }
 
@@ -68,13 +63,12 @@ pub(crate) fn annotation(expr: &Expr, field: Field, built: Option<&TreeColumn>) 
 pub(crate) struct ShapeValues<'a> {
     schema: &'a Schema,
     batches: &'a [RecordBatch],
-    pub enclosure: Enclosure,
     latest: Option<[Values; 5]>,
 }
 
 impl<'a> ShapeValues<'a> {
     pub fn new(schema: &'a Schema, batches: &'a [RecordBatch]) -> Self {
-        Self { schema, batches, enclosure: Enclosure::of::<Aabb>(), latest: None }
+        Self { schema, batches, latest: None }
     }
 
     /// `None` if `expr` is no shape's field, or if its shape has failed already.
@@ -96,7 +90,7 @@ impl<'a> ShapeValues<'a> {
         let compute = |batch| build.check().map_err(index_error).and_then(|()| evaluate(&shape, batch));
         let arrays = self.batches.iter().map(compute).collect::<Result<Vec<_>>>()?;
         let all = if arrays.is_empty() { new_empty_array(&kind.data_type()) } else { concatenated(&arrays)? };
-        Ok(kind.read(&all)?.enclosed_by(self.enclosure).into_values())
+        Ok(kind.read(&all)?.into_values())
     }
 
     fn compute(&self, geometry: &Expr, build: &Build) -> Result<[Values; 5]> {

@@ -3,13 +3,12 @@
 use std::fmt;
 use std::sync::Arc;
 
-use bonsai_index::internal::Pairs;
 use datafusion::arrow::array::{Array, BooleanArray, RecordBatch};
 use datafusion::arrow::compute::{and_kleene, or_kleene};
 use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::common::Result;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{DataFusionError, Result};
 use datafusion::logical_expr::{ColumnarValue, Operator};
 use datafusion::physical_expr::expressions::{BinaryExpr, lit};
 use datafusion::physical_expr::{PhysicalExpr, conjunction, split_conjunction};
@@ -94,46 +93,5 @@ impl PhysicalExpr for ShortCircuit {
 
     fn fmt_sql(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt_sql(f)
-    }
-}
-
-/// Hands undecided rows to exact evaluation, a batch at a time.
-///
-/// Under a LIMIT, stock may finish before it reaches a row that fails, while tree order reaches
-/// that row first. So there an error waits until all other rows have been returned.
-pub(crate) struct Undecided {
-    postpones_errors: bool,
-    /// Halves of batches that failed.
-    retries: Vec<Pairs>,
-    error: Option<DataFusionError>,
-}
-
-impl Undecided {
-    pub fn new(postpones_errors: bool) -> Self {
-        Self { postpones_errors, retries: Vec::new(), error: None }
-    }
-
-    /// The next batch to evaluate, if `found` has `least` rows or one is to be tried again.
-    pub fn next(&mut self, found: &mut Pairs, least: usize, most: usize) -> Option<Pairs> {
-        self.retries.pop().or_else(|| (found.len() >= least).then(|| found.take(most)))
-    }
-
-    /// Passes on the outcome of evaluating `pairs`; `None` for an error that is postponed.
-    pub fn settle<T>(&mut self, mut pairs: Pairs, outcome: Result<T>) -> Result<Option<T>> {
-        match outcome {
-            Err(error) if self.postpones_errors => {
-                if pairs.len() > 1 {
-                    self.retries.extend([pairs.take(pairs.len() / 2), pairs]);
-                } else {
-                    self.error.get_or_insert(error);
-                }
-                Ok(None)
-            }
-            outcome => outcome.map(Some),
-        }
-    }
-
-    pub fn finish(&mut self) -> Result<()> {
-        self.error.take().map_or(Ok(()), Err)
     }
 }

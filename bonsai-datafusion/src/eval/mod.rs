@@ -18,7 +18,7 @@ use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 
 use crate::Expr;
-pub(crate) use exact::{Undecided, guarded, guarded_filter, passing};
+pub(crate) use exact::{guarded, guarded_filter, passing};
 pub(crate) use inspect::{
     constant, constant_text, folded, has_subquery, inlined, is_manageable, is_movable, is_portable,
     is_uniform, label, never_fails, same_expr, substitute, with_known_values, wraps,

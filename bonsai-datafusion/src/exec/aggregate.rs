@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Accumulators, Fold, Measure, Tree, key_type};
+use bonsai_index::internal::{Accumulators, Tree, key_type};
+use bonsai_planner::internal::{Fold, Measure};
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BooleanArray, Float64Array, Int64Array, PrimitiveArray, UInt64Array,
 };
@@ -114,13 +115,11 @@ pub(crate) struct Folded {
 }
 
 impl Folded {
-    /// What a traversal must accumulate for `all`, each once.
-    pub fn measures(all: &[Folded]) -> Vec<Measure> {
-        let mut measures = Vec::new();
-        for measure in all.iter().flat_map(|folded| [folded.count(), folded.value()]) {
-            if !measures.contains(&measure) {
-                measures.push(measure);
-            }
+    /// What a traversal must accumulate for `all`, after the measures that come `first`.
+    pub fn measures<'a>(first: &[Measure], all: impl IntoIterator<Item = &'a Folded>) -> Vec<Measure> {
+        let mut measures = first.to_vec();
+        for measure in all.into_iter().flat_map(|folded| [folded.count(), folded.value()]) {
+            measures.extend((!measures.contains(&measure)).then_some(measure));
         }
         measures
     }

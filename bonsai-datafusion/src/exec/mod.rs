@@ -13,7 +13,7 @@ use std::fmt::{self, Display};
 use std::sync::Arc;
 
 use bonsai_index::internal::Counters;
-use bonsai_planner::internal::{Condition, Program, Stmt, Test};
+use bonsai_planner::internal::{ExprId, Program};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_err};
@@ -26,10 +26,11 @@ use datafusion::physical_plan::metrics::{
 };
 use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, PlanProperties};
 
-use crate::Plan;
 pub(crate) use aggregate::{Aggregate, AggregateKind, Folded};
 pub(crate) use indexed_rows::IndexedRows;
 pub(crate) use stock::with_replaced;
+
+use crate::Plan;
 
 /// Bonsai's operators promise no order and no distribution.
 pub(crate) fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
@@ -92,23 +93,10 @@ pub(crate) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
 
 /// The derived conditions on a subtree, from the program's first arm.
 pub(crate) fn conditions(program: &Program) -> Vec<(&'static str, String)> {
-    let mut tests: Vec<Test> = Vec::new();
-    let mut stmt = program.arms.first().map(|arm| &arm.body);
-    while let Some(Stmt::If { condition: Condition::Always(test) | Condition::Maybe(test), then, .. }) = stmt
-    {
-        tests.push(*test);
-        stmt = Some(then);
-    }
-    let all = |pick: fn(&Test) -> _| {
-        let texts: Vec<String> = tests.iter().map(|test| program.arena.display(pick(test))).collect();
-        format!("[{}]", texts.join("] && ["))
-    };
-    let best = program
-        .arms
-        .first()
-        .and_then(|arm| arm.scores)
-        .map(|scores| ("bound", format!("[{}]", program.arena.display(scores.best))));
-    [("always", all(|test| test.always)), ("maybe", all(|test| test.maybe))].into_iter().chain(best).collect()
+    let text =
+        |ids: Vec<ExprId>| Vec::from_iter(ids.into_iter().map(|id| program.arena.display(id))).join("] && [");
+    let tested = ["always", "maybe", "bound"].into_iter().zip(program.node_conditions());
+    tested.filter(|(_, ids)| !ids.is_empty()).map(|(name, ids)| (name, format!("[{}]", text(ids)))).collect()
 }
 
 type ReadCounter = fn(&Counters) -> u64;

@@ -160,11 +160,9 @@ pub(super) fn finish(join: JoinPlan, context: Context) -> Attempt<Plan> {
     let join = with_indexes(join, context)?;
     add_note(|| {
         let strategies = [(JoinStrategy::Single, false), (JoinStrategy::Dual, true)].into_iter();
-        let possible = strategies.filter(|&(strategy, dual)| match join.outer_side() {
-            Some(_) => !dual,
-            None => [JoinStrategy::Auto, strategy].contains(&context.settings.join_strategy),
-        });
-        let describe = |(strategy, dual)| match join.outline(dual) {
+        let known = join.likely_inner().and_then(|inner| join.is_dual(inner));
+        let possible = strategies.filter(|&(_, dual)| known.is_none_or(|known| known == dual));
+        let describe = |(strategy, dual)| match join.sketch(dual) {
             Ok(program) => describe_program(
                 &format!("Traversal for a {strategy}-index join, before guards for the data"),
                 &program,

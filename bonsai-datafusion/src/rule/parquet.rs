@@ -56,7 +56,7 @@ fn replace(plan: &Plan, force: bool) -> Result<Option<Plan>> {
     };
     let unserved: Vec<Expr> =
         predicates.iter().filter(|test| counts || force || !is_pruned_by_stock(test)).cloned().collect();
-    if Pruning::outline(config.file_source().table_schema(), &unserved).is_none() {
+    if Pruning::sketch(config.file_source().table_schema(), &unserved).is_none() {
         return Ok(None);
     }
     let pruning = Arc::new(Pruning::new(config, predicates, counts));

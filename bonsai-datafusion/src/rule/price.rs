@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Compile, Cursor, Estimate, Measure, Share, Slots, Traversal};
-use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Query, Reducer, Side, lower};
+use bonsai_index::internal::{Compile, Cursor, Estimate, Share, Slots, Traversal};
+use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Goal, Request, Side};
 
 use super::Context;
 use crate::Expr;
@@ -36,13 +36,13 @@ pub(super) struct Priced {
     pub plan: ScanPlan,
     pub cost: f64,
     /// Whether it waits for subqueries. Its traversal is then only for reading, and its cost a guess.
-    pub is_outline: bool,
+    pub is_sketch: bool,
 }
 
 /// The largest segment decides whether a traversal pays.
 pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context) -> Attempt<Priced> {
     let mut priced = price_segment(rows.clone(), output.clone(), !context.settings.force, context)?;
-    for rows in rows.other_segments().filter(|_| !priced.is_outline) {
+    for rows in rows.other_segments().filter(|_| !priced.is_sketch) {
         let other = price_segment(rows, output.clone(), false, context)?;
         priced.cost += other.cost;
         priced.plan.expected_rows += other.plan.expected_rows;
@@ -66,48 +66,47 @@ fn price_segment(
     }
     let mut arena = Arena::default();
     let sort_key = if let ScanOutput::Best(ranking) = &output { ranking.key.as_ref() } else { None };
-    let is_outline = !context.is_running
+    let is_sketch = !context.is_running
         && rows.inlined.predicates.iter().chain(sort_key.map(|key| &key.expr)).any(has_subquery);
-    let mut scope = IndexScope::alone(segment, is_outline);
+    let mut scope = IndexScope::alone(segment, is_sketch);
     let predicate = scope.filter(&rows.inlined.predicates, &mut arena);
-    let mut matches = Query::Set(Side::Inner, segment.spec(&mut arena)).filter(predicate);
+    let mut request = Request::new(None, segment.source(&mut arena), predicate);
     if let ScanOutput::States { groups, .. } = &output {
         let mut key = |group: &Expr| {
             let key = translate(&inlined(group, &rows.inlined.outputs)?, schema, &mut arena, &mut scope)?;
             (!arena.has_opaque(key)).then_some(key)
         };
-        matches =
-            matches.group(groups.iter().map(&mut key).collect::<Option<_>>().ok_or(Decline::Unrelated)?);
+        request.groups = groups.iter().map(&mut key).collect::<Option<_>>().ok_or(Decline::Unrelated)?;
     }
-    let (query, best) = match &output {
-        ScanOutput::Rows => (matches.clone(), None),
-        ScanOutput::States { folded, .. } => {
-            (matches.clone().aggregate(&reducers(folded, &rows, &mut arena)), None)
-        }
+    let goal = match &output {
+        ScanOutput::Rows => Goal::ELEMENTS,
+        ScanOutput::States { folded, .. } => Goal::Measures(Folded::measures(&[], folded)),
         ScanOutput::Best(ranking) => match ranking.translate(schema, &mut arena, &mut scope) {
-            Some(best) => (matches.clone().best(best), Some(best)),
+            Some(best) => Goal::Best(best),
             None => return decline(format!("index {} does not bound the sort key", segment.index_name)),
         },
     };
+    let best = if let Goal::Best(best) = goal { Some(best) } else { None };
+    let facts = |field: Field, _| segment.tree.columns[field.column].facts();
+    let assumptions = if is_sketch { Assumptions::Sketch } else { Assumptions::Facts(&facts) };
+    let prepare = |arena, goal, compile| -> Attempt<_> {
+        Ok(Arc::new(Traversal::new(request.lower(arena, goal, assumptions)?, compile)?))
+    };
     let table_rows = segment.rows.len() as f64;
     let limited = context.limited && matches!(output, ScanOutput::Rows);
-    if is_outline {
-        let reads_index = |id| arena.fields(id).iter().any(|field| field.side == Side::Inner);
+    if is_sketch {
+        let reads_index = |id| arena.fields(&[id]).iter().any(|field| field.side == Side::Inner);
         if !reads_index(predicate) && !best.is_some_and(|best| reads_index(best.order.metric)) && may_decline
         {
             return decline(format!("index {} does not bound the filter", segment.index_name));
         }
-        let traversal = Arc::new(Traversal::new(lower(arena, &query, Assumptions::Sketch)?, Compile::Never)?);
+        let traversal = prepare(arena, goal, Compile::Never)?;
         let expected_rows = best.map_or(segment.rows.len() / UNKNOWN_SELECTIVITY, |best| best.k);
         let plan = ScanPlan { rows, output, traversal, limited, expected_rows, others: Vec::new() };
-        return Ok(Priced { plan, cost: table_rows, is_outline });
+        return Ok(Priced { plan, cost: table_rows, is_sketch });
     }
-    let facts = |field: Field, _| segment.tree.columns[field.column].facts();
-    let prepare = |arena, query: &Query, compile| -> Attempt<_> {
-        Ok(Arc::new(Traversal::new(lower(arena, query, Assumptions::Facts(&facts))?, compile)?))
-    };
 
-    let trial = prepare(arena.clone(), &matches, Compile::Never)?;
+    let trial = prepare(arena.clone(), Goal::ELEMENTS, Compile::Never)?;
     let estimate = Cursor::new(&trial, None, &segment.tree, Share::WHOLE, Slots::One)?.estimate(SAMPLE);
     let weight = if arena.has_operator(&[predicate], |op| !op.is_cheap()) { COSTLY_RULE_WEIGHT } else { 1.0 };
     let traversing = weight * (NODE_COST * estimate.nodes_visited + ROW_COST * estimate.rows_tested)
@@ -139,10 +138,10 @@ fn price_segment(
             segment.index_name
         ));
     }
-    let traversal = prepare(arena, &query, context.settings.compile())?;
+    let traversal = prepare(arena, goal, context.settings.compile())?;
     let expected_rows = expected_rows as usize;
     let plan = ScanPlan { rows, output, traversal, limited, expected_rows, others: Vec::new() };
-    Ok(Priced { plan, cost, is_outline })
+    Ok(Priced { plan, cost, is_sketch })
 }
 
 fn read_cost(rows: &IndexedRows, columns: &[usize]) -> f64 {
@@ -166,20 +165,9 @@ fn search_cost(rows: &IndexedRows, arena: &Arena, predicate: ExprId, best: Best,
     }
     let reads = (ROWS_MET_PER_ROW_KEPT * best.k as f64 * reads_per_match)
         .min(estimate.matches + estimate.rows_undecided);
-    let fields = [predicate, best.order.metric].into_iter().flat_map(|id| arena.fields(id));
-    let used: Vec<usize> = fields.map(|field| field.column).collect();
-    let is_misfit = |column: &usize| used.contains(column) != (*column < key_count);
+    let used = arena.fields(&[predicate, best.order.metric]);
+    let is_misfit =
+        |column: &usize| used.iter().any(|field| field.column == *column) != (*column < key_count);
     let misfits = (0..rows.segment.columns.len()).filter(is_misfit).count();
     reads * (ROW_COST + read_cost(rows, rows.scanned_columns())) + misfits as f64 * (table_rows as f64).sqrt()
-}
-
-fn reducers(folded: &[Folded], rows: &IndexedRows, arena: &mut Arena) -> Vec<Reducer> {
-    let reducer = |measure| match measure {
-        Measure::Of(fold, column) => {
-            let field = rows.segment.field(arena, column);
-            fold.reducer(arena, field)
-        }
-        _ => Measure::count_rows(arena),
-    };
-    Folded::measures(folded).into_iter().map(reducer).collect()
 }

@@ -120,13 +120,13 @@ fn cheapest(
 
 /// Prices the candidates again when the query runs, if they wait for subqueries.
 fn replanned(candidates: &[Attempt<Priced>], stock: &Plan, context: Context) -> Option<DeferredPlan> {
-    let outlines = candidates.iter().flatten().filter(|priced| priced.is_outline);
-    let outlines: Vec<_> =
-        outlines.map(|priced| (priced.plan.rows.clone(), priced.plan.output.clone())).collect();
+    let sketches = candidates.iter().flatten().filter(|priced| priced.is_sketch);
+    let sketches: Vec<_> =
+        sketches.map(|priced| (priced.plan.rows.clone(), priced.plan.output.clone())).collect();
     let context = Context { is_running: true, ..context };
-    let waits = !outlines.is_empty();
+    let waits = !sketches.is_empty();
     let replan = move || {
-        let priced = outlines.iter().cloned().map(|(rows, output)| price(rows, output, context));
+        let priced = sketches.iter().cloned().map(|(rows, output)| price(rows, output, context));
         least_costly(priced.collect()).ok().map(|priced| priced.plan)
     };
     waits.then(|| DeferredPlan::new(Arc::new(replan), Arc::clone(stock)))

@@ -9,7 +9,7 @@ use bonsai_planner::internal::api::Datum;
 use bonsai_planner::internal::{Held, Type, held, lanes};
 
 use crate::column::{Solids, Values, key_type};
-use crate::tree::Enclosure;
+use crate::error::Result;
 
 /// An Arrow array of `values`, for a column of a record batch. A shape becomes a struct of its numbers.
 pub fn array<T: Datum>(values: impl IntoIterator<Item = T>) -> ArrayRef {
@@ -78,12 +78,12 @@ pub(super) fn joined(batches: &[RecordBatch], name: &str, held: Held) -> Result<
 }
 
 /// `what` names the array in errors.
-pub(super) fn read(array: &ArrayRef, what: &str, held: Held, enclosure: Enclosure) -> Result<Values> {
+pub(super) fn read(array: &ArrayRef, what: &str, held: Held) -> Result<Values> {
     let given = array.data_type();
     let target = match held {
         Held::Solid(form) => {
             let solids = Solids::read(form, array).map_err(|error| format!("in {what}, {error}"))?;
-            return Ok(solids.enclosed_by(enclosure).into_values());
+            return Ok(solids.into_values());
         }
         Held::Scalar(Type::F64) if given.is_floating() || given.is_integer() => DataType::Float64,
         Held::Scalar(Type::I64) if given.is_integer() || given.is_temporal() && key_type(given).is_some() => {
@@ -98,4 +98,3 @@ pub(super) fn read(array: &ArrayRef, what: &str, held: Held, enclosure: Enclosur
     let array = cast_with_options(array, &target, &strict).map_err(|error| format!("in {what}, {error}"))?;
     Values::new(&array)
 }
-use crate::error::Result;

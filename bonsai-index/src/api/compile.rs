@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use bonsai_planner::internal::api::SetQuery;
 use bonsai_planner::internal::{
-    Annotation, Arena, Assumptions, Best, Column, Draft, Ending, ExprId, Facts, Field, Held, Monoid, Node,
-    Order, Query, Reducer, Side, Syntax, TreeSpec, Type, Value, lower, open,
+    Arena, Assumptions, Best, Column, Draft, Ending, ExprId, Facts, Field, Fold, Folder, Goal, Held, Measure,
+    Monoid, Node, Order, Reducer, Request, Side, Source, Summary, Syntax, Type, open,
 };
 
-use super::evaluate::Evaluator;
+use super::evaluate::{Elements, Evaluator};
 use super::{Compiled, Error, Index};
-use crate::driver::Traversal;
+use crate::driver::{Pairs, Traversal};
 use crate::error::Result;
 use crate::geometry::space::Relations;
 use crate::kernel::Compile;
-use crate::tree::{Measure, list_spec, packed_spec};
+use crate::tree::Tree;
 
 /// Compiles queries against named indexes.
 ///
@@ -81,7 +81,7 @@ impl Compiler {
         }
         let set =
             |(name, side): (&Arc<str>, Side)| match self.indexes.iter().find(|(held, _)| **held == **name) {
-                Some((name, index)) => Ok(Source { name: name.clone(), index: index.clone(), side }),
+                Some((name, index)) => Ok(NamedIndex { name: name.clone(), index: index.clone(), side }),
                 None => Err(format!("no index is called {name}").into()),
             };
         let sources =
@@ -110,40 +110,35 @@ impl Compiler {
     }
 }
 
-pub(super) struct Source {
+pub(super) struct NamedIndex {
     name: String,
     pub index: Index,
     side: Side,
 }
 
-impl Source {
+impl NamedIndex {
     fn field(&self, arena: &mut Arena, column: usize) -> ExprId {
         let (name, held) = &self.index.0.columns[column];
         arena.field(Field { side: self.side, column }, &format!("{}.{name}", self.name), held.field_type())
     }
 
-    fn spec(&self, stored: Option<Reducer>) -> TreeSpec {
-        let built = &self.index.0;
-        let bound = |(column, (_, held)): (usize, &(String, Held))| {
-            let field = Field { side: self.side, column };
-            match held {
-                Held::Scalar(_) => Some(Annotation::Bounds(field)),
-                Held::Solid(_) => {
-                    built.tree.columns[column].volume().map(|form| Annotation::Enclosure(field, form))
-                }
-            }
-        };
+    /// Reductions are left out, but for the one that is `asked` for: others may have its name.
+    fn source(&self, asked: Option<(usize, Fold)>) -> Source {
+        let tree = &self.index.0.tree;
         // Nodes that do not bound the first key, as of rays, would prune nothing.
-        if self.side == Side::Outer && bound((0, &built.columns[0])).is_none() {
-            return list_spec();
+        if self.side == Side::Outer && tree.columns[0].summaries().next().is_none() {
+            return Source::default();
         }
-        packed_spec(built.columns.iter().enumerate().filter_map(bound), stored.as_slice())
+        Source::tree(tree.summaries().filter(|&(column, summary)| match summary {
+            Summary::Reduction(fold) => asked == Some((column, fold)),
+            _ => true,
+        }))
     }
 }
 
 struct Binder {
     /// The inner one, and then any outer.
-    sources: Vec<Source>,
+    sources: Vec<NamedIndex>,
     parameters: Vec<Column>,
 }
 
@@ -178,71 +173,82 @@ impl Binder {
 pub(super) struct Plan {
     pub arena: Arena,
     /// The inner one, and then any outer. Without an outer one, rows of parameters take its place.
-    pub sources: Vec<Source>,
+    pub sources: Vec<NamedIndex>,
     pub parameters: Vec<Column>,
     pub filter: Option<ExprId>,
     pub value: Option<ExprId>,
     pub ending: Ending,
-    pub evaluator: Evaluator,
+    evaluator: Evaluator,
     relations: Relations,
     compile: Compile,
 }
 
 impl Plan {
-    /// Which of the inner index's stored reductions the query asks for.
-    pub fn stored(&self) -> Option<usize> {
+    /// The inner index's column that the query reduces, if it reduces just that.
+    fn reduced_column(&self) -> Option<(usize, &dyn Folder)> {
         let (Ending::Reduce(folder), Some(value)) = (&self.ending, self.value) else { return None };
         // A boolean column is read as a comparison of its field, which nothing else can name.
         let operand =
             self.arena.operands(value).first().filter(|&&operand| self.arena.ty(operand) == Type::U8);
-        let &Node::Field(Field { side: Side::Inner, column }, _) =
-            self.arena.node(*operand.unwrap_or(&value))
-        else {
-            return None;
-        };
-        self.sources[0]
-            .index
-            .0
-            .stored
-            .iter()
-            .position(|stored| stored.column == column && stored.folder.is(&**folder))
+        match *self.arena.node(*operand.unwrap_or(&value)) {
+            Node::Field(Field { side: Side::Inner, column }, _) => Some((column, &**folder)),
+            _ => None,
+        }
+    }
+
+    /// The query's reduction, if the driver can accumulate it.
+    pub fn built_in(&self) -> Option<(usize, Fold)> {
+        self.reduced_column().and_then(|(column, folder)| Some((column, folder.built_in()?)))
+    }
+
+    /// The query's reduction, if the inner index stores it.
+    pub fn stored(&self) -> Option<(usize, Fold)> {
+        let ((column, folder), built) = (self.reduced_column()?, &self.sources[0].index.0);
+        built.tree.columns[column].summaries().find_map(|summary| match summary {
+            Summary::Reduction(fold @ Fold::Foreign(_, at)) => {
+                built.folders[at].is(folder).then_some((column, fold))
+            }
+            Summary::Reduction(fold) => folder.built_in().filter(|&own| own == fold).map(|_| (column, fold)),
+            _ => None,
+        })
+    }
+
+    /// A lane for each of `pairs`, or none at all if there is no `expr`.
+    pub fn evaluate(
+        &self,
+        expr: Option<ExprId>,
+        trees: [Option<&Tree>; 3],
+        pairs: &Pairs,
+    ) -> Result<Vec<Option<u64>>> {
+        expr.map_or(Ok(Vec::new()), |expr| {
+            self.evaluator.evaluate(&self.arena, expr, Elements { trees, pairs })
+        })
     }
 
     /// The traversal for parameters of which `assumed` holds.
     pub fn lower(&self, assumed: &[Facts]) -> Result<Arc<Traversal>> {
-        let mut arena = self.arena.clone();
-        let witness = |arena: &mut Arena, monoid| Reducer {
-            monoid,
-            value: arena.literal(Value::bool(monoid == Monoid::Any)),
-        };
-        let reducer = match (&self.ending, self.value) {
-            (Ending::Count, _) => Some(Measure::count_rows(&mut arena)),
-            (Ending::Any, _) => Some(witness(&mut arena, Monoid::Any)),
-            (Ending::All, _) => Some(witness(&mut arena, Monoid::All)),
-            (Ending::Reduce(folder), Some(value)) => {
-                Some(Reducer { monoid: Monoid::Foreign(folder.name()), value })
+        let (arena, stored) = (self.arena.clone(), self.stored());
+        let goal = match (&self.ending, self.value, stored.or(self.built_in())) {
+            (.., Some((column, fold))) => Goal::Measures(vec![Measure::Of(fold, column)]),
+            (Ending::Reduce(folder), Some(value), _) => {
+                Goal::Foreign(Reducer { monoid: Monoid::Foreign(folder.name()), value })
             }
-            _ => None,
-        };
-        let mut query = Query::Set(Side::Inner, self.sources[0].spec(self.stored().and(reducer)));
-        if let Some(outer) = self.sources.get(1) {
-            query = Query::Set(Side::Outer, outer.spec(None)).product(query);
-        }
-        let matches = self.filter.into_iter().fold(query, Query::filter);
-        let query = match (reducer, &self.ending, self.value) {
-            (Some(reducer), ..) => matches.aggregate(&[reducer]),
-            (_, &Ending::Best { descending }, Some(metric)) => matches.best(Best {
-                order: Order { metric, descending, nulls_first: false },
-                k: 1,
-                with_ties: false,
-            }),
-            (.., value) => matches.map(Vec::from_iter(value)),
+            (Ending::Count, ..) => Goal::Measures(vec![Measure::Rows]),
+            (Ending::Any, ..) => Goal::Any,
+            (Ending::All, ..) => Goal::NotAny,
+            (&Ending::Best { descending }, Some(metric), _) => {
+                let order = Order { metric, descending, nulls_first: false };
+                Goal::Best(Best { order, k: 1, with_ties: false })
+            }
+            (_, value, _) => Goal::Elements(Vec::from_iter(value)),
         };
         let facts = |field: Field, _| match self.sources.iter().find(|source| source.side == field.side) {
             Some(source) => source.index.0.tree.columns[field.column].facts(),
             None => assumed[field.column],
         };
-        let program = lower(arena, &query, Assumptions::Facts(&facts))?;
+        let outer = self.sources.get(1).map(|outer| outer.source(None));
+        let request = Request::new(outer, self.sources[0].source(stored), self.filter);
+        let program = request.lower(arena, goal, Assumptions::Facts(&facts))?;
         Ok(Arc::new(Traversal::with_relations(program, self.compile, &self.relations)?))
     }
 }

@@ -3,14 +3,15 @@
 use std::slice::from_ref;
 use std::sync::Arc;
 
-use bonsai_planner::internal::{Ending, ExprId, Outcome, States};
+use bonsai_planner::internal::{Ending, Measure, Outcome, States};
 
 use super::compile::Plan;
-use super::evaluate::{Elements, order};
-use crate::driver::{Cursor, Pairs, Share, Slots, Traversal};
+use super::evaluate::order;
+use crate::driver::{Block, Cursor, Pairs, Postponed, Share, Slots, Traversal};
 use crate::error::Result;
 use crate::lanes::Span;
-use crate::tree::{Measure, Tree};
+use crate::summary::{Stored, wide};
+use crate::tree::Tree;
 
 /// Elements that are evaluated together.
 const BATCH: usize = 4096;
@@ -30,7 +31,7 @@ struct List {
 }
 
 enum Gathered {
-    /// The cursor has the counts.
+    /// The cursor's accumulator has it all.
     Nothing,
     Lists(Vec<List>),
     Best(Vec<([u32; 2], Option<u64>)>),
@@ -50,6 +51,7 @@ impl<'a> Run<'a> {
             Ending::Count | Ending::Any | Ending::All => Gathered::Nothing,
             Ending::List => Gathered::Lists(vec![Default::default(); slots.count()]),
             Ending::Best { .. } => Gathered::Best(vec![Default::default(); slots.count()]),
+            Ending::Reduce(_) if plan.built_in().is_some() => Gathered::Nothing,
             Ending::Reduce(folder) => {
                 cursor.leave_folding_to_host();
                 Gathered::States(folder.states(slots.count()))
@@ -59,45 +61,33 @@ impl<'a> Run<'a> {
     }
 
     pub fn finish(&mut self) -> Result<()> {
-        let stored = self.plan.stored().map(|at| &*self.plan.sources[0].index.0.stored[at].states);
-        let mut more = true;
-        while more {
-            more = self.cursor.advance(BATCH) && self.cursor.accumulators.states(Measure::Witness) != [1];
-            let undecided = self.cursor.output.undecided.take(usize::MAX);
-            if let Some(filter) = self.plan.filter.filter(|_| !undecided.is_empty()) {
-                let truths = (0..).zip(self.evaluate(filter, &undecided)?);
-                let passed: Vec<u32> = truths
-                    .filter(|(_, truth)| truth.is_some_and(|lane| lane != 0))
-                    .map(|(at, _)| at)
-                    .collect();
-                self.cursor.confirm(undecided.select(&passed));
-            }
-            if let (Some(stored), Gathered::States(states)) = (stored, &mut self.gathered) {
-                for block in self.cursor.output.blocks.drain(..) {
-                    states.merge(
-                        self.slots.of(block.outer.start),
-                        stored,
-                        block.node as usize,
-                        block.outer.len,
-                    );
+        let (plan, trees, mut errors) = (self.plan, self.trees, Postponed::new(false));
+        let stored = plan
+            .stored()
+            .and_then(|(column, fold)| plan.sources[0].index.0.tree.columns[column].stored(fold));
+        let decide = |pairs: &Pairs| -> Result<Pairs> {
+            let truths = (0..).zip(plan.evaluate(plan.filter, trees, pairs)?);
+            Ok(pairs.select(&Vec::from_iter(
+                truths.filter(|(_, truth)| truth.is_some_and(|lane| lane != 0)).map(|(at, _)| at),
+            )))
+        };
+        while self.cursor.accumulators.states(Measure::Witness) != [1] {
+            if let (Some(Stored::Foreign(stored)), Gathered::States(states)) = (stored, &mut self.gathered) {
+                for Block { outer, node, .. } in self.cursor.output.blocks.drain(..) {
+                    states.merge(self.slots.of(outer.start), &**stored, node as usize, outer.len);
                 }
             }
-            while !self.cursor.output.blocks.is_empty() || !self.cursor.output.pairs.is_empty() {
-                self.cursor.output.expand(BATCH);
-                let pairs = self.cursor.output.pairs.take(BATCH);
+            if let Some(pairs) = self.cursor.take_matches(BATCH) {
                 self.gather(&pairs)?;
+            } else if !self.cursor.step(BATCH, BATCH, &mut errors, decide)? {
+                break;
             }
         }
         Ok(())
     }
 
-    fn evaluate(&self, expr: ExprId, pairs: &Pairs) -> Result<Vec<Option<u64>>> {
-        self.plan.evaluator.evaluate(&self.plan.arena, expr, Elements { trees: self.trees, pairs })
-    }
-
     fn gather(&mut self, pairs: &Pairs) -> Result<()> {
-        let values =
-            self.plan.value.map(|value| self.evaluate(value, pairs)).transpose()?.unwrap_or_default();
+        let values = self.plan.evaluate(self.plan.value, self.trees, pairs)?;
         let ty = self.plan.value.map(|value| self.plan.arena.ty(value));
         let is_better = |lane, than| match (ty, &self.plan.ending) {
             (Some(ty), Ending::Best { descending: true }) => order(ty, lane, than).is_gt(),
@@ -128,9 +118,14 @@ impl<'a> Run<'a> {
     pub fn outcome(&mut self, slot: usize) -> Outcome<'_> {
         match &mut self.gathered {
             Gathered::Nothing => {
-                let measure =
-                    if matches!(self.plan.ending, Ending::Count) { Measure::Rows } else { Measure::Witness };
-                Outcome { count: self.cursor.accumulators.states(measure)[slot], ..Outcome::default() }
+                let states = self.cursor.accumulators.states(self.cursor.measures()[0]);
+                match self.plan.ending {
+                    Ending::Reduce(_) => Outcome {
+                        state: Some(Box::new(wide(states.as_chunks().0[slot]))),
+                        ..Outcome::default()
+                    },
+                    _ => Outcome { count: states[slot], ..Outcome::default() },
+                }
             }
             Gathered::Lists(lists) => {
                 Outcome { elements: &lists[slot].elements, values: &lists[slot].values, ..Outcome::default() }

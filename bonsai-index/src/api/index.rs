@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use bonsai_planner::internal::api::{Aabb, Datum, Reduction, Scalar, Volume};
-use bonsai_planner::internal::{Folder, Held, States, folder, held};
+use bonsai_planner::internal::{Fold, Folder, Held, Nature, folder, held};
 
 use super::Error;
 use super::arrays::{joined, read};
@@ -13,7 +13,8 @@ use crate::build::Build;
 use crate::column::Values;
 use crate::error::Result;
 use crate::lanes::WIDTH;
-use crate::tree::{Enclosure, LEAF_SIZES, Layout, Tree, TreeColumn};
+use crate::summary::Summaries;
+use crate::tree::{LEAF_SIZES, Layout, Tree};
 
 /// An immutable tree over some columns of record batches. It holds its own copy of them.
 ///
@@ -25,14 +26,8 @@ pub(super) struct Built {
     pub tree: Tree,
     /// The keys come first.
     pub columns: Vec<(String, Held)>,
-    pub stored: Vec<Stored>,
-}
-
-/// A reduction of one column, with its state for each node.
-pub(super) struct Stored {
-    pub column: usize,
-    pub folder: Arc<dyn Folder>,
-    pub states: Box<dyn States>,
+    /// Users' reductions. [`Fold::Foreign`] has a place in this list.
+    pub folders: Vec<Arc<dyn Folder>>,
 }
 
 /// The description of a tree: its keys, its volume, and what else its nodes store.
@@ -48,7 +43,7 @@ pub struct IndexBuilder {
     keys: Vec<(String, Held)>,
     included: Vec<(String, Held)>,
     reductions: Vec<(String, Arc<dyn Folder>)>,
-    enclosure: Enclosure,
+    volumes: Summaries,
     leaf_size: usize,
 }
 
@@ -56,7 +51,7 @@ impl Index {
     /// A description with no columns yet.
     pub fn builder() -> IndexBuilder {
         let (keys, included, reductions) = Default::default();
-        IndexBuilder { keys, included, reductions, enclosure: Enclosure::of::<Aabb>(), leaf_size: WIDTH }
+        IndexBuilder { keys, included, reductions, volumes: Summaries::volumes::<Aabb>(), leaf_size: WIDTH }
     }
 
     /// How many rows it holds.
@@ -86,7 +81,7 @@ impl IndexBuilder {
 
     /// The volume round each node's shapes. It is [`Aabb`] unless set.
     pub fn volume<V: Volume>(self) -> Self {
-        Self { enclosure: Enclosure::of::<V>(), ..self }
+        Self { volumes: Summaries::volumes::<V>(), ..self }
     }
 
     /// The most rows in a leaf, from 1 to 4096.
@@ -115,7 +110,7 @@ impl IndexBuilder {
         }
         let columns = self.columns()?;
         let column = |(name, held): &(String, Held)| {
-            read(&joined(batches, name, *held)?, &format!("column {name}"), *held, self.enclosure)
+            read(&joined(batches, name, *held)?, &format!("column {name}"), *held)
         };
         let values = columns.iter().map(column).collect::<Result<Vec<Values>>>()?;
         let keys: Vec<&Values> = values
@@ -128,17 +123,24 @@ impl IndexBuilder {
         let (rows, build) =
             (batches.iter().map(RecordBatch::num_rows).sum(), Build { parallel: true, ..Build::default() });
         let ordered = Layout::order(rows, &keys, None, self.leaf_size, &build)?;
-        let tree = Tree::new(&ordered, &values, &vec![Vec::new(); values.len()], &build)?;
-        let store = |(name, folder): &(String, Arc<dyn Folder>)| {
-            let column = columns.iter().position(|(held, _)| held == name)?;
-            Some(Stored {
-                column,
-                folder: Arc::clone(folder),
-                states: fold(&tree.layout, &tree.columns[column], &**folder),
-            })
+        let summaries = Vec::from_iter(columns.iter().map(|(name, held)| self.summaries(name, *held)));
+        let folders = self.reductions.iter().map(|(_, folder)| Arc::clone(folder)).collect();
+        Ok(Built { tree: Tree::new(&ordered, &values, Some(&summaries), &build)?, columns, folders })
+    }
+
+    fn summaries(&self, column: &str, held: Held) -> Summaries {
+        let mut summaries = match held {
+            Held::Scalar(_) => Summaries::interval(),
+            Held::Solid(form) if form.nature() == Nature::Ray => Summaries::default(),
+            Held::Solid(_) => self.volumes.clone(),
         };
-        let stored = self.reductions.iter().filter_map(store).collect();
-        Ok(Built { tree, columns, stored })
+        for (at, (_, folder)) in self.reductions.iter().enumerate().filter(|(_, (of, _))| of == column) {
+            match folder.built_in() {
+                Some(fold) => summaries.push(fold),
+                None => summaries.push((Fold::Foreign(folder.name(), at), Arc::clone(folder))),
+            }
+        }
+        summaries
     }
 
     fn columns(&self) -> Result<Vec<(String, Held)>> {
@@ -159,17 +161,6 @@ impl IndexBuilder {
         }
         Ok(columns)
     }
-}
-
-fn fold(layout: &Layout, column: &TreeColumn, folder: &dyn Folder) -> Box<dyn States> {
-    let mut states = folder.states(layout.nodes.len());
-    for (id, node) in layout.nodes.iter().enumerate() {
-        if node.children.len == 0 {
-            node.rows.range().filter_map(|at| column.lane(at)).for_each(|lane| states.add(id, lane));
-        }
-        node.children.range().for_each(|child| states.merge_within(id, child));
-    }
-    states
 }
 
 impl fmt::Debug for Index {

@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::{ArrayRef, RecordBatch};
-use bonsai_planner::internal::api::Aabb;
 use bonsai_planner::internal::{Facts, Held, Kinds, LARGEST_NUMBER, Outcome, Range, Type, Value};
 
 use super::arrays::read;
@@ -17,7 +16,7 @@ use crate::column::Values;
 use crate::driver::{Slots, Traversal};
 use crate::error::Result;
 use crate::lanes::Span;
-use crate::tree::{Enclosure, Layout, Summary, Tree, TreeColumn};
+use crate::tree::{Layout, Tree};
 
 /// Rows of parameters that run together.
 const BATCH: usize = 4096;
@@ -147,14 +146,11 @@ impl<R> Compiled<R> {
         let values = parameters.iter().map(|parameter| {
             let what = format!("parameter {}", parameter.name);
             let array = array_of(&parameter.name).ok_or_else(|| format!("{what} was given no value"))?;
-            read(&array.slice(first, rows), &what, parameter.held, Enclosure::of::<Aabb>())
+            read(&array.slice(first, rows), &what, parameter.held)
         });
         let values = values.collect::<Result<Vec<Values>>>()?;
         let ordered = Layout::order_probes(rows, &values.iter().collect::<Vec<_>>(), None, build)?;
-        let column = |values| TreeColumn::new(&ordered, values, Summary::Nothing, build).map(Arc::new);
-        let list =
-            Tree { columns: values.iter().map(column).collect::<Result<_, _>>()?, layout: ordered.layout };
-
+        let list = Tree::new(&ordered, &values, None, build)?;
         if parameters
             .iter()
             .zip(&values)

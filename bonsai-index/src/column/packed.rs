@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::buffer::Buffer;
 use bonsai_planner::internal::{SOLID_FIELD, Type};
 
-use super::Native;
+use super::{Native, with_native};
 use crate::geometry::plane::{Outline, Outlines};
 use crate::lanes::WIDTH;
 
@@ -38,13 +38,8 @@ impl Packed {
 
     /// Stands for solids whose numbers are in `columns`, and has no values of its own.
     pub fn of_solids(len: usize, columns: impl IntoIterator<Item = Buffer>) -> Self {
-        Self {
-            ty: SOLID_FIELD,
-            len,
-            buffer: Buffer::default(),
-            outlines: None,
-            solids: columns.into_iter().collect(),
-        }
+        let solids = columns.into_iter().collect();
+        Self { ty: SOLID_FIELD, len, buffer: Buffer::default(), outlines: None, solids }
     }
 
     pub fn into_buffer(self) -> Buffer {
@@ -64,6 +59,10 @@ impl Packed {
     pub fn slice<T: Native>(&self) -> &[T] {
         debug_assert_eq!(self.ty, T::TYPE);
         self.buffer.typed_data()
+    }
+
+    pub fn lane(&self, at: usize) -> u64 {
+        with_native!(self.ty, T => self.slice::<T>()[at].lane())
     }
 
     pub fn address(&self) -> *const u8 {

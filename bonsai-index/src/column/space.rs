@@ -16,15 +16,12 @@ use crate::error::{IndexError, Result};
 use crate::geometry::space::{Numbers, SolidAnswerer, answer_one_by_one, extent_of};
 use crate::geometry::{Operand, Place};
 use crate::lanes::{Item, Span, WIDTH};
-use crate::tree::Enclosure;
 
 /// A column for each of a form's numbers. The first is NaN where a solid is NULL or empty.
 #[derive(Debug, Clone)]
 pub struct Solids {
     pub(crate) form: Form,
     pub(crate) columns: Vec<ScalarBuffer<f64>>,
-    /// What a tree stores round them.
-    pub(crate) enclosure: Enclosure,
     nulls: Option<NullBuffer>,
 }
 
@@ -44,7 +41,7 @@ impl Solids {
         nulls: Option<NullBuffer>,
     ) -> Result<Self> {
         let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
-        let mut solids = Self { form, columns, enclosure: Enclosure::of::<Aabb>(), nulls };
+        let mut solids = Self { form, columns, nulls };
         let is_in_range = |column: &ScalarBuffer<f64>| {
             with_widest_vectors(
                 #[inline(always)]
@@ -73,12 +70,8 @@ impl Solids {
     /// A stand-in for solids that could not be computed.
     pub fn failed(form: Form, len: usize) -> Values {
         let columns = vec![vec![f64::NAN; len].into(); form.numbers()];
-        let solids = Self { form, columns, enclosure: Enclosure::of::<Aabb>(), nulls: None };
+        let solids = Self { form, columns, nulls: None };
         Values { solids: Some(Arc::new(solids)), ..Values::failed(SOLID_FIELD, len) }
-    }
-
-    pub fn enclosed_by(self, enclosure: Enclosure) -> Self {
-        Self { enclosure, ..self }
     }
 
     #[inline]
@@ -127,8 +120,7 @@ impl Solids {
     pub(crate) fn same_as(&self, other: &Self) -> bool {
         let is_same =
             |(a, b): (&ScalarBuffer<f64>, &ScalarBuffer<f64>)| a.ptr_eq(b) || a.inner() == b.inner();
-        (self.form, self.enclosure.form()) == (other.form, other.enclosure.form())
-            && self.columns.iter().zip(&other.columns).all(is_same)
+        self.form == other.form && self.columns.iter().zip(&other.columns).all(is_same)
     }
 }
 

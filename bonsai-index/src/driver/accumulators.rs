@@ -1,11 +1,12 @@
 //! The running states of a traversal's reductions.
 
-use bonsai_planner::internal::Kinds;
+use bonsai_planner::internal::{Fold, Kinds, Measure};
 
 use super::Pairs;
-use crate::column::{Native, with_native};
+use crate::column::with_native;
 use crate::lanes::Span;
-use crate::tree::{Fold, Layout, Measure, Stored, Tree};
+use crate::summary::{NodeStates, PackedNode, Reduce, Stored, with_reduce};
+use crate::tree::{Layout, Tree, TreeColumn};
 
 /// How many states each accumulator has.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,61 +36,33 @@ impl Slots {
 #[derive(Debug)]
 pub struct Accumulators {
     slots: Slots,
+    /// One slot's words after another's.
     states: Vec<(Measure, Vec<u64>)>,
-}
-
-/// Gives each hit's state to `$sink`, through a loop that is compiled for the source at hand.
-macro_rules! stored_states {
-    ($measure:expr, $tree:expr, $state:ident => $sink:expr) => {{
-        let stored = match $measure {
-            Measure::Of(fold, column) => $tree.columns[column].stored(fold),
-            Measure::Rows => Some(&Stored::RowCount),
-            Measure::Witness => None,
-        };
-        match stored {
-            Some(Stored::RowCount) => {
-                let nodes = &$tree.layout.nodes[..];
-                let $state = |node: usize| u64::from(nodes[node].rows.len);
-                $sink
-            }
-            Some(Stored::States(states)) => {
-                let $state = |node: usize| states[node];
-                $sink
-            }
-            Some(Stored::Bound(bound)) => with_native!(bound.ty(), T => {
-                let bound = bound.slice::<T>();
-                let $state = |node: usize| bound[node].ordinal();
-                $sink
-            }),
-            None => {
-                let $state = |_: usize| 1;
-                $sink
-            }
-        }
-    }};
 }
 
 impl Accumulators {
     pub fn new(measures: &[Measure], slots: Slots) -> Self {
-        let count = slots.count();
-        Self { slots, states: measures.iter().map(|&m| (m, vec![m.fold().identity(); count])).collect() }
+        fn empty<R: Reduce<WORDS>, const WORDS: usize>(_: R, slots: Slots) -> Vec<u64> {
+            vec![R::EMPTY; slots.count()].into_flattened()
+        }
+        let start =
+            |&measure: &Measure| (measure, with_reduce!(measure.fold(), reduce => empty(reduce, slots)));
+        Self { slots, states: measures.iter().map(start).collect() }
     }
 
-    /// The state of `measure` in each slot; empty if the program does not compute it.
+    /// The words of `measure` in each slot in turn; empty if the program does not compute it.
     pub fn states(&self, measure: Measure) -> &[u64] {
         self.states.iter().find(|(held, _)| *held == measure).map_or(&[], |(_, states)| states)
     }
 
     /// Folds in pairs of an outer and an inner row.
     pub fn add_rows(&mut self, tree: &Tree, pairs: &Pairs) {
-        for index in 0..self.states.len() {
-            match self.states[index].0 {
-                Measure::Rows | Measure::Witness => self.add(index, pairs, None, |_| 1),
-                Measure::Of(fold, column) => {
-                    let column = &tree.columns[column];
-                    with_native!(column.values().ty(), T => self.add(index, pairs, None, column.row_state::<T>(fold)));
-                }
-            }
+        for (measure, states) in &mut self.states {
+            let mut hits = Hits { states, slots: self.slots, pairs, outer: None };
+            with_reduce!(measure.fold(), reduce => match *measure {
+                Measure::Rows | Measure::Witness => hits.add_stored(reduce, tree, &NodeStates::Witness),
+                Measure::Of(_, column) => hits.add_rows(reduce, &tree.columns[column], None),
+            });
         }
     }
 
@@ -106,17 +79,14 @@ impl Accumulators {
         outer: Option<&Layout>,
         scanned: &[usize],
     ) {
-        for index in 0..self.states.len() {
-            match self.states[index].0 {
-                Measure::Of(fold, column) if scanned.contains(&index) => {
-                    let column = &tree.columns[column];
-                    with_native!(column.values().ty(), T => self.add(index, pairs, outer, |node| {
-                        let rows = tree.layout.nodes[node].rows.range();
-                        rows.map(column.row_state::<T>(fold)).fold(fold.identity(), |a, b| fold.combine(a, b))
-                    }));
+        for (index, (measure, states)) in self.states.iter_mut().enumerate() {
+            let mut hits = Hits { states, slots: self.slots, pairs, outer };
+            with_reduce!(measure.fold(), reduce => match *measure {
+                Measure::Of(_, column) if scanned.contains(&index) => {
+                    hits.add_rows(reduce, &tree.columns[column], Some(tree.layout.nodes()));
                 }
-                measure => stored_states!(measure, tree, state => self.add(index, pairs, outer, state)),
-            }
+                measure => hits.add_stored(reduce, tree, stored(tree, measure).expect("the cursor has checked")),
+            });
         }
     }
 
@@ -134,50 +104,105 @@ impl Accumulators {
     #[inline(always)]
     pub(super) fn add_counts(&mut self, counts: impl Iterator<Item = (u32, u32)> + Clone) {
         for (measure, states) in &mut self.states {
-            let (fold, most) = (measure.fold(), if *measure == Measure::Witness { 1 } else { u64::MAX });
+            let most = if *measure == Measure::Witness { 1 } else { u64::MAX };
+            let add = |state: &mut u64, count: u64| *state = state.wrapping_add(count).min(most);
             match self.slots {
-                Slots::One => {
-                    let total: u64 = counts.clone().map(|(_, count)| u64::from(count)).sum();
-                    states[0] = fold.combine(states[0], total.min(most));
-                }
-                Slots::PerOuterRow(rows) => counts.clone().for_each(|(outer, count)| {
-                    let state = &mut states[(outer - rows.start) as usize];
-                    *state = fold.combine(*state, u64::from(count).min(most));
-                }),
+                Slots::One => add(&mut states[0], counts.clone().map(|(_, count)| u64::from(count)).sum()),
+                Slots::PerOuterRow(rows) => counts
+                    .clone()
+                    .for_each(|(outer, count)| add(&mut states[(outer - rows.start) as usize], count.into())),
             }
         }
     }
 
     /// Whether the rows beneath an inner node could change an idempotent state of an outer row.
     pub(super) fn improved_by(&self, tree: &Tree, outer: u32, node: u32) -> bool {
-        let slot = self.slots.of(outer);
+        #[inline(always)]
+        fn changes<R: Reduce<WORDS>, const WORDS: usize>(
+            _: R,
+            states: &[u64],
+            slot: usize,
+            best: [u64; WORDS],
+        ) -> bool {
+            let state = states.as_chunks().0[slot];
+            R::merge(state, best) != state
+        }
+        let (slot, nodes) = (self.slots.of(outer), tree.layout.nodes());
         self.states.iter().any(|(measure, states)| {
-            let best = stored_states!(*measure, tree, state => state(node as usize));
-            measure.fold().combine(states[slot], best) != states[slot]
+            let stored = stored(tree, *measure).expect("the cursor has checked");
+            with_reduce!(measure.fold(), reduce => changes(reduce, states, slot, stored.of(nodes, node as usize)))
         })
     }
+}
 
-    fn add(&mut self, index: usize, pairs: &Pairs, outer: Option<&Layout>, state: impl Fn(usize) -> u64) {
-        let (measure, states) = &mut self.states[index];
-        let fold = measure.fold();
-        let hits =
-            pairs.outer.iter().zip(&pairs.inner).map(|(&outer, &inner)| (outer, state(inner as usize)));
-        match (self.slots, outer) {
-            (Slots::One, None) if matches!(fold, Fold::Count | Fold::Sum) => {
-                states[0] = hits.fold(states[0], |total, (_, state)| total.wrapping_add(state));
+/// `None` if the tree's nodes do not keep it.
+#[inline]
+pub(super) fn stored(tree: &Tree, measure: Measure) -> Option<&NodeStates> {
+    match measure {
+        Measure::Rows => Some(&NodeStates::RowCount),
+        Measure::Witness => Some(&NodeStates::Witness),
+        Measure::Of(fold, column) => match tree.columns.get(column)?.stored(fold)? {
+            Stored::Reduction(states) => Some(states),
+            _ => None,
+        },
+    }
+}
+
+/// Some matches, and one accumulator's states to fold them into.
+struct Hits<'a> {
+    states: &'a mut [u64],
+    slots: Slots,
+    pairs: &'a Pairs,
+    /// Present if the outer positions are those of nodes.
+    outer: Option<&'a Layout>,
+}
+
+impl Hits<'_> {
+    fn add_stored<R: Reduce<WORDS>, const WORDS: usize>(&mut self, _: R, tree: &Tree, stored: &NodeStates) {
+        let (nodes, ids) = (tree.layout.nodes(), self.pairs.inner.iter().map(|&id| id as usize));
+        match stored {
+            // The commonest gets a loop with no choice in it.
+            NodeStates::RowCount => self.add::<R, WORDS>(ids.map(|id| NodeStates::RowCount.of(nodes, id))),
+            _ => self.add::<R, WORDS>(ids.map(|id| stored.of(nodes, id))),
+        }
+    }
+
+    /// The inner positions are those of rows, or else of `nodes`, whose rows are all read.
+    fn add_rows<R: Reduce<WORDS>, const WORDS: usize>(
+        &mut self,
+        reduce: R,
+        column: &TreeColumn,
+        nodes: Option<&[PackedNode]>,
+    ) {
+        let ids = self.pairs.inner.iter().map(|&id| id as usize);
+        // Listing them first keeps the loops of `add` from being compiled for each type.
+        let states: Vec<[u64; WORDS]> = with_native!(column.values().ty(), T => {
+            let of_row = reduce.of_rows::<T>(column.values().slice(), column.kinds());
+            match nodes {
+                None => ids.map(of_row).collect(),
+                Some(nodes) => ids.map(|id| nodes[id].rows.range().map(&of_row).fold(R::EMPTY, R::merge)).collect(),
             }
-            (Slots::One, _) => hits.for_each(|(node, state)| {
-                let times = outer.map_or(1, |layout| layout.nodes[node as usize].rows.len);
-                states[0] = fold.combine(states[0], fold.repeat(state, times));
+        });
+        self.add::<R, WORDS>(states.into_iter());
+    }
+
+    fn add<R: Reduce<WORDS>, const WORDS: usize>(&mut self, of_pairs: impl Iterator<Item = [u64; WORDS]>) {
+        let (states, hits) = (self.states.as_chunks_mut::<WORDS>().0, self.pairs.outer.iter().zip(of_pairs));
+        match (self.slots, self.outer) {
+            (Slots::One, None) => {
+                states[0] = hits.fold(states[0], |total, (_, state)| R::merge(total, state))
+            }
+            (Slots::One, Some(outer)) => hits.for_each(|(&node, state)| {
+                states[0] = R::merge(states[0], R::repeat(state, outer.nodes[node as usize].rows.len));
             }),
-            (Slots::PerOuterRow(rows), None) => hits.for_each(|(row, state)| {
+            (Slots::PerOuterRow(rows), None) => hits.for_each(|(&row, state)| {
                 let slot = &mut states[(row - rows.start) as usize];
-                *slot = fold.combine(*slot, state);
+                *slot = R::merge(*slot, state);
             }),
-            (Slots::PerOuterRow(rows), Some(layout)) => hits.for_each(|(node, state)| {
-                let beneath = layout.nodes[node as usize].rows;
+            (Slots::PerOuterRow(rows), Some(outer)) => hits.for_each(|(&node, state)| {
+                let beneath = outer.nodes[node as usize].rows;
                 let slots = &mut states[(beneath.start - rows.start) as usize..][..beneath.len as usize];
-                slots.iter_mut().for_each(|slot| *slot = fold.combine(*slot, state));
+                slots.iter_mut().for_each(|slot| *slot = R::merge(*slot, state));
             }),
         }
     }

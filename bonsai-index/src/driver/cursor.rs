@@ -1,20 +1,21 @@
-//! One thread's progress through a traversal.
+//! One thread's progress through a traversal, and the one loop that its hosts run it by.
 
 use std::sync::Arc;
 
-use bonsai_planner::internal::{Best, with_widest_vectors};
+use bonsai_planner::internal::{Best, Field, Measure, with_widest_vectors};
 
-use super::queues::{Queues, take_first_lanes};
-use super::refine::Refining;
+use super::accumulators::stored;
+use super::actions::Buffers;
+use super::queues::Queues;
 use super::search::Search;
 use super::top_k::TopK;
-use super::traversal::{Action, Guard, Level, Routine};
-use super::{Accumulators, Block, Counters, Output, Pairs, Share, Slots, Traversal};
+use super::traversal::{Level, Routine};
+use super::{Accumulators, Counters, Output, Pairs, Share, Slots, Traversal};
 use crate::column::Packed;
 use crate::error::{IndexError, Result};
-use crate::kernel::{Kernel, Scratch};
-use crate::lanes::{Item, Span, count_lanes};
-use crate::tree::{Measure, Tree};
+use crate::kernel::Scratch;
+use crate::lanes::Item;
+use crate::tree::Tree;
 
 /// Items in one call of a kernel.
 pub(super) const BATCH: usize = 256;
@@ -32,28 +33,47 @@ pub struct Cursor {
     pub output: Output,
     pub accumulators: Accumulators,
     pub counters: Counters,
-    buffers: Buffers,
+    is_traversing: bool,
+    batch: Vec<Item>,
+    pub(super) buffers: Buffers,
     pub(super) scratch: Scratch,
-    pub(super) refining: Refining,
     pub(super) search: Option<Search>,
+}
+
+/// Errors of the host's that wait until all other rows have been returned.
+///
+/// Under a LIMIT, a scan may finish before it reaches a row that fails, while tree order reaches that row first.
+pub struct Postponed<E> {
+    is_on: bool,
+    /// Halves of batches that failed.
+    retries: Vec<Pairs>,
+    first: Option<E>,
+}
+
+impl<E> Postponed<E> {
+    pub fn new(is_on: bool) -> Self {
+        Self { is_on, retries: Vec::new(), first: None }
+    }
+
+    fn postpone(&mut self, mut pairs: Pairs, error: E) -> Result<(), E> {
+        match pairs.len() {
+            _ if !self.is_on => return Err(error),
+            1 => _ = self.first.get_or_insert(error),
+            len => self.retries.extend([pairs.take(len / 2), pairs]),
+        }
+        Ok(())
+    }
+
+    pub fn finish(&mut self) -> Result<(), E> {
+        self.first.take().map_or(Ok(()), Err)
+    }
 }
 
 /// What a level's kernels read.
 #[derive(Default)]
 pub(super) struct Inputs {
-    kernel: Vec<Packed>,
+    pub kernel: Vec<Packed>,
     pub refinement: Vec<Packed>,
-}
-
-#[derive(Default)]
-pub(super) struct Buffers {
-    batch: Vec<Item>,
-    live: Vec<u16>,
-    pub masks: Vec<u16>,
-    pub selected: Vec<u16>,
-    pub descending: Vec<u16>,
-    chosen: Vec<Item>,
-    pairs: Pairs,
 }
 
 impl Cursor {
@@ -79,12 +99,11 @@ impl Cursor {
             return Err(IndexError::Mismatch("there is no tree".to_owned()));
         };
         let mut inputs: [Inputs; 3] = Default::default();
+        let find = |field: Field, part| trees[field.side as usize]?.columns.get(field.column)?.part(part);
         for (inputs, routine) in inputs.iter_mut().zip(&traversal.routines) {
-            if let Some(routine) = routine {
-                inputs.kernel = bind(&routine.kernel, trees)?;
-                if let Some(refinement) = &routine.refinement {
-                    inputs.refinement = bind(refinement, trees)?;
-                }
+            if let Some(Routine { kernel, refinement, .. }) = routine {
+                inputs.kernel = kernel.bind(find)?;
+                inputs.refinement = refinement.as_ref().map_or(Ok(Vec::new()), |kernel| kernel.bind(find))?;
             }
         }
         check_reductions(traversal, inner)?;
@@ -107,10 +126,15 @@ impl Cursor {
             inputs,
             output: Output::default(),
             counters: Counters::default(),
+            is_traversing: true,
+            batch: Vec::new(),
             buffers: Buffers::default(),
             scratch: Scratch::default(),
-            refining: Refining::default(),
         })
+    }
+
+    pub fn measures(&self) -> &[Measure] {
+        &self.traversal.measures
     }
 
     /// Makes a reduction report its matches in `output` as well.
@@ -124,8 +148,45 @@ impl Cursor {
         self.accumulators = Accumulators::new(&[], Slots::One);
     }
 
-    /// Takes back those of the undecided pairs that match. A search cannot end before it has them.
-    pub fn confirm(&mut self, mut pairs: Pairs) {
+    /// Does a bounded amount of work: it has `decide` pick the matches among a `batch` of undecided pairs, or else
+    /// advances until there are `limit` pairs to take. False once neither is left to do.
+    pub fn step<E>(
+        &mut self,
+        limit: usize,
+        batch: usize,
+        errors: &mut Postponed<E>,
+        decide: impl FnOnce(&Pairs) -> Result<Pairs, E>,
+    ) -> Result<bool, E> {
+        // What is confirmed may prune a search's very next node, and it cannot end without it.
+        let least = if self.is_traversing && self.search.is_none() { limit.min(batch) } else { 1 };
+        let undecided = &mut self.output.undecided;
+        if let Some(pairs) =
+            errors.retries.pop().or_else(|| (undecided.len() >= least).then(|| undecided.take(batch)))
+        {
+            match decide(&pairs) {
+                Ok(matches) => self.confirm(matches),
+                Err(error) => errors.postpone(pairs, error)?,
+            }
+        } else if self.is_traversing {
+            self.is_traversing = self.advance(limit);
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    /// Whether it holds `count` matches outside blocks, or any once the traversal is over.
+    pub fn has_matches(&self, count: usize) -> bool {
+        self.output.pairs.len() >= if self.is_traversing { count } else { 1 }
+    }
+
+    /// The next `count` matches, those in blocks too, or the last few once the traversal is over.
+    pub fn take_matches(&mut self, count: usize) -> Option<Pairs> {
+        self.output.expand(count);
+        self.has_matches(count).then(|| self.output.pairs.take(count))
+    }
+
+    fn confirm(&mut self, mut pairs: Pairs) {
         if let Some(search) = &mut self.search {
             let item = |(outer, start)| Item { outer, start, live: 1 };
             return search.confirmed.extend(pairs.outer.into_iter().zip(pairs.inner).map(item));
@@ -137,10 +198,6 @@ impl Cursor {
         }
     }
 
-    pub fn is_search(&self) -> bool {
-        self.search.is_some()
-    }
-
     /// Works until `output` holds a block or `limit` pairs of one sort, or for a short while.
     /// Returns false once the traversal is over; `output` may still hold results.
     pub fn advance(&mut self, limit: usize) -> bool {
@@ -150,8 +207,10 @@ impl Cursor {
             let mut buffers = std::mem::take(&mut self.buffers);
             let mut more = true;
             for _ in 0..BATCHES_PER_CALL {
-                more = self.search_step(&traversal, &mut search, &mut buffers);
-                // What the host confirms may prune the very next node.
+                more = with_widest_vectors(
+                    #[inline(always)]
+                    || self.step_walkers(&traversal, &mut search, &mut buffers),
+                );
                 if !more || !self.output.undecided.is_empty() || self.output.pairs.len() >= limit {
                     break;
                 }
@@ -162,10 +221,10 @@ impl Cursor {
         for _ in 0..BATCHES_PER_CALL {
             let mut filled = |least: usize, level: &Level| self.queues.items(*level).len() >= least;
             if let Some(level) = Level::ALL.into_iter().find(|level| filled(BATCH, level)) {
-                self.step(&traversal, level);
+                self.run_batch(&traversal, level);
             } else if self.queues.waiting.len() >= 4 * BATCH || !self.queues.sow(BATCH) {
                 match Level::ALL.into_iter().rfind(|&level| !self.queues.items(level).is_empty()) {
-                    Some(level) => self.step(&traversal, level),
+                    Some(level) => self.run_batch(&traversal, level),
                     None if self.queues.waiting.is_empty() => return false,
                     None => self.resume_waiting(),
                 }
@@ -179,202 +238,25 @@ impl Cursor {
         true
     }
 
-    /// Runs a level's kernel on at most a batch of items. Returns how many lanes are live.
-    #[inline(always)]
-    pub(super) fn test(&mut self, level: Level, items: &[Item], buffers: &mut Buffers) -> u64 {
-        buffers.live.clear();
-        buffers.live.extend(items.iter().map(|item| item.live as u16));
-        if let Some(Routine { kernel, .. }) = &self.traversal.routines[level as usize] {
-            if let Some(made) = kernel.warm(items.len(), self.traversal.compile) {
-                self.counters.compiled(made);
-            }
-            buffers.masks.resize(kernel.tape().outputs.len() * items.len(), 0);
-            kernel.run(&self.inputs[level as usize].kernel, items, &mut buffers.masks, &mut self.scratch);
-        }
-        count_lanes(&buffers.live)
-    }
-
     /// Tests one batch of a level's items, and performs the actions.
-    pub(super) fn step(&mut self, traversal: &Traversal, level: Level) {
-        with_widest_vectors(
-            #[inline(always)]
-            || self.test_and_act(traversal, level),
-        );
-    }
-
-    #[inline(always)]
-    fn test_and_act(&mut self, traversal: &Traversal, level: Level) {
-        let mut buffers = std::mem::take(&mut self.buffers);
-        let (mut batch, queue) = (std::mem::take(&mut buffers.batch), self.queues.items(level));
+    pub(super) fn run_batch(&mut self, traversal: &Traversal, level: Level) {
+        let (mut buffers, mut batch) = (std::mem::take(&mut self.buffers), std::mem::take(&mut self.batch));
+        let queue = self.queues.items(level);
         batch.clear();
         batch.extend(queue.drain(queue.len().saturating_sub(BATCH)..));
-        let tested = self.test(level, &batch, &mut buffers);
-        self.refine(level, &batch, None, &mut buffers);
-        buffers.batch = batch;
-
-        let mut acted = 0;
-        for (guard, action) in traversal.routines[level as usize].iter().flat_map(|routine| &routine.branches)
-        {
-            let lanes = buffers.select(guard);
-            acted += lanes;
-            match action {
-                _ if lanes == 0 => {}
-                // Only a search has a bound.
-                Action::Tighten => {}
-                Action::Descend => self.descend(level, guard.must_improve, &mut buffers),
-                Action::Include { .. } if level == Level::RowRows => self.include_rows(&mut buffers),
-                Action::Include { scanned } => {
-                    self.counters.nodes_included += lanes;
-                    self.include_nodes(level, scanned, &mut buffers);
-                }
-                Action::Defer => {
-                    self.counters.rows_undecided += lanes;
-                    self.output.undecided.add_lanes(&buffers.batch, &buffers.selected);
-                }
-            }
-        }
-        if level == Level::RowRows {
-            self.counters.rows_tested += tested;
-        } else {
-            self.counters.nodes_visited += tested;
-            self.counters.nodes_pruned += tested - acted;
-        }
-        self.buffers = buffers;
+        with_widest_vectors(
+            #[inline(always)]
+            || self.test_and_act(traversal, level, &batch, None, &mut buffers),
+        );
+        (self.buffers, self.batch) = (buffers, batch);
     }
-
-    #[inline(always)]
-    fn descend(&mut self, level: Level, must_improve: bool, buffers: &mut Buffers) {
-        match (level, &self.outer) {
-            (Level::NodeNodes, Some(outer)) => {
-                self.queues.descend_either(buffers.choose(), &outer.layout, &self.inner.layout);
-            }
-            _ if must_improve => {
-                buffers.choose();
-                self.descend_first_improving(buffers);
-            }
-            _ => self.queues.descend_inner(buffers.list(), &self.inner.layout),
-        }
-    }
-
-    /// Descends one sibling of each chosen item. What it finds may make the others needless.
-    fn descend_first_improving(&mut self, buffers: &mut Buffers) {
-        buffers.chosen.retain_mut(|item| {
-            while item.live != 0
-                && !self.accumulators.improved_by(
-                    &self.inner,
-                    item.outer,
-                    item.start + item.live.trailing_zeros(),
-                )
-            {
-                item.live &= item.live - 1;
-                self.counters.nodes_pruned += 1;
-            }
-            item.live != 0
-        });
-        buffers.pairs.clear();
-        take_first_lanes(&mut buffers.chosen, &mut buffers.pairs);
-        self.queues.descend_inner(&buffers.pairs, &self.inner.layout);
-        self.queues.waiting.append(&mut buffers.chosen);
-    }
-
-    fn resume_waiting(&mut self) {
-        let mut buffers = std::mem::take(&mut self.buffers);
-        let waiting = &mut self.queues.waiting;
-        buffers.chosen.clear();
-        buffers.chosen.extend(waiting.drain(waiting.len().saturating_sub(BATCH)..));
-        self.descend_first_improving(&mut buffers);
-        self.buffers = buffers;
-    }
-
-    #[inline(always)]
-    fn include_rows(&mut self, buffers: &mut Buffers) {
-        if self.accumulators.only_counts(&self.inner) {
-            let counts = buffers
-                .batch
-                .iter()
-                .zip(&buffers.selected)
-                .map(|(item, mask)| (item.outer, mask.count_ones()));
-            self.accumulators.add_counts(counts);
-        } else {
-            self.accumulators.add_rows(&self.inner, buffers.list());
-        }
-        if self.reports {
-            self.output.pairs.add_lanes(&buffers.batch, &buffers.selected);
-        }
-    }
-
-    fn include_nodes(&mut self, level: Level, scanned: &[usize], buffers: &mut Buffers) {
-        let outer = self.outer.as_ref().filter(|_| level == Level::NodeNodes).map(|tree| &*tree.layout);
-        let pairs = buffers.list();
-        self.accumulators.add_nodes(&self.inner, pairs, outer, scanned);
-        if self.reports {
-            self.output.blocks.extend(pairs.outer.iter().zip(&pairs.inner).map(|(&id, &node)| Block {
-                outer: outer.map_or(Span { start: id, len: 1 }, |layout| layout.nodes[id as usize].rows),
-                inner: self.inner.layout.nodes[node as usize].rows,
-                node,
-            }));
-        }
-    }
-}
-
-impl Buffers {
-    /// Sets `selected` to the lanes that pass `guard`, and counts them.
-    #[inline(always)]
-    pub fn select(&mut self, guard: &Guard) -> u64 {
-        let count = self.live.len();
-        let output = |index: usize| &self.masks[index * count..][..count];
-        self.selected.clone_from(&self.live);
-        for &index in &guard.all {
-            self.selected.iter_mut().zip(output(index)).for_each(|(lanes, mask)| *lanes &= mask);
-        }
-        for indexes in &guard.unless {
-            let lanes = self.selected.iter_mut();
-            match indexes[..] {
-                [index] => lanes.zip(output(index)).for_each(|(lanes, mask)| *lanes &= !mask),
-                _ => lanes.enumerate().for_each(|(item, lanes)| {
-                    *lanes &= !indexes.iter().fold(u16::MAX, |all, &index| all & output(index)[item]);
-                }),
-            }
-        }
-        count_lanes(&self.selected)
-    }
-
-    /// The items that have selected lanes, with only those live.
-    #[inline(always)]
-    fn choose(&mut self) -> &mut Vec<Item> {
-        self.chosen.resize(self.batch.len(), Item::default());
-        let mut kept = 0;
-        for (&item, &lanes) in self.batch.iter().zip(&self.selected) {
-            self.chosen[kept] = Item { live: lanes.into(), ..item };
-            kept += usize::from(lanes != 0);
-        }
-        self.chosen.truncate(kept);
-        &mut self.chosen
-    }
-
-    /// A pair for each selected lane.
-    fn list(&mut self) -> &Pairs {
-        self.pairs.clear();
-        self.pairs.add_lanes(&self.batch, &self.selected);
-        &self.pairs
-    }
-}
-
-fn bind(kernel: &Kernel, trees: [Option<&Tree>; 3]) -> Result<Vec<Packed>> {
-    let bound = kernel.tape().inputs.iter().map(|input| {
-        let tree = trees[input.field.side as usize];
-        let packed = tree.and_then(|tree| tree.columns.get(input.field.column)?.part(input.part));
-        let packed = packed.filter(|packed| packed.ty() == input.ty).cloned();
-        packed.ok_or_else(|| IndexError::Mismatch(format!("the tree lacks {input:?}")))
-    });
-    bound.collect()
 }
 
 fn check_reductions(traversal: &Traversal, inner: &Tree) -> Result<()> {
     for (index, measure) in traversal.measures.iter().enumerate() {
-        let &Measure::Of(fold, column) = measure else { continue };
-        let reads_stored = traversal.reads_stored(index);
-        if !inner.columns.get(column).is_some_and(|column| !reads_stored || column.stored(fold).is_some()) {
+        let &Measure::Of(_, column) = measure else { continue };
+        if column >= inner.columns.len() || traversal.reads_stored(index) && stored(inner, *measure).is_none()
+        {
             return Err(IndexError::Mismatch(format!("the tree lacks {measure:?}")));
         }
     }

@@ -1,8 +1,8 @@
 //! Estimates a traversal's work by following a few of its paths to the leaves.
 
-use super::Cursor;
 use super::cursor::BATCH;
 use super::traversal::Level;
+use super::{Cursor, Pairs, Postponed};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Estimate {
@@ -19,7 +19,7 @@ impl Cursor {
     /// Tests `sample` items at each step, which stand for the rest. A search is run whole.
     /// The cursor must not be a dual one, nor stop at a witness.
     pub fn estimate(mut self, sample: usize) -> Estimate {
-        if self.is_search() {
+        if self.search.is_some() {
             return self.measure_search();
         }
         let sample = sample.min(BATCH);
@@ -36,10 +36,8 @@ impl Cursor {
 
     /// Undecided rows are taken to match.
     fn measure_search(mut self) -> Estimate {
-        while self.advance(usize::MAX) {
-            let undecided = self.output.undecided.take(usize::MAX);
-            self.confirm(undecided);
-        }
+        let (mut errors, take_all) = (Postponed::<()>::new(false), |pairs: &Pairs| Ok(pairs.clone()));
+        while self.step(usize::MAX, usize::MAX, &mut errors, take_all) == Ok(true) {}
         Estimate {
             nodes_visited: self.counters.nodes_visited as f64,
             rows_tested: self.counters.rows_tested as f64,
@@ -61,7 +59,7 @@ impl Cursor {
             *items = (0..sample).map(|k| items[pick(k)]).collect();
         }
         let thinning = count.max(sample) as f64 / sample as f64;
-        self.step(&std::sync::Arc::clone(&self.traversal), level);
+        self.run_batch(&std::sync::Arc::clone(&self.traversal), level);
 
         let (counters, weight) = (std::mem::take(&mut self.counters), weight * thinning);
         let in_blocks: f64 = self.output.blocks.iter().map(|block| f64::from(block.inner.len)).sum();

@@ -2,9 +2,11 @@
 //!
 //! A [`Cursor`] pops a batch of items, runs their arm's kernel, and performs each action on the
 //! lanes that select it. It stops after a bounded amount of work, so its host can stream results,
-//! yield, and cancel.
+//! yield, and cancel. It relies on the trees' facts being covered by those that the program was lowered with. It knows
+//! no SQL: a row that kernels cannot decide goes to the host, through [`Cursor::step`].
 
 mod accumulators;
+mod actions;
 mod cursor;
 mod estimate;
 mod output;
@@ -13,12 +15,11 @@ mod refine;
 mod search;
 mod top_k;
 mod traversal;
-mod walker;
 
 use std::time::Duration;
 
 pub use accumulators::{Accumulators, Slots};
-pub use cursor::Cursor;
+pub use cursor::{Cursor, Postponed};
 pub use estimate::Estimate;
 pub use output::{Block, Output, Pairs};
 pub use traversal::Traversal;

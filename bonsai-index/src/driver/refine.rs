@@ -1,11 +1,11 @@
 //! Asks shapes themselves, on the lanes that their boxes and the other terms leave open.
 
 use super::Cursor;
-use super::cursor::Buffers;
-use super::top_k::{TopK, within};
+use super::actions::Buffers;
+use super::top_k::TopK;
 use super::traversal::{Action, Level, Routine};
 use crate::kernel::Scratch;
-use crate::lanes::{Item, each_lane};
+use crate::lanes::{Item, count_lanes, each_lane};
 
 #[derive(Default)]
 pub(super) struct Refining {
@@ -29,7 +29,8 @@ impl Cursor {
         else {
             return;
         };
-        let Refining { open, items: chosen, masks, scratch } = &mut self.refining;
+        let mut refining = std::mem::take(&mut buffers.refining);
+        let Refining { open, items: chosen, masks, scratch } = &mut refining;
         open.clear();
         open.resize(items.len(), 0);
         // In a search, a row that surely qualifies still needs its score.
@@ -39,22 +40,17 @@ impl Cursor {
             open.iter_mut().zip(&buffers.selected).for_each(|(open, selected)| *open |= selected);
         }
         let columns = kernel.tape().scores.len();
-        if let Some(top_k) = top_k {
-            for (index, item) in items.iter().enumerate() {
-                open[index] &= within(&self.scratch.scores[index * columns], top_k.cutoff(item.outer)) as u16;
-            }
-        }
+        top_k.into_iter().for_each(|top_k| _ = self.cut_off(level, items, top_k, open));
         let indexes = || (0..items.len()).filter(|&index| open[index] != 0);
         chosen.clear();
         chosen.extend(indexes().map(|index| Item { live: open[index].into(), ..items[index] }));
-        self.counters.shapes_tested +=
-            chosen.iter().map(|item| u64::from(item.live.count_ones())).sum::<u64>();
+        self.counters.shapes_tested += count_lanes(open);
 
         let outputs = kernel.tape().outputs.len();
         masks.resize(outputs * chosen.len(), 0);
         kernel.run(&self.inputs[level as usize].refinement, chosen, masks, scratch);
         for (place, index) in indexes().enumerate() {
-            // Solids are asked about on open lanes alone, so the others keep what they had.
+            // Shapes are asked about on open lanes alone, so the others keep what they had.
             for output in 0..outputs {
                 let mask = &mut buffers.masks[output * items.len() + index];
                 *mask = *mask & !open[index] | masks[output * chosen.len() + place] & open[index];
@@ -66,5 +62,6 @@ impl Cursor {
                     scratch.scores[place * columns + column][lane];
             }
         }
+        buffers.refining = refining;
     }
 }

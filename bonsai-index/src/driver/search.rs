@@ -1,16 +1,14 @@
-//! Executes a search for the best rows, visiting children best bound first.
+//! The order in which a search visits nodes: best score first. Which to skip is for the TTIR's cut-off to say.
 //!
 //! Each *walker* goes depth first for one outer row. Many take their steps together, which keeps
 //! kernels' batches full although each walker's next step depends on its last.
 
-use bonsai_planner::internal::with_widest_vectors;
-
-use super::cursor::{BATCH, Buffers};
-use super::top_k::{TopK, within};
-use super::traversal::{Action, Level, Routine};
-use super::walker::Walker;
+use super::actions::Buffers;
+use super::cursor::BATCH;
+use super::top_k::TopK;
+use super::traversal::Level;
 use super::{Cursor, Traversal};
-use crate::lanes::{Item, Span, WIDTH, each_lane};
+use crate::lanes::{Item, Span, WIDTH, lanes_where, least};
 
 /// A walker that goes on for long is not pruning well. It takes one more node at a time for each
 /// this many that it has taken, so that it costs no more than a scan.
@@ -90,30 +88,23 @@ impl Search {
 
 impl Cursor {
     /// Takes one step for every walker. False once the search is over.
-    pub(super) fn search_step(
+    #[inline(always)]
+    pub(super) fn step_walkers(
         &mut self,
         traversal: &Traversal,
         search: &mut Search,
         buffers: &mut Buffers,
     ) -> bool {
-        with_widest_vectors(
-            #[inline(always)]
-            || self.step_walkers(traversal, search, buffers),
-        )
-    }
-
-    #[inline(always)]
-    fn step_walkers(&mut self, traversal: &Traversal, search: &mut Search, buffers: &mut Buffers) -> bool {
         for items in std::mem::take(&mut search.confirmed).chunks(BATCH) {
             self.test(Level::RowRows, items, buffers);
             self.refine(Level::RowRows, items, Some(&search.top_k), buffers);
-            items.iter().enumerate().for_each(|(index, item)| self.offer(&mut search.top_k, item, index, 1));
+            self.offer(items, &mut search.top_k, &[1; BATCH][..items.len()]);
         }
         self.take_nodes(search);
         // Pairs of nodes wait for the rows' scores, which prune them.
         if search.busy.is_empty()
             && self.queues.items(Level::RowNodes).is_empty()
-            && !self.pair_nodes(search, buffers)
+            && !self.pair_nodes(traversal, search, buffers)
         {
             self.counters.nodes_pruned += std::mem::take(&mut search.passed_over);
             search.top_k.report(&mut self.output.pairs, true);
@@ -128,14 +119,13 @@ impl Cursor {
         }
 
         for items in search.rows.chunks(BATCH) {
-            self.search_rows(traversal, &mut search.top_k, items, buffers);
+            self.test_and_act(traversal, Level::RowRows, items, Some(&mut search.top_k), buffers);
         }
         for (items, owners) in search.nodes.chunks(BATCH).zip(search.owners.chunks(BATCH)) {
-            search.passed_over += self.search_nodes(&mut search.top_k, Level::RowNodes, items, buffers);
-            let scores = self.scratch.scores.iter().step_by(self.score_columns(Level::RowNodes));
-            for (((item, &owner), scores), &live) in
-                items.iter().zip(owners).zip(scores).zip(&buffers.descending)
-            {
+            search.passed_over +=
+                self.test_and_act(traversal, Level::RowNodes, items, Some(&mut search.top_k), buffers);
+            let tested = items.iter().zip(self.scores(Level::RowNodes)).zip(&buffers.descending);
+            for (&owner, ((item, (scores, _)), &live)) in owners.iter().zip(tested) {
                 search.walkers[usize::from(owner)].push(scores, item.start, live.into());
             }
         }
@@ -178,110 +168,119 @@ impl Cursor {
     }
 
     /// Descends some pairs of nodes, or takes more seeds. False if there are neither.
-    fn pair_nodes(&mut self, search: &mut Search, buffers: &mut Buffers) -> bool {
+    fn pair_nodes(&mut self, traversal: &Traversal, search: &mut Search, buffers: &mut Buffers) -> bool {
         let queue = self.queues.items(Level::NodeNodes);
         // Until there is a cutoff, breadth is wasted.
-        let count = if queue.last().is_some_and(|item| search.top_k.cutoff(item.outer) == f64::INFINITY) {
-            1
-        } else {
-            WIDTH
-        };
+        let is_open = queue.last().is_some_and(|item| search.top_k.cutoff(item.outer) == f64::INFINITY);
+        let count = if is_open { 1 } else { WIDTH };
         let mut items = queue.split_off(queue.len().saturating_sub(count));
         let Some(outer) = self.outer.clone().filter(|_| !items.is_empty()) else {
             return self.queues.sow(BATCH);
         };
-        let tested = self.search_nodes(&mut search.top_k, Level::NodeNodes, &items, buffers);
-        for (index, (item, &live)) in items.iter_mut().zip(&buffers.descending).enumerate() {
-            item.live = u32::from(live)
-                & within(self.scores(Level::NodeNodes, index).0, search.top_k.cutoff(item.outer));
-        }
-        self.counters.nodes_pruned +=
-            tested - items.iter().map(|item| u64::from(item.live.count_ones())).sum::<u64>();
+        let tested = self.test_and_act(traversal, Level::NodeNodes, &items, Some(&mut search.top_k), buffers);
+        let left = self.cut_off(Level::NodeNodes, &items, &search.top_k, &mut buffers.descending);
+        self.counters.nodes_pruned += tested - left;
+        items.iter_mut().zip(&buffers.descending).for_each(|(item, &live)| item.live = live.into());
         items.retain(|item| item.live != 0);
         self.queues.descend_either(&items, &outer.layout, &self.inner.layout);
         true
     }
+}
 
-    /// Tests nodes, and sets `buffers.descending` to the lanes that may hold a match. Returns how many it tested.
-    #[inline(always)]
-    fn search_nodes(&mut self, top_k: &mut TopK, level: Level, items: &[Item], buffers: &mut Buffers) -> u64 {
-        let tested = self.test(level, items, buffers);
-        self.refine(level, items, Some(top_k), buffers);
-        buffers.descending.clear();
-        buffers.descending.resize(items.len(), 0);
-        for (guard, action) in self.routine(level).iter().flat_map(|routine| &routine.branches) {
-            buffers.select(guard);
-            if *action == Action::Descend {
-                buffers.descending.iter_mut().zip(&buffers.selected).for_each(|(all, lanes)| *all |= lanes);
-                continue;
-            }
-            for (index, item) in items.iter().enumerate() {
-                for lane in each_lane(buffers.selected[index].into()) {
-                    let rows = self.inner.layout.nodes[item.start as usize + lane].rows.len;
-                    top_k.promise(item.outer, rows, self.scores(level, index).1[lane]);
-                }
-            }
-        }
-        self.counters.nodes_visited += tested;
-        tested
-    }
+/// The frames that are looked at together. Few walks have more.
+const WINDOW: usize = 8;
 
-    #[inline(always)]
-    fn search_rows(
-        &mut self,
-        traversal: &Traversal,
-        top_k: &mut TopK,
-        items: &[Item],
-        buffers: &mut Buffers,
-    ) {
-        self.counters.rows_tested += self.test(Level::RowRows, items, buffers);
-        self.refine(Level::RowRows, items, Some(top_k), buffers);
-        for (guard, action) in
-            traversal.routines[Level::RowRows as usize].iter().flat_map(|routine| &routine.branches)
-        {
-            buffers.select(guard);
-            let (mut promising, mut count) = ([(0, 0); BATCH], 0);
-            let scores = self.scratch.scores.iter().step_by(self.score_columns(Level::RowRows));
-            for (index, ((item, &selected), scores)) in
-                items.iter().zip(&buffers.selected).zip(scores).enumerate()
-            {
-                let lanes = selected & within(scores, top_k.cutoff(item.outer)) as u16;
-                promising[count] = (index as u16, lanes);
-                count += usize::from(lanes != 0);
-            }
-            for &(index, lanes) in &promising[..count] {
-                let item = &items[usize::from(index)];
-                if *action == Action::Defer {
-                    self.counters.rows_undecided += u64::from(lanes.count_ones());
-                    each_lane(lanes.into())
-                        .for_each(|lane| self.output.undecided.push(item.outer, item.start + lane as u32));
-                } else {
-                    self.offer(top_k, item, index.into(), lanes.into());
-                }
-            }
+/// Siblings that are yet to be visited, and their best-case scores.
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(32))]
+struct Frame {
+    scores: [f64; WIDTH],
+    start: u32,
+    live: u32,
+}
+
+/// One outer row's walk. Which way it goes cannot be predicted, so little here branches on it.
+#[derive(Default)]
+#[repr(align(64))]
+struct Walker {
+    pub outer: u32,
+    /// How many nodes it has visited.
+    pub taken: usize,
+    /// How many frames are in use.
+    depth: usize,
+    frames: Box<[Frame]>,
+    /// A window's worth of NaN, and then each frame's least score. That is NaN for a spent frame.
+    leasts: Box<[f64]>,
+}
+
+impl Walker {
+    pub fn restart(&mut self, outer: u32) {
+        (self.outer, self.taken, self.depth) = (outer, 0, 0);
+        if self.frames.is_empty() {
+            self.grow();
         }
     }
 
-    #[inline(always)]
-    fn offer(&self, top_k: &mut TopK, item: &Item, index: usize, lanes: u32) {
-        let (best, worst) = self.scores(Level::RowRows, index);
-        top_k.offer(Item { live: lanes, ..*item }, best, worst);
+    #[cold]
+    fn grow(&mut self) {
+        let more = self.frames.len().max(WINDOW);
+        self.frames = [&self.frames[..], &vec![Frame::default(); more]].concat().into();
+        let mut leasts = self.leasts.to_vec();
+        leasts.resize(WINDOW + self.frames.len(), f64::NAN);
+        self.leasts = leasts.into();
     }
 
-    fn routine(&self, level: Level) -> Option<&Routine> {
-        self.traversal.routines[level as usize].as_ref()
+    #[inline(always)]
+    pub fn push(&mut self, scores: &[f64; WIDTH], start: u32, live: u32) {
+        if self.depth == self.frames.len() {
+            self.grow();
+        }
+        self.frames[self.depth] = Frame { scores: *scores, start, live };
+        self.leasts[WINDOW + self.depth] = least(scores, live);
+        self.depth += usize::from(live != 0);
     }
 
-    /// A kernel gives one column if the best and worst cases are the same, or if nothing reads the second.
+    /// Drops the latest frames that have nothing within `cutoff`. False if none is left.
     #[inline(always)]
-    fn score_columns(&self, level: Level) -> usize {
-        self.routine(level).map_or(1, |routine| routine.kernel.tape().scores.len())
+    pub fn unwind(&mut self, cutoff: f64) -> bool {
+        loop {
+            let is_deep = self.depth > WINDOW;
+            let window: &[f64; WINDOW] = self.leasts[self.depth..].first_chunk().expect("it is padded");
+            let promising = lanes_where(|lane| lane < WINDOW && window[lane] <= cutoff) as u8;
+            self.depth = self.depth.saturating_sub(promising.leading_zeros() as usize);
+            if !is_deep || promising != 0 {
+                return promising != 0;
+            }
+        }
     }
 
-    /// The best-case and worst-case scores for an item of the batch that was last tested.
+    /// The most promising node of the latest frame. Call it after [`Walker::unwind`] has found one.
     #[inline(always)]
-    fn scores(&self, level: Level, index: usize) -> (&[f64; WIDTH], &[f64; WIDTH]) {
-        let columns = self.score_columns(level);
-        (&self.scratch.scores[index * columns], &self.scratch.scores[(index + 1) * columns - 1])
+    pub fn take(&mut self) -> u32 {
+        let (frame, held) = (&mut self.frames[self.depth - 1], &mut self.leasts[WINDOW + self.depth - 1]);
+        let lane = (frame.live & !lanes_where(|lane| frame.scores[lane] > *held)).trailing_zeros();
+        frame.live &= !(1 << lane);
+        *held = least(&frame.scores, frame.live);
+        self.taken += 1;
+        frame.start + lane
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_walk_deeper_than_the_window_takes_the_best_of_the_latest_frame_that_has_any() {
+        let mut walker = Walker::default();
+        walker.restart(0);
+        for depth in 0..30 {
+            let worst = if depth == 2 { 16.0 } else { f64::INFINITY };
+            walker.push(&std::array::from_fn(|lane| worst - lane as f64), 100 * depth, 0b1000_0011);
+        }
+        let mut visit = |cutoff| walker.unwind(cutoff).then(|| walker.take());
+        assert_eq!([visit(f64::INFINITY), visit(f64::INFINITY)], [Some(2900), Some(2901)]);
+        assert_eq!([15.0; 3].map(&mut visit), [Some(207), Some(201), None]);
+        assert_eq!(visit(f64::INFINITY), None);
     }
 }

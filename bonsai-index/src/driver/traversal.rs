@@ -1,17 +1,17 @@
 //! Turns each arm of a TTIR program into a kernel, and the actions that its masks select.
 
 use bonsai_planner::internal::{
-    Arena, Arm, Condition, Content, ExprId, Program, Side, Stmt, Test, Update, without_plane_asks,
+    Arena, Arm, Condition, Content, ExprId, Measure, Program, Scores, Side, Stmt, Test, Type, Update, Value,
+    without_plane_asks,
 };
 
 use super::Counters;
 use crate::error::{IndexError, Result};
 use crate::geometry::space::Relations;
 use crate::kernel::{Compile, Kernel, Tape};
-use crate::tree::Measure;
 
-/// What an arm has in hand on the outer and inner sides, from the leaves up. The driver never pairs
-/// an outer node with inner rows: it descends the outer side instead.
+/// What an arm has in hand on the outer and inner sides, from the leaves up. An outer node
+/// never meets inner rows, since the outer side is descended first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Level {
     RowRows,
@@ -43,6 +43,8 @@ pub(super) struct Guard {
     /// Sets of outputs that must each not all hold.
     pub unless: Vec<Vec<usize>>,
     pub must_improve: bool,
+    /// Whether the first of the kernel's scores must be within a search's cut-off.
+    pub has_cutoff: bool,
 }
 
 pub(super) struct Routine {
@@ -66,7 +68,11 @@ impl Traversal {
         Self::with_relations(program, compile, &Relations::new())
     }
 
-    pub(crate) fn with_relations(program: Program, compile: Compile, relations: &Relations) -> Result<Self> {
+    pub(crate) fn with_relations(
+        mut program: Program,
+        compile: Compile,
+        relations: &Relations,
+    ) -> Result<Self> {
         let measure = |&reducer| {
             Measure::of(&program.arena, reducer).ok_or_else(|| {
                 IndexError::Mismatch(format!("cannot fold {}", reducer.display(&program.arena)))
@@ -74,22 +80,24 @@ impl Traversal {
         };
         let measures = program.accumulators.iter().map(measure).collect::<Result<_, _>>()?;
         let mut routines = [None, None, None];
+        // What a search knows of lanes that it has no score for.
+        let [best, worst] =
+            [f64::NEG_INFINITY, f64::INFINITY].map(|end| program.arena.literal(Value::float(Type::F64, end)));
         for arm in &program.arms {
-            if let Some(level) = level(&program, arm) {
-                let mut reader =
-                    Reader { arena: &program.arena, conditions: Vec::new(), branches: Vec::new() };
-                reader.read(&arm.body, Guard::default());
-                let reads_worst = level == Level::RowRows
-                    || reader.branches.iter().any(|(_, action)| *action == Action::Tighten);
-                let mut scores: Vec<ExprId> = arm
-                    .scores
-                    .iter()
-                    .flat_map(|scores| [scores.best, if reads_worst { scores.worst } else { scores.best }])
-                    .collect();
-                scores.dedup();
-                let (kernel, refinement) = kernels(&program.arena, &reader.conditions, &scores, relations)?;
-                routines[level as usize] = Some(Routine { kernel, refinement, branches: reader.branches });
-            }
+            let (arena, level) = (&program.arena, level(&program, arm)?);
+            let mut reader = Reader {
+                arena,
+                conditions: Vec::new(),
+                scores: Scores { best, worst },
+                branches: Vec::new(),
+            };
+            reader.read(&arm.body, Guard::default());
+            let Reader { conditions, scores: Scores { best, worst }, branches, .. } = reader;
+            let reads_worst =
+                level == Level::RowRows || branches.iter().any(|(_, action)| *action == Action::Tighten);
+            let count = program.search.map_or(0, |_| if reads_worst && worst != best { 2 } else { 1 });
+            let (kernel, refinement) = kernels(arena, &conditions, &[best, worst][..count], relations)?;
+            routines[level as usize] = Some(Routine { kernel, refinement, branches });
         }
         Ok(Self { program, routines, measures, compile })
     }
@@ -113,6 +121,15 @@ impl Traversal {
     /// Whether the facts that it was lowered with already rule out every row.
     pub fn matches_nothing(&self) -> bool {
         self.routines.iter().flatten().any(|routine| routine.branches.is_empty())
+    }
+
+    pub(super) fn branches(&self, level: Level) -> &[(Guard, Action)] {
+        self.routines[level as usize].as_ref().map_or(&[], |routine| &routine.branches)
+    }
+
+    /// A kernel gives one column if the best and worst cases are the same, or if nothing reads the second.
+    pub(super) fn score_columns(&self, level: Level) -> usize {
+        self.routines[level as usize].as_ref().map_or(1, |routine| routine.kernel.tape().scores.len())
     }
 
     /// Whether an accumulator is updated from, or compared with, a reduction that nodes store.
@@ -149,14 +166,14 @@ fn kernels(
     Ok((Kernel::new(Tape::new(&arena, conditions, scores, relations)?), Some(full)))
 }
 
-fn level(program: &Program, arm: &Arm) -> Option<Level> {
+fn level(program: &Program, arm: &Arm) -> Result<Level> {
     let is_node =
         |side| program.variants(arm).any(|(s, variant)| s == side && variant.content == Content::Children);
     match (is_node(Side::Outer), is_node(Side::Inner)) {
-        (false, false) => Some(Level::RowRows),
-        (false, true) => Some(Level::RowNodes),
-        (true, true) => Some(Level::NodeNodes),
-        (true, false) => None,
+        (false, false) => Ok(Level::RowRows),
+        (false, true) => Ok(Level::RowNodes),
+        (true, true) => Ok(Level::NodeNodes),
+        (true, false) => Err(IndexError::Mismatch("an outer node meets inner rows".to_owned())),
     }
 }
 
@@ -164,6 +181,7 @@ fn level(program: &Program, arm: &Arm) -> Option<Level> {
 struct Reader<'a> {
     arena: &'a Arena,
     conditions: Vec<ExprId>,
+    scores: Scores,
     branches: Vec<(Guard, Action)>,
 }
 
@@ -172,7 +190,10 @@ impl Reader<'_> {
         match stmt {
             Stmt::From => self.branches.push((guard, Action::Descend)),
             Stmt::Iter(tests) | Stmt::Upd(_, Update::Elements(tests)) => self.test_rows(tests, guard),
-            Stmt::Upd(_, Update::Bound) => self.branches.push((guard, Action::Tighten)),
+            Stmt::Upd(_, Update::Bound(worst)) => {
+                self.scores.worst = *worst;
+                self.branches.push((guard, Action::Tighten));
+            }
             Stmt::Block(stmts) if stmts.iter().any(|stmt| !matches!(stmt, Stmt::Upd(..))) => {
                 stmts.iter().for_each(|stmt| self.read(stmt, guard.clone()));
             }
@@ -186,6 +207,10 @@ impl Reader<'_> {
                     Condition::Constant { derived, .. } => *derived,
                     Condition::Holds(test) => return self.test_rows(&[*test], guard),
                     Condition::Improves => return self.read(then, Guard { must_improve: true, ..guard }),
+                    Condition::Within(scores) => {
+                        self.scores = *scores;
+                        return self.read(then, Guard { has_cutoff: true, ..guard });
+                    }
                 };
                 if let Some(guard) = self.requiring(guard.clone(), &[condition]) {
                     self.read(then, guard);

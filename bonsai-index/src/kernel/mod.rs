@@ -14,9 +14,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use bonsai_planner::internal::{Field, Part};
+
 pub(crate) use tape::Tape;
 
 use crate::column::Packed;
+use crate::error::{IndexError, Result};
 use crate::lanes::{Item, WIDTH};
 use compiled::{Generator, MachineCode, Spilled};
 use interpreter::Interpreter;
@@ -68,6 +71,15 @@ impl Kernel {
 
     pub fn tape(&self) -> &Tape {
         &self.interpreter.tape
+    }
+
+    /// Finds what it reads, for [`Kernel::run`].
+    pub fn bind<'a>(&self, find: impl Fn(Field, Part) -> Option<&'a Packed>) -> Result<Vec<Packed>> {
+        let bound = self.tape().inputs.iter().map(|input| {
+            let packed = find(input.field, input.part).filter(|packed| packed.ty() == input.ty);
+            packed.cloned().ok_or_else(|| IndexError::Mismatch(format!("the tree lacks {input:?}")))
+        });
+        bound.collect()
     }
 
     /// Notes that `items` are about to run, and says if that makes it compile.

@@ -12,18 +12,12 @@ use crate::build::Build;
 use crate::column::{Packed, Solids, Values};
 use crate::error::{IndexError, Result};
 use crate::lanes::{Span, WIDTH};
+use crate::summary::PackedNode;
 
 /// Pairs of rows that are tried, to see whether probes come in a good order already.
 const ORDER_SAMPLES: usize = 64;
 /// They do if most neighbours are this many times nearer each other, in every key, than other rows are.
 const NEIGHBOURS_NEARER: f64 = 32.0;
-
-#[derive(Debug, Clone, Copy)]
-pub struct Node {
-    pub rows: Span,
-    /// Empty for a leaf.
-    pub children: Span,
-}
 
 /// The rows of one group whose keys are alike in which are NULL or NaN.
 #[derive(Debug, Clone, Copy)]
@@ -46,7 +40,7 @@ pub struct Layout {
     /// For each position in the tree, the row's number in the input.
     row_numbers: Vec<u32>,
     /// Children come before their parents.
-    pub(crate) nodes: Vec<Node>,
+    pub(crate) nodes: Vec<PackedNode>,
     /// In the order of their rows, and so of their groups.
     pub(crate) subtrees: Vec<Subtree>,
     /// Where each group's subtrees start, and where the last one's end.
@@ -181,7 +175,7 @@ impl Layout {
     }
 
     #[inline]
-    pub fn nodes(&self) -> &[Node] {
+    pub fn nodes(&self) -> &[PackedNode] {
         &self.nodes
     }
 
@@ -225,7 +219,8 @@ impl Layout {
                 .map(move |start| Span::new(start..(start + size).min(span.end() as usize)))
         };
         let mut level_start = self.nodes.len();
-        self.nodes.extend(runs(rows, self.leaf_size).map(|rows| Node { rows, children: Span::default() }));
+        self.nodes
+            .extend(runs(rows, self.leaf_size).map(|rows| PackedNode { rows, children: Span::default() }));
         while self.nodes.len() - level_start > WIDTH {
             let level = Span::new(level_start..self.nodes.len());
             level_start = self.nodes.len();
@@ -233,32 +228,10 @@ impl Layout {
                 let (first, last) =
                     (self.nodes[children.start as usize], self.nodes[children.end() as usize - 1]);
                 let rows = Span { start: first.rows.start, len: last.rows.end() - first.rows.start };
-                self.nodes.push(Node { rows, children });
+                self.nodes.push(PackedNode { rows, children });
             }
         }
         Span::new(level_start..self.nodes.len())
-    }
-
-    /// Folds the rows beneath every node.
-    pub(crate) fn fold<S: Copy + Send + Sync>(
-        &self,
-        build: &Build,
-        identity: S,
-        of_row: impl Fn(usize) -> S + Sync,
-        combine: impl Fn(S, S) -> S + Sync,
-    ) -> Result<Vec<S>> {
-        let mut states = vec![identity; self.nodes.len()];
-        build.pieces(&mut states, self.leaf_size, &|offset, piece| {
-            for (state, node) in piece.iter_mut().zip(&self.nodes[offset..]) {
-                if node.children.len == 0 {
-                    *state = node.rows.range().map(&of_row).fold(identity, &combine);
-                }
-            }
-        })?;
-        for (id, node) in self.nodes.iter().enumerate().filter(|(_, node)| node.children.len > 0) {
-            states[id] = states[node.children.range()].iter().copied().fold(identity, &combine);
-        }
-        Ok(states)
     }
 }
 

@@ -1,32 +1,30 @@
 //! The packed, wide, immutable tree.
 //!
 //! A [`Layout`] says which rows each node holds. Each [`TreeColumn`] holds one column in that
-//! order, and its bounds and reductions for every node. Siblings have consecutive ids, so one bound
-//! of all the children of a node is contiguous.
+//! order, and its summaries for every node. Siblings have consecutive ids, so one word
+//! of all the children of a node is contiguous. Summaries are taken from the rows once they are in order, so the order
+//! affects only speed. This relies on `column` and `summary`, and knows no query.
 
 mod column;
 mod layout;
-mod measure;
 mod median_splits;
 mod order;
 mod select;
 mod surface_area;
-mod volumes;
 
+use std::fmt;
 use std::sync::Arc;
 
-use bonsai_planner::internal::{Annotation, Content, Reducer, TreeSpec, Variant};
+use bonsai_planner::internal::Summary;
 
-pub(crate) use column::Stored;
-pub use column::{Summary, TreeColumn};
+pub use column::TreeColumn;
 pub use layout::{Groups, Layout, Ordered};
-pub use measure::{Fold, Measure};
 pub use order::ordering_bytes;
-pub use volumes::Enclosure;
 
 use crate::build::Build;
 use crate::column::Values;
 use crate::error::Result;
+use crate::summary::Summaries;
 
 /// Rows that search a tree are ordered down to runs of this many.
 const PROBE_RUN: usize = 256;
@@ -34,34 +32,56 @@ const PROBE_RUN: usize = 256;
 /// The most rows in a leaf that users may ask for.
 pub const LEAF_SIZES: std::ops::RangeInclusive<usize> = 1..=4096;
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Tree {
     pub layout: Arc<Layout>,
     pub columns: Vec<Arc<TreeColumn>>,
 }
 
 impl Tree {
-    /// Bounds each of `sources`, and stores its `folds`.
-    pub fn new(ordered: &Ordered, sources: &[Values], folds: &[Vec<Fold>], build: &Build) -> Result<Self> {
-        let column = |at: usize, source: &Values| {
-            TreeColumn::new(ordered, source, Summary::BoundsAnd(&folds[at]), build).map(Arc::new)
-        };
-        Self::with_columns(ordered, sources, |a, b| folds[a] == folds[b], column)
-    }
-
-    /// `column` makes each source's column. Sources that are one in memory, and `alike`, share theirs.
-    pub fn with_columns<E>(
+    /// Keeps some summaries of each of `sources`. With none, it is only a list of the rows.
+    pub fn new(
         ordered: &Ordered,
         sources: &[Values],
-        alike: impl Fn(usize, usize) -> bool,
-        column: impl Fn(usize, &Values) -> Result<Arc<TreeColumn>, E>,
-    ) -> Result<Self, E> {
+        summaries: Option<&[Summaries]>,
+        build: &Build,
+    ) -> Result<Self> {
+        Self::reusing(ordered, sources, summaries, |_| None, build)
+    }
+
+    /// `built` may give a column that has a source's values in this order. It is shared if it keeps all that is wanted,
+    /// and so is that of an earlier source that is the same in memory.
+    pub fn reusing(
+        ordered: &Ordered,
+        sources: &[Values],
+        summaries: Option<&[Summaries]>,
+        built: impl Fn(usize) -> Option<Arc<TreeColumn>>,
+        build: &Build,
+    ) -> Result<Self> {
         let mut columns: Vec<Arc<TreeColumn>> = Vec::new();
         for (at, source) in sources.iter().enumerate() {
-            let twin = (0..at).find(|&earlier| sources[earlier].is_shared_with(source) && alike(earlier, at));
-            columns.push(twin.map_or_else(|| column(at, source), |twin| Ok(Arc::clone(&columns[twin])))?);
+            let wanted = summaries.map(|summaries| &summaries[at]);
+            let keeps_all = |column: &Arc<TreeColumn>| {
+                wanted
+                    .iter()
+                    .flat_map(|wanted| wanted.list())
+                    .all(|one| column.summaries().any(|kept| kept == one))
+            };
+            let twins = columns.iter().zip(sources).filter(|(_, earlier)| earlier.is_shared_with(source));
+            let twin = twins.map(|(column, _)| Arc::clone(column)).chain(built(at)).find(keeps_all);
+            columns.push(
+                twin.map_or_else(|| TreeColumn::new(ordered, source, wanted, build).map(Arc::new), Ok)?,
+            );
         }
         Ok(Self { layout: Arc::clone(&ordered.layout), columns })
+    }
+
+    /// Each column's summaries, as a query's source lists them.
+    pub fn summaries(&self) -> impl Iterator<Item = (usize, Summary)> {
+        self.columns
+            .iter()
+            .enumerate()
+            .flat_map(|(at, column)| column.summaries().map(move |summary| (at, summary)))
     }
 
     pub fn bytes(&self) -> usize {
@@ -72,16 +92,8 @@ impl Tree {
     }
 }
 
-/// The spec of a packed tree. A leaf is a `Node` whose one child is its `Rows`.
-pub fn packed_spec(bounds: impl IntoIterator<Item = Annotation>, stored: &[Reducer]) -> TreeSpec {
-    let node = Variant::new("Node", Content::Children, "children")
-        .with(bounds)
-        .with([Annotation::Count])
-        .with(stored.iter().copied().map(Annotation::Reduction));
-    TreeSpec::new("Packed", [vec![node], list_spec().variants].concat())
-}
-
-/// The spec of rows with no tree above them, such as the probes of a single-index join.
-pub fn list_spec() -> TreeSpec {
-    TreeSpec::new("List", vec![Variant::new("Rows", Content::Elements, "rows")])
+impl fmt::Debug for Tree {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.summaries()).finish()
+    }
 }

@@ -4,12 +4,12 @@
 use bonsai_planner::internal::MOST_NUMBERS;
 use bonsai_planner::internal::api::Aabb;
 
-use super::layout::Node;
 use crate::build::Build;
 use crate::column::Solids;
 use crate::error::Result;
 use crate::geometry::space::{extent_of, union};
 use crate::lanes::{Span, WIDTH};
+use crate::summary::PackedNode;
 
 const BINS: usize = 16;
 const PLACES: usize = 4;
@@ -59,7 +59,7 @@ pub(super) struct Grower<'a> {
 
 impl Grower<'_> {
     /// Reorders `row_numbers`, which start at position `start`, and adds their nodes. Returns the top ones.
-    pub fn grow(&self, row_numbers: &mut [u32], start: u32, nodes: &mut Vec<Node>) -> Result<Span> {
+    pub fn grow(&self, row_numbers: &mut [u32], start: u32, nodes: &mut Vec<PackedNode>) -> Result<Span> {
         let blank = Entry { extent: Aabb::new([0.0; 3], [0.0; 3]), row: 0 };
         let (mut entries, extent) = (vec![blank; row_numbers.len()], extent_of(self.solids.form));
         self.build.pieces(&mut entries, 1, &|offset, piece| {
@@ -169,9 +169,10 @@ impl Grower<'_> {
 }
 
 /// Adds siblings side by side, after all that lies beneath them.
-fn add_nodes(siblings: &[Branch], nodes: &mut Vec<Node>) -> Span {
-    let node = |branch: &Branch| Node { rows: branch.rows, children: add_nodes(&branch.children, nodes) };
-    let siblings: Vec<Node> = siblings.iter().map(node).collect();
+fn add_nodes(siblings: &[Branch], nodes: &mut Vec<PackedNode>) -> Span {
+    let node =
+        |branch: &Branch| PackedNode { rows: branch.rows, children: add_nodes(&branch.children, nodes) };
+    let siblings: Vec<PackedNode> = siblings.iter().map(node).collect();
     let span = Span::new(nodes.len()..nodes.len() + siblings.len());
     nodes.extend(siblings);
     span

@@ -54,7 +54,7 @@ impl Case {
         Some(holds != self.is_negated)
     }
 
-    fn query(self, arena: &mut Arena, constant: &Option<PlaneShape>) -> Query {
+    fn query(self, arena: &mut Arena, constant: &Option<PlaneShape>) -> Request {
         let stored = |arena: &mut Arena, side| -> Vec<ExprId> {
             (0..).zip(PLANE_FIELDS).map(|(column, ty)| arena.field(Field { side, column }, "g", ty)).collect()
         };
@@ -85,11 +85,9 @@ impl Case {
         if self.is_negated {
             predicate = arena.call(Logic::Not.into(), &[predicate.unwrap()]);
         }
-        let packed = |side| packed_spec([Annotation::Volume(Field { side, column: 4 })], &[]);
-        let outer = if self.strategy == Strategy::Dual { packed(Side::Outer) } else { list_spec() };
-        Query::Set(Side::Outer, outer)
-            .product(Query::Set(Side::Inner, packed(Side::Inner)))
-            .filter(predicate.unwrap())
+        let tree = Source::tree((0..PLANE_FIELDS.len()).map(|column| (column, Summary::BOX)));
+        let outer = if self.strategy == Strategy::Dual { tree.clone() } else { Source::default() };
+        Request::new(Some(outer), tree, predicate.unwrap())
     }
 
     /// Asserts that a traversal finds the pairs that match, with no help from a host.
@@ -107,7 +105,8 @@ impl Case {
         let facts =
             |field: Field, _| trees[usize::from(field.side == Side::Inner)].columns[field.column].facts();
         let traversal = Arc::new(
-            Traversal::new(lower(arena, &query, Assumptions::Facts(&facts)).unwrap(), compile).unwrap(),
+            Traversal::new(query.lower(arena, Goal::ELEMENTS, Assumptions::Facts(&facts)).unwrap(), compile)
+                .unwrap(),
         );
         let work = Share::OuterRows(Span::new(0..outer.len()));
         let mut cursor = Cursor::new(&traversal, Some(&trees[0]), &trees[1], work, Slots::One).unwrap();
@@ -132,7 +131,7 @@ fn tree(shapes: &[Option<PlaneShape>], leaf_size: usize) -> Tree {
     shapes.iter().cloned().for_each(|shape| columns.push(shape));
     let values = columns.finish();
     let ordered = Layout::order(shapes.len(), &values.each_ref(), None, leaf_size, &build).unwrap();
-    Tree::new(&ordered, &values, &[const { Vec::new() }; 5], &build).unwrap()
+    Tree::new(&ordered, &values, Some(&vec![Summaries::boxes(); 5]), &build).unwrap()
 }
 
 fn column(rng: &mut StdRng, rows: usize, make: fn(&mut StdRng) -> Geometry) -> Vec<Option<PlaneShape>> {

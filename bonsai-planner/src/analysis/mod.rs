@@ -16,7 +16,7 @@ use crate::error::PlanError;
 use crate::expr::{ExprId, Field, Part};
 use crate::facts::{Facts, Kinds};
 use crate::ops::{Arena, Bounds, Node, Number, Op, Primitive, Term, Terms, Truth};
-use crate::space::Form;
+use crate::summary::Summary;
 use crate::value::{Type, Value};
 
 /// A kernel's time and memory grow with its terms. Past this many, the rest gets no rule.
@@ -33,15 +33,12 @@ pub struct Test {
 }
 
 /// What a traversal has in hand for a field.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Known {
     /// Its value: the field is uniform.
     Value,
-    /// A subtree's bounds: the field is varying.
-    Bounds,
-    /// A volume round a subtree's solids.
-    Volume(Form),
-    Nothing,
+    /// Some of a subtree's summaries, or none: the field is varying.
+    Summaries(Vec<Summary>),
 }
 
 /// What analysis may take for granted about the data.
@@ -74,12 +71,13 @@ fn with_bounds<T>(
     assumptions: Assumptions<'_>,
     derive: impl FnOnce(Bounds<'_>) -> T,
 ) -> T {
-    let order = arena.reachable(&[root]);
+    let (order, propagations) = (arena.reachable(&[root]), arena.propagations(&[root]));
     let terms = Terms::new(std::mem::take(arena), matches!(assumptions, Assumptions::Facts(_)));
     let most_terms = terms.len() + MOST_TERMS;
     let mut bounds: HashMap<ExprId, Bounds<'_>> = HashMap::new();
     // For each expression, where a formula beneath it is void.
     let mut voids: HashMap<ExprId, Term<'_>> = HashMap::new();
+    let mut words: HashMap<(ExprId, Summary), Vec<Term<'_>>> = HashMap::new();
     for id in order {
         let (term, mut void) = (terms.get(id), terms.truth(false));
         let found = match term.node() {
@@ -90,8 +88,16 @@ fn with_bounds<T>(
                     Assumptions::Facts(facts) => facts(field, ty),
                     Assumptions::Sketch => Facts::numbers(ty),
                 };
-                let computed = !facts.kinds.intersects(Kinds::FAILED);
-                computed.then(|| Bounds::Number(stored(&terms, field, known(field), facts)))
+                let (known, computed) = (known(field), !facts.kinds.intersects(Kinds::FAILED));
+                for (read, _) in propagations.iter().filter(|(_, fields)| computed && fields.contains(&field))
+                {
+                    let summary = read.summary();
+                    if matches!(&known, Known::Summaries(kept) if kept.contains(&summary)) {
+                        let word = |word| terms.input(field, Part::Word(summary, word), ty.range());
+                        words.insert((id, summary), (0..summary.names().len()).map(word).collect());
+                    }
+                }
+                computed.then(|| Bounds::Number(stored(&terms, field, &known, facts)))
             }
             Node::Call(op, _) if terms.len() > most_terms && !matches!(op, Op::Logic(_)) => None,
             Node::Call(op, ids) => {
@@ -101,7 +107,15 @@ fn with_bounds<T>(
                     .map(|id| voids[id])
                     .chain(op.operator().voids(&operands))
                     .fold(void, |any, next| any | next);
-                match op.operator().bound(&operands, matches!(ids[..], [a, b] if a == b)) {
+                let mut result = op.operator().bound(&operands, matches!(ids[..], [a, b] if a == b));
+                for (read, _) in &propagations {
+                    let with_words =
+                        |id: &ExprId| (bounds[id], words.get(&(*id, read.summary())).map(Vec::as_slice));
+                    let operands = Vec::from_iter(ids.iter().map(with_words));
+                    let own = result.as_mut().and_then(|result| read.step(&op, &operands, result));
+                    words.extend(own.map(|own| ((id, read.summary()), own)));
+                }
+                match result {
                     // Only tests and the root need to know, and each guard costs terms.
                     Some(Bounds::Truth(test)) if !matches!(op, Op::Logic(_)) => {
                         Some(Bounds::Truth(test.anything_if(void)))
@@ -133,18 +147,24 @@ fn literal(terms: &Terms, ty: Type, value: Option<Value>) -> Bounds<'_> {
     Bounds::Number(number(point, point, true, |kinds| terms.truth(kind == kinds)))
 }
 
-fn stored(terms: &Terms, field: Field, known: Known, facts: Facts) -> Number<'_> {
-    let input = |part| terms.input(field, part, facts.range);
-    let (lo, hi, kinds) = match known {
-        Known::Value => (input(Part::Value), input(Part::Value), Some(Part::RowKind)),
-        Known::Bounds => (input(Part::Lo), input(Part::Hi), Some(Part::SubtreeKinds)),
-        Known::Volume(form) => {
-            (input(Part::Volume(form)), input(Part::Volume(form)), Some(Part::SubtreeKinds))
+fn stored<'a>(terms: &'a Terms, field: Field, known: &Known, facts: Facts) -> Number<'a> {
+    let ends = |summary: &Summary| match *summary {
+        Summary::Volume(_) => Some(([Part::Word(*summary, 0); 2], Part::SubtreeKinds)),
+        Summary::INTERVAL | Summary::BOX => {
+            Some(([0, 1].map(|end| Part::Word(*summary, end)), Part::SubtreeKinds))
         }
-        Known::Nothing => (terms.literal(facts.range.lo), terms.literal(facts.range.hi), None),
+        _ => None,
     };
-    number(lo, hi, known == Known::Value, |kind| match kinds {
-        Some(part) if facts.kinds.intersects(kind) && facts.kinds != kind => {
+    let parts = match known {
+        Known::Value => Some(([Part::Value; 2], Part::RowKind)),
+        Known::Summaries(kept) => kept.iter().find_map(ends),
+    };
+    let [lo, hi] = match parts {
+        Some((ends, _)) => ends.map(|part| terms.input(field, part, facts.range)),
+        None => [facts.range.lo, facts.range.hi].map(|end| terms.literal(end)),
+    };
+    number(lo, hi, *known == Known::Value, |kind| match parts {
+        Some((_, part)) if facts.kinds.intersects(kind) && facts.kinds != kind => {
             terms.input(field, part, Type::U8.range()).unary(Primitive::Has(kind))
         }
         _ => terms.truth(facts.kinds.intersects(kind)),

@@ -25,8 +25,9 @@ pub use {
     choice::*, compare::*, foreign::*, logic::*, number::*, plane::*, primitive::*, proviso::*, space::*,
 };
 
-use crate::expr::{ExprId, Notation, Signature};
+use crate::expr::{ExprId, Field, Notation, Signature};
 use crate::simd::with_widest_vectors;
+use crate::summary::Summary;
 use crate::value::{Range, Type, Value};
 
 pub type Arena = crate::expr::Arena<Op>;
@@ -119,6 +120,28 @@ impl Signature for Op {
 }
 
 impl Arena {
+    /// The summaries that rules read beside intervals, boxes and volumes, each with the fields that it is read of.
+    pub(crate) fn propagations(&self, roots: &[ExprId]) -> Vec<(&'static dyn Propagation, Vec<Field>)> {
+        let mut readers: Vec<(&'static dyn Propagation, Vec<ExprId>)> = Vec::new();
+        for id in self.reachable(roots) {
+            let Node::Call(op, _) = self.node(id) else { continue };
+            let Some(read) = op.operator().reads() else { continue };
+            match readers.iter_mut().find(|(known, _)| known.summary() == read.summary()) {
+                Some((_, ids)) => ids.push(id),
+                None => readers.push((read, vec![id])),
+            }
+        }
+        readers.into_iter().map(|(read, ids)| (read, self.fields(&ids))).collect()
+    }
+
+    /// Those of them that a tree should keep of `field`, if it is made for just these expressions.
+    pub fn summaries_read(&self, roots: &[ExprId], field: Field) -> Vec<Summary> {
+        let read = self.propagations(roots).into_iter().filter(|(_, fields)| fields.contains(&field));
+        let applies =
+            |summary: &Summary| self.field_id(field).is_some_and(|id| summary.applies_to(self.ty(id)));
+        read.map(|(read, _)| read.summary()).filter(applies).collect()
+    }
+
     /// Whether a query expression is of shapes, and so costs far more for each row than arithmetic.
     pub fn has_shapes(&self, id: ExprId) -> bool {
         self.has_operator(&[id], |op| matches!(op, Op::Planar(_) | Op::Solid(_)))
@@ -170,6 +193,11 @@ pub(crate) trait Operator: fmt::Debug {
         None
     }
 
+    /// The summary that its rule reads of the fields beneath it, if intervals are not enough.
+    fn reads(&self) -> Option<&'static dyn Propagation> {
+        None
+    }
+
     /// Where a formula that has this step stops describing its function. The function may then give
     /// anything, and not just what the formula's later steps can make.
     fn voids<'a>(&self, _operands: &[Bounds<'a>]) -> Option<Term<'a>> {
@@ -185,6 +213,20 @@ pub(crate) trait Operator: fmt::Debug {
     fn simplify<'a>(&self, _operands: &[Term<'a>]) -> Option<Term<'a>> {
         None
     }
+}
+
+/// Carries a summary's words up an expression, beside its bounds.
+pub(crate) trait Propagation {
+    fn summary(&self) -> Summary;
+
+    /// Narrows `result`, which the operator's own rule gave, by the words of those operands that have any. Gives the
+    /// result's words, which must hold of all rows in which it is a number.
+    fn step<'a>(
+        &self,
+        op: &Op,
+        operands: &[(Bounds<'a>, Option<&[Term<'a>]>)],
+        result: &mut Bounds<'a>,
+    ) -> Option<Vec<Term<'a>>>;
 }
 
 /// The type of `count` numeric operands, if they share one.

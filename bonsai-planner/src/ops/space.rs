@@ -8,6 +8,7 @@
 use super::{Bounds, Node, Number, Operator, Presence, Sign, SpaceBounds, Term};
 use crate::expr::{Notation, Part};
 use crate::space::{Aabb, Form, LARGEST_NUMBER, LEAST_MARGIN, MARGIN, Nature, Point3};
+use crate::summary::Summary;
 use crate::value::{Range, Type, Value};
 
 /// An answer is an `f64` that is not negative. For a predicate, it is true if it is not 0.
@@ -218,7 +219,9 @@ pub enum Solid {
 fn stored(form: Form, field: Number<'_>) -> SpaceBounds<'_> {
     let stand_in = match field.lo.node() {
         Node::Input { part: Part::Value, .. } => Some(form),
-        Node::Input { part: Part::Volume(volume), .. } if form.nature() != Nature::Ray => Some(volume),
+        Node::Input { part: Part::Word(Summary::Volume(volume), _), .. } if form.nature() != Nature::Ray => {
+            Some(volume)
+        }
         _ => None,
     };
     let stand_in = stand_in.map(|form| (field.lo, form));

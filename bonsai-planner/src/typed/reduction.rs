@@ -4,6 +4,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use super::Scalar;
+use crate::summary::Fold;
 
 /// A commutative monoid over values of type `T`. NULLs are skipped.
 ///
@@ -59,6 +60,13 @@ pub trait Folder: Any + Send + Sync {
 
     /// This many states for no values.
     fn states(&self, count: usize) -> Box<dyn States>;
+}
+
+impl dyn Folder {
+    /// The fold that computes the same state, if trees have one of their own.
+    pub fn built_in(&self) -> Option<Fold> {
+        (self as &dyn Any).is::<Typed<i64, Sum>>().then_some(Fold::WideSum)
+    }
 }
 
 pub trait States: Any + Send + Sync {

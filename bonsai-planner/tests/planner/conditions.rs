@@ -3,7 +3,7 @@
 use bonsai_planner::internal::*;
 use insta::assert_snapshot;
 
-use crate::Builder;
+use crate::{Builder, interval};
 
 fn within(ty: Type, lo: i8, hi: i8) -> Facts {
     Facts { kinds: Kinds::NUMBER, range: Range { lo: Value::whole(ty, lo), hi: Value::whole(ty, hi) } }
@@ -11,7 +11,7 @@ fn within(ty: Type, lo: i8, hi: i8) -> Facts {
 
 fn derive(b: &Builder, predicate: ExprId, known: Known, facts: Facts) -> String {
     let mut arena = b.arena();
-    let test = analyse(&mut arena, predicate, &|_| known, Assumptions::Facts(&|_, _| facts)).unwrap();
+    let test = analyse(&mut arena, predicate, &|_| known.clone(), Assumptions::Facts(&|_, _| facts)).unwrap();
     format!("always: {}\nmaybe: {}", arena.display(test.always), arena.display(test.maybe))
 }
 
@@ -20,11 +20,11 @@ fn a_square_is_bounded_by_magnitude() {
     let b = Builder::default();
     let x = b.field(Side::Inner, 0, "x", Type::F64);
     let predicate = b.call(Compare::Lt, &[b.call(Arith::Mul, &[x, x]), b.float(10.0)]);
-    assert_snapshot!(derive(&b, predicate, Known::Bounds, within(Type::F64, -100, 100)), @"
+    assert_snapshot!(derive(&b, predicate, interval(), within(Type::F64, -100, 100)), @"
     always: max(-x.lo, x.hi) * max(-x.lo, x.hi) < 10
     maybe: max(max(x.lo, -x.hi), 0) * max(max(x.lo, -x.hi), 0) < 10
     ");
-    assert_snapshot!(derive(&b, predicate, Known::Bounds, within(Type::F64, 0, 100)), @"
+    assert_snapshot!(derive(&b, predicate, interval(), within(Type::F64, 0, 100)), @"
     always: x.hi * x.hi < 10
     maybe: x.lo * x.lo < 10
     ");
@@ -39,7 +39,7 @@ fn sqrt_becomes_an_exact_threshold() {
     let b = Builder::default();
     let root = b.call(Monotone::Sqrt, &[b.field(Side::Inner, 0, "x", Type::F64)]);
     let predicate = b.call(Compare::Le, &[root, b.float(2.0)]);
-    assert_snapshot!(derive(&b, predicate, Known::Bounds, within(Type::F64, 0, 100)), @"
+    assert_snapshot!(derive(&b, predicate, interval(), within(Type::F64, 0, 100)), @"
     always: x.hi <= 4.000000000000001
     maybe: x.lo <= 4.000000000000001
     ");
@@ -54,15 +54,15 @@ fn guards_appear_only_where_the_root_needs_them() {
     let ten = b.literal(Value::int(Type::I8, 10));
     let predicate = b.call(Compare::Lt, &[b.call(Arith::Add, &[x, ten]), ten]);
     let safe = within(Type::I8, -100, 100);
-    assert_snapshot!(derive(&b, predicate, Known::Bounds, safe), @"
+    assert_snapshot!(derive(&b, predicate, interval(), safe), @"
     always: x.hi + 10 < 10
     maybe: x.lo + 10 < 10
     ");
-    assert_snapshot!(derive(&b, predicate, Known::Bounds, Facts { kinds: Kinds::NUMBER | Kinds::NULL, ..safe }), @"
+    assert_snapshot!(derive(&b, predicate, interval(), Facts { kinds: Kinds::NUMBER | Kinds::NULL, ..safe }), @"
     always: (!has_number(x) || x.hi + 10 < 10) && !has_null(x)
     maybe: has_number(x) && x.lo + 10 < 10
     ");
-    assert_snapshot!(derive(&b, predicate, Known::Bounds, within(Type::I8, -100, 120)), @"
+    assert_snapshot!(derive(&b, predicate, interval(), within(Type::I8, -100, 120)), @"
     always: select(add_overflows(x.lo, 10) || add_overflows(x.hi, 10), 127, x.hi + 10) < 10
     maybe: select(add_overflows(x.lo, 10) || add_overflows(x.hi, 10), -128, x.lo + 10) < 10
     ");
@@ -73,11 +73,11 @@ fn what_has_no_rule_is_maybe() {
     let b = Builder::default();
     let small = b.call(Compare::Lt, &[b.field(Side::Inner, 0, "x", Type::F64), b.float(5.0)]);
     let (opaque, facts) = (b.opaque("f(s)", Type::Bool), within(Type::F64, -100, 100));
-    assert_snapshot!(derive(&b, b.call(Logic::And, &[opaque, small]), Known::Bounds, facts), @"
+    assert_snapshot!(derive(&b, b.call(Logic::And, &[opaque, small]), interval(), facts), @"
     always: false
     maybe: x.lo < 5
     ");
-    assert_snapshot!(derive(&b, b.call(Logic::Or, &[small, opaque]), Known::Bounds, facts), @"
+    assert_snapshot!(derive(&b, b.call(Logic::Or, &[small, opaque]), interval(), facts), @"
     always: x.hi < 5
     maybe: true
     ");
@@ -91,13 +91,9 @@ fn analysis_grows_in_step_with_the_expression() {
         let product = (0..depth).fold(x, |e, _| b.call(Arith::Mul, &[b.call(Arith::Sub, &[e, y]), e]));
         let predicate = b.call(Compare::Lt, &[product, y]);
         let mut arena = b.arena();
-        let test = analyse(
-            &mut arena,
-            predicate,
-            &|_| Known::Bounds,
-            Assumptions::Facts(&|_, ty| Facts::unknown(ty)),
-        )
-        .unwrap();
+        let test =
+            analyse(&mut arena, predicate, &|_| interval(), Assumptions::Facts(&|_, ty| Facts::unknown(ty)))
+                .unwrap();
         (arena.reachable(&[test.always, test.maybe]).len(), arena.display(test.maybe).len())
     };
     let (small, large) = (size(20), size(40));

@@ -24,7 +24,7 @@ fn binary_tree(name: &str, annotations: Vec<Annotation>) -> TreeSpec {
 }
 
 fn bounds(column: usize) -> Annotation {
-    Annotation::Bounds(Field { side: Side::Inner, column })
+    Annotation::Summary(Field { side: Side::Inner, column }, Summary::INTERVAL)
 }
 
 /// `lo <= x && x <= hi` for the parameters `lo` and `hi`, and the minimum of `id`.
@@ -151,11 +151,28 @@ fn a_filtered_product_is_a_dual_traversal() {
 }
 
 #[test]
+fn packed_trees_have_no_arm_for_an_outer_node_and_inner_rows() {
+    let b = Builder::default();
+    let request = Request::new(Some(Source::tree([])), Source::tree([]), b.opaque("P", Type::Bool));
+    let program = request.lower(b.arena(), Goal::ELEMENTS, Assumptions::Sketch).unwrap();
+    assert_snapshot!(program.display_abstract(), @"
+    match t0, t1
+    | Node(children), Node(children) ->
+        if always(P): scan (t0, t1)
+        elif maybe(P): from (t0, t1)
+    | Rows(rows), Node(children) ->
+        if always(P): scan (t0, t1)
+        elif maybe(P): from (t0, t1)
+    | Rows(rows), Rows(rows) -> iter filter(P, (t0, t1))
+    ");
+}
+
+#[test]
 fn any_and_all_stop_once_they_are_settled() {
     let b = Builder::default();
     let (p, set) = (b.opaque("P", Type::Bool), || Query::Set(Side::Inner, binary_tree("T", Vec::new())));
-    let any = set().any(&mut b.0.borrow_mut(), p);
-    let all = set().all_not(&mut b.0.borrow_mut(), p);
+    let any = set().filter(p).any(&mut b.0.borrow_mut());
+    let all = set().filter(p).not_any(&mut b.0.borrow_mut());
     assert_snapshot!(lowered(&b, &any).display_abstract(), @"
     match t
     | Leaf(p) -> if P: upd a0 with any(true)
@@ -195,7 +212,7 @@ fn a_search_uses_a_stored_minimum_or_maximum() {
     ");
     assert_snapshot!(lowered(&b, &over(max).best(best(false, 1))).display_abstract(), @"
     match t
-    | Leaf(p) -> if P: upd a0 with argmin(i)
+    | Leaf(p) -> if P && best(p) <= a0.bound: upd a0 with argmin(i)
     | Interior(left, right) ->
         if always(P):
           upd a0.bound with worst(t)
@@ -205,7 +222,7 @@ fn a_search_uses_a_stored_minimum_or_maximum() {
     // Without a count, one stored extreme says nothing of the k-th best.
     assert_snapshot!(lowered(&b, &over(min).best(best(true, 5))).display_abstract(), @"
     match t
-    | Leaf(p) -> if P: upd a0 with argmax<5>(i)
+    | Leaf(p) -> if P && best(p) <= a0.bound: upd a0 with argmax<5>(i)
     | Interior(left, right) -> if maybe(P) && best(t) <= a0.bound: from t
     ");
 }
@@ -224,7 +241,8 @@ fn a_search_fuses_with_a_product() {
     let pairs = probes.product(Query::Set(Side::Inner, binary_tree("T", vec![bounds(0)])));
     assert_snapshot!(lowered(&b, &pairs.best(Best { order, k: 3, with_ties: true })).display(), @"
     match t0, t1
-    | Rows(rows), Leaf(p) -> upd a0 with argmin<3>(abs(a - b)) with ties of (t0, t1)
+    | Rows(rows), Leaf(p) ->
+        if abs(a - b) <= a0.bound: upd a0 with argmin<3>(abs(a - b)) with ties of (t0, t1)
     | Rows(rows), Interior(left, right) ->
         if max(max(a - b.hi, -(a - b.lo)), 0) <= a0.bound: from (t0, t1)
     ");

@@ -5,7 +5,7 @@ mod lowering;
 mod reference;
 mod soundness;
 
-use bonsai_planner::internal::{Arena, ExprId, Field, Op, Side, Type, Value};
+use bonsai_planner::internal::{Arena, ExprId, Field, Known, Op, Side, Summary, Type, Value};
 
 /// Shorthand for building expressions.
 #[derive(Default)]
@@ -35,4 +35,8 @@ impl Builder {
     fn arena(&self) -> Arena {
         self.0.borrow().clone()
     }
+}
+
+fn interval() -> Known {
+    Known::Summaries(vec![Summary::INTERVAL])
 }

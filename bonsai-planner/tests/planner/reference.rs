@@ -147,8 +147,12 @@ pub fn holds(arena: &Arena, condition: ExprId, rows: &[Row]) -> bool {
             Node::Input { field, part: Part::Value, .. } => {
                 rows[0][field.column].unwrap_or(arena.ty(id).range().hi)
             }
-            Node::Input { field, part: Part::Lo, .. } => facts(rows, field.column, arena.ty(id)).range.lo,
-            Node::Input { field, part: Part::Hi, .. } => facts(rows, field.column, arena.ty(id)).range.hi,
+            Node::Input { field, part: Part::Word(Summary::INTERVAL, 0), .. } => {
+                facts(rows, field.column, arena.ty(id)).range.lo
+            }
+            Node::Input { field, part: Part::Word(Summary::INTERVAL, 1), .. } => {
+                facts(rows, field.column, arena.ty(id)).range.hi
+            }
             Node::Input { field, .. } => {
                 Value::int(Type::U8, facts(rows, field.column, Type::U8).kinds.bits().into())
             }

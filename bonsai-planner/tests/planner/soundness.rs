@@ -5,8 +5,8 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::Builder;
 use crate::reference::{Row, evaluate, facts, holds, order};
+use crate::{Builder, interval};
 
 const COMPARES: [Compare; 4] = [Compare::Lt, Compare::Le, Compare::Eq, Compare::Ne];
 const EXPONENTS: [f64; 10] = [2.0, 3.0, 4.0, 1.0, 0.5, 1.5, -1.0, -2.0, -0.5, 0.0];
@@ -134,7 +134,7 @@ fn check(
     predicate: ExprId,
     rows: &[Row],
     others: &[Row],
-    known: [Known; 2],
+    known: &[Known; 2],
 ) -> Result<(), TestCaseError> {
     let uniform = |row: &Row| {
         [0, 1].map(|column| if known[column] == Known::Value { rows[0][column] } else { row[column] })
@@ -147,7 +147,8 @@ fn check(
     }] {
         let mut arena = arena.clone();
         let test =
-            analyse(&mut arena, predicate, &|field| known[field.column], Assumptions::Facts(assume)).unwrap();
+            analyse(&mut arena, predicate, &|field| known[field.column].clone(), Assumptions::Facts(assume))
+                .unwrap();
         let (always, maybe) = (holds(&arena, test.always, &rows), holds(&arena, test.maybe, &rows));
         for row in &rows {
             let is_true = evaluate(&arena, predicate, row) == Ok(Some(Value::bool(true)));
@@ -162,12 +163,12 @@ fn check(
 
 fn knowledge() -> impl Strategy<Value = [Known; 2]> {
     prop::array::uniform2(select(vec![
-        Known::Bounds,
-        Known::Bounds,
-        Known::Bounds,
+        interval(),
+        interval(),
+        interval(),
         Known::Value,
         Known::Value,
-        Known::Nothing,
+        Known::Summaries(Vec::new()),
     ]))
 }
 
@@ -208,7 +209,7 @@ fn each_rule_is_sound_on_each_type() {
                 let (b, all) = (Builder(b.arena().into()), pick_rows([ty; 2], &picks));
                 let (others, rows) = all.split_at(elsewhere.min(all.len() - 1));
                 for predicate in probes(&b, id, rows, compare, &extra) {
-                    check(&b.arena(), predicate, rows, others, known)?;
+                    check(&b.arena(), predicate, rows, others, &known)?;
                 }
             });
         }
@@ -237,7 +238,7 @@ proptest! {
             let joined = predicate.map_or(atom, |earlier| b.call(logic, &[earlier, atom]));
             predicate = Some(if negate { b.call(Logic::Not, &[joined]) } else { joined });
         }
-        check(&b.arena(), predicate.unwrap(), &rows, &[], known)?;
+        check(&b.arena(), predicate.unwrap(), &rows, &[], &known)?;
     }
 }
 
@@ -261,13 +262,8 @@ fn assert_tight(b: &Builder, id: ExprId, ty: Type, lefts: &[(i8, i8)], rights: &
         let outside = b.call(Logic::Not, &[inside]);
         let mut arena = b.arena();
         let mut test = |predicate| {
-            analyse(
-                &mut arena,
-                predicate,
-                &|_| Known::Bounds,
-                Assumptions::Facts(&|_, ty| Facts::unknown(ty)),
-            )
-            .unwrap()
+            analyse(&mut arena, predicate, &|_| interval(), Assumptions::Facts(&|_, ty| Facts::unknown(ty)))
+                .unwrap()
         };
         let (inside, outside) = (test(inside), test(outside));
         let text = format!("{} for {ty} x in {x0}..={x1}, y in {y0}..={y1}", arena.display(id));
@@ -312,7 +308,7 @@ fn power_is_tight_but_for_its_widening() {
             (b.call(Logic::And, &inside), [from, to].map(|x| [Some(Value::float(Type::F64, x)); 2]));
         let mut arena = b.arena();
         let test =
-            analyse(&mut arena, inside, &|_| Known::Bounds, Assumptions::Facts(&|_, ty| Facts::unknown(ty)))
+            analyse(&mut arena, inside, &|_| interval(), Assumptions::Facts(&|_, ty| Facts::unknown(ty)))
                 .unwrap();
         assert!(holds(&arena, test.always, &rows), "power(x, {exponent})");
     }
@@ -346,14 +342,14 @@ fn library_functions_are_sound_and_nearly_tight_on_dense_ranges() {
                 [b.call(Compare::Le, &[id, lo]), b.call(Compare::Le, &[hi, id])]
             };
             for predicate in beyond(least, greatest) {
-                check(&b.arena(), predicate, &rows, &[], [Known::Bounds; 2]).unwrap();
+                check(&b.arena(), predicate, &rows, &[], &[interval(), interval()]).unwrap();
             }
             // A pole or a NaN leaves no finite bound.
             if greatest - least < 50.0 && !(op == Angle::Tan.into() && greatest - least > 10.0) {
                 let margin = 1e-2 * (greatest - least) + 1e-5 * greatest.abs().max(least.abs()) + 1e-30;
                 for predicate in beyond(least - margin, greatest + margin) {
                     let (mut arena, unknown) = (b.arena(), Assumptions::Facts(&|_, ty| Facts::unknown(ty)));
-                    let test = analyse(&mut arena, predicate, &|_| Known::Bounds, unknown).unwrap();
+                    let test = analyse(&mut arena, predicate, &|_| interval(), unknown).unwrap();
                     assert!(!holds(&arena, test.maybe, &rows), "{op} of {ty} from {from} to {to}");
                 }
             }
@@ -366,11 +362,15 @@ fn null_and_signed_nan_are_decided_without_the_host() {
     let b = Builder::default();
     let shifted = b.call(Arith::Sub, &[b.field(Side::Inner, 0, "x", Type::F64), b.float(2.0)]);
     let predicate = b.call(Compare::Lt, &[shifted, b.float(5.0)]);
-    for known in [Known::Value, Known::Bounds] {
+    for known in [Known::Value, interval()] {
         let mut arena = b.arena();
-        let test =
-            analyse(&mut arena, predicate, &|_| known, Assumptions::Facts(&|_, ty| Facts::unknown(ty)))
-                .unwrap();
+        let test = analyse(
+            &mut arena,
+            predicate,
+            &|_| known.clone(),
+            Assumptions::Facts(&|_, ty| Facts::unknown(ty)),
+        )
+        .unwrap();
         for (x, expected) in
             [(None, false), (Some(f64::NAN), false), (Some(-f64::NAN), true), (Some(f64::INFINITY), false)]
         {

@@ -3,8 +3,8 @@
 
 use std::hint::black_box;
 
-use bonsai_index::internal::{Cursor, Fold, Share, Slots, Tree};
-use bonsai_planner::internal::{Compare, Monotone, Side, Sign, with_widest_vectors};
+use bonsai_index::internal::{Cursor, Share, Slots, Tree};
+use bonsai_planner::internal::{Compare, Fold, Goal, Measure, Monotone, Side, Sign, with_widest_vectors};
 use criterion::{Criterion, SamplingMode};
 
 use crate::generated::{Draft, Term, finish};
@@ -30,10 +30,12 @@ fn filter(
 ) {
     let (draft, [xs, ys]) = (Draft::new(tree, tree), Plane::new(tree).values);
     let [x, y] = draft.point(Side::Inner);
-    let (predicate, count) = (written(x, y).id, Fold::Count.reducer(&mut draft.arena.borrow_mut(), x.id));
-    let rows = draft.lower(&draft.set(Side::Inner, &[]).filter(predicate));
-    let [fused, stored] = [&[][..], &[count]]
-        .map(|stored| draft.lower(&draft.set(Side::Inner, stored).filter(predicate).aggregate(&[count])));
+    let (predicate, count) = (Some(written(x, y)), Measure::Of(Fold::Count, 0));
+    let rows = draft.lower(None, predicate, Goal::ELEMENTS);
+    let [fused, stored] = [false, true].map(|is_stored| {
+        draft.uses_reductions.set(is_stored);
+        draft.lower(None, predicate, Goal::Measures(vec![count]))
+    });
     let cursor =
         |traversal| Cursor::new(traversal, None, tree, Share::WHOLE, Slots::One).expect("the tree fits");
 
@@ -87,9 +89,9 @@ impl Predicate for Circle {
 fn beside_hand(c: &mut Criterion, tree: &Tree) {
     let (draft, circle) = (Draft::new(tree, tree), Circle(640_000.0));
     let [x, y] = draft.point(Side::Inner);
-    let count = Fold::Count.reducer(&mut draft.arena.borrow_mut(), x.id);
-    let matches = draft.set(Side::Inner, &[count]).filter((x * x + y * y).below(x.number(circle.0)).id);
-    let traversal = draft.lower(&matches.aggregate(&[count]));
+    let count = Measure::Of(Fold::Count, 0);
+    let traversal =
+        draft.lower(None, Some((x * x + y * y).below(x.number(circle.0))), Goal::Measures(vec![count]));
     let cursor = || Cursor::new(&traversal, None, tree, Share::WHOLE, Slots::One).expect("the tree fits");
     let by_hand = || Plane::new(tree).single(circle, [&[0.0], &[0.0]]);
     assert_eq!(finish(cursor(), &traversal), by_hand());

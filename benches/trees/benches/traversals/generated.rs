@@ -1,11 +1,11 @@
 //! Lowers a set query, and drives it as the operators do.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::{Add, BitAnd, Mul, Sub};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use bonsai_index::internal::{Compile, Cursor, Share, Slots, Span, Traversal, Tree, packed_spec};
+use bonsai_index::internal::{Compile, Cursor, Share, Slots, Span, Traversal, Tree};
 use bonsai_planner::internal::*;
 
 /// The most outer rows in one piece of work.
@@ -14,8 +14,9 @@ const BATCH: usize = 8192;
 
 /// The trees of one query, and its expressions.
 pub struct Draft<'a> {
-    pub arena: RefCell<Arena>,
+    arena: RefCell<Arena>,
     trees: [&'a Tree; 2],
+    pub uses_reductions: Cell<bool>,
 }
 
 #[derive(Clone, Copy)]
@@ -26,7 +27,7 @@ pub struct Term<'a> {
 
 impl<'a> Draft<'a> {
     pub fn new(outer: &'a Tree, inner: &'a Tree) -> Self {
-        Self { arena: RefCell::default(), trees: [outer, inner] }
+        Self { arena: RefCell::default(), trees: [outer, inner], uses_reductions: true.into() }
     }
 
     pub fn column(&self, side: Side, column: usize) -> Term<'_> {
@@ -38,18 +39,15 @@ impl<'a> Draft<'a> {
         [0, 1].map(|column| self.column(side, column))
     }
 
-    /// A side's tree, with its bounds and some stored reductions.
-    pub fn set(&self, side: Side, stored: &[Reducer]) -> Query {
-        let bounds = self.trees[side as usize].columns.iter().enumerate().map(|(column, held)| {
-            let field = Field { side, column };
-            held.volume().map_or(Annotation::Bounds(field), |form| Annotation::Enclosure(field, form))
-        });
-        Query::Set(side, packed_spec(bounds, stored))
-    }
-
-    pub fn lower(&self, query: &Query) -> Arc<Traversal> {
+    /// `is_dual` is `None` for a scan.
+    pub fn lower(&self, is_dual: Option<bool>, predicate: Option<Term<'_>>, goal: Goal) -> Arc<Traversal> {
+        let is_used =
+            |(_, summary): &_| self.uses_reductions.get() || !matches!(summary, Summary::Reduction(_));
+        let [outer, inner] = self.trees.map(|tree| Source::tree(tree.summaries().filter(is_used)));
+        let outer = is_dual.map(|is_dual| if is_dual { outer } else { Source::default() });
+        let request = Request::new(outer, inner, predicate.map(|predicate| predicate.id));
         let facts = |field: Field, _| self.trees[field.side as usize].columns[field.column].facts();
-        let program = lower(self.arena.borrow().clone(), query, Assumptions::Facts(&facts));
+        let program = request.lower(self.arena.borrow().clone(), goal, Assumptions::Facts(&facts));
         Arc::new(Traversal::new(program.expect("it lowers"), Compile::AtOnce).expect("it has kernels"))
     }
 }

@@ -3,7 +3,7 @@
 
 use bonsai_index::Aabb;
 use bonsai_index::internal::{Span, Tree, WIDTH, each_lane, lanes_where, least};
-use bonsai_planner::internal::{Form, Part, with_widest_vectors};
+use bonsai_planner::internal::{Form, Part, Summary, with_widest_vectors};
 
 type Lanes = [f64; WIDTH];
 pub type Point = [f64; 2];
@@ -70,7 +70,12 @@ pub struct Plane<'a> {
 impl<'a> Plane<'a> {
     pub fn new(tree: &'a Tree) -> Self {
         let part = |part| [0, 1].map(|axis| tree.columns[axis].floats(part)[0]);
-        Self { tree, values: part(Part::Value), lo: part(Part::Lo), hi: part(Part::Hi) }
+        Self {
+            tree,
+            values: part(Part::Value),
+            lo: part(Part::Word(Summary::INTERVAL, 0)),
+            hi: part(Part::Word(Summary::INTERVAL, 1)),
+        }
     }
 
     #[inline(always)]
@@ -279,7 +284,7 @@ fn vectors<'a>(columns: &[&'a [f64]], span: Span) -> impl Fn(usize) -> Vector + 
 /// The sum of the positions of the first triangle that each ray hits.
 pub fn closest_hits(rays: &Tree, mesh: &Tree) -> u64 {
     let (numbers, faces) = (rays.columns[0].floats(Part::Value), mesh.columns[0].floats(Part::Value));
-    let boxes = mesh.columns[0].floats(Part::Volume(Form::of::<Aabb>()));
+    let boxes = mesh.columns[0].floats(Part::Word(Summary::Volume(Form::of::<Aabb>()), 0));
     let ray_at = |row: usize| [0, 3].map(|first| [0, 1, 2].map(|axis| numbers[first + axis][row]));
     let (mut stack, mut total) = (Vec::new(), 0);
     with_widest_vectors(

@@ -1,10 +1,11 @@
 //! Each generated traversal beside a hand-written one, once the two agree.
 
 use std::f64::consts::TAU;
+use std::sync::Arc;
 
-use bonsai_index::internal::{Measure, Tree, list_spec};
+use bonsai_index::internal::{Traversal, Tree};
 use bonsai_index::{Ray, Triangle};
-use bonsai_planner::internal::{Best, Form, Monotone, Order, Query, Question, Side, Solid};
+use bonsai_planner::internal::{Best, Form, Goal, Measure, Monotone, Order, Question, Side, Solid};
 use bonsai_tree_benches::{camera, ring, triangles};
 use criterion::{Criterion, SamplingMode};
 use rand::RngExt;
@@ -109,11 +110,11 @@ fn compare(
     c: &mut Criterion,
     name: &str,
     [outer, inner]: &[Tree; 2],
-    query: impl Fn(&Draft<'_>) -> Query,
+    query: impl Fn(&Draft<'_>) -> Arc<Traversal>,
     by_hand: impl Fn() -> u64,
 ) {
     let draft = Draft::new(outer, inner);
-    let traversal = draft.lower(&query(&draft));
+    let traversal = query(&draft);
     let mut group = c.benchmark_group(format!("hand/{name}"));
     group.sampling_mode(SamplingMode::Flat);
     group.bench_function("hand-written", |b| b.iter(&by_hand));
@@ -139,11 +140,8 @@ fn count<C: Case>(
     let [outer, inner] = trees.each_ref().map(Plane::new);
     for (strategy, is_dual) in [("single", false), ("dual", true)] {
         let query = |draft: &Draft<'_>| {
-            let probes =
-                if is_dual { draft.set(Side::Outer, &[]) } else { Query::Set(Side::Outer, list_spec()) };
-            let predicate = C::written(draft.point(Side::Outer), draft.point(Side::Inner)).id;
-            let count = Measure::count_rows(&mut draft.arena.borrow_mut());
-            probes.product(draft.set(Side::Inner, &[])).filter(predicate).aggregate(&[count])
+            let predicate = C::written(draft.point(Side::Outer), draft.point(Side::Inner));
+            draft.lower(Some(is_dual), Some(predicate), Goal::Measures(vec![Measure::Rows]))
         };
         let by_hand = || match is_dual {
             true => inner.dual(case, outer),
@@ -172,14 +170,9 @@ pub fn counts(c: &mut Criterion) {
     });
 }
 
-fn least(draft: &Draft<'_>, k: usize, filter: Option<Term<'_>>, metric: Term<'_>) -> Query {
-    let pairs = Query::Set(Side::Outer, list_spec()).product(draft.set(Side::Inner, &[]));
+fn least(draft: &Draft<'_>, k: usize, filter: Option<Term<'_>>, metric: Term<'_>) -> Arc<Traversal> {
     let order = Order { metric: metric.id, descending: false, nulls_first: false };
-    filter.iter().fold(pairs, |pairs, filter| pairs.filter(filter.id)).best(Best {
-        order,
-        k,
-        with_ties: false,
-    })
+    draft.lower(Some(false), filter, Goal::Best(Best { order, k, with_ties: false }))
 }
 
 pub fn searches(c: &mut Criterion) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Enclosure, Layout, Tree, Values, ordering_bytes};
+use bonsai_index::internal::{Build, Layout, Summaries, Tree, Values, ordering_bytes};
 use bonsai_index::{Aabb, Sphere};
 use datafusion::arrow::array::{ArrayRef, RecordBatch, new_empty_array};
 use datafusion::arrow::datatypes::SchemaRef;
@@ -13,7 +13,9 @@ use datafusion::execution::memory_pool::MemoryConsumer;
 use super::definition::resolve_all;
 use super::segment::IndexColumn;
 use super::{Definition, Segment};
-use crate::encode::{ShapeValues, Texts, as_numbers, held_type, space_bytes, space_kind};
+use crate::encode::{
+    ShapeValues, Texts, as_numbers, enclosing, held_type, is_shape_field, space_bytes, space_kind,
+};
 use crate::eval::{BatchedRows, as_bytes, concatenated, evaluate, is_text};
 use crate::tasks::{in_background, index_error};
 
@@ -31,7 +33,7 @@ pub(super) struct IndexBuilder {
     columns: Vec<IndexColumn>,
     key_count: usize,
     pub leaf_size: usize,
-    enclosure: Enclosure,
+    volumes: Summaries,
     /// Whether a tree has the usual packed shape, which its rows' order alone then gives.
     pub is_packed: bool,
 }
@@ -48,10 +50,13 @@ impl IndexBuilder {
         let is_in_space = columns[..key_count].iter().any(|column| space_kind(&column.expr).is_some());
         let usual = if is_in_space { DEFAULT_SPACE_LEAF_SIZE } else { DEFAULT_LEAF_SIZE };
         let leaf_size = definition.leaf_size.unwrap_or(usual);
-        let enclosure =
-            if definition.has_spheres { Enclosure::of::<Sphere>() } else { Enclosure::of::<Aabb>() };
+        let volumes = if definition.has_spheres {
+            Summaries::volumes::<Sphere>()
+        } else {
+            Summaries::volumes::<Aabb>()
+        };
         let (index_name, is_packed) = (name.to_owned(), !is_in_space);
-        Ok(Self { index_name, schema, columns, key_count, leaf_size, enclosure, is_packed })
+        Ok(Self { index_name, schema, columns, key_count, leaf_size, volumes, is_packed })
     }
 
     pub async fn build(
@@ -84,25 +89,24 @@ impl IndexBuilder {
     }
 
     fn tree(&self, rows: &BatchedRows, is_in_order: bool, build: &Build) -> Result<(Tree, Texts)> {
-        let (values, texts) = evaluate_all(rows, &self.columns, self.enclosure, build)?;
+        let (values, texts) = evaluate_all(rows, &self.columns, build)?;
         let keys: Vec<&Values> = values[..self.key_count].iter().collect();
         let ordered = match is_in_order {
             true => Layout::keep_order(rows.len(), &keys, self.leaf_size, build),
             false => Layout::order(rows.len(), &keys, None, self.leaf_size, build),
         };
         let columns = self.columns.iter().zip(&values);
-        let folds = columns.map(|(column, values)| column.folds(values.facts().range.lo.ty()));
-        let tree = Tree::new(&ordered.map_err(index_error)?, &values, &folds.collect::<Vec<_>>(), build);
+        let summaries =
+            Vec::from_iter(columns.map(|(column, values)| match enclosing(&column.expr, &self.volumes) {
+                round_shapes if is_shape_field(&column.expr) => round_shapes,
+                interval => interval.with_all(values.facts().range.lo.ty()),
+            }));
+        let tree = Tree::new(&ordered.map_err(index_error)?, &values, Some(&summaries), build);
         Ok((tree.map_err(index_error)?, texts))
     }
 }
 
-fn evaluate_all(
-    rows: &BatchedRows,
-    columns: &[IndexColumn],
-    enclosure: Enclosure,
-    build: &Build,
-) -> Result<(Vec<Values>, Texts)> {
+fn evaluate_all(rows: &BatchedRows, columns: &[IndexColumn], build: &Build) -> Result<(Vec<Values>, Texts)> {
     // Ranks depend on every column of text, so those come first.
     let mut text_columns = Vec::new();
     for column in columns {
@@ -111,7 +115,6 @@ fn evaluate_all(
     }
     let texts = Texts::new(text_columns.iter().flatten().flatten(), build)?;
     let mut shapes = ShapeValues::new(rows.schema(), rows.batches());
-    shapes.enclosure = enclosure;
     let values = columns.iter().zip(text_columns).map(|(column, text)| {
         if let Some(values) = shapes
             .of(&column.expr, build)

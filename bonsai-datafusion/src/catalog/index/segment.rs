@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Fold, Summary, Tree, TreeColumn, Values, packed_spec};
-use bonsai_planner::internal::{Arena, Compare, ExprId, Field, Logic, Side, TreeSpec, Type, Value};
+use bonsai_index::internal::{Build, Summaries, Tree, TreeColumn, Values};
+use bonsai_planner::internal::{Arena, Compare, ExprId, Field, Logic, Side, Source, Type, Value};
 use datafusion::arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
@@ -11,7 +11,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_expr::expressions::{Column, UnKnownColumn};
 
 use crate::Expr;
-use crate::encode::{Part, Texts, annotation, held_type, is_shape_field};
+use crate::encode::{Part, Texts, held_type};
 use crate::eval::{BatchedRows, batch_of, has_subquery, is_uniform, label, same_expr};
 use crate::tasks::index_error;
 use crate::translate::{Scope, translate_all};
@@ -47,17 +47,6 @@ pub(crate) struct IndexColumn {
     pub name: String,
     /// Over the table's schema.
     pub expr: Expr,
-}
-
-impl IndexColumn {
-    /// What the tree stores of it for aggregates, given the type that holds it.
-    pub fn folds(&self, ty: Type) -> Vec<Fold> {
-        if is_shape_field(&self.expr) || self.expr.is::<UnKnownColumn>() {
-            Vec::new()
-        } else {
-            Fold::all_for(ty)
-        }
-    }
 }
 
 impl Segment {
@@ -109,8 +98,12 @@ impl Segment {
         }
         let flags = Values::new(&(Arc::new(BooleanArray::new(flags.finish(), None)) as ArrayRef))
             .map_err(index_error)?;
-        let flags =
-            TreeColumn::new(&Arc::clone(&self.tree.layout).into(), &flags, Summary::BoundsAnd(&[]), build);
+        let flags = TreeColumn::new(
+            &Arc::clone(&self.tree.layout).into(),
+            &flags,
+            Some(&Summaries::interval()),
+            build,
+        );
 
         let mut marked = self.clone();
         if self.survivors.is_none() {
@@ -140,15 +133,10 @@ impl Segment {
         arena.field(Field { side: Side::Inner, column }, &self.columns[column].name, ty)
     }
 
-    pub fn spec(&self, arena: &mut Arena) -> TreeSpec {
-        let (mut bounds, mut stored) = (Vec::new(), Vec::new());
-        for (column, held) in self.columns.iter().enumerate() {
-            let field = self.field(arena, column);
-            let built = &self.tree.columns[column];
-            bounds.extend(annotation(&held.expr, Field { side: Side::Inner, column }, Some(built)));
-            stored.extend(held.folds(arena.ty(field)).into_iter().map(|fold| fold.reducer(arena, field)));
-        }
-        packed_spec(bounds, &stored)
+    /// All that the tree keeps, with its columns named in `arena`.
+    pub fn source(&self, arena: &mut Arena) -> Source {
+        (0..self.columns.len()).for_each(|column| _ = self.field(arena, column));
+        Source::tree(self.tree.summaries())
     }
 
     /// The tree's own copy of a table column, which is faster to read than the table's.

@@ -198,7 +198,7 @@ impl DisplayAs for BonsaiJoinExec {
                 attributes.push(("projection", list(self.schema().fields().iter().map(|field| field.name()))))
             }
         }
-        attributes.extend(self.plan.outline(false).iter().flat_map(conditions));
+        attributes.extend(self.plan.sketch(false).iter().flat_map(conditions));
         write_operator(f, format, self.name(), attributes)
     }
 }

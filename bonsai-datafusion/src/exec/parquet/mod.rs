@@ -92,8 +92,8 @@ impl fmt::Debug for BonsaiParquetExec {
 impl DisplayAs for BonsaiParquetExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let predicates = &self.pruning.predicates;
-        let outline = Pruning::outline(self.pruning.table(), predicates).into_iter().flatten();
-        let conditions = ["always", "maybe"].into_iter().zip(outline.map(|text| format!("[{text}]")));
+        let sketch = Pruning::sketch(self.pruning.table(), predicates).into_iter().flatten();
+        let conditions = ["always", "maybe"].into_iter().zip(sketch.map(|text| format!("[{text}]")));
         write_operator(f, format, self.name(), [("filter", list(predicates))].into_iter().chain(conditions))
     }
 }

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Counters, Verdict};
-use bonsai_planner::internal::{Arena, Assumptions, Known, analyse};
+use bonsai_planner::internal::{Arena, Assumptions, Known, Summary, analyse};
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::listing::PartitionedFile;
@@ -99,11 +99,17 @@ impl Pruning {
     }
 
     /// The *always* and *maybe* conditions for people to read, unless statistics could settle nothing.
-    pub fn outline(table: &TableSchema, predicates: &[Expr]) -> Option<[String; 2]> {
+    pub fn sketch(table: &TableSchema, predicates: &[Expr]) -> Option<[String; 2]> {
         let (mut arena, texts) = (Arena::default(), Texts::new([].into_iter(), &Build::default()).ok()?);
         let mut scope = FileScope::open(table, &texts);
         let predicate = translate_all(predicates, table.table_schema(), &mut arena, &mut scope);
-        let test = analyse(&mut arena, predicate, &|_| Known::Bounds, Assumptions::Sketch).ok()?;
+        let test = analyse(
+            &mut arena,
+            predicate,
+            &|_| Known::Summaries(vec![Summary::INTERVAL]),
+            Assumptions::Sketch,
+        )
+        .ok()?;
         let is_decided = |id| arena.as_literal(id).is_some();
         (!is_decided(test.always) || !is_decided(test.maybe))
             .then(|| [test.always, test.maybe].map(|id| arena.display(id)))

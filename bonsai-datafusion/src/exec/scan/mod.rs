@@ -59,7 +59,7 @@ pub(crate) struct ScanPlan {
 #[derive(Debug, Clone)]
 pub(crate) struct BonsaiScanExec {
     plan: Arc<ScanPlan>,
-    /// With this, `plan` is only an outline.
+    /// With this, `plan` is only a sketch.
     deferred: Option<Arc<DeferredPlan>>,
     fetch: Option<usize>,
     properties: Arc<PlanProperties>,

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Accumulators, Cursor, Pairs, Share, Slots, Span};
+use bonsai_index::internal::{Accumulators, Cursor, Pairs, Postponed, Share, Slots, Span};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::Result;
+use datafusion::common::{DataFusionError, Result};
 use datafusion::physical_plan::metrics::RecordOutput;
 
 use super::{ScanOutput, ScanPlan};
 use crate::Expr;
-use crate::eval::{Undecided, batch_of, evaluate};
+use crate::eval::{batch_of, evaluate};
 use crate::exec::{Folded, Ready, WorkMetrics};
 use crate::tasks::{Pacer, index_error};
 
@@ -21,12 +21,11 @@ pub(super) struct ScanStream {
     plan: Arc<ScanPlan>,
     /// For the segments that are still to come.
     later: Vec<Arc<ScanPlan>>,
-    work: Share,
+    share: Share,
     schema: SchemaRef,
     cursor: Cursor,
-    traversing: bool,
     ready: Ready,
-    undecided: Undecided,
+    errors: Postponed<DataFusionError>,
     /// The most rows that are still to be returned.
     wanted: usize,
     batch_size: usize,
@@ -34,9 +33,9 @@ pub(super) struct ScanStream {
     pacer: Pacer,
 }
 
-fn cursor(plan: &ScanPlan, work: Share) -> Result<Cursor> {
-    let mut cursor =
-        Cursor::new(&plan.traversal, None, &plan.rows.segment.tree, work, Slots::One).map_err(index_error)?;
+fn cursor(plan: &ScanPlan, share: Share) -> Result<Cursor> {
+    let mut cursor = Cursor::new(&plan.traversal, None, &plan.rows.segment.tree, share, Slots::One)
+        .map_err(index_error)?;
     if matches!(&plan.output, ScanOutput::States { groups, .. } if !groups.is_empty()) {
         cursor.leave_folding_to_host();
     }
@@ -47,22 +46,21 @@ impl ScanStream {
     pub fn new(
         plan: &Arc<ScanPlan>,
         schema: SchemaRef,
-        work: Share,
+        share: Share,
         fetch: Option<usize>,
         batch_size: usize,
         metrics: WorkMetrics,
     ) -> Result<Self> {
-        let (undecided, wanted) = (Undecided::new(plan.limited), fetch.unwrap_or(usize::MAX));
+        let (errors, wanted) = (Postponed::new(plan.limited), fetch.unwrap_or(usize::MAX));
         let (ready, pacer) = (Ready::default(), Pacer::new());
         Ok(Self {
             plan: Arc::clone(plan),
             later: plan.others.clone(),
-            work,
+            share,
             schema,
-            cursor: cursor(plan, work)?,
-            traversing: true,
+            cursor: cursor(plan, share)?,
             ready,
-            undecided,
+            errors,
             wanted,
             batch_size,
             metrics,
@@ -92,33 +90,24 @@ impl ScanStream {
     fn step(&mut self) -> Result<Option<RecordBatch>> {
         let plan = Arc::clone(&self.plan);
         let most = self.wanted.min(self.batch_size * if plan.limited { 1 } else { BATCHES_PER_GATHER });
-        let least = if self.traversing && !self.cursor.is_search() { most } else { 1 };
-        let found = &mut self.cursor.output;
         if let ScanOutput::States { folded, groups } = &plan.output {
-            if !found.blocks.is_empty() || found.pairs.len() >= least {
+            if !self.cursor.output.blocks.is_empty() || self.cursor.has_matches(most) {
                 return self.group_states(folded, groups).map(Some);
             }
-        } else {
-            found.expand(most);
-            if found.pairs.len() >= least {
-                let (positions, columns) = (found.pairs.take(most).inner, plan.rows.columns_of_matches());
-                return plan.rows.matches(&plan.rows.segment.in_table_order(positions, columns)).map(Some);
-            }
+        } else if let Some(pairs) = self.cursor.take_matches(most) {
+            let positions = plan.rows.segment.in_table_order(pairs.inner, plan.rows.columns_of_matches());
+            return plan.rows.matches(&positions).map(Some);
         }
-        if let Some(pairs) =
-            self.undecided.next(&mut found.undecided, least.min(self.batch_size), self.batch_size)
-        {
-            let outcome = plan.rows.filter(&pairs.inner);
-            if matches!(plan.output, ScanOutput::Rows) {
-                return Ok(self.undecided.settle(pairs, outcome)?.map(|(batch, _)| batch));
-            }
-            self.cursor.confirm(pairs.select(&outcome?.1));
-            return Ok(None);
-        }
-        if self.traversing {
-            self.traversing = self.cursor.advance(most);
-            self.metrics.absorb(&mut self.cursor.counters);
-            return Ok(None);
+        let mut passed_rows = None;
+        let goes_on = self.cursor.step(most, self.batch_size, &mut self.errors, |pairs| {
+            let (batch, passed) = plan.rows.filter(&pairs.inner)?;
+            // Those rows are output as they are, since a volatile filter must not be run on them again.
+            passed_rows = matches!(plan.output, ScanOutput::Rows).then_some(batch);
+            Ok(if passed_rows.is_some() { Pairs::default() } else { pairs.select(&passed) })
+        })?;
+        self.metrics.absorb(&mut self.cursor.counters);
+        if goes_on {
+            return Ok(passed_rows);
         }
         let states = match &plan.output {
             ScanOutput::States { folded, groups } if groups.is_empty() => {
@@ -130,9 +119,9 @@ impl ScanStream {
             _ => None,
         };
         if let Some(next) = self.later.pop() {
-            (self.cursor, self.traversing, self.plan) = (cursor(&next, self.work)?, true, next);
+            (self.cursor, self.plan) = (cursor(&next, self.share)?, next);
         } else {
-            self.undecided.finish()?;
+            self.errors.finish()?;
             self.wanted = usize::from(states.is_some());
         }
         Ok(states)

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use bonsai_index::internal::Pairs;
+use bonsai_planner::internal::Fold;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array, UInt64Array};
 use datafusion::arrow::compute::{LexicographicalComparator, take_arrays};
 use datafusion::arrow::datatypes::SchemaRef;
@@ -68,12 +69,7 @@ impl Fused {
                     let (fold, value) =
                         over_side.fold(schema).filter(|(_, value)| never_fails(value, schema))?;
                     let column = added.add(inner, value.clone(), &value.data_type(schema).ok()?);
-                    let folds = &mut added.0[inner][column].folds;
-                    for needed in [bonsai_index::internal::Fold::Count, fold] {
-                        if !folds.contains(&needed) {
-                            folds.push(needed);
-                        }
-                    }
+                    added.0[inner][column].folds.extend([Fold::Count, fold]);
                     Some((fold, column))
                 }
             };

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Fold, Tree};
-use bonsai_planner::internal::{Arena, ExprId, Field, Side, Type};
+use bonsai_index::Aabb;
+use bonsai_index::internal::{Summaries, Tree};
+use bonsai_planner::internal::{Arena, ExprId, Field, Fold, Side, Summary, Type};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::physical_expr::expressions::{Column, Literal};
 
 use super::{ColumnMap, OneSided};
 use crate::Expr;
 use crate::catalog::index::IndexScope;
-use crate::encode::{Part, held_type};
+use crate::encode::{Part, enclosing, held_type};
 use crate::eval::{is_text, label, plain_type};
 use crate::exec::IndexedRows;
 use crate::exec::join::{Both, Hand};
@@ -24,6 +25,20 @@ pub(crate) struct Key {
     pub ty: Type,
     /// What fused aggregates need of it.
     pub folds: Vec<Fold>,
+    /// What rules read of it beside an interval, a box or a volume.
+    pub read: Vec<Summary>,
+}
+
+impl Key {
+    fn new(expr: Expr, encoding: Encoding, ty: Type) -> Self {
+        Self { expr, encoding, ty, folds: Vec::new(), read: Vec::new() }
+    }
+
+    /// What a tree keeps of it. Only an inner side's rows are folded.
+    pub fn summaries(&self, side: Side) -> Summaries {
+        let folds = self.folds.iter().filter(|_| side == Side::Inner).copied().map(Summary::Reduction);
+        enclosing(&self.expr, &Summaries::volumes::<Aabb>()).with(self.read.iter().copied().chain(folds))
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,7 +62,7 @@ impl Keys {
         let keys = &mut self.0[hand];
         keys.iter().position(|key| key.encoding == encoding && key.expr == expr.clone()).unwrap_or_else(
             || {
-                keys.push(Key { expr, encoding, ty, folds: Vec::new() });
+                keys.push(Key::new(expr, encoding, ty));
                 keys.len() - 1
             },
         )
@@ -64,7 +79,7 @@ impl Keys {
         let indexes = Both(known.unwrap_or([left.len(), right.len()]));
         for hand in Hand::BOTH.into_iter().filter(|_| known.is_none()) {
             let encoding = Encoding::RankedWith(indexes[hand.other()]);
-            self.0[hand].push(Key { expr: exprs[hand].clone(), encoding, ty: Type::I64, folds: Vec::new() });
+            self.0[hand].push(Key::new(exprs[hand].clone(), encoding, Type::I64));
         }
         indexes
     }
@@ -111,7 +126,7 @@ impl KeyFinder<'_> {
         let translated = translate(expr, &self.column_map.schema, &mut arena, &mut columns);
         translated.is_some_and(|id| match prefers_columns {
             true => !arena.has_opaque(id),
-            false => arena.is_cheap(id) && arena.fields(id).len() <= 1,
+            false => arena.is_cheap(id) && arena.fields(&[id]).len() <= 1,
         })
     }
 }
@@ -197,7 +212,8 @@ impl Declared {
     /// its own filters test. If not, a new tree would prune better.
     pub(super) fn fits(&self, condition_keys: usize) -> bool {
         let mut arena = Arena::default();
-        let filtered = self.filter(&mut arena, Side::Inner).map_or(Vec::new(), |filter| arena.fields(filter));
+        let filtered =
+            self.filter(&mut arena, Side::Inner).map_or(Vec::new(), |filter| arena.fields(&[filter]));
         let joined = &self.key_columns[..condition_keys];
         let is_tested = |column| {
             joined.contains(&column)
@@ -205,11 +221,6 @@ impl Declared {
         };
         joined.iter().all(|&column| column < self.rows.segment.key_count)
             && (0..self.rows.segment.key_count).all(is_tested)
-    }
-
-    /// What a field of [`Declared::filter`] holds.
-    pub(super) fn expr_of(&self, field: Field) -> &Expr {
-        &self.rows.segment.columns[field.column - self.key_columns.len()].expr
     }
 
     /// The filters between the table and the join, if there are any.

@@ -7,24 +7,24 @@ mod stock;
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Measure, list_spec, packed_spec};
 use bonsai_planner::internal::{
-    Arena, Assumptions, Best, ExprId, Field, Known, Program, Query, Side, analyse, lower,
+    Arena, Assumptions, Best, ExprId, Field, Goal, Known, Measure, Program, Request, Source, analyse,
 };
 use datafusion::common::{JoinType, Result, internal_datafusion_err};
 
+pub(crate) use fused::{Fused, Numbering};
+pub(crate) use keys::{Declared, Encoding, Key};
+pub(crate) use stock::{ColumnMap, OneSided, StockJoin};
+
 use super::{Both, Hand};
-use crate::encode::{annotation, space_kind};
+use crate::encode::space_kind;
 use crate::eval::guarded_filter;
 use crate::exec::{Folded, IndexedRows};
 use crate::functions::space::Kind;
-use crate::settings::Settings;
+use crate::settings::{JoinStrategy, Settings};
 use crate::translate::{Ranking, translate_all};
 use crate::{Expr, Plan};
-pub(crate) use fused::{Fused, Numbering};
-pub(crate) use keys::{Declared, Encoding, Key};
 use keys::{KeyFinder, Keys, side_of};
-pub(crate) use stock::{ColumnMap, OneSided, StockJoin};
 
 #[derive(Debug)]
 pub(crate) struct JoinPlan {
@@ -56,7 +56,7 @@ pub(crate) struct JoinSearch {
 
 /// What a traversal gives.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Goal {
+pub(crate) enum JoinGoal {
     Matches,
     /// For each outer row, whether it has a match.
     Witness,
@@ -205,12 +205,12 @@ impl JoinPlan {
         }
     }
 
-    pub fn goal(&self, inner: Hand) -> Goal {
+    pub fn goal(&self, inner: Hand) -> JoinGoal {
         match (&self.fused, self.sought()) {
-            _ if self.search.is_some() => Goal::Best,
-            (Some(_), _) => Goal::Aggregates,
-            (_, Some(sought)) if sought != inner => Goal::Witness,
-            _ => Goal::Matches,
+            _ if self.search.is_some() => JoinGoal::Best,
+            (Some(_), _) => JoinGoal::Aggregates,
+            (_, Some(sought)) if sought != inner => JoinGoal::Witness,
+            _ => JoinGoal::Matches,
         }
     }
 
@@ -220,60 +220,63 @@ impl JoinPlan {
         &self,
         inner: Hand,
         dual: bool,
-        goal: Goal,
+        goal: JoinGoal,
         declared: &Both<Option<Arc<Declared>>>,
         assumptions: Assumptions<'_>,
     ) -> Result<Program> {
         let Orientation { arena, predicate, best, .. } = &self.translation.orientations[inner];
-        let (mut arena, predicate) = (arena.clone(), *predicate);
-        let mut measures = Vec::new();
-        if goal == Goal::Aggregates {
-            measures = Folded::measures(&self.folded(inner).iter().flatten().cloned().collect::<Vec<_>>());
-        }
-        let mut reducers = Vec::new();
-        for measure in measures {
-            if let Measure::Of(fold, column) = measure {
-                let field = self.translation.keys.field(&mut arena, inner, inner, column);
-                reducers.push(fold.reducer(&mut arena, field));
+        let mut arena = arena.clone();
+        let mut source = |hand: Hand| {
+            let (side, keys) = (side_of(hand, inner), self.keys(hand).iter().enumerate());
+            let mut kept = Vec::new();
+            for (column, key) in
+                keys.take(if hand == inner { usize::MAX } else { self.condition_keys(hand).len() })
+            {
+                self.translation.keys.field(&mut arena, hand, inner, column);
+                kept.extend(key.summaries(side).list().map(|summary| (column, summary)));
             }
-        }
-        let mut set = |hand: Hand| {
-            let side = side_of(hand, inner);
-            let declared = declared[hand].as_ref();
-            let filter = declared.and_then(|declared| declared.filter(&mut arena, side));
-            let filtered = filter.map_or(Vec::new(), |filter| arena.fields(filter));
-            let keys = self.condition_keys(hand).iter().enumerate();
-            let bounded = keys
-                .map(|(column, key)| (&key.expr, Field { side, column }))
-                .chain(filtered.into_iter().filter_map(|field| Some((declared?.expr_of(field), field))))
-                .filter_map(|(expr, field)| {
-                    annotation(expr, field, declared.map(|declared| &*declared.tree.columns[field.column]))
-                });
-            let spec = match side {
-                Side::Inner => packed_spec(bounded, &reducers),
-                _ if dual => packed_spec(bounded, &[]),
-                _ => list_spec(),
-            };
-            filter.into_iter().fold(Query::Set(side, spec), Query::filter)
+            let filter = declared[hand].as_ref().and_then(|declared| declared.filter(&mut arena, side));
+            if let Some(declared) = &declared[hand] {
+                kept = declared
+                    .tree
+                    .summaries()
+                    .filter(|&(column, _)| arena.field_id(Field { side, column }).is_some())
+                    .collect();
+            }
+            Source { summaries: (hand == inner || dual).then_some(kept), filter }
         };
-        let pairs = set(inner.other()).product(set(inner));
-        let query = match goal {
-            Goal::Matches => pairs.filter(predicate),
-            Goal::Best => best.iter().copied().fold(pairs.filter(predicate), Query::best),
-            Goal::Witness if matches!(self.stock.join_type, JoinType::LeftAnti | JoinType::RightAnti) => {
-                pairs.all_not(&mut arena, predicate)
+        let request = Request::new(Some(source(inner.other())), source(inner), *predicate);
+        let is_anti = matches!(self.stock.join_type, JoinType::LeftAnti | JoinType::RightAnti);
+        let goal = match (goal, best) {
+            (JoinGoal::Best, Some(best)) => Goal::Best(*best),
+            (JoinGoal::Matches | JoinGoal::Best, _) => Goal::ELEMENTS,
+            (JoinGoal::Witness, _) => {
+                if is_anti {
+                    Goal::NotAny
+                } else {
+                    Goal::Any
+                }
             }
-            Goal::Witness => pairs.any(&mut arena, predicate),
-            Goal::Aggregates => {
-                reducers.insert(0, Measure::count_rows(&mut arena));
-                pairs.filter(predicate).aggregate(&reducers)
+            (JoinGoal::Aggregates, _) => {
+                Goal::Measures(Folded::measures(&[Measure::Rows], self.folded(inner).iter().flatten()))
             }
         };
-        lower(arena, &query, assumptions).map_err(|error| internal_datafusion_err!("{error}"))
+        request.lower(arena, goal, assumptions).map_err(|error| internal_datafusion_err!("{error}"))
+    }
+
+    /// Whether the traversal is a dual one, if that is known without the inputs' sizes.
+    pub fn is_dual(&self, inner: Hand) -> Option<bool> {
+        match self.settings.join_strategy {
+            // A pair of nodes has no one bound to prune by.
+            _ if self.outer_side().is_some() => Some(false),
+            JoinStrategy::Auto if self.has_rays(inner.other()) => Some(false),
+            JoinStrategy::Auto => None,
+            strategy => Some(strategy == JoinStrategy::Dual),
+        }
     }
 
     /// The program for people to read before there is any data.
-    pub fn outline(&self, dual: bool) -> Result<Program> {
+    pub fn sketch(&self, dual: bool) -> Result<Program> {
         let inner = self.likely_inner().unwrap_or(Hand::Left);
         self.program(inner, dual, self.goal(inner), &self.declared, Assumptions::Sketch)
     }
@@ -318,6 +321,13 @@ impl Translation {
             Orientation { best, arena, predicate, folded: is_possible.then(Vec::new) }
         });
         let condition_keys = Both::new(|hand| keys.0[hand].len());
+        let Orientation { arena, predicate, best, .. } = &orientations[Hand::Left];
+        let roots = Vec::from_iter(best.iter().map(|best| best.order.metric).chain([*predicate]));
+        for hand in Hand::BOTH {
+            for (column, key) in keys.0[hand].iter_mut().enumerate() {
+                key.read = arena.summaries_read(&roots, Field { side: side_of(hand, Hand::Left), column });
+            }
+        }
         for (inner, fused) in Hand::BOTH.into_iter().filter_map(|hand| Some((hand, fused?))) {
             orientations[inner].folded = fused.fold_over(inner, &stock.inputs[inner].schema(), &mut keys);
         }

@@ -4,17 +4,18 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bonsai_index::internal::{
-    Build, Compile, Cursor, Estimate, Share, Slots, Span, Summary, Traversal, Tree,
+    Build, Compile, Cursor, Estimate, Share, Slots, Span, Summaries, Traversal, Tree,
 };
+use bonsai_planner::internal::Side;
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 
 use super::keys::Hashed;
-use super::{Keyed, RoundFacts, Rows, store};
+use super::{Keyed, RoundFacts, Rows};
 use crate::encode::{SHAPE_COST, is_outline};
 use crate::eval::BatchedRows;
-use crate::exec::join::plan::{Declared, Goal, JoinPlan, Key};
+use crate::exec::join::plan::{Declared, JoinGoal, JoinPlan, Key};
 use crate::exec::join::{Both, Hand};
 use crate::settings::JoinStrategy;
 use crate::tasks::index_error;
@@ -112,13 +113,9 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision
     let (outer, sizes) = (inner.other(), Both::new(|hand| samples[hand].len()));
     let strategy = plan.settings.join_strategy;
     let large = sizes[inner] >= LEAST_ROWS_TO_ORDER_PROBES;
-    let dual = match strategy {
-        // A pair of nodes has no one bound to prune by.
-        _ if plan.outer_side().is_some() => false,
-        JoinStrategy::Auto if plan.has_rays(outer) => false,
-        JoinStrategy::Auto => plan.declared[outer].is_some() || large && sizes[outer] * 64 >= sizes[inner],
-        _ => strategy == JoinStrategy::Dual,
-    };
+    let dual = plan
+        .is_dual(inner)
+        .unwrap_or(plan.declared[outer].is_some() || large && sizes[outer] * 64 >= sizes[inner]);
     let prefers_stock = !plan.settings.force && sizes.0 != [0, 0] && stock_is_faster(plan, inner, samples)?;
     let splits = Both::try_new(|hand| {
         let is_ordered = hand == inner || dual || large || strategy == JoinStrategy::Single;
@@ -178,7 +175,8 @@ fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Resu
     let trial = Trial::new(plan, inner, samples)?;
     let estimate = trial.estimate(&(0..plan.condition_keys(inner).len()).collect::<Vec<_>>())?;
     let pairs = (trial.outer.layout.rows() * trial.inner_rows) as f64;
-    let returns_pairs = plan.goal(inner) == Goal::Matches && plan.sought().is_none() && !plan.has_shapes();
+    let returns_pairs =
+        plan.goal(inner) == JoinGoal::Matches && plan.sought().is_none() && !plan.has_shapes();
     // A hash join gathers every same-key pair too, so only what it need not gather counts.
     let (most_undecided, most_returned) =
         if plan.stock.is_keyed() { (0.9, 0.9) } else { (MOST_UNDECIDED, MOST_RETURNED) };
@@ -249,6 +247,7 @@ struct Trial {
     traversal: Arc<Traversal>,
     outer: Tree,
     inner: Keyed,
+    summaries: Vec<Summaries>,
     inner_rows: usize,
 }
 
@@ -259,19 +258,16 @@ impl Trial {
         let (inner, rankers) = Keyed::inner(plan, hand, &inner_rows, build)?;
         let outer_rows = samples[hand.other()].draw(TRIAL_OUTER_ROWS, 3)?;
         let outer = Keyed::outer(plan, hand.other(), &outer_rows, &rankers, build)?;
-        let goal = if plan.search.is_some() { Goal::Best } else { Goal::Matches };
+        let goal = if plan.search.is_some() { JoinGoal::Best } else { JoinGoal::Matches };
         let facts = RoundFacts([outer.facts(), inner.facts()]);
         let traversal = facts.lower(plan, hand, false, goal, &plan.declared, Compile::Never)?;
-        let layout = outer.layout(&[], None, false, build)?;
-        let outer = outer.tree(&layout, |_, values| store(&layout, values, Summary::Nothing, build))?;
-        Ok(Self { traversal, outer, inner, inner_rows: inner_rows.len() })
+        let outer = outer.tree(&[], None, None, build)?;
+        let summaries = plan.keys(hand).iter().map(|key| key.summaries(Side::Outer)).collect();
+        Ok(Self { traversal, outer, inner, summaries, inner_rows: inner_rows.len() })
     }
 
     fn estimate(&self, splits: &[usize]) -> Result<Estimate> {
-        let build = &Build::default();
-        let layout = self.inner.layout(splits, None, true, build)?;
-        let inner =
-            self.inner.tree(&layout, |_, values| store(&layout, values, Summary::BoundsAnd(&[]), build))?;
+        let inner = self.inner.tree(splits, None, Some(&self.summaries), &Build::default())?;
         let rows = Span::new(0..self.outer.layout.rows());
         let (work, slots) = (Share::OuterRows(rows), Slots::PerOuterRow(rows));
         let cursor = Cursor::new(&self.traversal, Some(&self.outer), &inner, work, slots);

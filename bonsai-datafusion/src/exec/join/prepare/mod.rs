@@ -8,21 +8,20 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use bonsai_index::internal::{
-    Build, Compile, Counters, Groups, Layout, Ordered, Summary, Traversal, Tree, TreeColumn, Values,
-};
+use bonsai_index::internal::{Build, Compile, Counters, Groups, Layout, Summaries, Traversal, Tree, Values};
 use bonsai_planner::internal::{Assumptions, Facts, Field, Side};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
 
-use super::plan::{Declared, Goal, JoinPlan};
+pub(crate) use chunk::{Chunk, Marks, Rows};
+pub(crate) use cost::{Sample, decide};
+pub(crate) use keys::are_distinct;
+
+use super::plan::{Declared, JoinGoal, JoinPlan};
 use super::{Both, Hand};
 use crate::tasks::index_error;
 use chunk::IndexedChunk;
-pub(crate) use chunk::{Chunk, Marks, Rows};
 use cost::Decision;
-pub(crate) use cost::{Sample, decide};
-pub(crate) use keys::are_distinct;
 use keys::{Hashed, KeyDictionary, Rankers, values};
 
 /// One kernel call tests a whole leaf.
@@ -32,7 +31,7 @@ pub(super) struct Round {
     pub outer: IndexedChunk,
     pub inner: IndexedChunk,
     pub traversal: Arc<Traversal>,
-    pub goal: Goal,
+    pub goal: JoinGoal,
     pub dual: bool,
     /// For each inner position, the end of the longest block from there that has been marked. Empty
     /// unless the inner side is tracked.
@@ -93,50 +92,25 @@ impl Keyed {
         }
     }
 
-    /// Unless it `is_tree`, the rows are only put in a good order to search one.
-    fn layout(
+    /// With no `summaries`, the rows are only put in a good order to search a tree.
+    fn tree(
         &self,
         splits: &[usize],
         groups: Option<&Groups>,
-        is_tree: bool,
+        summaries: Option<&[Summaries]>,
         build: &Build,
-    ) -> Result<Ordered> {
-        match self {
-            Keyed::Declared(tree) => Ok(Arc::clone(&tree.layout).into()),
-            Keyed::Computed(batch, values) => {
-                let keys: Vec<&Values> = splits.iter().map(|&key| &values[key]).collect();
-                let ordered = match is_tree {
-                    true => Layout::order(batch.num_rows(), &keys, groups, LEAF_SIZE, build),
-                    false => Layout::order_probes(batch.num_rows(), &keys, groups, build),
-                };
-                ordered.map_err(index_error)
-            }
-        }
-    }
-
-    /// `column` makes the tree's column for a key.
-    fn tree(
-        &self,
-        ordered: &Ordered,
-        column: impl Fn(usize, &Values) -> Result<Arc<TreeColumn>>,
     ) -> Result<Tree> {
-        if let Keyed::Declared(tree) = self {
-            return Ok(tree.clone());
-        }
-        Tree::with_columns(ordered, self.values(), |_, _| true, column)
+        let (rows, values) = match self {
+            Keyed::Declared(tree) => return Ok(tree.clone()),
+            Keyed::Computed(batch, values) => (batch.num_rows(), values),
+        };
+        let keys: Vec<&Values> = splits.iter().map(|&key| &values[key]).collect();
+        let ordered = match summaries {
+            Some(_) => Layout::order(rows, &keys, groups, LEAF_SIZE, build),
+            None => Layout::order_probes(rows, &keys, groups, build),
+        };
+        ordered.and_then(|ordered| Tree::new(&ordered, values, summaries, build)).map_err(index_error)
     }
-
-    fn inner_tree(&self, plan: &JoinPlan, hand: Hand, ordered: &Ordered, build: &Build) -> Result<Tree> {
-        let folds: Vec<_> = plan.keys(hand).iter().map(|key| key.folds.clone()).collect();
-        match self {
-            Keyed::Declared(tree) => Ok(tree.clone()),
-            Keyed::Computed(_, values) => Tree::new(ordered, values, &folds, build).map_err(index_error),
-        }
-    }
-}
-
-fn store(ordered: &Ordered, values: &Values, summary: Summary<'_>, build: &Build) -> Result<Arc<TreeColumn>> {
-    TreeColumn::new(ordered, values, summary, build).map(Arc::new).map_err(index_error)
 }
 
 /// The facts of the outer and the inner side's columns.
@@ -149,7 +123,7 @@ impl RoundFacts {
         plan: &JoinPlan,
         inner: Hand,
         dual: bool,
-        goal: Goal,
+        goal: JoinGoal,
         declared: &Both<Option<Arc<Declared>>>,
         compile: Compile,
     ) -> Result<Arc<Traversal>> {
@@ -294,26 +268,23 @@ impl Preparer {
             && outer_groups.as_ref().map(|groups| &groups.of_row)
                 == inner_groups.map(|groups| &groups.of_row);
 
-        let summary = if *dual { Summary::BoundsAnd(&[]) } else { Summary::Nothing };
+        let summaries = |hand, side| Vec::from_iter(plan.keys(hand).iter().map(|key| key.summaries(side)));
+        let of_outer = dual.then(|| summaries(hand.other(), Side::Outer));
         let build_inner = || match &inner.tree {
             Some(tree) => Ok(tree.clone()),
-            None => {
-                let layout = inner.keyed.layout(&splits[hand], inner_groups, true, build)?;
-                inner.keyed.inner_tree(plan, hand, &layout, build)
-            }
+            None => inner.keyed.tree(&splits[hand], inner_groups, Some(&summaries(hand, Side::Inner)), build),
         };
-        let build_outer = || {
-            let layout = outer.layout(&splits[hand.other()], outer_groups.as_ref(), *dual, build)?;
-            outer.tree(&layout, |_, values| store(&layout, values, summary, build))
-        };
+        let build_outer =
+            || outer.tree(&splits[hand.other()], outer_groups.as_ref(), of_outer.as_deref(), build);
         let (outer_tree, inner_tree) = if shared {
             let tree = build_inner()?;
-            let ordered = Arc::clone(&tree.layout).into();
-            let column = |key: usize, values: &Values| match twins[key] {
-                Some(twin) => Ok(Arc::clone(&tree.columns[twin])),
-                None => store(&ordered, values, summary, build),
-            };
-            (outer.tree(&ordered, column)?, tree)
+            let (ordered, twin) =
+                (Arc::clone(&tree.layout).into(), |key: usize| Some(Arc::clone(&tree.columns[twins[key]?])));
+            (
+                Tree::reusing(&ordered, outer.values(), of_outer.as_deref(), twin, build)
+                    .map_err(index_error)?,
+                tree,
+            )
         } else {
             let (outer_tree, inner_tree) = build.both(rows.saturating_mul(8), build_outer, build_inner);
             (outer_tree?, inner_tree?)

@@ -13,7 +13,7 @@ use std::collections::VecDeque;
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, OnceLock};
 
-use bonsai_index::internal::Span;
+use bonsai_index::internal::{Postponed, Span};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, JoinType, Result, internal_err};
@@ -25,16 +25,16 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{FutureExt, TryStreamExt};
 use tokio::sync::watch;
 
+pub(crate) use key_filter::KeyFilter;
+pub(crate) use scheduler::Counts;
+
 use super::Both;
 use super::plan::JoinPlan;
 use super::prepare::{Chunk, Round};
 use crate::Plan;
-use crate::eval::Undecided;
 use crate::exec::{Ready, WorkMetrics, pool_limit};
 use crate::tasks::Pacer;
-pub(crate) use key_filter::KeyFilter;
 use morsel::{Morsel, Step};
-pub(crate) use scheduler::Counts;
 use scheduler::Scheduler;
 
 /// A cursor's stacks, registers and accumulators.
@@ -75,7 +75,7 @@ impl Run {
             settled: Vec::new(),
             ready: Ready::default(),
             stock: None,
-            undecided: Undecided::new(self.plan.limited && can_postpone),
+            errors: Postponed::new(self.plan.limited && can_postpone),
             metrics: WorkMetrics::new(&self.metrics, &self.output_metrics, partition),
             memory: None,
             pacer: Pacer::new(),
@@ -111,7 +111,7 @@ struct Worker {
     settled: Vec<(Arc<Chunk>, u32)>,
     ready: Ready,
     stock: Option<SendableRecordBatchStream>,
-    undecided: Undecided,
+    errors: Postponed<DataFusionError>,
     metrics: WorkMetrics,
     memory: Option<MemoryReservation>,
     pacer: Pacer,
@@ -139,7 +139,7 @@ impl Worker {
                 Err(End::Stock(plan)) if self.partition < plan.output_partitioning().partition_count() => {
                     self.stock = Some(plan.execute(self.partition, Arc::clone(&self.run.context))?);
                 }
-                Err(End::Done | End::Stock(_)) => return self.undecided.finish().map(|()| None),
+                Err(End::Done | End::Stock(_)) => return self.errors.finish().map(|()| None),
                 Err(End::Failed(error)) => return Err(DataFusionError::Shared(error)),
             }
         }
@@ -166,7 +166,7 @@ impl Worker {
     fn work(&mut self) -> Result<Option<RecordBatch>> {
         let plan = Arc::clone(&self.run.plan);
         if let Some(mut morsel) = self.morsel.take() {
-            return Ok(match morsel.step(&plan, self.batch_size, &mut self.undecided, &self.metrics)? {
+            return Ok(match morsel.step(&plan, self.batch_size, &mut self.errors, &self.metrics)? {
                 Step::Working(batch) => {
                     self.morsel = Some(morsel);
                     batch

@@ -4,14 +4,14 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use bonsai_index::internal::{Block, Cursor, Measure, Pairs, Share, Slots, Span};
+use bonsai_index::internal::{Block, Cursor, Pairs, Postponed, Share, Slots, Span};
 use datafusion::arrow::array::RecordBatch;
-use datafusion::common::Result;
+use datafusion::common::{DataFusionError, Result};
 
 use super::output;
-use crate::eval::{Undecided, passing};
+use crate::eval::passing;
 use crate::exec::WorkMetrics;
-use crate::exec::join::plan::{Goal, JoinPlan, Numbering};
+use crate::exec::join::plan::{JoinGoal, JoinPlan, Numbering};
 use crate::exec::join::prepare::Round;
 use crate::tasks::index_error;
 
@@ -21,7 +21,6 @@ pub(super) struct Morsel {
     pub round: Arc<Round>,
     rows: Span,
     cursor: Cursor,
-    traversing: bool,
     /// For a join that numbers its rows: how many candidates it holds before it drops the worst.
     most_candidates: usize,
 }
@@ -46,7 +45,7 @@ impl Morsel {
         if inner.chunk.marks.is_some() {
             cursor.report_matches();
         }
-        Ok(Self { round, rows, cursor, traversing: true, most_candidates: MOST_CANDIDATES })
+        Ok(Self { round, rows, cursor, most_candidates: MOST_CANDIDATES })
     }
 
     /// Does a bounded amount of work.
@@ -54,20 +53,17 @@ impl Morsel {
         &mut self,
         plan: &JoinPlan,
         batch_size: usize,
-        undecided: &mut Undecided,
+        errors: &mut Postponed<DataFusionError>,
         metrics: &WorkMetrics,
     ) -> Result<Step> {
         let (round, found) = (&*self.round, &mut self.cursor.output);
-        let least = if self.traversing { batch_size } else { 1 };
         if let Some(numbering) = &plan.numbering {
             if found.pairs.len() > self.most_candidates {
                 found.pairs = number(plan, numbering, round, &found.pairs)?.1;
                 self.most_candidates = self.most_candidates.max(2 * found.pairs.len());
             }
-        } else if matches!(round.goal, Goal::Matches | Goal::Best) && plan.sought().is_none() {
-            found.expand(batch_size);
-            if found.pairs.len() >= least {
-                let pairs = found.pairs.take(batch_size);
+        } else if matches!(round.goal, JoinGoal::Matches | JoinGoal::Best) && plan.sought().is_none() {
+            if let Some(pairs) = self.cursor.take_matches(batch_size) {
                 round.outer.mark(pairs.outer.iter().copied());
                 round.inner.mark(pairs.inner.iter().copied());
                 return output::of_pairs(&plan.stock.output, round, &pairs)
@@ -78,18 +74,10 @@ impl Morsel {
             found.blocks.drain(..).for_each(|block| mark_block(round, block));
         }
 
-        let least = if round.goal == Goal::Best { 1 } else { least };
-        if let Some(pairs) = undecided.next(&mut found.undecided, least, batch_size) {
-            let outcome = decide(plan, round, &pairs);
-            undecided.settle(pairs, outcome)?.into_iter().for_each(|matches| self.cursor.confirm(matches));
-        } else if self.traversing {
-            self.traversing =
-                self.cursor.advance(if plan.numbering.is_some() { self.most_candidates } else { batch_size });
-            metrics.absorb(&mut self.cursor.counters);
-        } else {
-            return self.finish(plan).map(Step::Finished);
-        }
-        Ok(Step::Working(None))
+        let limit = if plan.numbering.is_some() { self.most_candidates } else { batch_size };
+        let goes_on = self.cursor.step(limit, batch_size, errors, |pairs| decide(plan, round, pairs))?;
+        metrics.absorb(&mut self.cursor.counters);
+        if goes_on { Ok(Step::Working(None)) } else { self.finish(plan).map(Step::Finished) }
     }
 
     fn finish(&self, plan: &JoinPlan) -> Result<Option<RecordBatch>> {
@@ -101,11 +89,7 @@ impl Morsel {
                 .transpose();
         }
         let accumulators = &self.cursor.accumulators;
-        let matches = accumulators.states(if self.round.goal == Goal::Witness {
-            Measure::Witness
-        } else {
-            Measure::Rows
-        });
+        let matches = self.cursor.measures().first().map_or(&[][..], |&count| accumulators.states(count));
         self.round.outer.mark(
             (self.rows.start..).zip(matches).filter(|(_, count)| **count > 0).map(|(position, _)| position),
         );

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Accumulators, Measure, Pairs};
+use bonsai_index::internal::{Accumulators, Pairs};
+use bonsai_planner::internal::Measure;
 use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_null_array};
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{JoinType, Result};

@@ -1,33 +1,36 @@
 //! The volume round each node's solids.
+//!
+//! A volume is convex and holds the balls of each solid's hull, and so it holds the solid. The balls are first widened by
+//! a share of the node's greatest coordinate. That puts the solids in its interior, even after `around` has rounded.
 
+use std::marker::PhantomData;
 use std::ops::Range;
 
 use arrow::buffer::Buffer;
 use bonsai_planner::internal::api::{Sphere, Volume};
-use bonsai_planner::internal::{Form, LARGEST_NUMBER, LEAST_MARGIN, MARGIN, MOST_NUMBERS};
+use bonsai_planner::internal::{Form, LARGEST_NUMBER, LEAST_MARGIN, MARGIN, MOST_NUMBERS, Summary};
 
-use super::Layout;
-use crate::build::Build;
+use super::{Beneath, Stored, Summarised, Summariser};
 use crate::column::Packed;
 use crate::error::{IndexError, Result};
 
 /// Well beyond any standard shape, and short of what tests on volumes can take.
 const LARGEST_HULL: f64 = 100.0 * LARGEST_NUMBER;
 
-/// A type of volume.
-#[derive(Debug, Clone, Copy)]
-pub struct Enclosure {
-    form: Form,
-    around: fn(Balls<'_>, &mut [f64]),
-}
+pub(super) struct Volumes<V>(pub PhantomData<fn(V)>);
 
-impl Enclosure {
-    pub fn of<V: Volume>() -> Self {
-        Self { form: Form::of::<V>(), around: |balls, numbers| V::around(balls).to_numbers(numbers) }
+impl<V: Volume> Summariser for Volumes<V> {
+    fn summary(&self) -> Summary {
+        Summary::Volume(Form::of::<V>())
     }
 
-    pub fn form(self) -> Form {
-        self.form
+    fn summarise(&self, rows: &Beneath<'_>, _: &Summarised) -> Result<Stored> {
+        let solids = rows
+            .source
+            .solids()
+            .ok_or_else(|| IndexError::Mismatch("only solids have a volume".to_owned()))?;
+        let around = |balls: Balls<'_>, numbers: &mut [f64]| V::around(balls).to_numbers(numbers);
+        Ok(Stored::Words(vec![volumes(solids.form, rows, Form::of::<V>(), around)?]))
     }
 }
 
@@ -64,15 +67,13 @@ fn hull(form: Form, columns: &[&[f64]], row: usize, ball: &mut dyn FnMut(Sphere)
     }
 }
 
-/// `columns` are the numbers of solids of `form`, in the tree's order.
-pub(super) fn volumes(
+fn volumes(
     form: Form,
-    columns: &[Buffer],
-    enclosure: Enclosure,
-    layout: &Layout,
-    build: &Build,
+    rows: &Beneath<'_>,
+    volume: Form,
+    around: fn(Balls<'_>, &mut [f64]),
 ) -> Result<Packed> {
-    let columns: Vec<&[f64]> = columns.iter().map(Buffer::typed_data).collect();
+    let columns: Vec<&[f64]> = rows.values.solids.iter().map(Buffer::typed_data).collect();
     // It is negative for no solid at all, and infinite for one that no volume can hold.
     let magnitude = |row: usize| {
         let mut most = -1.0f64;
@@ -82,27 +83,28 @@ pub(super) fn volumes(
         });
         if most < 0.0 && !columns[0][row].is_nan() { f64::INFINITY } else { most }
     };
-    let magnitudes = layout.fold(build, -1.0, magnitude, f64::max)?;
+    let magnitudes = rows.fold(-1.0, magnitude, f64::max)?;
     if magnitudes.iter().any(|&magnitude| magnitude > LARGEST_HULL) {
-        return Err(IndexError::Invalid(format!(
+        return Err(format!(
             "no volume can hold a {form:?} whose hull is empty, endless or not made of balls"
-        )));
+        )
+        .into());
     }
-    let width = enclosure.form.numbers();
-    let mut numbers = vec![f64::NAN; layout.nodes.len() * width];
+    let width = volume.numbers();
+    let mut numbers = vec![f64::NAN; rows.nodes.len() * width];
     let mut nodes: Vec<&mut [f64]> = numbers.chunks_mut(width).collect();
-    build.pieces(&mut nodes, layout.leaf_size() * 4, &|first, nodes| {
+    rows.build.pieces(&mut nodes, rows.leaf_size * 4, &|first, nodes| {
         for (id, numbers) in (first..).zip(nodes).filter(|(id, _)| magnitudes[*id] >= 0.0) {
-            let (rows, margin) = (layout.nodes[id].rows.range(), magnitudes[id] * MARGIN + LEAST_MARGIN);
-            (enclosure.around)(Balls { form, columns: &columns, rows, margin, waiting: Vec::new() }, numbers);
+            let (rows, margin) = (rows.nodes[id].rows.range(), magnitudes[id] * MARGIN + LEAST_MARGIN);
+            around(Balls { form, columns: &columns, rows, margin, waiting: Vec::new() }, numbers);
         }
     })?;
     let is_sound =
         |(numbers, &magnitude): (&[f64], &f64)| magnitude < 0.0 || numbers.iter().all(|n| n.is_finite());
     if !numbers.chunks(width).zip(&magnitudes).all(is_sound) {
-        return Err(IndexError::Invalid(format!("a {:?} has a number that is not finite", enclosure.form)));
+        return Err(format!("a {volume:?} has a number that is not finite").into());
     }
     let column =
         |at: usize| Packed::new(numbers.iter().skip(at).step_by(width).copied().collect()).into_buffer();
-    Ok(Packed::of_solids(layout.nodes.len(), (0..width).map(column)))
+    Ok(Packed::of_solids(rows.nodes.len(), (0..width).map(column)))
 }

@@ -1,11 +1,107 @@
-//! Prints TTIR.
+//! TTIR, the tree traversal intermediate representation: one arm for each variant of a tree, or
+//! for each pair of variants of two trees that can meet. It is all that the driver runs, and all that EXPLAIN prints.
 
-use super::{Arm, Condition, Program, Stmt, Update};
-use crate::analysis::Test;
-use crate::expr::Side;
+use crate::analysis::{Scores, Test};
+use crate::expr::{ExprId, Side};
+use crate::ops::Arena;
 use crate::query::Best;
-use crate::reducer::Monoid;
-use crate::spec::Content;
+use crate::reducer::{Monoid, Reducer};
+use crate::spec::{Content, TreeSpec, Variant};
+
+#[derive(Debug, Clone)]
+pub struct Program {
+    pub arena: Arena,
+    pub trees: Vec<(Side, TreeSpec)>,
+    pub arms: Vec<Arm>,
+    /// What each element is mapped to; empty for the element itself.
+    pub components: Vec<ExprId>,
+    /// Empty if the result is a set.
+    pub accumulators: Vec<Reducer>,
+    /// If it is a search, the one accumulator holds the best elements so far.
+    pub search: Option<Best>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Arm {
+    /// The variant that it matches in each of the program's trees.
+    pub variants: Vec<usize>,
+    pub body: Stmt,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Stmt {
+    /// Returns the one element in hand.
+    Yield,
+    /// Returns those of the elements in hand that pass every test.
+    Iter(Vec<Test>),
+    /// Returns every element beneath, with no test.
+    Scan,
+    /// Runs the program on the children.
+    From,
+    /// Folds something into these accumulators.
+    Upd(Vec<usize>, Update),
+    If {
+        condition: Condition,
+        then: Box<Stmt>,
+        otherwise: Option<Box<Stmt>>,
+    },
+    Block(Vec<Stmt>),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Update {
+    Element,
+    Elements(Vec<Test>),
+    /// The reductions that the node stores.
+    Stored,
+    /// Every element beneath.
+    Scan,
+    /// In a search: no element, but the news that all beneath are at least as good as this score.
+    Bound(ExprId),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Condition {
+    /// The predicate is true of the element in hand.
+    Holds(Test),
+    Always(Test),
+    Maybe(Test),
+    /// All beneath have one value of `key`.
+    Constant {
+        key: ExprId,
+        derived: ExprId,
+    },
+    /// What lies beneath could still change some idempotent accumulator.
+    Improves,
+    /// A search's cut-off: what is in hand may score as well as the accumulator's bound.
+    Within(Scores),
+}
+
+impl Program {
+    /// The variants that an arm matches.
+    pub fn variants<'a>(&'a self, arm: &'a Arm) -> impl Iterator<Item = (Side, &'a Variant)> + Clone {
+        self.trees.iter().zip(&arm.variants).map(|((side, tree), &index)| (*side, &tree.variants[index]))
+    }
+}
+
+impl Stmt {
+    pub(crate) fn when(condition: Condition, then: Stmt) -> Stmt {
+        Stmt::If { condition, then: Box::new(then), otherwise: None }
+    }
+
+    /// Replaces each statement that holds no other.
+    pub(crate) fn rewrite(self, rule: &mut dyn FnMut(Stmt) -> Stmt) -> Stmt {
+        match self {
+            Stmt::If { condition, then, otherwise } => Stmt::If {
+                condition,
+                then: Box::new(then.rewrite(rule)),
+                otherwise: otherwise.map(|stmt| Box::new(stmt.rewrite(rule))),
+            },
+            Stmt::Block(stmts) => Stmt::Block(stmts.into_iter().map(|stmt| stmt.rewrite(rule)).collect()),
+            simple => rule(simple),
+        }
+    }
+}
 
 impl Program {
     /// The program with its derived conditions written out.
@@ -16,6 +112,27 @@ impl Program {
     /// The program with `always(P)` and `maybe(P)` in place of derived conditions.
     pub fn display_abstract(&self) -> String {
         self.print(false)
+    }
+
+    /// What the first arm tests of a subtree: its *always* and *maybe* conditions, and the score that a search cuts it off by.
+    pub fn node_conditions(&self) -> [Vec<ExprId>; 3] {
+        let (mut found, mut stmts) =
+            (<[Vec<ExprId>; 3]>::default(), Vec::from_iter(self.arms.first().map(|arm| &arm.body)));
+        while let Some(stmt) = stmts.pop() {
+            if let Stmt::Block(block) = stmt {
+                stmts.extend(block);
+            }
+            let Stmt::If { condition, then, otherwise } = stmt else { continue };
+            stmts.extend(otherwise.iter().chain([then]).map(Box::as_ref));
+            let (list, id) = match condition {
+                Condition::Always(test) => (&mut found[0], test.always),
+                Condition::Maybe(test) => (&mut found[1], test.maybe),
+                Condition::Within(scores) => (&mut found[2], scores.best),
+                _ => continue,
+            };
+            list.extend((!list.contains(&id)).then_some(id));
+        }
+        found
     }
 
     fn print(&self, derived: bool) -> String {
@@ -95,9 +212,7 @@ impl Printer<'_> {
             (Condition::Maybe(test), false) => format!("maybe({})", arena.display(test.predicate)),
             (Condition::Constant { derived, .. }, true) => arena.display(*derived),
             (Condition::Constant { key, .. }, false) => format!("constant({})", arena.display(*key)),
-            (Condition::Improves, _) if self.program.search.is_some() => {
-                format!("{} <= a0.bound", self.score(true))
-            }
+            (Condition::Within(scores), _) => format!("{} <= a0.bound", self.score("best", scores.best)),
             (Condition::Improves, _) => {
                 let better = self.program.accumulators.iter().enumerate().map(|(index, reducer)| {
                     let symbol = match reducer.monoid {
@@ -118,10 +233,8 @@ impl Printer<'_> {
         let names = list(&|index| format!("a{index}"));
         let reducers = match self.program.search {
             Some(Best { order, k, with_ties }) => {
-                let (name, ties) = (
-                    if order.descending { "argmax" } else { "argmin" },
-                    if with_ties { " with ties" } else { "" },
-                );
+                let name = if order.descending { "argmax" } else { "argmin" };
+                let ties = if with_ties { " with ties" } else { "" };
                 let count = if k == 1 { String::new() } else { format!("<{k}>") };
                 format!("{name}{count}({}){ties}", self.program.arena.display(order.metric))
             }
@@ -130,18 +243,14 @@ impl Printer<'_> {
         match update {
             Update::Element => format!("upd {names} with {reducers}"),
             Update::Elements(tests) => format!("upd {names} with {reducers} of {}", self.filtered(tests)),
-            Update::Bound => format!("upd {names}.bound with {}", self.score(false)),
+            Update::Bound(worst) => format!("upd {names}.bound with {}", self.score("worst", *worst)),
             Update::Stored => format!("upd {names} with {}.{reducers}", self.in_hand()),
             Update::Scan => format!("upd {names} with {reducers} of scan {}", self.in_hand()),
         }
     }
 
-    /// The best or the worst score of what is in hand.
-    fn score(&self, best: bool) -> String {
-        match self.arm.scores.filter(|_| self.derived) {
-            Some(scores) => self.program.arena.display(if best { scores.best } else { scores.worst }),
-            None => format!("{}({})", if best { "best" } else { "worst" }, self.in_hand()),
-        }
+    fn score(&self, name: &str, score: ExprId) -> String {
+        if self.derived { self.program.arena.display(score) } else { format!("{name}({})", self.in_hand()) }
     }
 
     fn in_hand(&self) -> String {
