@@ -14,7 +14,7 @@ mod time;
 use std::cell::RefCell;
 
 use bonsai_planner::internal::{
-    Arena, Arith, Best, Choice, Compare, ExprId, Logic, Op, Order, Proviso, Sign, Type, Value,
+    Arena, Arith, Best, Bitwise, Choice, Compare, ExprId, Logic, Op, Order, Proviso, Sign, Type, Value,
 };
 use datafusion::arrow::array::{Array, AsArray};
 use datafusion::arrow::datatypes::{DataType, Schema};
@@ -163,6 +163,11 @@ impl<'a> Translator<'a> {
             Operator::GtEq => return self.compare(Compare::Le, right, left),
             Operator::IsNotDistinctFrom => return self.not_distinct(left, right),
             Operator::IsDistinctFrom => return Some(!self.not_distinct(left, right)?),
+            Operator::BitwiseAnd => return self.bitwise(Bitwise::And, left, right),
+            Operator::BitwiseOr => return self.bitwise(Bitwise::Or, left, right),
+            Operator::BitwiseXor => return self.bitwise(Bitwise::Xor, left, right),
+            Operator::BitwiseShiftLeft => return self.bitwise(Bitwise::Shl, left, right),
+            Operator::BitwiseShiftRight => return self.bitwise(Bitwise::Shr, left, right),
             Operator::Plus => Arith::Add.into(),
             Operator::Minus => Arith::Sub.into(),
             Operator::Multiply => Arith::Mul.into(),
@@ -179,6 +184,12 @@ impl<'a> Translator<'a> {
         }
         let is_plain = first == second && (arithmetic_type(&first)?.is_float() || wraps(binary));
         is_plain.then(|| Some(self.expr(left)?.with(op, self.expr(right)?)))?
+    }
+
+    fn bitwise(&self, op: Bitwise, left: &Expr, right: &Expr) -> Option<Formula<'a>> {
+        // DataFusion has no kernel for a dictionary's bits.
+        let (first, second) = (left.data_type(self.schema).ok()?, right.data_type(self.schema).ok()?);
+        (first == second && first.is_integer()).then(|| Some(self.expr(left)?.with(op, self.expr(right)?)))?
     }
 
     fn formula(&self, make: impl FnOnce(&mut Arena) -> ExprId) -> Formula<'a> {

@@ -171,6 +171,7 @@ fn operators() -> Vec<Op> {
             Angle::SinPi.into(),
             Angle::SinPiAcute.into(),
         ],
+        &[Bitwise::And, Bitwise::Or, Bitwise::Xor, Bitwise::Shl, Bitwise::Shr, Bitwise::Smear].map(Op::from),
         &[Calendar::MonthOfDay.into(), LibraryBound(Library::Asin, End::Hi).into()],
         &Type::NUMBERS.map(Op::Cast),
     ]

@@ -4,6 +4,7 @@
 //! associative, so a node's is right whatever the shape of the tree. This relies on `column`, and on nodes that come
 //! after their children. It knows nothing of how rows were ordered.
 
+mod bits;
 mod interval;
 mod reduction;
 mod volume;
@@ -25,7 +26,7 @@ use volume::Volumes;
 
 /// The summaries that some rules read beside intervals. A declared index keeps all that apply, and a join those it reads.
 fn further() -> Vec<Arc<dyn Summariser>> {
-    vec![]
+    vec![Arc::new(bits::Bits)]
 }
 
 pub(crate) trait Summariser: Send + Sync {

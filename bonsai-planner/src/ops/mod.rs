@@ -4,6 +4,7 @@
 //! row's true result is among what it allows; it may take its operands' bounds to be sound, and nothing more.
 //! Rules are written as formulas of [`Term`]s, and give [`Bounds`]. They rely on `expr`, and know no query or tree.
 
+mod bits;
 mod bounds;
 mod choice;
 mod compare;
@@ -20,10 +21,11 @@ mod threshold;
 
 use std::fmt;
 
-pub(crate) use {bounds::*, shape_bounds::*, term::*};
 pub use {
-    choice::*, compare::*, foreign::*, logic::*, number::*, plane::*, primitive::*, proviso::*, space::*,
+    bits::*, choice::*, compare::*, foreign::*, logic::*, number::*, plane::*, primitive::*, proviso::*,
+    space::*,
 };
+pub(crate) use {bounds::*, shape_bounds::*, term::*};
 
 use crate::expr::{ExprId, Field, Notation, Signature};
 use crate::simd::with_widest_vectors;
@@ -75,7 +77,7 @@ macro_rules! operators {
 }
 
 operators! {
-    Logic Compare Arith Checked Sign Monotone Library LibraryBound Angle Calendar Choice Proviso TryCast Foreign
+    Logic Compare Bitwise Arith Checked Sign Monotone Library LibraryBound Angle Calendar Choice Proviso TryCast Foreign
     Planar Relation Before Metric WithinDistance PlaneAsk Solid Question SpaceAsk Primitive
 }
 

@@ -72,6 +72,11 @@ fn strict(op: &Op, a: Value, b: Value) -> Option<Value> {
         Op::Checked(Checked(Arith::Add)) => fitting(ty, a.as_int() + b.as_int())?,
         Op::Checked(Checked(Arith::Sub)) => fitting(ty, a.as_int() - b.as_int())?,
         Op::Checked(Checked(Arith::Mul)) => fitting(ty, a.as_int().checked_mul(b.as_int())?)?,
+        Op::Bitwise(Bitwise::And) => Value::int(ty, a.as_int() & b.as_int()),
+        Op::Bitwise(Bitwise::Or) => Value::int(ty, a.as_int() | b.as_int()),
+        Op::Bitwise(Bitwise::Xor) => Value::int(ty, a.as_int() ^ b.as_int()),
+        Op::Bitwise(Bitwise::Shl) => Value::int(ty, a.as_int() << b.as_int().rem_euclid(ty.bits().into())),
+        Op::Bitwise(Bitwise::Shr) => Value::int(ty, a.as_int() >> b.as_int().rem_euclid(ty.bits().into())),
         Op::Remainder => Value::int(ty, a.as_int().checked_rem(b.as_int())?),
         &Op::Calendar(Calendar::FloorDiv(by)) => Value::int(ty, a.as_int().div_euclid(by.into())),
         &Op::Calendar(Calendar::FloorMod(by)) => Value::int(ty, a.as_int().rem_euclid(by.into())),
@@ -152,6 +157,11 @@ pub fn holds(arena: &Arena, condition: ExprId, rows: &[Row]) -> bool {
             }
             Node::Input { field, part: Part::Word(Summary::INTERVAL, 1), .. } => {
                 facts(rows, field.column, arena.ty(id)).range.hi
+            }
+            Node::Input { field, part: Part::Word(BITS, word), .. } => {
+                let numbers = rows.iter().filter_map(|row| row[field.column]).map(Value::as_int);
+                let words = numbers.fold([-1, 0], |[and, or], number| [and & number, or | number]);
+                Value::int(arena.ty(id), words[word])
             }
             Node::Input { field, .. } => {
                 Value::int(Type::U8, facts(rows, field.column, Type::U8).kinds.bits().into())

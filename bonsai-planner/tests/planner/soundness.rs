@@ -9,6 +9,7 @@ use crate::reference::{Row, evaluate, facts, holds, order};
 use crate::{Builder, interval};
 
 const COMPARES: [Compare; 4] = [Compare::Lt, Compare::Le, Compare::Eq, Compare::Ne];
+const BITWISE: [Bitwise; 5] = [Bitwise::And, Bitwise::Or, Bitwise::Xor, Bitwise::Shl, Bitwise::Shr];
 const EXPONENTS: [f64; 10] = [2.0, 3.0, 4.0, 1.0, 0.5, 1.5, -1.0, -2.0, -0.5, 0.0];
 
 /// Those whose bounds are the least and greatest results themselves.
@@ -35,6 +36,7 @@ fn operators() -> Vec<Op> {
     [
         &tight_operators()[..],
         &widened_operators(),
+        &BITWISE.map(Op::from),
         &[Op::Power, Op::Remainder, Choice::Case.into()],
         &[Arith::Add, Arith::Sub, Arith::Mul].map(|op| Checked(op).into()),
         &[Type::I8, Type::U8, Type::I32, Type::I64, Type::U64].map(|ty| TryCast(ty).into()),
@@ -101,10 +103,10 @@ fn config(cases: u32) -> Config {
 type Recipe = Vec<(Index, Index, Index)>;
 
 /// Returns `x`, `y`, and all that the recipe makes of them.
-fn grow(b: &Builder, types: [Type; 2], recipe: &Recipe) -> Vec<ExprId> {
+fn grow(b: &Builder, types: [Type; 2], recipe: &Recipe, operators: &[Op]) -> Vec<ExprId> {
     let mut made = vec![b.field(Side::Inner, 0, "x", types[0]), b.field(Side::Inner, 1, "y", types[1])];
     for (op, first, second) in recipe {
-        let (op, first) = (op.get(&operators()).clone(), *first.get(&made));
+        let (op, first) = (op.get(operators).clone(), *first.get(&made));
         let ty = b.0.borrow().ty(first);
         let constants = awkward(ty)
             .into_iter()
@@ -161,11 +163,15 @@ fn check(
     Ok(())
 }
 
+fn with_bits() -> Known {
+    Known::Summaries(vec![Summary::INTERVAL, BITS])
+}
+
 fn knowledge() -> impl Strategy<Value = [Known; 2]> {
     prop::array::uniform2(select(vec![
         interval(),
         interval(),
-        interval(),
+        with_bits(),
         Known::Value,
         Known::Value,
         Known::Summaries(Vec::new()),
@@ -228,7 +234,7 @@ proptest! {
         atoms in prop::collection::vec((any::<[Index; 3]>(), select(COMPARES.to_vec()), select(vec![Logic::And, Logic::Or]), any::<bool>()), 1..4),
     ) {
         let (b, rows) = (Builder::default(), pick_rows(types, &picks));
-        let made = grow(&b, types, &recipe);
+        let made = grow(&b, types, &recipe, &operators());
         let mut predicate = None;
         for ([value, extra, probe], compare, logic, negate) in atoms {
             let id = *value.get(&made[made.len() / 2..]);
@@ -239,6 +245,47 @@ proptest! {
             predicate = Some(if negate { b.call(Logic::Not, &[joined]) } else { joined });
         }
         check(&b.arena(), predicate.unwrap(), &rows, &[], &known)?;
+    }
+}
+
+proptest! {
+    #![proptest_config(config(1500))]
+
+    #[test]
+    fn bits_are_sound_through_casts_choices_and_each_other(
+        types in prop::array::uniform2(select(Type::INTEGERS)),
+        recipe in prop::collection::vec(any::<(Index, Index, Index)>(), 1..8),
+        picks in prop::collection::vec(any::<[Index; 2]>(), 1..4),
+        known in prop::array::uniform2(select(vec![with_bits(), with_bits(), interval(), Known::Value])),
+        (compare, extra) in (select(COMPARES.to_vec()), any::<Index>()),
+    ) {
+        let others = [Choice::Case.into(), Op::Cast(types[0]), Op::Cast(types[1]), Arith::Sub.into()];
+        let (b, rows) = (Builder::default(), pick_rows(types, &picks));
+        let made = grow(&b, types, &recipe, &[&BITWISE.map(Op::from)[..], &others].concat());
+        for predicate in probes(&b, made[made.len() - 1], &rows, compare, &extra) {
+            check(&b.arena(), predicate, &rows, &[], &known)?;
+        }
+    }
+}
+
+/// Intervals alone would leave the first two open.
+#[test]
+fn bits_decide_a_mask_wherever_a_node_agrees_on_it() {
+    for (flags, known, wanted, verdict) in [
+        (&[12, 29, -1][..], with_bits(), 12, [true, true]),
+        (&[0, 8, 27], with_bits(), 4, [false, false]),
+        (&[4, 12], with_bits(), 12, [false, true]),
+        (&[44, 47], interval(), 12, [true, true]),
+        (&[32, 39], interval(), 12, [false, false]),
+    ] {
+        let (b, int) = (Builder::default(), |number| Value::int(Type::I64, number));
+        let wide = b.call(Op::Cast(Type::I64), &[b.field(Side::Inner, 0, "flags", Type::I32)]);
+        let predicate =
+            b.call(Compare::Eq, &[b.call(Bitwise::And, &[wide, b.literal(int(12))]), b.literal(int(wanted))]);
+        let rows = Vec::from_iter(flags.iter().map(|&number| [Some(Value::int(Type::I32, number)); 2]));
+        let (mut arena, unknown) = (b.arena(), Assumptions::Facts(&|_, ty| Facts::unknown(ty)));
+        let test = analyse(&mut arena, predicate, &|_| known.clone(), unknown).unwrap();
+        assert_eq!([test.always, test.maybe].map(|id| holds(&arena, id, &rows)), verdict, "{flags:?}");
     }
 }
 

@@ -314,7 +314,7 @@ impl Generator {
             let word = pick(&mut self.rng, &text[start + 1..end].split('|').collect::<Vec<_>>()).to_owned();
             text.replace_range(start..=end, &word);
         }
-        text
+        text.replace("BAR", "|")
     }
 }
 

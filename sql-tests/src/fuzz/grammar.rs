@@ -49,7 +49,7 @@ impl fmt::Display for Expr {
     }
 }
 
-/// A form, and its operands' classes. `<a|b>` is a choice of words, and `TYPE` a type of the result's class.
+/// A form, and its operands' classes. `<a|b>` is a choice of words, `BAR` is `|`, and `TYPE` a type of the result's class.
 pub type Form = (&'static str, &'static [Class]);
 
 const CAST: &str = "<arrow_cast|arrow_try_cast>({}, 'TYPE')";
@@ -61,6 +61,12 @@ pub fn forms(class: Class) -> &'static [Form] {
             ("({} <+|-|*> {})", &[Int, Int]),
             ("({} </|%> {})", &[Int, Int]),
             ("({} </|%> <2|7|-3>)", &[Int]),
+            ("({} <&|BAR|^> {})", &[Int, Int]),
+            ("({} <&|&|BAR|^> <1|12|-8|255>)", &[Int]),
+            ("({} << <1|5|62|-1>)", &[Int]),
+            ("({} >> <1|5|33|64|-1>)", &[Int]),
+            ("({} << {})", &[Int, Int]),
+            ("({} >> {})", &[Int, Int]),
             ("<abs|->({})", &[Int]),
             ("round({}, <-1|-2|0|-19>)", &[Int]),
             ("round({}, {} % 3)", &[Int, Int]),
@@ -117,6 +123,7 @@ pub fn forms(class: Class) -> &'static [Form] {
         ],
         Bool => &[
             ("<isnan|iszero>({})", &[Float]),
+            ("(({} & <4|12|-4>) <=|!=> <0|4|12>)", &[Int]),
             (CAST, &[Int]),
             (CAST, &[Float]),
             ("({} <|NOT> LIKE '<a%|ab%|ab\\%%|ab\\_|a_%|a%c|%b|%|é%|kkkkkkkkkkkkk%|a\\\\%|b%%>')", &[Text]),

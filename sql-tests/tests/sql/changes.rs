@@ -17,7 +17,7 @@ const QUERIES: [&str; 14] = [
     "SELECT id, k FROM t WHERE x * x + y * y < 3",
     "SELECT count(*), sum(n), min(y), max(x) FROM t WHERE x < 4",
     "SELECT count(*) FROM t WHERE k > 'key 1' AND x > (SELECT min(x) + 5 FROM u)",
-    "SELECT count(*) FROM t WHERE x > 7 AND id & 3 = 1",
+    "SELECT count(*) FROM t WHERE x > 7 AND gcd(id & 3, 0) = 1",
     "SELECT x > 0, count(*), sum(n) FROM t GROUP BY 1",
     "SELECT id FROM t ORDER BY x + y, id LIMIT 5",
     "SELECT count(*) FROM (SELECT id FROM t WHERE x > 9 LIMIT 500)",

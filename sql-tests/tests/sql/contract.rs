@@ -15,7 +15,11 @@ async fn one_bad_row() -> Session {
 async fn a_guard_protects_what_follows_it() {
     let session = one_bad_row().await;
     // Few of the table's rows pass the guard, so stock short-circuits. Most of the survivors do.
-    for predicate in ["d < 50 AND (d & 7) = 1 AND 100 / d > 1", "d < 9 AND (id & 15) < 15 AND 100 % d = 0"] {
+    for predicate in [
+        "d < 50 AND (d & 7) = 1 AND 100 / d > 1",
+        "d < 9 AND (id & 15) < 15 AND 100 % d = 0",
+        "d < 50 AND CAST(d AS TEXT) <> CAST(id - 39999 AS TEXT) AND 100 / d > 1",
+    ] {
         for mode in [Mode::Interpreted, Mode::Compiled] {
             assert!(
                 !session.check(mode, &format!("SELECT id FROM t WHERE {predicate}")).await.rows().is_empty()
@@ -97,7 +101,7 @@ async fn a_join_condition_guards_the_filter_above_it() {
     let session = Session::default();
     session.run("CREATE TABLE a AS SELECT value AS x, nullif(value % 5, 0) AS n FROM range(600)").await;
     for (on, divisor) in
-        [("a.x < b.x", "b.x - a.x"), ("a.x < b.x AND ((a.x + b.n) & 1) < 2", "b.x % 5 + a.x - a.x")]
+        [("a.x < b.x", "b.x - a.x"), ("a.x < b.x AND gcd(a.x + b.n, 2) < 3", "b.x % 5 + a.x - a.x")]
     {
         let sql = format!(
             "SELECT count(*) FROM a JOIN a b ON {on} WHERE 1000 / ({divisor}) > (SELECT min(x) FROM a)"

@@ -30,7 +30,7 @@ async fn a_join_is_declined_where_statistics_or_the_condition_say_so() {
     let session = pair(&square(3, 1000.0, 1), &square(1000, 1000.0, 2));
     assert_declined(&session, "SELECT a.id, b.id FROM a JOIN b ON a.x < b.x", "one side has at most 3 rows")
         .await;
-    assert_declined(&session, "SELECT count(*) FROM b a JOIN b ON ((a.v * b.v) & 7) = 0", "no bound rule")
+    assert_declined(&session, "SELECT count(*) FROM b a JOIN b ON gcd(a.v * b.v, 8) = 8", "no bound rule")
         .await;
     let terms: Vec<String> = (0..150).map(|n| format!("a.x < b.x - {n}")).collect();
     assert_declined(
@@ -59,7 +59,7 @@ async fn a_join_falls_back_when_its_samples_say_so() {
         (
             "(SELECT *, 'k' AS k FROM a)",
             "(SELECT *, 'k' AS k FROM b WHERE id < 600)",
-            "a.x < b.x + 1900 AND ((a.v * b.v) & 511) = 1",
+            "a.x < b.x + 1900 AND gcd((a.v * b.v) & 511, 0) = 1",
         ),
     ];
     for (join, (a, b, condition)) in JOINS.iter().flat_map(|join| cases.map(|case| (join, case))) {

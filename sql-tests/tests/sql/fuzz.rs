@@ -2,7 +2,7 @@
 
 use bonsai_sql_tests::fuzz::{QUERIES_PER_SEED, Report, run_seed};
 
-const SEEDS: u64 = 25;
+const SEEDS: u64 = 30;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_queries_give_stock_rows() {

@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod best;
+mod bits;
 mod bound_rules;
 mod changes;
 mod contract;

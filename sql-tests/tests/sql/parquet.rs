@@ -76,6 +76,8 @@ async fn derived_conditions_skip_what_stock_reads() {
         "ST_3DDWithin(point3(x, y, 0), point3(0, 0, 3), 9)",
         "abs(p['x']) + abs(j) < 9",
         "price * 2 > j + 280",
+        "id & 31744 = 12288",
+        "id >> 7 = 99",
         "s < 'name 100050' OR i + j > 190",
         "i + j < (SELECT min(i) - 90 FROM t)",
     ] {
@@ -86,7 +88,7 @@ async fn derived_conditions_skip_what_stock_reads() {
             rows_read(&outcome)
         );
     }
-    assert!(!session.agree(Mode::Auto, "SELECT id FROM t WHERE i < 5 AND id & 3 = 0").await.traversed());
+    assert!(!session.agree(Mode::Auto, "SELECT id FROM t WHERE i < 5 AND gcd(id, 4) = 4").await.traversed());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -107,7 +109,7 @@ async fn a_count_does_not_read_what_always_matches_however_the_scan_is_planned()
             assert!(rows_read(&outcome) < ROWS / 5, "{test}: {}", rows_read(&outcome));
         }
         for rest in [
-            "count(*) FROM t WHERE i*i < 900 AND id & 1 = 0",
+            "count(*) FROM t WHERE i*i < 900 AND gcd(id, 2) = 2",
             "count(nullif(j, 3)) FROM t WHERE i*i < 900",
             "j, count(*) FROM t WHERE i*i < 900 GROUP BY j",
         ] {

@@ -2,7 +2,7 @@
 //! works before this file knows of it.
 
 use bonsai_planner::internal::{
-    Angle, Arith, Compare, Logic, Monotone, Op, Primitive, SINE_SERIES, Sign, Type,
+    Angle, Arith, Bitwise, Compare, Logic, Monotone, Op, Primitive, SINE_SERIES, Sign, Type,
 };
 
 use super::listing::{Binary, Id, Listing, Unary};
@@ -17,8 +17,9 @@ impl Listing {
     /// `ty` is the last operand's type. `None` if the operator has no instructions.
     pub(super) fn operator(&mut self, op: &Op, ty: Type, operands: &[Id]) -> Option<Id> {
         Some(match (op, operands) {
-            (Op::Logic(Logic::And), &[a, b]) => self.binary(Binary::And, a, b),
-            (Op::Logic(Logic::Or), &[a, b]) => self.binary(Binary::Or, a, b),
+            (Op::Logic(Logic::And) | Op::Bitwise(Bitwise::And), &[a, b]) => self.binary(Binary::And, a, b),
+            (Op::Logic(Logic::Or) | Op::Bitwise(Bitwise::Or), &[a, b]) => self.binary(Binary::Or, a, b),
+            (Op::Bitwise(Bitwise::Xor), &[a, b]) => self.binary(Binary::Xor, a, b),
             (Op::Logic(Logic::Not), &[a]) => self.not(a),
             (Op::Compare(compare), &[a, b]) => self.compare(*compare, ty, a, b),
             (Op::Primitive(Primitive::Select), &[mask, a, b]) => self.select(mask, a, b),
