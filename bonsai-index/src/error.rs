@@ -25,6 +25,14 @@ pub enum IndexError {
 
 pub(crate) type Result<T, E = IndexError> = std::result::Result<T, E>;
 
+/// Returns an [`IndexError::Invalid`] with a formatted message.
+macro_rules! refuse {
+    ($($message:tt)*) => {
+        return Err(format!($($message)*).into())
+    };
+}
+pub(crate) use refuse;
+
 impl From<String> for IndexError {
     fn from(cause: String) -> Self {
         Self::Invalid(cause)

@@ -71,12 +71,8 @@ pub fn judge(
     zones: usize,
 ) -> Result<Vec<Verdict>> {
     let facts = |field: Field, _| fields[field.column].facts;
-    let test = analyse(
-        &mut arena,
-        predicate,
-        &|_| Known::Summaries(vec![Summary::INTERVAL]),
-        Assumptions::Facts(&facts),
-    )?;
+    let intervals = |_| Known::Summaries(vec![Summary::INTERVAL]);
+    let test = analyse(&mut arena, predicate, &intervals, Assumptions::Facts(&facts))?;
     let kernel = Kernel::new(Tape::new(&arena, &[test.always, test.maybe], &[], &Relations::new())?);
     let inputs = kernel.bind(|field, part| fields[field.column].summarised.part(part))?;
     let items = Vec::from_iter(Item::covering(0, Span::new(0..zones)));

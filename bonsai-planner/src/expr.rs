@@ -5,7 +5,6 @@
 //! kernels compute, and always has a value.
 
 use std::any::Any;
-use std::borrow::Cow;
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::Hash;
@@ -62,7 +61,7 @@ pub trait Signature: Clone + Eq + Hash + fmt::Display {
 }
 
 pub enum Notation {
-    Function(Cow<'static, str>),
+    Function(String),
     /// Stands for the whole call.
     Name(String),
     Prefix(&'static str),
@@ -72,8 +71,16 @@ pub enum Notation {
 impl Notation {
     /// A function that is named after its variant.
     pub(crate) fn of(op: &(impl fmt::Debug + ?Sized)) -> Self {
-        Notation::Function(format!("{op:?}").to_lowercase().into())
+        Notation::Function(snake_case(op))
     }
+}
+
+/// `month_of_day` for `MonthOfDay`, and `floor_div<7>` for `FloorDiv(7)`.
+pub(crate) fn snake_case(variant: &(impl fmt::Debug + ?Sized)) -> String {
+    let name = format!("{variant:?}").replace('(', "<").replace(')', ">");
+    let words =
+        name.chars().flat_map(|letter| letter.is_uppercase().then_some('_').into_iter().chain([letter]));
+    String::from_iter(words.skip(1)).to_lowercase()
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

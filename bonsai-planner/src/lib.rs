@@ -55,6 +55,6 @@ pub mod internal {
     };
     pub use crate::{
         analysis::*, error::*, facts::*, lower::*, ops::*, query::*, reducer::*, request::*, simd::*,
-        spec::*, summary::*, ttir::*, value::*,
+        spec::*, summary::*, ttir::*, value::*, with_widest_vectors,
     };
 }

@@ -16,12 +16,8 @@ use crate::ttir::{Arm, Condition, Program, Stmt, Update};
 
 pub fn lower(arena: Arena, query: &Query, assumptions: Assumptions<'_>) -> Result<Program, PlanError> {
     let lower_set = |arena, query| {
-        let program = lower(arena, query, assumptions)?;
-        if program.accumulators.is_empty() && program.search.is_none() {
-            Ok(program)
-        } else {
-            Err(PlanError::NotASet)
-        }
+        let is_set = |program: &Program| program.accumulators.is_empty() && program.search.is_none();
+        Some(lower(arena, query, assumptions)?).filter(is_set).ok_or(PlanError::NotASet)
     };
     match query {
         Query::Set(side, tree) => Ok(walk(arena, *side, tree)),
@@ -50,14 +46,7 @@ fn walk(arena: Arena, side: Side, tree: &TreeSpec) -> Program {
         },
     };
     let arms = tree.variants.iter().enumerate().map(arm).collect();
-    Program {
-        arena,
-        trees: vec![(side, tree.clone())],
-        arms,
-        components: Vec::new(),
-        accumulators: Vec::new(),
-        search: None,
-    }
+    Program { arena, trees: vec![(side, tree.clone())], arms, ..Program::default() }
 }
 
 /// Calls `rewrite` on each arm, with what it has in hand, and the node of the inner tree if any.
@@ -215,7 +204,7 @@ fn product(outer: Program, inner: Program) -> Result<Program, PlanError> {
     let all = outer.arms.iter().flat_map(|a| inner.arms.iter().map(move |b| (a, b)));
     let arms = all.filter(can_meet).map(|(a, b)| pair(a, b)).collect();
     let components = [outer.components, inner.components].concat();
-    Ok(Program { arena: inner.arena, trees, arms, components, accumulators: Vec::new(), search: None })
+    Ok(Program { arena: inner.arena, trees, arms, components, ..Program::default() })
 }
 
 fn paired(a: &Stmt, b: &Stmt) -> Stmt {

@@ -1,10 +1,21 @@
 //! Lets a loop use vectors that are wider than the build may assume.
 
-/// Runs a copy of `work` that is compiled for this processor. Only what is inlined into it gains.
+/// Evaluates an expression in a copy that is compiled for this processor. Only what is inlined into it gains.
 ///
 /// Rust never fuses a multiplication and an addition, so every copy gives the same bits.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! with_widest_vectors {
+    ($work:expr) => {
+        $crate::internal::run_on_widest_vectors(
+            #[inline(always)]
+            || $work,
+        )
+    };
+}
+
 #[inline(always)]
-pub fn with_widest_vectors<R>(work: impl FnOnce() -> R) -> R {
+pub fn run_on_widest_vectors<R>(work: impl FnOnce() -> R) -> R {
     #[cfg(all(target_arch = "x86_64", not(debug_assertions)))]
     {
         use std::arch::is_x86_feature_detected as has;

@@ -8,7 +8,7 @@ use crate::query::Best;
 use crate::reducer::{Monoid, Reducer};
 use crate::spec::{Content, TreeSpec, Variant};
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Program {
     pub arena: Arena,
     pub trees: Vec<(Side, TreeSpec)>,

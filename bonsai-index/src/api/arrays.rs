@@ -9,7 +9,7 @@ use bonsai_planner::internal::api::Datum;
 use bonsai_planner::internal::{Held, Type, held, lanes};
 
 use crate::column::{Solids, Values, key_type};
-use crate::error::Result;
+use crate::error::{Result, refuse};
 
 /// An Arrow array of `values`, for a column of a record batch. A shape becomes a struct of its numbers.
 pub fn array<T: Datum>(values: impl IntoIterator<Item = T>) -> ArrayRef {
@@ -91,7 +91,7 @@ pub(super) fn read(array: &ArrayRef, what: &str, held: Held) -> Result<Values> {
         }
         Held::Scalar(Type::Bool) if *given == DataType::Boolean => DataType::Boolean,
         Held::Scalar(ty) => {
-            return Err(format!("{what} is of type {given}, which cannot be read as {ty}").into());
+            refuse!("{what} is of type {given}, which cannot be read as {ty}");
         }
     };
     let strict = CastOptions { safe: false, ..CastOptions::default() };

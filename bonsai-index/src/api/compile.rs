@@ -11,7 +11,7 @@ use bonsai_planner::internal::{
 use super::evaluate::{Elements, Evaluator};
 use super::{Compiled, Error, Index};
 use crate::driver::{Pairs, Traversal};
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::geometry::space::Relations;
 use crate::kernel::Compile;
 use crate::tree::Tree;
@@ -73,11 +73,7 @@ impl Compiler {
 
     fn plan(&self, draft: &Draft) -> Result<Plan> {
         if matches!(&draft.sets[..], [outer, inner] if outer == inner) {
-            return Err(format!(
-                "both sets of a product are called {}; give the index a second name",
-                draft.sets[0]
-            )
-            .into());
+            refuse!("both sets of a product are called {}; give the index a second name", draft.sets[0]);
         }
         let set =
             |(name, side): (&Arc<str>, Side)| match self.indexes.iter().find(|(held, _)| **held == **name) {

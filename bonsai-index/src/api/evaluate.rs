@@ -11,7 +11,7 @@ use bonsai_planner::internal::{
 
 use crate::column::{is_present, outcome};
 use crate::driver::Pairs;
-use crate::error::{IndexError, Result};
+use crate::error::{IndexError, Result, refuse};
 use crate::geometry::space::{Numbers, Relations, SolidAnswerer};
 use crate::tree::{Tree, TreeColumn};
 
@@ -20,14 +20,8 @@ use crate::tree::{Tree, TreeColumn};
 enum Cell {
     Lane(u64),
     Null,
-    Failed(Failure),
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Failure {
-    NegativeRoot,
-    LeastInteger,
-    FarPoint,
+    /// A thin pointer keeps cells small.
+    Failed(&'static &'static str),
 }
 
 impl Cell {
@@ -88,11 +82,7 @@ impl Evaluator {
                     let forms = [0, 1].map(|at| form_of(arena, solids[at]).expect("a question is of solids"));
                     let name = question.name();
                     if let Some(reason) = question.objection(forms) {
-                        return Err(format!(
-                            "{name} does not apply to a {:?} and a {:?}: {reason}",
-                            forms[0], forms[1]
-                        )
-                        .into());
+                        refuse!("{name} does not apply to a {:?} and a {:?}: {reason}", forms[0], forms[1]);
                     }
                     let answerer = relations.answerer(SpaceAsk { question, lean: Lean::Exact, forms });
                     answerers.insert(id, answerer.ok_or(IndexError::NoRelation { name, forms })?);
@@ -132,13 +122,7 @@ impl Evaluator {
         let finish = |cell: &Cell| match cell {
             Cell::Lane(lane) => Ok(Some(*lane)),
             Cell::Null => Ok(None),
-            Cell::Failed(failure) => Err(match failure {
-                Failure::NegativeRoot => "cannot take the square root of a negative number",
-                Failure::LeastInteger => "the absolute value of i64::MIN does not fit",
-                Failure::FarPoint => "no coordinate of a point3 may be larger than 1e50",
-            }
-            .to_owned()
-            .into()),
+            Cell::Failed(cause) => Err(cause.to_string().into()),
         };
         cells[&root].iter().map(finish).collect()
     }
@@ -156,9 +140,11 @@ fn apply(op: &Op, ty: Type, operands: usize, a: Cell, b: Cell) -> Cell {
         _ => {}
     }
     a.and_then(b, |a, b| match op {
-        Op::Monotone(Monotone::Sqrt) if f64::from_bits(a) < 0.0 => Cell::Failed(Failure::NegativeRoot),
+        Op::Monotone(Monotone::Sqrt) if f64::from_bits(a) < 0.0 => {
+            Cell::Failed(&"cannot take the square root of a negative number")
+        }
         Op::Sign(Sign::Abs) if ty == Type::I64 && a.cast_signed() == i64::MIN => {
-            Cell::Failed(Failure::LeastInteger)
+            Cell::Failed(&"the absolute value of i64::MIN does not fit")
         }
         Op::Compare(compare) => {
             let order = order(ty, a, b);
@@ -222,7 +208,7 @@ fn solid_reader<'a>(
         });
         read.and_then(read, |count, _| match is_present(form, &numbers[..count as usize]) {
             Ok(is_present) => Cell::Lane(if is_present { count } else { 0 }),
-            Err(_) => Cell::Failed(Failure::FarPoint),
+            Err(_) => Cell::Failed(&"no coordinate of a point3 may be larger than 1e50"),
         })
     })
 }

@@ -16,7 +16,7 @@ use crate::tree::Tree;
 /// Elements that are evaluated together.
 const BATCH: usize = 4096;
 
-pub(super) struct Run<'a> {
+pub(super) struct Gatherer<'a> {
     pub cursor: Cursor,
     plan: &'a Plan,
     trees: [Option<&'a Tree>; 3],
@@ -38,7 +38,7 @@ enum Gathered {
     States(Box<dyn States>),
 }
 
-impl<'a> Run<'a> {
+impl<'a> Gatherer<'a> {
     pub fn new(
         plan: &'a Plan,
         traversal: &Arc<Traversal>,

@@ -11,7 +11,7 @@ use super::Error;
 use super::arrays::{joined, read};
 use crate::build::Build;
 use crate::column::Values;
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::lanes::WIDTH;
 use crate::summary::Summaries;
 use crate::tree::{LEAF_SIZES, Layout, Tree};
@@ -100,25 +100,18 @@ impl IndexBuilder {
 
     fn built(&self, batches: &[RecordBatch]) -> Result<Built> {
         if self.keys.is_empty() {
-            return Err("an index needs at least one key".to_owned().into());
+            refuse!("an index needs at least one key");
         }
         if !LEAF_SIZES.contains(&self.leaf_size) {
             let (least, most) = LEAF_SIZES.into_inner();
-            return Err(
-                format!("the leaf size must be from {least} to {most}, not {}", self.leaf_size).into()
-            );
+            refuse!("the leaf size must be from {least} to {most}, not {}", self.leaf_size);
         }
         let columns = self.columns()?;
         let column = |(name, held): &(String, Held)| {
             read(&joined(batches, name, *held)?, &format!("column {name}"), *held)
         };
         let values = columns.iter().map(column).collect::<Result<Vec<Values>>>()?;
-        let keys: Vec<&Values> = values
-            .iter()
-            .zip(&columns)
-            .filter(|(_, column)| self.keys.contains(column))
-            .map(|(key, _)| key)
-            .collect();
+        let keys = Vec::from_iter(&values[..columns.iter().filter(|one| self.keys.contains(one)).count()]);
 
         let (rows, build) =
             (batches.iter().map(RecordBatch::num_rows).sum(), Build { parallel: true, ..Build::default() });
@@ -150,12 +143,7 @@ impl IndexBuilder {
                 None => columns.push((name.clone(), *held)),
                 Some((_, earlier)) if earlier == held => {}
                 Some((_, earlier)) => {
-                    return Err(format!(
-                        "column {name} is read both as {} and as {}",
-                        earlier.name(),
-                        held.name()
-                    )
-                    .into());
+                    refuse!("column {name} is read both as {} and as {}", earlier.name(), held.name());
                 }
             }
         }

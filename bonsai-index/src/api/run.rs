@@ -9,7 +9,7 @@ use bonsai_planner::internal::{Facts, Held, Kinds, LARGEST_NUMBER, Outcome, Rang
 
 use super::arrays::read;
 use super::compile::Plan;
-use super::gather::Run;
+use super::gather::Gatherer;
 use super::{Error, Parameters};
 use crate::build::Build;
 use crate::column::Values;
@@ -55,17 +55,9 @@ fn usual_facts(held: Held) -> Facts {
 
 impl<R> Compiled<R> {
     pub(super) fn new(plan: Plan, read: fn(Outcome<'_>) -> R) -> Result<Self> {
-        let usual = plan.lower(
-            &plan.parameters.iter().map(|parameter| usual_facts(parameter.held)).collect::<Vec<_>>(),
-        )?;
-        Ok(Self {
-            plan,
-            read,
-            usual,
-            guarded: OnceLock::new(),
-            nodes_visited: 0.into(),
-            rows_tested: 0.into(),
-        })
+        let usual = plan.lower(&Vec::from_iter(plan.parameters.iter().map(|one| usual_facts(one.held))))?;
+        let (guarded, nodes_visited, rows_tested) = Default::default();
+        Ok(Self { plan, read, usual, guarded, nodes_visited, rows_tested })
     }
 
     /// Runs it once.
@@ -107,29 +99,16 @@ impl<R> Compiled<R> {
         if let Some(outer) = self.plan.sources.get(1).map(|source| &source.index.0.tree) {
             for (row, result) in results.iter_mut().enumerate() {
                 let (given, traversal) = self.prepare(row, 1, array_of)?;
-                let all = Span::new(0..outer.layout.rows());
-                self.traverse(
-                    traversal,
-                    [Some(outer), Some(inner), Some(&given)],
-                    all,
-                    Slots::One,
-                    |_, found| *result = Some(found),
-                )?;
+                let (trees, all) = ([outer, inner, &given].map(Some), Span::new(0..outer.layout.rows()));
+                self.traverse(traversal, trees, all, Slots::One, |_, found| *result = Some(found))?;
             }
         } else {
             let (outer, traversal) = self.prepare(0, rows, array_of)?;
             for start in (0..rows).step_by(BATCH) {
                 let some = Span::new(start..rows.min(start + BATCH));
-                let keep = |slot: usize, found| {
-                    results[outer.layout.row_numbers()[start + slot] as usize] = Some(found)
-                };
-                self.traverse(
-                    traversal,
-                    [Some(&outer), Some(inner), None],
-                    some,
-                    Slots::PerOuterRow(some),
-                    keep,
-                )?;
+                let (trees, numbers) = ([Some(&outer), Some(inner), None], outer.layout.row_numbers());
+                let keep = |slot: usize, found| results[numbers[start + slot] as usize] = Some(found);
+                self.traverse(traversal, trees, some, Slots::PerOuterRow(some), keep)?;
             }
         }
         Ok(results.into_iter().flatten().collect())
@@ -151,11 +130,7 @@ impl<R> Compiled<R> {
         let values = values.collect::<Result<Vec<Values>>>()?;
         let ordered = Layout::order_probes(rows, &values.iter().collect::<Vec<_>>(), None, build)?;
         let list = Tree::new(&ordered, &values, None, build)?;
-        if parameters
-            .iter()
-            .zip(&values)
-            .all(|(parameter, values)| usual_facts(parameter.held).covers(values.facts()))
-        {
+        if parameters.iter().zip(&values).all(|(one, values)| usual_facts(one.held).covers(values.facts())) {
             return Ok((list, &self.usual));
         }
         let guarded = self.guarded.get_or_init(|| {
@@ -175,7 +150,7 @@ impl<R> Compiled<R> {
         slots: Slots,
         mut keep: impl FnMut(usize, R),
     ) -> Result<()> {
-        let mut run = Run::new(&self.plan, traversal, trees, rows, slots)?;
+        let mut run = Gatherer::new(&self.plan, traversal, trees, rows, slots)?;
         let ended = run.finish();
         self.nodes_visited.fetch_add(run.cursor.counters.nodes_visited, Ordering::Relaxed);
         self.rows_tested.fetch_add(run.cursor.counters.rows_tested, Ordering::Relaxed);

@@ -66,15 +66,8 @@ impl Values {
         let buffer = data.buffers()[0].slice_with_length(data.offset() * width, data.len() * width);
         let nulls = data.nulls().filter(|nulls| nulls.null_count() > 0).cloned();
         let facts = with_native!(ty, T => find_facts::<T>(buffer.typed_data(), nulls.as_ref()));
-        Ok(Self {
-            data_type: data.data_type().clone(),
-            ty,
-            buffer,
-            nulls,
-            facts,
-            outlines: None,
-            solids: None,
-        })
+        let data_type = data.data_type().clone();
+        Ok(Self { data_type, ty, buffer, nulls, facts, outlines: None, solids: None })
     }
 
     /// A stand-in for a key that could not be computed.

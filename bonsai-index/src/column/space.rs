@@ -12,7 +12,7 @@ use bonsai_planner::internal::{
 };
 
 use super::Values;
-use crate::error::{IndexError, Result};
+use crate::error::{IndexError, Result, refuse};
 use crate::geometry::space::{Numbers, SolidAnswerer, answer_one_by_one, extent_of};
 use crate::geometry::{Operand, Place};
 use crate::lanes::{Item, Span, WIDTH};
@@ -43,13 +43,10 @@ impl Solids {
         let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
         let mut solids = Self { form, columns, nulls };
         let is_in_range = |column: &ScalarBuffer<f64>| {
-            with_widest_vectors(
-                #[inline(always)]
-                || {
-                    column.iter().map(|number| u64::from(number.abs() <= LARGEST_NUMBER)).sum::<u64>()
-                        == column.len() as u64
-                },
-            )
+            with_widest_vectors!({
+                column.iter().map(|number| u64::from(number.abs() <= LARGEST_NUMBER)).sum::<u64>()
+                    == column.len() as u64
+            })
         };
         let is_plain = solids.nulls.is_none() && solids.columns.iter().all(is_in_range);
         if is_plain && !form.is::<Sphere>() && !form.is::<Aabb>() {
@@ -126,18 +123,15 @@ impl Solids {
 
 /// False for an empty solid, and an error for one that is not valid.
 pub fn is_present(form: Form, numbers: &[f64]) -> Result<bool> {
-    let invalid = |reason: String| Err(IndexError::Invalid(reason));
     if let Some(number) = numbers.iter().find(|number| number.abs() > LARGEST_NUMBER) {
-        return invalid(format!(
-            "no number of a {form:?} may be larger than {LARGEST_NUMBER:e}, but one is {number:e}"
-        ));
+        refuse!("no number of a {form:?} may be larger than {LARGEST_NUMBER:e}, but one is {number:e}");
     }
     if form.is::<Sphere>() && numbers[3] < 0.0 {
-        return invalid(format!("a sphere's radius must not be negative, but is {}", numbers[3]));
+        refuse!("a sphere's radius must not be negative, but is {}", numbers[3]);
     }
     if form.is::<Aabb>() && (0..3).any(|axis| numbers[axis] > numbers[3 + axis]) {
         let Aabb { low, high, .. } = Aabb::from_numbers(numbers);
-        return invalid(format!("an aabb's low corner {low:?} lies beyond its high corner {high:?}"));
+        refuse!("an aabb's low corner {low:?} lies beyond its high corner {high:?}");
     }
     Ok(!numbers.iter().any(|number| number.is_nan()))
 }

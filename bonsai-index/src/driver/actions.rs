@@ -113,13 +113,8 @@ impl Cursor {
     /// Descends one sibling of each chosen item. What it finds may make the others needless.
     fn descend_first_improving(&mut self, buffers: &mut Buffers) {
         buffers.chosen.retain_mut(|item| {
-            while item.live != 0
-                && !self.accumulators.improved_by(
-                    &self.inner,
-                    item.outer,
-                    item.start + item.live.trailing_zeros(),
-                )
-            {
+            let first = |item: &Item| item.start + item.live.trailing_zeros();
+            while item.live != 0 && !self.accumulators.improved_by(&self.inner, item.outer, first(item)) {
                 item.live &= item.live - 1;
                 self.counters.nodes_pruned += 1;
             }
@@ -186,11 +181,8 @@ impl Cursor {
     fn tighten(&self, level: Level, items: &[Item], top_k: &mut TopK, selected: &[u16]) {
         for ((item, &lanes), (_, worst)) in items.iter().zip(selected).zip(self.scores(level)) {
             for lane in each_lane(lanes.into()) {
-                top_k.promise(
-                    item.outer,
-                    self.inner.layout.nodes[item.start as usize + lane].rows.len,
-                    worst[lane],
-                );
+                let rows = self.inner.layout.nodes[item.start as usize + lane].rows;
+                top_k.promise(item.outer, rows.len, worst[lane]);
             }
         }
     }

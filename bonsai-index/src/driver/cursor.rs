@@ -207,10 +207,7 @@ impl Cursor {
             let mut buffers = std::mem::take(&mut self.buffers);
             let mut more = true;
             for _ in 0..BATCHES_PER_CALL {
-                more = with_widest_vectors(
-                    #[inline(always)]
-                    || self.step_walkers(&traversal, &mut search, &mut buffers),
-                );
+                more = with_widest_vectors!(self.step_walkers(&traversal, &mut search, &mut buffers));
                 if !more || !self.output.undecided.is_empty() || self.output.pairs.len() >= limit {
                     break;
                 }
@@ -222,7 +219,7 @@ impl Cursor {
             let mut filled = |least: usize, level: &Level| self.queues.items(*level).len() >= least;
             if let Some(level) = Level::ALL.into_iter().find(|level| filled(BATCH, level)) {
                 self.run_batch(&traversal, level);
-            } else if self.queues.waiting.len() >= 4 * BATCH || !self.queues.sow(BATCH) {
+            } else if self.queues.waiting.len() >= 4 * BATCH || !self.queues.start_seeds(BATCH) {
                 match Level::ALL.into_iter().rfind(|&level| !self.queues.items(level).is_empty()) {
                     Some(level) => self.run_batch(&traversal, level),
                     None if self.queues.waiting.is_empty() => return false,
@@ -244,10 +241,7 @@ impl Cursor {
         let queue = self.queues.items(level);
         batch.clear();
         batch.extend(queue.drain(queue.len().saturating_sub(BATCH)..));
-        with_widest_vectors(
-            #[inline(always)]
-            || self.test_and_act(traversal, level, &batch, None, &mut buffers),
-        );
+        with_widest_vectors!(self.test_and_act(traversal, level, &batch, None, &mut buffers));
         (self.buffers, self.batch) = (buffers, batch);
     }
 }

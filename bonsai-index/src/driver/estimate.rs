@@ -24,7 +24,7 @@ impl Cursor {
         }
         let sample = sample.min(BATCH);
         self.reports = true;
-        self.queues.sow(usize::MAX);
+        self.queues.start_seeds(usize::MAX);
         let mut estimate = Estimate::default();
         let mut weight = 1.0;
         while !self.queues.items(Level::RowNodes).is_empty() {
@@ -38,14 +38,9 @@ impl Cursor {
     fn measure_search(mut self) -> Estimate {
         let (mut errors, take_all) = (Postponed::<()>::new(false), |pairs: &Pairs| Ok(pairs.clone()));
         while self.step(usize::MAX, usize::MAX, &mut errors, take_all) == Ok(true) {}
-        Estimate {
-            nodes_visited: self.counters.nodes_visited as f64,
-            rows_tested: self.counters.rows_tested as f64,
-            shapes_tested: self.counters.shapes_tested as f64,
-            rows_undecided: self.counters.rows_undecided as f64,
-            matches: self.output.pairs.len() as f64,
-            included: 0.0,
-        }
+        let mut estimate = Estimate::default();
+        self.add_work(1.0, &mut estimate);
+        estimate
     }
 
     /// Tests a sample of the items at a level. Returns how many items each one stood for.
@@ -60,8 +55,13 @@ impl Cursor {
         }
         let thinning = count.max(sample) as f64 / sample as f64;
         self.run_batch(&std::sync::Arc::clone(&self.traversal), level);
+        self.add_work(weight * thinning, estimate);
+        thinning
+    }
 
-        let (counters, weight) = (std::mem::take(&mut self.counters), weight * thinning);
+    /// Moves what it has counted and found to `estimate`, `weight` times over.
+    fn add_work(&mut self, weight: f64, estimate: &mut Estimate) {
+        let counters = std::mem::take(&mut self.counters);
         let in_blocks: f64 = self.output.blocks.iter().map(|block| f64::from(block.inner.len)).sum();
         estimate.nodes_visited += weight * counters.nodes_visited as f64;
         estimate.rows_tested += weight * counters.rows_tested as f64;
@@ -70,6 +70,5 @@ impl Cursor {
         estimate.included += weight * in_blocks;
         estimate.matches += weight * (in_blocks + self.output.pairs.len() as f64);
         self.output.clear();
-        thinning
     }
 }

@@ -27,23 +27,20 @@ impl Pairs {
 
     /// Adds a pair for each lane in the masks of a batch of items.
     pub(super) fn add_lanes(&mut self, items: &[Item], masks: &[u16]) {
-        with_widest_vectors(
-            #[inline(always)]
-            || {
-                let mut len = self.len();
-                let room = len + count_lanes(masks) as usize + WIDTH;
-                self.outer.resize(room, 0);
-                self.inner.resize(room, 0);
-                let (outer, inner) = (&mut self.outer[..room], &mut self.inner[..room]);
-                for (item, &mask) in items.iter().zip(masks) {
-                    outer[len..len + WIDTH].fill(item.outer);
-                    list_lanes(mask, item.start, inner[len..].first_chunk_mut().expect("there is room"));
-                    len += mask.count_ones() as usize;
-                }
-                self.outer.truncate(len);
-                self.inner.truncate(len);
-            },
-        );
+        with_widest_vectors!({
+            let mut len = self.len();
+            let room = len + count_lanes(masks) as usize + WIDTH;
+            self.outer.resize(room, 0);
+            self.inner.resize(room, 0);
+            let (outer, inner) = (&mut self.outer[..room], &mut self.inner[..room]);
+            for (item, &mask) in items.iter().zip(masks) {
+                outer[len..len + WIDTH].fill(item.outer);
+                list_lanes(mask, item.start, inner[len..].first_chunk_mut().expect("there is room"));
+                len += mask.count_ones() as usize;
+            }
+            self.outer.truncate(len);
+            self.inner.truncate(len);
+        });
     }
 
     pub fn clear(&mut self) {

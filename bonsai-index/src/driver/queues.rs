@@ -91,7 +91,7 @@ impl Queues {
     }
 
     /// Turns up to `limit` seeds into items. False if there were none.
-    pub fn sow(&mut self, mut limit: usize) -> bool {
+    pub fn start_seeds(&mut self, mut limit: usize) -> bool {
         let any = !self.seeds.is_empty();
         while limit > 0
             && let Some(seed) = self.seeds.pop()

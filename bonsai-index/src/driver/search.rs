@@ -113,7 +113,7 @@ impl Cursor {
         while search.busy.len() < WALKERS {
             match self.queues.items(Level::RowNodes).pop() {
                 Some(item) => search.start_walker(item),
-                None if !self.traversal.is_dual() && self.queues.sow(BATCH) => {}
+                None if !self.traversal.is_dual() && self.queues.start_seeds(BATCH) => {}
                 None => break,
             }
         }
@@ -175,7 +175,7 @@ impl Cursor {
         let count = if is_open { 1 } else { WIDTH };
         let mut items = queue.split_off(queue.len().saturating_sub(count));
         let Some(outer) = self.outer.clone().filter(|_| !items.is_empty()) else {
-            return self.queues.sow(BATCH);
+            return self.queues.start_seeds(BATCH);
         };
         let tested = self.test_and_act(traversal, Level::NodeNodes, &items, Some(&mut search.top_k), buffers);
         let left = self.cut_off(Level::NodeNodes, &items, &search.top_k, &mut buffers.descending);

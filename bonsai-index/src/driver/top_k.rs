@@ -42,15 +42,8 @@ impl TopK {
     pub fn new(k: usize, slots: Slots, dropped: Option<Ties>) -> Self {
         let open = Threshold { bound: f64::INFINITY, cutoff: f64::INFINITY, offered: 0 };
         let (heaps, thresholds) = (vec![f64::INFINITY; k * slots.count()], vec![open; slots.count()]);
-        Self {
-            k,
-            slots,
-            heaps,
-            thresholds,
-            candidates: Vec::new(),
-            sift_at: LEAST_TO_SIFT.max(4 * k * slots.count()),
-            dropped,
-        }
+        let sift_at = LEAST_TO_SIFT.max(4 * k * slots.count());
+        Self { k, slots, heaps, thresholds, candidates: Vec::new(), sift_at, dropped }
     }
 
     #[inline]

@@ -85,14 +85,10 @@ impl Traversal {
             [f64::NEG_INFINITY, f64::INFINITY].map(|end| program.arena.literal(Value::float(Type::F64, end)));
         for arm in &program.arms {
             let (arena, level) = (&program.arena, level(&program, arm)?);
-            let mut reader = Reader {
-                arena,
-                conditions: Vec::new(),
-                scores: Scores { best, worst },
-                branches: Vec::new(),
-            };
-            reader.read(&arm.body, Guard::default());
-            let Reader { conditions, scores: Scores { best, worst }, branches, .. } = reader;
+            let scores = Scores { best, worst };
+            let mut flattener = Flattener { arena, conditions: Vec::new(), scores, branches: Vec::new() };
+            flattener.read(&arm.body, Guard::default());
+            let Flattener { conditions, scores: Scores { best, worst }, branches, .. } = flattener;
             let reads_worst =
                 level == Level::RowRows || branches.iter().any(|(_, action)| *action == Action::Tighten);
             let count = program.search.map_or(0, |_| if reads_worst && worst != best { 2 } else { 1 });
@@ -178,14 +174,14 @@ fn level(program: &Program, arm: &Arm) -> Result<Level> {
 }
 
 /// Flattens an arm's statements into guarded actions.
-struct Reader<'a> {
+struct Flattener<'a> {
     arena: &'a Arena,
     conditions: Vec<ExprId>,
     scores: Scores,
     branches: Vec<(Guard, Action)>,
 }
 
-impl Reader<'_> {
+impl Flattener<'_> {
     fn read(&mut self, stmt: &Stmt, guard: Guard) {
         match stmt {
             Stmt::From => self.branches.push((guard, Action::Descend)),

@@ -21,10 +21,7 @@ pub(super) struct Interpreter {
 
 impl Backend for Interpreter {
     fn run(&self, inputs: &[Packed], items: &[Item], masks: &mut [u16], scratch: &mut Scratch) {
-        with_widest_vectors(
-            #[inline(always)]
-            || self.interpret(inputs, items, masks, scratch),
-        );
+        with_widest_vectors!(self.interpret(inputs, items, masks, scratch));
     }
 }
 

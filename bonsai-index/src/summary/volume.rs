@@ -12,7 +12,7 @@ use bonsai_planner::internal::{Form, LARGEST_NUMBER, LEAST_MARGIN, MARGIN, MOST_
 
 use super::{Beneath, Stored, Summarised, Summariser};
 use crate::column::Packed;
-use crate::error::{IndexError, Result};
+use crate::error::{IndexError, Result, refuse};
 
 /// Well beyond any standard shape, and short of what tests on volumes can take.
 const LARGEST_HULL: f64 = 100.0 * LARGEST_NUMBER;
@@ -85,10 +85,7 @@ fn volumes(
     };
     let magnitudes = rows.fold(-1.0, magnitude, f64::max)?;
     if magnitudes.iter().any(|&magnitude| magnitude > LARGEST_HULL) {
-        return Err(format!(
-            "no volume can hold a {form:?} whose hull is empty, endless or not made of balls"
-        )
-        .into());
+        refuse!("no volume can hold a {form:?} whose hull is empty, endless or not made of balls");
     }
     let width = volume.numbers();
     let mut numbers = vec![f64::NAN; rows.nodes.len() * width];
@@ -102,7 +99,7 @@ fn volumes(
     let is_sound =
         |(numbers, &magnitude): (&[f64], &f64)| magnitude < 0.0 || numbers.iter().all(|n| n.is_finite());
     if !numbers.chunks(width).zip(&magnitudes).all(is_sound) {
-        return Err(format!("a {volume:?} has a number that is not finite").into());
+        refuse!("a {volume:?} has a number that is not finite");
     }
     let column =
         |at: usize| Packed::new(numbers.iter().skip(at).step_by(width).copied().collect()).into_buffer();

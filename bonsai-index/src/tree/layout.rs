@@ -7,7 +7,7 @@ use bonsai_planner::internal::api::Point3;
 
 use super::PROBE_RUN;
 use super::order::{Sorted, order};
-use super::surface_area::Grower;
+use super::surface_area::AreaSplitter;
 use crate::build::Build;
 use crate::column::{Packed, Solids, Values};
 use crate::error::{IndexError, Result};
@@ -81,20 +81,14 @@ impl Layout {
         let Some(solids) =
             keys.first().filter(|_| keys.len() == 1).and_then(|key| key.solids()).filter(has_area)
         else {
-            return Self::by_medians(
-                rows,
-                &places(keys).iter().collect::<Vec<_>>(),
-                groups,
-                leaf_size,
-                build,
-            );
+            return Self::by_medians(rows, &places(keys), groups, leaf_size, build);
         };
         check_size(rows, 1)?;
         // The field of a solid tells only whether it is NULL or empty, so this just makes the subtrees.
         let Sorted { row_numbers, subtrees, .. } = order(rows, keys, groups, leaf_size, build)?;
-        let grower = Grower { solids, leaf_size, build };
+        let splitter = AreaSplitter { solids, leaf_size, build };
         let grow = |layout: &mut Self, rows: Span| {
-            grower.grow(&mut layout.row_numbers[rows.range()], rows.start, &mut layout.nodes)
+            splitter.grow(&mut layout.row_numbers[rows.range()], rows.start, &mut layout.nodes)
         };
         Ok(Arc::new(Self::new(row_numbers, subtrees, leaf_size, grow)?).into())
     }
@@ -122,22 +116,22 @@ impl Layout {
                 None => is_coherent(rows, |row| key.get(row).map_or(0.0, |value| value.as_float())),
             });
         let keys = if is_ordered && groups.is_none() { Vec::new() } else { places(keys) };
-        Self::by_medians(rows, &keys.iter().collect::<Vec<_>>(), groups, PROBE_RUN, build)
+        Self::by_medians(rows, &keys, groups, PROBE_RUN, build)
     }
 
     fn by_medians(
         rows: usize,
-        keys: &[&Values],
+        keys: &[Values],
         groups: Option<&Groups>,
         leaf_size: usize,
         build: &Build,
     ) -> Result<Ordered> {
         check_size(rows, leaf_size)?;
         // Outlines' numbers have no order, and a point's box has one corner.
-        let is_new = |(at, key): &(usize, &&Values)| {
+        let is_new = |(at, key): &(usize, &Values)| {
             key.outlines().is_none() && !keys[..*at].iter().any(|earlier| earlier.is_shared_with(key))
         };
-        let keys = &keys.iter().enumerate().filter(is_new).map(|(_, &key)| key).collect::<Vec<_>>();
+        let keys = &keys.iter().enumerate().filter(is_new).map(|(_, key)| key).collect::<Vec<_>>();
         let Sorted { row_numbers, subtrees, keys: ordered } = order(rows, keys, groups, leaf_size, build)?;
         let ordered =
             keys.iter().zip(ordered).filter_map(|(&key, ordered)| Some((key.clone(), ordered?))).collect();

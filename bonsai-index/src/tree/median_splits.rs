@@ -11,7 +11,7 @@ use crate::lanes::WIDTH;
 /// More rows than this are halved in place. Fewer are cut many ways at once, through a copy.
 const MOST_ROWS_TO_SPREAD: usize = 1 << 17;
 
-pub(super) struct Splitter<'a> {
+pub(super) struct MedianSplitter<'a> {
     /// How many of an entry's keys are in use.
     pub keys: usize,
     pub leaf_size: usize,
@@ -27,7 +27,7 @@ struct Turn {
     length: u32,
 }
 
-impl Splitter<'_> {
+impl MedianSplitter<'_> {
     pub fn order<const N: usize>(&self, entries: &mut [Entry<N>], scratch: &mut Scratch<N>) -> Result<()> {
         self.split(entries, Turn { key: self.keys - 1, halvings: 0, length: 0 }, scratch)
     }

@@ -4,7 +4,7 @@ use bonsai_planner::internal::Kinds;
 use rayon::prelude::*;
 
 use super::Groups;
-use super::median_splits::Splitter;
+use super::median_splits::MedianSplitter;
 use super::select::{Entry, Scratch};
 use crate::build::{Build, PARALLEL_ROWS};
 use crate::column::{Native, Packed, Values, with_native};
@@ -39,7 +39,7 @@ pub(super) fn order(
     build: &Build,
 ) -> Result<Sorted> {
     let keys = &keys[..keys.len().min(MOST_KEYS)];
-    let splitter = Splitter { keys: keys.len(), leaf_size, build };
+    let splitter = MedianSplitter { keys: keys.len(), leaf_size, build };
     match keys.len() {
         0 => order_entries::<0>(rows, keys, groups, &splitter),
         1 => order_entries::<1>(rows, keys, groups, &splitter),
@@ -54,7 +54,7 @@ fn order_entries<const N: usize>(
     rows: usize,
     keys: &[&Values],
     groups: Option<&Groups>,
-    splitter: &Splitter<'_>,
+    splitter: &MedianSplitter<'_>,
 ) -> Result<Sorted> {
     let build = splitter.build;
     let (mut entries, group_rows) = by_group::<N>(rows, keys, groups, build)?;

@@ -61,7 +61,7 @@ pub(super) fn select_one<const N: usize>(entries: &mut [Entry<N>], key: usize, c
 }
 
 /// Moves the entries that pass to the front, with no branch on which do, and counts them.
-fn partition<const N: usize>(entries: &mut [Entry<N>], passes: impl Fn(&Entry<N>) -> bool) -> usize {
+pub(super) fn partition<T>(entries: &mut [T], passes: impl Fn(&T) -> bool) -> usize {
     let mut front = 0;
     for index in 0..entries.len() {
         let passed = passes(&entries[index]);

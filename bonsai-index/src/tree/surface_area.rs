@@ -4,6 +4,7 @@
 use bonsai_planner::internal::MOST_NUMBERS;
 use bonsai_planner::internal::api::Aabb;
 
+use super::select::partition;
 use crate::build::Build;
 use crate::column::Solids;
 use crate::error::Result;
@@ -34,7 +35,7 @@ impl Entry {
 }
 
 /// Some consecutive entries.
-struct Run<'a> {
+struct Slice<'a> {
     entries: &'a mut [Entry],
     start: u32,
     area: f64,
@@ -51,13 +52,13 @@ fn area(Aabb { low, high, .. }: Aabb) -> f64 {
     x * y + y * z + z * x
 }
 
-pub(super) struct Grower<'a> {
+pub(super) struct AreaSplitter<'a> {
     pub solids: &'a Solids,
     pub leaf_size: usize,
     pub build: &'a Build,
 }
 
-impl Grower<'_> {
+impl AreaSplitter<'_> {
     /// Reorders `row_numbers`, which start at position `start`, and adds their nodes. Returns the top ones.
     pub fn grow(&self, row_numbers: &mut [u32], start: u32, nodes: &mut Vec<PackedNode>) -> Result<Span> {
         let blank = Entry { extent: Aabb::new([0.0; 3], [0.0; 3]), row: 0 };
@@ -71,15 +72,15 @@ impl Grower<'_> {
                 };
             }
         })?;
-        let top = self.branches(Run { entries: &mut entries, start, area: 0.0 }, 0)?;
+        let top = self.branches(Slice { entries: &mut entries, start, area: 0.0 }, 0)?;
         row_numbers.iter_mut().zip(&entries).for_each(|(row, entry)| *row = entry.row);
         Ok(add_nodes(&top, nodes))
     }
 
     /// Splits the largest part until there are enough for a node.
-    fn branches(&self, whole: Run<'_>, depth: usize) -> Result<Vec<Branch>> {
+    fn branches(&self, whole: Slice<'_>, depth: usize) -> Result<Vec<Branch>> {
         let by_area = depth < DEEPEST_BY_AREA;
-        let mut parts: Vec<Run<'_>> = vec![whole];
+        let mut parts: Vec<Slice<'_>> = vec![whole];
         while parts.len() < WIDTH {
             self.build.check()?;
             let size = |at: &usize| (by_area.then_some(parts[*at].area.to_bits()), parts[*at].entries.len());
@@ -91,7 +92,7 @@ impl Grower<'_> {
         self.descend(parts, depth)
     }
 
-    fn descend(&self, mut parts: Vec<Run<'_>>, depth: usize) -> Result<Vec<Branch>> {
+    fn descend(&self, mut parts: Vec<Slice<'_>>, depth: usize) -> Result<Vec<Branch>> {
         let rows: usize = parts.iter().map(|part| part.entries.len()).sum();
         if parts.len() > 1 {
             let later = parts.split_off(parts.len() / 2);
@@ -99,7 +100,7 @@ impl Grower<'_> {
                 self.build.both(4 * rows, || self.descend(parts, depth), || self.descend(later, depth));
             return Ok(first?.into_iter().chain(second?).collect());
         }
-        let branch = |part: Run<'_>| -> Result<Branch> {
+        let branch = |part: Slice<'_>| -> Result<Branch> {
             let span = Span { start: part.start, len: rows as u32 };
             let children = if rows > self.leaf_size { self.branches(part, depth + 1)? } else { Vec::new() };
             Ok(Branch { rows: span, children })
@@ -107,13 +108,13 @@ impl Grower<'_> {
         parts.into_iter().map(branch).collect()
     }
 
-    fn split<'a>(&self, Run { entries, start, .. }: Run<'a>, by_area: bool) -> [Run<'a>; 2] {
+    fn split<'a>(&self, Slice { entries, start, .. }: Slice<'a>, by_area: bool) -> [Slice<'a>; 2] {
         let (mut low, mut high) = ([f64::INFINITY; PLACES], [f64::NEG_INFINITY; PLACES]);
         for (axis, place) in entries.iter().flat_map(|entry| entry.places().into_iter().enumerate()) {
             (low[axis], high[axis]) = (low[axis].min(place), high[axis].max(place));
         }
         let widths: [f64; PLACES] = std::array::from_fn(|axis| high[axis] - low[axis]);
-        let cut = by_area.then(|| self.partition(entries, low, widths)).flatten().unwrap_or_else(|| {
+        let cut = by_area.then(|| self.best_cut(entries, low, widths)).flatten().unwrap_or_else(|| {
             let axis = (0..3).max_by(|&a, &b| widths[a].total_cmp(&widths[b])).unwrap_or(0);
             let half = entries.len().div_ceil(self.leaf_size) / 2 * self.leaf_size;
             entries.select_nth_unstable_by(half, |a, b| a.places()[axis].total_cmp(&b.places()[axis]));
@@ -122,12 +123,12 @@ impl Grower<'_> {
         let (low, high) = entries.split_at_mut(cut);
         [(low, start), (high, start + cut as u32)].map(|(entries, start)| {
             let area = area(entries.iter().fold(NOTHING, |all, entry| union(all, entry.extent))).max(0.0);
-            Run { entries, start, area }
+            Slice { entries, start, area }
         })
     }
 
     /// Moves the entries below the best cut to the front, and counts them. `None` if no cut is better than another.
-    fn partition(&self, entries: &mut [Entry], low: [f64; PLACES], widths: [f64; PLACES]) -> Option<usize> {
+    fn best_cut(&self, entries: &mut [Entry], low: [f64; PLACES], widths: [f64; PLACES]) -> Option<usize> {
         let scales = widths.map(|width| BINS as f64 / width);
         let bin_of = |entry: &Entry, axis: usize| {
             (((entry.places()[axis] - low[axis]) * scales[axis]) as u32 as usize).min(BINS - 1)
@@ -158,13 +159,7 @@ impl Grower<'_> {
             }
         }
         let (_, axis, bin) = Some(best).filter(|best| best.0.is_normal())?;
-        let mut cut = 0;
-        for at in 0..entries.len() {
-            let is_below = bin_of(&entries[at], axis) < bin;
-            entries.swap(cut, at);
-            cut += usize::from(is_below);
-        }
-        Some(cut)
+        Some(partition(entries, |entry| bin_of(entry, axis) < bin))
     }
 }
 

@@ -144,7 +144,7 @@ fn literal(terms: &Terms, ty: Type, value: Option<Value>) -> Bounds<'_> {
     }
     let kind = value.map_or(Kinds::NULL, Kinds::of);
     let point = terms.literal(value.filter(|value| !value.is_nan()).unwrap_or(Value::whole(ty, 0)));
-    Bounds::Number(number(point, point, true, |kinds| terms.truth(kind == kinds)))
+    Bounds::Number(Number::new(point, point, true, |kinds| terms.truth(kind == kinds)))
 }
 
 fn stored<'a>(terms: &'a Terms, field: Field, known: &Known, facts: Facts) -> Number<'a> {
@@ -163,23 +163,10 @@ fn stored<'a>(terms: &'a Terms, field: Field, known: &Known, facts: Facts) -> Nu
         Some((ends, _)) => ends.map(|part| terms.input(field, part, facts.range)),
         None => [facts.range.lo, facts.range.hi].map(|end| terms.literal(end)),
     };
-    number(lo, hi, *known == Known::Value, |kind| match parts {
+    Number::new(lo, hi, *known == Known::Value, |kind| match parts {
         Some((_, part)) if facts.kinds.intersects(kind) && facts.kinds != kind => {
             terms.input(field, part, Type::U8.range()).unary(Primitive::Has(kind))
         }
         _ => terms.truth(facts.kinds.intersects(kind)),
     })
-}
-
-fn number<'a>(lo: Term<'a>, hi: Term<'a>, exact: bool, has: impl Fn(Kinds) -> Term<'a>) -> Number<'a> {
-    Number {
-        lo,
-        hi,
-        exact,
-        number: has(Kinds::NUMBER),
-        null: has(Kinds::NULL),
-        low_nan: has(Kinds::LOW_NAN),
-        high_nan: has(Kinds::HIGH_NAN),
-        fail: lo.terms.truth(false),
-    }
 }

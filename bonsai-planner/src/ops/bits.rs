@@ -84,7 +84,7 @@ impl<'a> KnownBits<'a> {
 
 impl Operator for Bitwise {
     fn notation(&self) -> Notation {
-        Notation::Function(format!("bit_{self:?}").to_lowercase().into())
+        Notation::Function(format!("bit_{self:?}").to_lowercase())
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {

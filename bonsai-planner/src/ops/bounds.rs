@@ -1,6 +1,7 @@
 //! What an expression can be over some rows. Every flag means "for some row, perhaps".
 
 use super::{PlaneBounds, Presence, Primitive, Sign, SpaceBounds, Term, Terms};
+use crate::facts::Kinds;
 use crate::value::{Type, Value};
 
 #[derive(Clone, Copy)]
@@ -42,18 +43,9 @@ impl<'a> Bounds<'a> {
         }
         // Rules find no box or volume in these, so a shape's functions have no rule either.
         let ty = if ty == Type::Shape { Type::U8 } else { ty };
-        let (range, nan) = (ty.range(), terms.truth(ty.is_float()));
-        let (lo, hi) = (terms.literal(range.lo), terms.literal(range.hi));
-        Bounds::Number(Number {
-            lo,
-            hi,
-            exact: false,
-            number: can,
-            null: can,
-            low_nan: nan,
-            high_nan: nan,
-            fail: can,
-        })
+        let [lo, hi] = [ty.range().lo, ty.range().hi].map(|end| terms.literal(end));
+        let is_possible = |kind| terms.truth(ty.is_float() || !Kinds::NAN.intersects(kind));
+        Bounds::Number(Number { fail: can, ..Number::new(lo, hi, false, is_possible) })
     }
 
     pub fn truth(self) -> Option<Truth<'a>> {
@@ -124,6 +116,13 @@ pub(crate) fn library_error(ty: Type) -> f64 {
 
 /// Questions about the operand of a rule.
 impl<'a> Number<'a> {
+    /// One that cannot fail, and that may be of each kind that `has` holds of.
+    pub fn new(lo: Term<'a>, hi: Term<'a>, exact: bool, has: impl Fn(Kinds) -> Term<'a>) -> Self {
+        let [number, null, low_nan, high_nan] =
+            [Kinds::NUMBER, Kinds::NULL, Kinds::LOW_NAN, Kinds::HIGH_NAN].map(has);
+        Self { lo, hi, exact, number, null, low_nan, high_nan, fail: lo.terms.truth(false) }
+    }
+
     pub fn constant(self) -> Option<Value> {
         let plain = self.number.is(true) && (self.null | self.nan() | self.fail).is(false);
         self.lo.constant().filter(|_| self.exact && plain)

@@ -61,7 +61,7 @@ impl fmt::Debug for Foreign {
 
 impl Operator for Foreign {
     fn notation(&self) -> Notation {
-        Notation::Function(format!("{self:?}").into())
+        Notation::Function(format!("{self:?}"))
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {

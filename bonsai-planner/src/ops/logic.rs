@@ -92,10 +92,6 @@ fn push_negation(term: Term<'_>) -> Option<Term<'_>> {
 pub(crate) struct IsNull;
 
 impl Operator for IsNull {
-    fn notation(&self) -> Notation {
-        Notation::Function("is_null".into())
-    }
-
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
         matches!(operands, [ty] if *ty != Type::Shape).then_some(Type::Bool)
     }

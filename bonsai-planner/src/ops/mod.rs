@@ -4,6 +4,7 @@
 //! row's true result is among what it allows; it may take its operands' bounds to be sound, and nothing more.
 //! Rules are written as formulas of [`Term`]s, and give [`Bounds`]. They rely on `expr`, and know no query or tree.
 
+mod arith;
 mod bits;
 mod bounds;
 mod choice;
@@ -18,19 +19,20 @@ mod shape_bounds;
 mod space;
 mod term;
 mod threshold;
+mod unary;
 
 use std::fmt;
 
 pub use {
-    bits::*, choice::*, compare::*, foreign::*, logic::*, number::*, plane::*, primitive::*, proviso::*,
-    space::*,
+    arith::*, bits::*, choice::*, compare::*, foreign::*, logic::*, number::*, plane::*, primitive::*,
+    proviso::*, space::*, unary::*,
 };
 pub(crate) use {bounds::*, shape_bounds::*, term::*};
 
 use crate::expr::{ExprId, Field, Notation, Signature};
-use crate::simd::with_widest_vectors;
 use crate::summary::Summary;
 use crate::value::{Range, Type, Value};
+use crate::with_widest_vectors;
 
 pub type Arena = crate::expr::Arena<Op>;
 pub type Node = crate::expr::Node<Op>;
@@ -169,8 +171,7 @@ impl Arena {
 impl fmt::Display for Op {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.operator().notation() {
-            Notation::Function(name) => f.write_str(&name),
-            Notation::Name(name) => f.write_str(&name),
+            Notation::Function(name) | Notation::Name(name) => f.write_str(&name),
             Notation::Prefix(symbol) | Notation::Infix(symbol, _) => f.write_str(symbol),
         }
     }
@@ -252,14 +253,11 @@ impl Lanes<'_> {
     }
 
     fn binary(self, f: impl Fn(u64, u64) -> u64) {
-        with_widest_vectors(
-            #[inline(always)]
-            move || {
-                for ((out, &a), &b) in self.out.iter_mut().zip(self.operands[0]).zip(self.operands[1]) {
-                    *out = f(a, b);
-                }
-            },
-        );
+        with_widest_vectors!({
+            for ((out, &a), &b) in self.out.iter_mut().zip(self.operands[0]).zip(self.operands[1]) {
+                *out = f(a, b);
+            }
+        });
     }
 
     fn unary_float(self, ty: Type, f: impl Fn(f64) -> f64) {

@@ -3,8 +3,8 @@
 use super::{Arith, Bounds, Compare, Lanes, Operator, Term, Truth, same_number};
 use crate::expr::Notation;
 use crate::facts::Kinds;
-use crate::simd::with_widest_vectors;
 use crate::value::{Range, Type, lane_of};
+use crate::with_widest_vectors;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Primitive {
@@ -30,14 +30,11 @@ impl Primitive {
 
 impl Operator for Primitive {
     fn notation(&self) -> Notation {
-        Notation::Function(match self {
-            Primitive::Min => "min".into(),
-            Primitive::Max => "max".into(),
-            Primitive::Select => "select".into(),
-            Primitive::IsNan => "is_nan".into(),
-            Primitive::Has(kinds) => format!("has_{kinds}").into(),
-            Primitive::Overflows(op) => format!("{op:?}_overflows").to_lowercase().into(),
-        })
+        match self {
+            Primitive::Has(kinds) => Notation::Function(format!("has_{kinds}")),
+            Primitive::Overflows(op) => Notation::Function(format!("{op:?}_overflows").to_lowercase()),
+            _ => Notation::of(self),
+        }
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
@@ -57,15 +54,12 @@ impl Operator for Primitive {
                 Type::U64 => self.choose(lanes, |lane| lane),
                 _ => self.choose(lanes, |lane| lane as i64),
             },
-            Primitive::Select => with_widest_vectors(
-                #[inline(always)]
-                move || {
-                    let choices = lanes.operands[1].iter().zip(lanes.operands[2]);
-                    for ((out, mask), (a, b)) in lanes.out.iter_mut().zip(lanes.operands[0]).zip(choices) {
-                        *out = (a & mask) | (b & !mask);
-                    }
-                },
-            ),
+            Primitive::Select => with_widest_vectors!({
+                let choices = lanes.operands[1].iter().zip(lanes.operands[2]);
+                for ((out, mask), (a, b)) in lanes.out.iter_mut().zip(lanes.operands[0]).zip(choices) {
+                    *out = (a & mask) | (b & !mask);
+                }
+            }),
             Primitive::IsNan => lanes.unary(|a| lane_of(f64::from_bits(a).is_nan())),
             Primitive::Has(kinds) => lanes.unary(|a| lane_of(a & u64::from(kinds.bits()) != 0)),
             Primitive::Overflows(op) => {

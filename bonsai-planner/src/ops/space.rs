@@ -6,7 +6,7 @@
 //! Each such question has a [`Lean`], which says the one way that rounding may take its answer.
 
 use super::{Bounds, Node, Number, Operator, Presence, Sign, SpaceBounds, Term};
-use crate::expr::{Notation, Part};
+use crate::expr::{Notation, Part, snake_case};
 use crate::space::{Aabb, Form, LARGEST_NUMBER, LEAST_MARGIN, MARGIN, Nature, Point3};
 use crate::summary::Summary;
 use crate::value::{Range, Type, Value};
@@ -60,8 +60,7 @@ impl Question {
             Question::Before { axis, or_at } => {
                 format!("before{}_in_{}", if or_at { "_or_at" } else { "" }, ["x", "y", "z"][axis])
             }
-            Question::MaxDistance => "max_distance".to_owned(),
-            _ => format!("{self:?}").to_lowercase(),
+            _ => snake_case(&self),
         }
     }
 
@@ -162,7 +161,7 @@ impl Question {
 
 impl Operator for Question {
     fn notation(&self) -> Notation {
-        Notation::Function(self.name().into())
+        Notation::Function(self.name())
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
@@ -193,7 +192,7 @@ impl Operator for SpaceAsk {
             Lean::Under => "_lo",
             Lean::Over => "_hi",
         };
-        Notation::Function(format!("{}{suffix}", self.question.name()).into())
+        Notation::Function(format!("{}{suffix}", self.question.name()))
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {

@@ -11,6 +11,7 @@ use super::{Arena, Arith, Compare, Logic, Node, Op, Primitive, Sign};
 use crate::expr::{Entry, ExprId, Field, Part, Signature};
 use crate::value::{Range, Type, Value};
 
+#[derive(Default)]
 pub(crate) struct Terms {
     arena: RefCell<Arena>,
     /// Keeps De Morgan's laws linear on shared terms.
@@ -22,12 +23,7 @@ pub(crate) struct Terms {
 
 impl Terms {
     pub fn new(arena: Arena, guarded: bool) -> Self {
-        Self {
-            arena: RefCell::new(arena),
-            negations: RefCell::default(),
-            magnitudes: RefCell::default(),
-            guarded,
-        }
+        Self { arena: RefCell::new(arena), guarded, ..Self::default() }
     }
 
     pub fn into_arena(self) -> Arena {

@@ -3,14 +3,14 @@
 //! `12742 * asin(sqrt(e)) <= 10` becomes `e <= t`, where bisection finds the last `t` for which
 //! those very operations pass. No algebra is involved, so rounding changes nothing.
 
-use super::{Arith, Compare, LibraryBound, Monotone, Op, Primitive, Term};
+use super::{Arith, Compare, Monotone, Op, Primitive, Term};
 use crate::value::{Type, Value};
 
 const LONGEST_CHAIN: usize = 16;
 
 /// A test that changes its outcome at most once along the numbers.
 #[derive(Clone, Copy)]
-struct Step<'t> {
+struct Threshold<'t> {
     passes: &'t dyn Fn(Value) -> bool,
     /// Whether it is the small numbers that pass.
     small: bool,
@@ -22,14 +22,14 @@ pub(super) fn without_costly<'a>(compare: Compare, a: Term<'a>, b: Term<'a>) -> 
     }
     let op = Op::Compare(compare);
     if let Some(limit) = b.constant() {
-        return invert(a, Step { passes: &|value| op.apply(&[value, limit]).as_bool(), small: true }, 0);
+        return invert(a, Threshold { passes: &|value| op.apply(&[value, limit]).as_bool(), small: true }, 0);
     }
     let limit = a.constant()?;
-    invert(b, Step { passes: &|value| op.apply(&[limit, value]).as_bool(), small: false }, 0)
+    invert(b, Threshold { passes: &|value| op.apply(&[limit, value]).as_bool(), small: false }, 0)
 }
 
 /// `test` of `term`, as a test of what the term's deepest costly function is applied to.
-fn invert<'a>(term: Term<'a>, test: Step<'_>, depth: usize) -> Option<Term<'a>> {
+fn invert<'a>(term: Term<'a>, test: Threshold<'_>, depth: usize) -> Option<Term<'a>> {
     let (op, operands) = term.as_call().filter(|_| depth < LONGEST_CHAIN)?;
     if let (Op::Primitive(Primitive::Select), &[condition, then, otherwise]) = (&op, &operands[..]) {
         let rest = invert(otherwise, test, depth + 1).filter(|_| then.constant().is_some())?;
@@ -52,7 +52,7 @@ fn invert<'a>(term: Term<'a>, test: Step<'_>, depth: usize) -> Option<Term<'a>> 
             (None, _) => op.apply(&[value]),
         })
     };
-    let inner = Step { passes: &passes, small: test.small == rises };
+    let inner = Threshold { passes: &passes, small: test.small == rises };
     let is_costly = matches!(op, Op::Monotone(Monotone::Sqrt) | Op::LibraryBound(_));
     invert(operand, inner, depth + 1).or_else(|| is_costly.then(|| with_threshold(operand, inner)))
 }
@@ -60,7 +60,7 @@ fn invert<'a>(term: Term<'a>, test: Step<'_>, depth: usize) -> Option<Term<'a>> 
 /// Whether an operator rises or falls with its operand `at`, if it does one of them throughout.
 fn rises(op: &Op, at: usize, constant: f64) -> Option<bool> {
     match op {
-        Op::LibraryBound(LibraryBound(function, _)) => Some(!function.falls()),
+        Op::LibraryBound(bound) => Some(!bound.0.falls()),
         Op::Monotone(Monotone::Sqrt)
         | Op::Cast(Type::F32 | Type::F64)
         | Op::Primitive(Primitive::Min | Primitive::Max)
@@ -72,7 +72,7 @@ fn rises(op: &Op, at: usize, constant: f64) -> Option<bool> {
     }
 }
 
-fn with_threshold<'a>(term: Term<'a>, test: Step<'_>) -> Term<'a> {
+fn with_threshold<'a>(term: Term<'a>, test: Threshold<'_>) -> Term<'a> {
     // Consecutive integers stand for consecutive floats.
     let number =
         |place: i64| Value::float(term.ty(), f64::from_bits(place.unsigned_abs()).copysign(place as f64));

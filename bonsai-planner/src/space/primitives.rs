@@ -46,25 +46,6 @@ pub struct Aabb {
     pub high: Point3,
 }
 
-macro_rules! constructors {
-    ($($shape:ident($($field:ident: $ty:ty),*))*) => {$(
-        impl $shape {
-            #[inline(always)]
-            pub const fn new($($field: $ty),*) -> Self {
-                Self { $($field),* }
-            }
-        }
-    )*};
-}
-
-constructors! {
-    Segment(a: Point3, b: Point3)
-    Ray(origin: Point3, direction: Point3)
-    Triangle(a: Point3, b: Point3, c: Point3)
-    Sphere(centre: Point3, radius: f64)
-    Aabb(low: Point3, high: Point3)
-}
-
 #[inline(always)]
 fn point(numbers: &[f64], index: usize) -> Point3 {
     [numbers[3 * index], numbers[3 * index + 1], numbers[3 * index + 2]]
@@ -89,61 +70,52 @@ impl Shape for Point3 {
     }
 }
 
-impl Shape for Segment {
-    const NAME: &'static str = "segment3";
-    const NUMBERS: usize = 6;
+/// Shapes whose numbers are those of a few points, each with its name and the balls of its hull.
+macro_rules! made_of_points {
+    ($($shape:ident $name:literal ($($at:literal: $field:ident),*) => |$own:ident, $ball:ident| $hull:expr;)*) => {$(
+        impl $shape {
+            #[inline(always)]
+            pub const fn new($($field: Point3),*) -> Self {
+                Self { $($field),* }
+            }
+        }
 
-    #[inline(always)]
-    fn from_numbers(numbers: &[f64]) -> Self {
-        Self::new(point(numbers, 0), point(numbers, 1))
-    }
+        impl Shape for $shape {
+            const NAME: &'static str = $name;
+            const NUMBERS: usize = 3 * [$($at),*].len();
 
-    fn to_numbers(&self, numbers: &mut [f64]) {
-        numbers.copy_from_slice([self.a, self.b].as_flattened());
-    }
+            #[inline(always)]
+            fn from_numbers(numbers: &[f64]) -> Self {
+                Self::new($(point(numbers, $at)),*)
+            }
 
-    #[inline(always)]
-    fn hull(&self, mut ball: impl FnMut(Sphere)) {
-        self.a.hull(&mut ball);
-        self.b.hull(ball);
-    }
+            fn to_numbers(&self, numbers: &mut [f64]) {
+                numbers.copy_from_slice([$(self.$field),*].as_flattened());
+            }
+
+            #[inline(always)]
+            fn hull(&self, mut $ball: impl FnMut(Sphere)) {
+                let $own = self;
+                $hull
+            }
+        }
+    )*};
 }
 
-impl Shape for Ray {
-    const NAME: &'static str = "ray";
-    const NUMBERS: usize = 6;
-
-    #[inline(always)]
-    fn from_numbers(numbers: &[f64]) -> Self {
-        Self::new(point(numbers, 0), point(numbers, 1))
-    }
-
-    fn to_numbers(&self, numbers: &mut [f64]) {
-        numbers.copy_from_slice([self.origin, self.direction].as_flattened());
-    }
-
-    fn hull(&self, mut ball: impl FnMut(Sphere)) {
-        ball(Sphere::new(self.origin, f64::INFINITY));
-    }
+made_of_points! {
+    Segment "segment3" (0: a, 1: b) => |line, ball| { line.a.hull(&mut ball); line.b.hull(ball) };
+    Ray "ray" (0: origin, 1: direction) => |ray, ball| ball(Sphere::new(ray.origin, f64::INFINITY));
+    Triangle "triangle" (0: a, 1: b, 2: c) => |face, ball| { Segment::new(face.a, face.b).hull(&mut ball); face.c.hull(ball) };
+    Aabb "aabb" (0: low, 1: high) => |aabb, ball| for corner in 0..8 {
+        let ends = [aabb.low, aabb.high];
+        [ends[corner & 1][0], ends[corner >> 1 & 1][1], ends[corner >> 2][2]].hull(&mut ball);
+    };
 }
 
-impl Shape for Triangle {
-    const NAME: &'static str = "triangle";
-    const NUMBERS: usize = 9;
-
+impl Sphere {
     #[inline(always)]
-    fn from_numbers(numbers: &[f64]) -> Self {
-        Self::new(point(numbers, 0), point(numbers, 1), point(numbers, 2))
-    }
-
-    fn to_numbers(&self, numbers: &mut [f64]) {
-        numbers.copy_from_slice([self.a, self.b, self.c].as_flattened());
-    }
-
-    #[inline(always)]
-    fn hull(&self, mut ball: impl FnMut(Sphere)) {
-        Segment::new(self.a, self.b).hull(&mut ball);
-        self.c.hull(ball);
+    pub const fn new(centre: Point3, radius: f64) -> Self {
+        Self { centre, radius }
     }
 }
 
@@ -164,28 +136,6 @@ impl Shape for Sphere {
     #[inline(always)]
     fn hull(&self, mut ball: impl FnMut(Sphere)) {
         ball(*self);
-    }
-}
-
-impl Shape for Aabb {
-    const NAME: &'static str = "aabb";
-    const NUMBERS: usize = 6;
-
-    #[inline(always)]
-    fn from_numbers(numbers: &[f64]) -> Self {
-        Self::new(point(numbers, 0), point(numbers, 1))
-    }
-
-    fn to_numbers(&self, numbers: &mut [f64]) {
-        numbers.copy_from_slice([self.low, self.high].as_flattened());
-    }
-
-    #[inline(always)]
-    fn hull(&self, mut ball: impl FnMut(Sphere)) {
-        let ends = [self.low, self.high];
-        for corner in 0..8 {
-            [ends[corner & 1][0], ends[corner >> 1 & 1][1], ends[corner >> 2][2]].hull(&mut ball);
-        }
     }
 }
 

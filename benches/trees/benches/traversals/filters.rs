@@ -40,16 +40,10 @@ fn filter(
         |traversal| Cursor::new(traversal, None, tree, Share::WHOLE, Slots::One).expect("the tree fits");
 
     let points = || black_box(&xs[..ROWS]).iter().zip(ys);
-    let scan_count = || {
-        with_widest_vectors(
-            #[inline(always)]
-            || points().map(|(&x, &y)| u64::from(holds(x, y))).sum::<u64>(),
-        )
-    };
+    let scan_count = || with_widest_vectors!(points().map(|(&x, &y)| u64::from(holds(x, y))).sum::<u64>());
     let scan_rows = || -> Vec<u32> {
-        with_widest_vectors(
-            #[inline(always)]
-            || (0..).zip(points()).filter(|(_, (x, y))| holds(**x, **y)).map(|(row, _)| row).collect(),
+        with_widest_vectors!(
+            (0..).zip(points()).filter(|(_, (x, y))| holds(**x, **y)).map(|(row, _)| row).collect()
         )
     };
     let counted = [&fused, &stored].map(|traversal| finish(cursor(traversal), traversal));

@@ -136,14 +136,11 @@ impl<'a> Plane<'a> {
     /// Counts the matches of some points.
     pub fn single(self, predicate: impl Predicate, [x, y]: [&[f64]; 2]) -> u64 {
         let (top, mut stack, mut total) = (self.tree.layout.top(), Vec::new(), 0);
-        with_widest_vectors(
-            #[inline(always)]
-            || {
-                for (&x, &y) in x.iter().zip(y) {
-                    total += self.count(predicate, [x, y], (top, live(top)), &mut stack);
-                }
-            },
-        );
+        with_widest_vectors!({
+            for (&x, &y) in x.iter().zip(y) {
+                total += self.count(predicate, [x, y], (top, live(top)), &mut stack);
+            }
+        });
         total
     }
 
@@ -151,58 +148,52 @@ impl<'a> Plane<'a> {
     pub fn dual(self, predicate: impl Predicate, outer: Plane<'_>) -> u64 {
         let (top, mut stack, mut total) = (self.tree.layout.top(), Vec::new(), 0);
         let mut pairs: Vec<_> = outer.tree.layout.top().range().map(|id| (id, top, live(top))).collect();
-        with_widest_vectors(
-            #[inline(always)]
-            || {
-                while let Some((id, nodes, open)) = pairs.pop() {
-                    let (node, a) = (outer.tree.layout.nodes()[id], outer.bounds(Span::new(id..id + 1))(0));
-                    let (included, mut open) = self.test(predicate, a, nodes, open);
-                    total += included * u64::from(node.rows.len);
-                    for lane in each_lane(if open.count_ones() <= 3 { open } else { 0 }) {
-                        let children = self.tree.layout.nodes()[nodes.start as usize + lane].children;
-                        if children.len > 0 {
-                            pairs.push((id, children, live(children)));
-                            open &= !(1 << lane);
-                        }
-                    }
-                    if open != 0 && node.children.len > 0 {
-                        pairs.extend(node.children.range().map(|id| (id, nodes, open)));
-                    } else if open != 0 {
-                        for row in node.rows.range() {
-                            total += self.count(predicate, outer.point(row), (nodes, open), &mut stack);
-                        }
+        with_widest_vectors!({
+            while let Some((id, nodes, open)) = pairs.pop() {
+                let (node, a) = (outer.tree.layout.nodes()[id], outer.bounds(Span::new(id..id + 1))(0));
+                let (included, mut open) = self.test(predicate, a, nodes, open);
+                total += included * u64::from(node.rows.len);
+                for lane in each_lane(if open.count_ones() <= 3 { open } else { 0 }) {
+                    let children = self.tree.layout.nodes()[nodes.start as usize + lane].children;
+                    if children.len > 0 {
+                        pairs.push((id, children, live(children)));
+                        open &= !(1 << lane);
                     }
                 }
-            },
-        );
+                if open != 0 && node.children.len > 0 {
+                    pairs.extend(node.children.range().map(|id| (id, nodes, open)));
+                } else if open != 0 {
+                    for row in node.rows.range() {
+                        total += self.count(predicate, outer.point(row), (nodes, open), &mut stack);
+                    }
+                }
+            }
+        });
         total
     }
 
     /// The sum of the positions of the `K` nearest to each of another tree's points.
     pub fn neighbours<const K: usize>(self, outer: Plane<'_>) -> u64 {
         let (mut stack, mut total) = (Vec::new(), 0);
-        with_widest_vectors(
-            #[inline(always)]
-            || {
-                for row in 0..outer.tree.layout.rows() {
-                    let a = outer.point(row);
-                    total += search::<K>(
-                        self.tree,
-                        &mut stack,
-                        #[inline(always)]
-                        |nodes| {
-                            let b = self.bounds(nodes);
-                            scores(|lane| nearest(Bounds { lo: a, hi: a }, b(lane)))
-                        },
-                        #[inline(always)]
-                        |rows| {
-                            let b = self.points(rows);
-                            scores(|lane| squared(a, b(lane)))
-                        },
-                    );
-                }
-            },
-        );
+        with_widest_vectors!({
+            for row in 0..outer.tree.layout.rows() {
+                let a = outer.point(row);
+                total += search::<K>(
+                    self.tree,
+                    &mut stack,
+                    #[inline(always)]
+                    |nodes| {
+                        let b = self.bounds(nodes);
+                        scores(|lane| nearest(Bounds { lo: a, hi: a }, b(lane)))
+                    },
+                    #[inline(always)]
+                    |rows| {
+                        let b = self.points(rows);
+                        scores(|lane| squared(a, b(lane)))
+                    },
+                );
+            }
+        });
         total
     }
 }
@@ -287,63 +278,55 @@ pub fn closest_hits(rays: &Tree, mesh: &Tree) -> u64 {
     let boxes = mesh.columns[0].floats(Part::Word(Summary::Volume(Form::of::<Aabb>()), 0));
     let ray_at = |row: usize| [0, 3].map(|first| [0, 1, 2].map(|axis| numbers[first + axis][row]));
     let (mut stack, mut total) = (Vec::new(), 0);
-    with_widest_vectors(
-        #[inline(always)]
-        || {
-            for [origin, direction] in (0..rays.layout.rows()).map(ray_at) {
-                let rate = direction.map(f64::recip);
-                // Which face of a box is met first is known from the ray alone.
-                let side = |is_far| {
-                    [0, 1, 2].map(|axis| boxes[axis + 3 * usize::from((rate[axis] > 0.0) == is_far)])
-                };
-                let (near, far) = (side(false), side(true));
-                total += search::<1>(
-                    mesh,
-                    &mut stack,
-                    #[inline(always)]
-                    |nodes| {
-                        let (near, far) = (vectors(&near, nodes), vectors(&far, nodes));
-                        scores(
-                            #[inline(always)]
-                            |lane| {
-                                let (near, far) = (minus(near(lane), origin), minus(far(lane), origin));
-                                let entry = greater(
-                                    greater(near[0] * rate[0], near[1] * rate[1]),
-                                    greater(near[2] * rate[2], 0.0),
-                                );
-                                let exit =
-                                    lesser(lesser(far[0] * rate[0], far[1] * rate[1]), far[2] * rate[2]);
-                                if entry <= exit { entry } else { f64::INFINITY }
-                            },
-                        )
-                    },
-                    #[inline(always)]
-                    |rows| {
-                        let (a, b, c) =
-                            (vectors(&faces, rows), vectors(&faces[3..], rows), vectors(&faces[6..], rows));
-                        scores(
-                            #[inline(always)]
-                            |lane| {
-                                let (ab, ac, offset) = (
-                                    minus(b(lane), a(lane)),
-                                    minus(c(lane), a(lane)),
-                                    minus(origin, a(lane)),
-                                );
-                                let (across, up) = (cross(direction, ac), cross(offset, ab));
-                                let scale = dot(ab, across).recip();
-                                let (u, v, along) = (
-                                    dot(offset, across) * scale,
-                                    dot(direction, up) * scale,
-                                    dot(ac, up) * scale,
-                                );
-                                let is_hit = (u >= 0.0) & (v >= 0.0) & (u + v <= 1.0) & (along >= 0.0);
-                                if is_hit { along } else { f64::INFINITY }
-                            },
-                        )
-                    },
-                );
-            }
-        },
-    );
+    with_widest_vectors!({
+        for [origin, direction] in (0..rays.layout.rows()).map(ray_at) {
+            let rate = direction.map(f64::recip);
+            // Which face of a box is met first is known from the ray alone.
+            let side =
+                |is_far| [0, 1, 2].map(|axis| boxes[axis + 3 * usize::from((rate[axis] > 0.0) == is_far)]);
+            let (near, far) = (side(false), side(true));
+            total += search::<1>(
+                mesh,
+                &mut stack,
+                #[inline(always)]
+                |nodes| {
+                    let (near, far) = (vectors(&near, nodes), vectors(&far, nodes));
+                    scores(
+                        #[inline(always)]
+                        |lane| {
+                            let (near, far) = (minus(near(lane), origin), minus(far(lane), origin));
+                            let entry = greater(
+                                greater(near[0] * rate[0], near[1] * rate[1]),
+                                greater(near[2] * rate[2], 0.0),
+                            );
+                            let exit = lesser(lesser(far[0] * rate[0], far[1] * rate[1]), far[2] * rate[2]);
+                            if entry <= exit { entry } else { f64::INFINITY }
+                        },
+                    )
+                },
+                #[inline(always)]
+                |rows| {
+                    let (a, b, c) =
+                        (vectors(&faces, rows), vectors(&faces[3..], rows), vectors(&faces[6..], rows));
+                    scores(
+                        #[inline(always)]
+                        |lane| {
+                            let (ab, ac, offset) =
+                                (minus(b(lane), a(lane)), minus(c(lane), a(lane)), minus(origin, a(lane)));
+                            let (across, up) = (cross(direction, ac), cross(offset, ab));
+                            let scale = dot(ab, across).recip();
+                            let (u, v, along) = (
+                                dot(offset, across) * scale,
+                                dot(direction, up) * scale,
+                                dot(ac, up) * scale,
+                            );
+                            let is_hit = (u >= 0.0) & (v >= 0.0) & (u + v <= 1.0) & (along >= 0.0);
+                            if is_hit { along } else { f64::INFINITY }
+                        },
+                    )
+                },
+            );
+        }
+    });
     total
 }

@@ -9,7 +9,7 @@ use super::{Extent, Outline, PlaneShape, Role};
 const FAN_OUT: usize = 8;
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Node {
+pub(super) struct EdgeNode {
     pub extent: Extent,
     /// A leaf's first vertex, or another node's first child.
     first: u32,
@@ -20,19 +20,14 @@ pub(super) struct Node {
 }
 
 /// The nodes for some paths, with the root last.
-pub(super) fn hierarchy(vertices: &[Coord], paths: &[Path]) -> Box<[Node]> {
+pub(super) fn hierarchy(vertices: &[Coord], paths: &[Path]) -> Box<[EdgeNode]> {
     let mut nodes = Vec::with_capacity(paths.len() + vertices.len() / (FAN_OUT - 2));
     for &Path { role, start, end } in paths {
         for first in (start..(end - 1).max(start + 1)).step_by(FAN_OUT) {
             let run = &vertices[first as usize..(end as usize).min(first as usize + FAN_OUT + 1)];
             let extent = enclosing(run.iter().copied().map(Extent::of_point));
-            nodes.push(Node {
-                extent,
-                first,
-                count: run.len() as u8,
-                role: Some(role),
-                starts_path: first == start,
-            });
+            let (count, starts_path) = (run.len() as u8, first == start);
+            nodes.push(EdgeNode { extent, first, count, role: Some(role), starts_path });
         }
     }
     if paths.len() > FAN_OUT {
@@ -44,13 +39,8 @@ pub(super) fn hierarchy(vertices: &[Coord], paths: &[Path]) -> Box<[Node]> {
         for first in level.clone().step_by(FAN_OUT) {
             let children = &nodes[first..level.end.min(first + FAN_OUT)];
             let extent = enclosing(children.iter().map(|child| child.extent));
-            nodes.push(Node {
-                extent,
-                first: first as u32,
-                count: children.len() as u8,
-                role: None,
-                starts_path: false,
-            });
+            let (first, count) = (first as u32, children.len() as u8);
+            nodes.push(EdgeNode { extent, first, count, role: None, starts_path: false });
         }
         level = level.end..nodes.len();
     }
@@ -62,7 +52,7 @@ fn enclosing(extents: impl Iterator<Item = Extent>) -> Extent {
 }
 
 /// Median splits on the longer side, at the boundaries of the nodes to come.
-fn bring_together(leaves: &mut [Node]) {
+fn bring_together(leaves: &mut [EdgeNode]) {
     if leaves.len() > FAN_OUT {
         let all = enclosing(leaves.iter().map(|leaf| Extent::of_point(leaf.extent.min)));
         let axis = usize::from(all.max.x - all.min.x < all.max.y - all.min.y);
@@ -79,7 +69,7 @@ fn bring_together(leaves: &mut [Node]) {
 #[derive(Clone, Copy)]
 pub(super) struct Edges<'a> {
     pub vertices: &'a [Coord],
-    pub nodes: &'a [Node],
+    pub nodes: &'a [EdgeNode],
 }
 
 impl<'a> Edges<'a> {
@@ -88,29 +78,24 @@ impl<'a> Edges<'a> {
         match shape {
             PlaneShape::Empty => None,
             PlaneShape::Point(point) => {
-                let leaf = Node {
-                    extent: Extent::of_point(point),
-                    first: 0,
-                    count: 1,
-                    role: Some(Role::Point),
-                    starts_path: true,
-                };
+                let (extent, role) = (Extent::of_point(point), Some(Role::Point));
+                let leaf = EdgeNode { extent, first: 0, count: 1, role, starts_path: true };
                 Some(work(Edges { vertices: &[point], nodes: &[leaf] }))
             }
             PlaneShape::Outline(outline) => Some(work(outline.edges())),
         }
     }
 
-    pub fn root(self) -> &'a Node {
+    pub fn root(self) -> &'a EdgeNode {
         &self.nodes[self.nodes.len() - 1]
     }
 
-    fn children(self, node: &Node) -> &'a [Node] {
+    fn children(self, node: &EdgeNode) -> &'a [EdgeNode] {
         &self.nodes[node.first as usize..][..node.count.into()]
     }
 
     /// A lone vertex counts as an edge of no length.
-    fn in_leaf(self, leaf: &Node) -> impl Iterator<Item = Line> {
+    fn in_leaf(self, leaf: &EdgeNode) -> impl Iterator<Item = Line> {
         let run = &self.vertices[leaf.first as usize..][..leaf.count.into()];
         run.iter().zip(&run[1.min(run.len() - 1)..]).map(|(&start, &end)| Line { start, end })
     }
@@ -130,7 +115,12 @@ impl<'a> Edges<'a> {
         })
     }
 
-    fn any_leaf(self, node: &Node, window: Extent, test: &mut impl FnMut(&Node, Role) -> bool) -> bool {
+    fn any_leaf(
+        self,
+        node: &EdgeNode,
+        window: Extent,
+        test: &mut impl FnMut(&EdgeNode, Role) -> bool,
+    ) -> bool {
         match node.role {
             Some(role) => test(node, role),
             None => self
@@ -175,7 +165,7 @@ struct PairSearch<'a, Floor, Cost> {
 }
 
 impl<'a, Floor: Fn(Extent, Extent) -> f64, Cost: FnMut(Line, Line) -> f64> PairSearch<'a, Floor, Cost> {
-    fn visit(&mut self, a: &'a Node, b: &'a Node) {
+    fn visit(&mut self, a: &'a EdgeNode, b: &'a EdgeNode) {
         let opens_a = match (a.role, b.role) {
             (Some(_), Some(_)) => return self.visit_leaves(a, b),
             (None, None) => a.extent.half_perimeter() > b.extent.half_perimeter(),
@@ -195,7 +185,7 @@ impl<'a, Floor: Fn(Extent, Extent) -> f64, Cost: FnMut(Line, Line) -> f64> PairS
         }
     }
 
-    fn visit_leaves(&mut self, a: &Node, b: &Node) {
+    fn visit_leaves(&mut self, a: &EdgeNode, b: &EdgeNode) {
         for first in self.a.in_leaf(a) {
             let extent = Extent::of_edge(first);
             if (self.floor)(extent, b.extent) < self.best {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use geo::winding_order::WindingOrder;
 use geo::{Coord, LineString, Winding};
 
-use super::edges::{Edges, Node, hierarchy};
+use super::edges::{EdgeNode, Edges, hierarchy};
 use super::{Extent, PlaneShape};
 
 /// What a path of vertices is to its shape.
@@ -40,7 +40,7 @@ pub struct Outline {
     /// A ring is closed, and has the interior on its left.
     vertices: Box<[Coord]>,
     paths: Box<[Path]>,
-    nodes: Box<[Node]>,
+    nodes: Box<[EdgeNode]>,
     /// The highest of its paths'.
     pub(super) dimension: u8,
     /// Whether it has members that may be of several dimensions, and may overlap.

@@ -25,26 +25,26 @@ impl PlaneShape<&Outline> {
         let dimensions = [self, other]
             .map(|shape| if let PlaneShape::Outline(outline) = shape { outline.dimension } else { 0 });
         let escapes = [!others.covers(own), !own.covers(others)];
-        let mut found = Findings { relation, dimensions, meet: false, interiors: None, escapes };
+        let mut matrix = IntersectionMatrix { relation, dimensions, meet: false, interiors: None, escapes };
         match (self, other) {
-            _ if found.is_settled() || !own.meets(others) => {}
+            _ if matrix.is_settled() || !own.meets(others) => {}
             (PlaneShape::Outline(a), PlaneShape::Outline(b)) => {
-                return Survey { shapes: [a, b], found, seen: HashSet::new() }.run();
+                return Overlay { shapes: [a, b], matrix, seen: HashSet::new() }.run();
             }
             (PlaneShape::Outline(a), PlaneShape::Point(point)) => {
-                found.see(0, [a.neighbourhood(&point).centre(), Inside])
+                matrix.see(0, [a.neighbourhood(&point).centre(), Inside])
             }
             (PlaneShape::Point(point), PlaneShape::Outline(b)) => {
-                found.see(0, [Inside, b.neighbourhood(&point).centre()])
+                matrix.see(0, [Inside, b.neighbourhood(&point).centre()])
             }
-            _ => found.see(0, [Inside; 2]),
+            _ => matrix.see(0, [Inside; 2]),
         }
-        found.holds()
+        matrix.holds()
     }
 }
 
 /// As much of the intersection matrix as the relations need.
-struct Findings {
+struct IntersectionMatrix {
     relation: Relation,
     dimensions: [u8; 2],
     meet: bool,
@@ -54,7 +54,7 @@ struct Findings {
     escapes: [bool; 2],
 }
 
-impl Findings {
+impl IntersectionMatrix {
     fn see(&mut self, dimension: u8, [a, b]: [CoordPos; 2]) {
         match (a == Outside, b == Outside) {
             (false, false) => self.meet = true,
@@ -66,7 +66,7 @@ impl Findings {
     }
 
     fn holds(&self) -> bool {
-        let (&Findings { meet, interiors, escapes, .. }, [a, b]) = (self, self.dimensions);
+        let (&IntersectionMatrix { meet, interiors, escapes, .. }, [a, b]) = (self, self.dimensions);
         match self.relation {
             Intersects => meet,
             Contains => interiors.is_some() && !escapes[1],
@@ -118,39 +118,39 @@ fn contact(a: Line, b: Line) -> Contact {
 }
 
 /// Each step returns whether the answer is settled.
-struct Survey<'a> {
+struct Overlay<'a> {
     shapes: [&'a Outline; 2],
-    found: Findings,
+    matrix: IntersectionMatrix,
     /// Vertices where edges touch, each of which several pairs of edges lead to.
     seen: HashSet<[u64; 2]>,
 }
 
-impl Survey<'_> {
+impl Overlay<'_> {
     fn run(mut self) -> bool {
         let [a, b] = self.shapes;
         let window = a.extent().intersection(b.extent());
         let _settled = [b, a].into_iter().any(|shape| shape.edges().any_start(window, |start| self.look_round(&start)))
             || a.edges().any_pair(b.edges(), window, |first, second| self.at_contact(first, second))
             // A collection's own members may hide each other, or leave a gap.
-            || self.found.relation != Intersects
+            || self.matrix.relation != Intersects
                 && [a, b].into_iter().filter(|shape| shape.is_collection).any(|shape| {
                     shape.edges().any_pair(shape.edges(), window, |first, second| self.at_contact(first, second))
                 });
-        self.found.holds()
+        self.matrix.holds()
     }
 
     fn look_round(&mut self, point: &impl ExactPoint) -> bool {
         Neighbourhood::overlay(self.shapes.map(|shape| shape.neighbourhood(point)), |dimension, places| {
-            self.found.see(dimension, places)
+            self.matrix.see(dimension, places)
         });
-        self.found.is_settled()
+        self.matrix.is_settled()
     }
 
     fn at_contact(&mut self, first: Line, second: Line) -> bool {
         match contact(first, second) {
             Contact::Apart => false,
-            _ if self.found.relation == Intersects => {
-                self.found.meet = true;
+            _ if self.matrix.relation == Intersects => {
+                self.matrix.meet = true;
                 true
             }
             Contact::Touching(ends) => ends
@@ -158,10 +158,10 @@ impl Survey<'_> {
                 .flatten()
                 .any(|end| self.seen.insert([end.x, end.y].map(f64::to_bits)) && self.look_round(&end)),
             Contact::Crossing if self.is_plain_crossing(first, second) => {
-                let [a, b] = self.found.dimensions;
-                self.found.see(a + b - 2, [Inside; 2]);
-                self.found.escapes.iter_mut().for_each(|escapes| *escapes |= a + b > 2);
-                self.found.is_settled()
+                let [a, b] = self.matrix.dimensions;
+                self.matrix.see(a + b - 2, [Inside; 2]);
+                self.matrix.escapes.iter_mut().for_each(|escapes| *escapes |= a + b > 2);
+                self.matrix.is_settled()
             }
             Contact::Crossing => self.look_round(&Crossing::of(first, second)),
         }

@@ -102,17 +102,17 @@ impl<A: Shape, B: Shape, F: Fn(A, B) -> f64 + Send + Sync, const EITHER: bool> A
     for Vectorised<A, B, F, EITHER>
 {
     fn batch(&self, operands @ [a, b]: [&Operand<'_>; 2], items: &[Item], out: &mut [[u64; WIDTH]]) {
-        let job = Job { operands, general: &*self.general, items };
+        let batch = Batch { operands, general: &*self.general, items };
         match (a.is_varying(), b.is_varying()) {
-            (false, true) => job.run::<A, B, false, true>(&self.test, out),
-            (true, false) if EITHER => job.run::<A, B, true, false>(&self.test, out),
-            (true, true) if EITHER => job.run::<A, B, true, true>(&self.test, out),
+            (false, true) => batch.run::<A, B, false, true>(&self.test, out),
+            (true, false) if EITHER => batch.run::<A, B, true, false>(&self.test, out),
+            (true, true) if EITHER => batch.run::<A, B, true, true>(&self.test, out),
             _ => answer_one_by_one(self, operands, items, out),
         }
     }
 }
 
-struct Job<'a> {
+struct Batch<'a> {
     operands: [&'a Operand<'a>; 2],
     general: &'a dyn SolidAnswerer,
     items: &'a [Item],
@@ -122,12 +122,12 @@ struct Job<'a> {
 const MOST_STANDARD_NUMBERS: usize = 9;
 
 /// One item's shapes on one side.
-struct Lanes<'a, const VARIES: bool> {
+struct ShapeLanes<'a, const VARIES: bool> {
     uniform: [f64; MOST_STANDARD_NUMBERS],
     varying: [&'a [u64; WIDTH]; MOST_STANDARD_NUMBERS],
 }
 
-impl<'a, const VARIES: bool> Lanes<'a, VARIES> {
+impl<'a, const VARIES: bool> ShapeLanes<'a, VARIES> {
     #[inline(always)]
     fn new(columns: &[&'a [u64]], start: usize) -> Self {
         let mut lanes =
@@ -151,31 +151,28 @@ impl<'a, const VARIES: bool> Lanes<'a, VARIES> {
     }
 }
 
-impl Job<'_> {
+impl Batch<'_> {
     fn run<A: Shape, B: Shape, const A_VARIES: bool, const B_VARIES: bool>(
         &self,
         test: &impl Fn(A, B) -> f64,
         out: &mut [[u64; WIDTH]],
     ) {
         let [a, b] = self.operands;
-        with_widest_vectors(
-            #[inline(always)]
-            || {
-                for (index, (item, out)) in self.items.iter().zip(out).enumerate() {
-                    let first = Lanes::<A_VARIES>::new(&a.columns[..A::NUMBERS], a.start(index, item));
-                    let second = Lanes::<B_VARIES>::new(&b.columns[..B::NUMBERS], b.start(index, item));
-                    let mut answers = [0; WIDTH];
-                    for (lane, answer) in answers.iter_mut().enumerate() {
-                        // A reference to the function would be called, and not inlined.
-                        *answer = (*test)(first.shape(lane), second.shape(lane)).to_bits();
-                    }
-                    *out = answers;
-                    let live = item.live & lanes_where(|lane| f64::from_bits(answers[lane]).is_nan());
-                    if live != 0 {
-                        answer_item(self.general, self.operands, (index, &Item { live, ..*item }), out);
-                    }
+        with_widest_vectors!({
+            for (index, (item, out)) in self.items.iter().zip(out).enumerate() {
+                let first = ShapeLanes::<A_VARIES>::new(&a.columns[..A::NUMBERS], a.start(index, item));
+                let second = ShapeLanes::<B_VARIES>::new(&b.columns[..B::NUMBERS], b.start(index, item));
+                let mut answers = [0; WIDTH];
+                for (lane, answer) in answers.iter_mut().enumerate() {
+                    // A reference to the function would be called, and not inlined.
+                    *answer = (*test)(first.shape(lane), second.shape(lane)).to_bits();
                 }
-            },
-        );
+                *out = answers;
+                let live = item.live & lanes_where(|lane| f64::from_bits(answers[lane]).is_nan());
+                if live != 0 {
+                    answer_item(self.general, self.operands, (index, &Item { live, ..*item }), out);
+                }
+            }
+        });
     }
 }

@@ -112,13 +112,9 @@ impl Convex for Ray {
 
     #[inline(always)]
     fn extent(self) -> Aabb {
-        let end = |sign: f64| {
-            each(
-                |axis| {
-                    if self.direction[axis] * sign > 0.0 { sign * f64::INFINITY } else { self.origin[axis] }
-                },
-            )
-        };
+        let is_heading = |sign: f64, axis: usize| self.direction[axis] * sign > 0.0;
+        let end =
+            |sign| each(|axis| if is_heading(sign, axis) { sign * f64::INFINITY } else { self.origin[axis] });
         Aabb::new(end(-1.0), end(1.0))
     }
 

@@ -93,8 +93,8 @@ fn bounding(ask: SpaceAsk) -> Option<Arc<dyn SolidAnswerer>> {
     }
     table! { ask, false, safe(ask.lean);
         (Hit, Under) => |a: Ray, b: Sphere| volume_bounds::hit_sphere(a, b);
-        (Covers, Under) => |a: Aabb, b: Aabb| volume_bounds::box_surrounds(a, b);
-        (Covers, Under) => |a: Aabb, b: Sphere| volume_bounds::box_surrounds(a, b);
+        (Covers, Under) => |a: Aabb, b: Aabb| box_covers(a, b.extent());
+        (Covers, Under) => |a: Aabb, b: Sphere| box_covers(a, b.extent());
         (Covers, Under) => |a: Sphere, b: Aabb| volume_bounds::sphere_surrounds(a, b);
         (Covers, Under) => |a: Sphere, b: Sphere| volume_bounds::sphere_surrounds(a, b);
     }

@@ -32,7 +32,7 @@ fn verdict(surely: bool, surely_not: bool) -> f64 {
 }
 
 /// Where the line `origin + t * direction` crosses a triangle's plane: at `t = ahead / divisor`.
-struct Crossing {
+struct Piercing {
     is_inside: bool,
     is_outside: bool,
     ahead: f64,
@@ -43,7 +43,7 @@ struct Crossing {
 }
 
 #[inline(always)]
-fn crossing(origin: Point3, direction: Point3, Triangle { a, b, c, .. }: Triangle) -> Crossing {
+fn piercing(origin: Point3, direction: Point3, Triangle { a, b, c, .. }: Triangle) -> Piercing {
     let (ab, ac, offset) = (minus(b, a), minus(c, a), minus(origin, a));
     let (across, up) = (cross(direction, ac), cross(offset, ab));
     let divisor = dot(ab, across);
@@ -57,7 +57,7 @@ fn crossing(origin: Point3, direction: Point3, Triangle { a, b, c, .. }: Triangl
     let error = unit * long * (2.0 * far + edge);
     // The three weights have one sign just where the line goes through the triangle.
     let (least, most) = (lesser(lesser(u, v), w), greater(greater(u, v), w));
-    Crossing {
+    Piercing {
         is_inside: least > error,
         is_outside: (least < -error) & (most > error),
         ahead: sign * dot(ac, up),
@@ -69,7 +69,7 @@ fn crossing(origin: Point3, direction: Point3, Triangle { a, b, c, .. }: Triangl
 
 #[inline(always)]
 pub(super) fn hit_triangle(ray: Ray, triangle: Triangle) -> f64 {
-    let at = crossing(ray.origin, ray.direction, triangle);
+    let at = piercing(ray.origin, ray.direction, triangle);
     let is_accurate = (at.ahead > ACCURATE * at.ahead_error) & (at.divisor > ACCURATE * at.divisor_error);
     let distance =
         if at.is_inside & is_accurate { at.ahead / at.divisor * length(ray.direction) } else { UNDECIDED };
@@ -78,7 +78,7 @@ pub(super) fn hit_triangle(ray: Ray, triangle: Triangle) -> f64 {
 
 #[inline(always)]
 pub(super) fn segment_meets_triangle(segment: Segment, triangle: Triangle) -> f64 {
-    let at = crossing(segment.a, minus(segment.b, segment.a), triangle);
+    let at = piercing(segment.a, minus(segment.b, segment.a), triangle);
     let (room, error) = (lesser(at.ahead, at.divisor - at.ahead), at.ahead_error + at.divisor_error);
     let is_apart = !boxes_meet(segment.extent(), triangle.extent());
     verdict(at.is_inside & (room > error), is_apart | at.is_outside | (at.is_inside & (room < -error)))

@@ -25,40 +25,35 @@ impl Answerer for RaySlabs {
         if rays.is_varying() || !boxes.is_varying() {
             return answer_one_by_one(self, [rays, boxes], items, out);
         }
-        with_widest_vectors(
-            #[inline(always)]
-            || {
-                let (numbers, ends) = (&rays.columns[..6], &boxes.columns[..6]);
-                for (index, (item, out)) in items.iter().zip(out).enumerate() {
-                    let (own, start) = (rays.start(index, item), boxes.start(index, item));
-                    let origin = each(|axis| f64::from_bits(numbers[axis][own]));
-                    let direction = each(|axis| f64::from_bits(numbers[3 + axis][own]));
-                    let (rates, length) = (each(|axis| rate(direction[axis])), length(direction));
-                    let (mut near, mut far) = ([&[0; WIDTH]; 3], [&[0; WIDTH]; 3]);
-                    for axis in 0..3 {
-                        let low = ends[axis][start..].first_chunk().expect("columns are padded");
-                        let high = ends[3 + axis][start..].first_chunk().expect("columns are padded");
-                        let is_forwards = direction[axis].is_sign_positive();
-                        near[axis] = select_unpredictable(is_forwards, low, high);
-                        far[axis] = select_unpredictable(is_forwards, high, low);
-                    }
-                    let mut answers = [0; WIDTH];
-                    for (lane, answer) in answers.iter_mut().enumerate() {
-                        let enters =
-                            each(|axis| (f64::from_bits(near[axis][lane]) - origin[axis]) * rates[axis]);
-                        let leaves =
-                            each(|axis| (f64::from_bits(far[axis][lane]) - origin[axis]) * rates[axis]);
-                        let entry = greater(greater(enters[0], enters[1]), enters[2]);
-                        *answer = hit_of((entry, lesser(lesser(leaves[0], leaves[1]), leaves[2])), length)
-                            .to_bits();
-                    }
-                    *out = answers;
-                    if !is_long(direction) {
-                        out.fill(0);
-                    }
+        with_widest_vectors!({
+            let (numbers, ends) = (&rays.columns[..6], &boxes.columns[..6]);
+            for (index, (item, out)) in items.iter().zip(out).enumerate() {
+                let (own, start) = (rays.start(index, item), boxes.start(index, item));
+                let origin = each(|axis| f64::from_bits(numbers[axis][own]));
+                let direction = each(|axis| f64::from_bits(numbers[3 + axis][own]));
+                let (rates, length) = (each(|axis| rate(direction[axis])), length(direction));
+                let (mut near, mut far) = ([&[0; WIDTH]; 3], [&[0; WIDTH]; 3]);
+                for axis in 0..3 {
+                    let low = ends[axis][start..].first_chunk().expect("columns are padded");
+                    let high = ends[3 + axis][start..].first_chunk().expect("columns are padded");
+                    let is_forwards = direction[axis].is_sign_positive();
+                    near[axis] = select_unpredictable(is_forwards, low, high);
+                    far[axis] = select_unpredictable(is_forwards, high, low);
                 }
-            },
-        );
+                let mut answers = [0; WIDTH];
+                for (lane, answer) in answers.iter_mut().enumerate() {
+                    let enters = each(|axis| (f64::from_bits(near[axis][lane]) - origin[axis]) * rates[axis]);
+                    let leaves = each(|axis| (f64::from_bits(far[axis][lane]) - origin[axis]) * rates[axis]);
+                    let entry = greater(greater(enters[0], enters[1]), enters[2]);
+                    *answer =
+                        hit_of((entry, lesser(lesser(leaves[0], leaves[1]), leaves[2])), length).to_bits();
+                }
+                *out = answers;
+                if !is_long(direction) {
+                    out.fill(0);
+                }
+            }
+        });
     }
 }
 

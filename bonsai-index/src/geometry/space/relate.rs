@@ -38,11 +38,8 @@ impl Solid {
             Solid::Sphere(sphere) if sphere.radius == 0.0 => Solid::Point(sphere.centre),
             Solid::Triangle(triangle @ Triangle { a, b, c, .. }) if exactly!(is_collinear(triangle)) => {
                 let (first, last) = if a < b { (a, b) } else { (b, a) };
-                Solid::Segment(Segment::new(
-                    if c < first { c } else { first },
-                    if last < c { c } else { last },
-                ))
-                .simplest()
+                let (first, last) = (if c < first { c } else { first }, if last < c { c } else { last });
+                Solid::Segment(Segment::new(first, last)).simplest()
             }
             _ => self,
         }

@@ -6,7 +6,7 @@
 
 use bonsai_planner::internal::api::{Aabb, Point3, Ray, Segment, Sphere, Triangle};
 
-use super::convex::{Convex, box_covers, boxes_meet, gap_between_boxes, slack};
+use super::convex::{Convex, boxes_meet, gap_between_boxes, slack};
 use crate::geometry::vector::{clamp, cross, dot, each, length, minus, share, size};
 use crate::lanes::{greater, lesser};
 
@@ -161,11 +161,6 @@ pub(super) fn hit_sphere(ray: Ray, volume: Sphere) -> f64 {
     let slack = slack(ray, volume);
     let distance = greater(volume.distance_to(ray.origin) - slack, 0.0) * SHORTER;
     if ray.gap_to_sphere(volume) > slack { f64::INFINITY } else { distance }
-}
-
-#[inline(always)]
-pub(super) fn box_surrounds(aabb: Aabb, volume: impl Convex) -> bool {
-    box_covers(aabb, volume.extent())
 }
 
 #[inline(always)]

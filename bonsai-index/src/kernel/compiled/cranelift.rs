@@ -98,12 +98,8 @@ impl<'a> Emitter<'a> {
                 };
             }
             for (column, &id) in listing.scores.iter().enumerate() {
-                self.ins().store(
-                    flags(),
-                    values[id],
-                    score,
-                    ((column * WIDTH + lane) * size_of::<f64>()) as i32,
-                );
+                let offset = (column * WIDTH + lane) * size_of::<f64>();
+                self.ins().store(flags(), values[id], score, offset as i32);
             }
             for (truths, &id) in truths.iter_mut().zip(&listing.outputs) {
                 // Packing pairs at once frees their registers.

@@ -124,9 +124,8 @@ impl Backend for MachineCode {
         if items.is_empty() {
             return;
         }
-        let (outer, start) = with_widest_vectors(
-            #[inline(always)]
-            || items.iter().fold((0, 0), |most, item| (item.outer.max(most.0), item.start.max(most.1))),
+        let (outer, start) = with_widest_vectors!(
+            items.iter().fold((0, 0), |most, item| (item.outer.max(most.0), item.start.max(most.1)))
         );
         assert!(
             inputs.len() == self.tape.inputs.len() && masks.len() >= self.tape.outputs.len() * items.len()

@@ -5,9 +5,8 @@
 
 use std::f64::consts::{FRAC_1_PI, PI};
 
-use super::Monotone;
 use crate::expr::Notation;
-use crate::ops::{Bounds, Lanes, Number, Op, Operator, Term, library_error, same_number};
+use crate::ops::{Bounds, Lanes, Monotone, Number, Op, Operator, Term, library_error, same_number};
 use crate::value::{Range, Type, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -2,7 +2,6 @@
 
 use chrono::{Datelike, NaiveDate};
 
-use crate::expr::Notation;
 use crate::ops::{Bounds, Lanes, Op, Operator, Term};
 use crate::value::{Range, Type, Value};
 
@@ -33,15 +32,6 @@ fn first_day(month: i64) -> i64 {
 }
 
 impl Operator for Calendar {
-    fn notation(&self) -> Notation {
-        Notation::Function(match self {
-            Calendar::FloorDiv(divisor) => format!("floor_div<{divisor}>").into(),
-            Calendar::FloorMod(divisor) => format!("floor_mod<{divisor}>").into(),
-            Calendar::MonthOfDay => "month_of_day".into(),
-            Calendar::FirstDay => "first_day".into(),
-        })
-    }
-
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
         let is_valid = !matches!(self, Calendar::FloorDiv(..=0) | Calendar::FloorMod(..=0));
         (is_valid && operands == [Type::I64]).then_some(Type::I64)

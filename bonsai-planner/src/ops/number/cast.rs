@@ -24,7 +24,7 @@ fn misfits(a: Number<'_>, target: Type) -> (Term<'_>, Term<'_>) {
 /// A type, as an operator, is the cast to it.
 impl Operator for Type {
     fn notation(&self) -> Notation {
-        Notation::Function(self.to_string().into())
+        Notation::Function(self.to_string())
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
@@ -76,7 +76,7 @@ pub struct TryCast(pub Type);
 
 impl Operator for TryCast {
     fn notation(&self) -> Notation {
-        Notation::Function(format!("try_{}", self.0).into())
+        Notation::Function(format!("try_{}", self.0))
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {

@@ -4,9 +4,8 @@
 //! result and an end's lie within the library's error of it. So an end that is moved out by several times that error
 //! bounds every row.
 
-use super::Monotone;
 use crate::expr::Notation;
-use crate::ops::{Bounds, End, Lanes, Number, Op, Operator, Term, library_error, same_number};
+use crate::ops::{Bounds, End, Lanes, Monotone, Number, Op, Operator, Term, library_error, same_number};
 use crate::value::{Range, Type, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -90,7 +89,7 @@ pub struct LibraryBound(pub Library, pub End);
 
 impl Operator for LibraryBound {
     fn notation(&self) -> Notation {
-        Notation::Function(format!("{:?}_{:?}", self.0, self.1).to_lowercase().into())
+        Notation::Function(format!("{:?}_{:?}", self.0, self.1).to_lowercase())
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {

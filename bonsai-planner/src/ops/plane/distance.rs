@@ -5,8 +5,7 @@
 
 use super::PlaneAsk;
 use crate::expr::Notation;
-use crate::ops::number::Monotone;
-use crate::ops::{Bounds, Operator, PlaneBounds, Presence, Question, Reach, Term};
+use crate::ops::{Bounds, Monotone, Operator, PlaneBounds, Presence, Question, Reach, Term};
 use crate::value::{Type, Value};
 
 /// Far more than the rounding of a distance to an edge, as a share of the two boxes' extent.
@@ -109,10 +108,6 @@ impl Operator for Metric {
 pub struct WithinDistance;
 
 impl Operator for WithinDistance {
-    fn notation(&self) -> Notation {
-        Notation::Function("within_distance".into())
-    }
-
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
         (operands == [Type::Shape, Type::Shape, Type::F64]).then_some(Type::Bool)
     }

@@ -81,7 +81,7 @@ pub struct Before {
 impl Operator for Before {
     fn notation(&self) -> Notation {
         let (or_at, axis) = (if self.or_at { "_or_at" } else { "" }, ["x", "y"][self.axis]);
-        Notation::Function(format!("before{or_at}_in_{axis}").into())
+        Notation::Function(format!("before{or_at}_in_{axis}"))
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {

@@ -10,7 +10,7 @@ use iced_x86::{Encoder, IcedError, Instruction as X86, MemoryOperand};
 
 use super::LANES;
 use super::registers::{Home, Registers, Spill};
-use super::select::{Instruction, Kind, Value};
+use super::select::{Instruction, Operation, Value};
 use crate::kernel::compiled::Spilled;
 use crate::kernel::compiled::listing::{At, Callback, Listing};
 use crate::lanes::{Item, WIDTH};
@@ -111,7 +111,7 @@ impl Emitter<'_> {
     fn pool(&mut self, instructions: &[Instruction]) -> Emitted {
         let mut lanes = Vec::new();
         for (value, instruction) in instructions.iter().enumerate() {
-            if let Kind::Constant(lane) = instruction.kind {
+            if let Operation::Constant(lane) = instruction.operation {
                 lanes.push(lane);
                 self.registers.homes[value] = Some(Home::Pool(lanes.len() * VECTOR_BYTES));
             }
@@ -150,9 +150,9 @@ impl Emitter<'_> {
         Ok(register)
     }
 
-    fn instruction(&mut self, result: Value, Instruction { kind, operands }: &Instruction) -> Emitted {
-        let from_memory = match (kind, &operands[..]) {
-            (Kind::Compute(..), &[_, second]) => self.in_memory(second),
+    fn instruction(&mut self, result: Value, Instruction { operation, operands }: &Instruction) -> Emitted {
+        let from_memory = match (operation, &operands[..]) {
+            (Operation::Compute(..), &[_, second]) => self.in_memory(second),
             _ => None,
         };
         let mut sources = [Register::None; 3];
@@ -163,9 +163,9 @@ impl Emitter<'_> {
         }
         self.registers.pass(operands);
         let [a, b, c] = sources;
-        match *kind {
-            Kind::Constant(_) => Ok(()),
-            Kind::Load { code, source, bytes, at, lane } => {
+        match *operation {
+            Operation::Constant(_) => Ok(()),
+            Operation::Load { code, source, bytes, at, lane } => {
                 let out = self.claim(result)?;
                 self.put(X86::with2(Mov_r64_rm64, RAX, after(ADDRESSES, source * size_of::<usize>())))?;
                 let place = match at {
@@ -176,7 +176,7 @@ impl Emitter<'_> {
                 };
                 self.put(X86::with2(code, out, place))
             }
-            Kind::Compute(code, immediate) => {
+            Operation::Compute(code, immediate) => {
                 let out = self.claim(result)?;
                 self.put(match (operands.len(), from_memory, immediate.map(u32::from)) {
                     (1, _, Some(immediate)) => X86::with3(code, out, a, immediate),
@@ -188,23 +188,25 @@ impl Emitter<'_> {
                     _ => X86::with4(code, out, a, b, c),
                 })
             }
-            Kind::Shift(code) => self.claim(result).and_then(|out| self.put(X86::with3(code, out, a, 32u32))),
-            Kind::Widen(code) => {
+            Operation::Shift(code) => {
+                self.claim(result).and_then(|out| self.put(X86::with3(code, out, a, 32u32)))
+            }
+            Operation::Widen(code) => {
                 self.claim(result).and_then(|out| self.put(X86::with2(code, out, lower_half(a))))
             }
-            Kind::Narrow => {
+            Operation::Narrow => {
                 let out = self.claim(result)?;
                 self.put(X86::with2(VEX_Vcvtpd2ps_xmm_ymmm256, lower_half(out), a))
             }
-            Kind::Call(callback) => {
+            Operation::Call(callback) => {
                 self.call_back(&self.listing.callbacks[callback], &sources[..operands.len()], result)
             }
-            Kind::Score { column, lane } => self.put(X86::with2(
+            Operation::Score { column, lane } => self.put(X86::with2(
                 VEX_Vmovupd_ymmm256_ymm,
                 after(SCORE, (column * WIDTH + lane) * size_of::<f64>()),
                 a,
             )),
-            Kind::Mask { output, byte } => {
+            Operation::Mask { output, byte } => {
                 self.put(X86::with2(VEX_Vmovmskps_r32_ymm, EAX, a))?;
                 self.put(X86::with3(Imul_r64_rm64_imm32, R11, COUNT, output as i32))?;
                 self.put(X86::with2(Mov_rm8_r8, indexed(MASK, R11, size_of::<u16>(), byte), AL))

@@ -10,7 +10,7 @@ use crate::lanes::WIDTH;
 /// The result of the instruction with this index.
 pub(super) type Value = usize;
 
-pub(super) enum Kind {
+pub(super) enum Operation {
     Constant(u64),
     /// Reads elements of `bytes` each, starting at an item's `lane`.
     Load {
@@ -41,7 +41,7 @@ pub(super) enum Kind {
 }
 
 pub(super) struct Instruction {
-    pub kind: Kind,
+    pub operation: Operation,
     pub operands: Vec<Value>,
 }
 
@@ -69,7 +69,7 @@ pub(super) fn instructions(listing: &Listing) -> Vec<Instruction> {
         for (id, line) in listing.lines.iter().enumerate().filter(|(id, _)| listing.varying[*id] || lane == 0)
         {
             values[id] = match *line {
-                Line::Constant(lane) => selector.push(Kind::Constant(lane), &[]),
+                Line::Constant(lane) => selector.push(Operation::Constant(lane), &[]),
                 Line::Load { source, ty, at } => selector.load(source, ty, at, lane),
                 Line::Unary(op, a) => selector.unary(op, values[a]),
                 Line::Binary(op, a, b) => selector.binary(op, values[a], values[b]),
@@ -77,11 +77,11 @@ pub(super) fn instructions(listing: &Listing) -> Vec<Instruction> {
                     selector.compute(VEX_Vblendvpd_ymm_ymm_ymmm256_ymm, &[values[b], values[a], values[mask]])
                 }
                 Line::Call(callback, ref operands) => selector
-                    .push(Kind::Call(callback), &Vec::from_iter(operands.iter().map(|&id| values[id]))),
+                    .push(Operation::Call(callback), &Vec::from_iter(operands.iter().map(|&id| values[id]))),
             };
         }
         for (column, &id) in listing.scores.iter().enumerate() {
-            selector.push(Kind::Score { column, lane }, &[values[id]]);
+            selector.push(Operation::Score { column, lane }, &[values[id]]);
         }
         let truths = listing.outputs.iter().map(|&id| values[id]);
         if lane.is_multiple_of(2 * LANES) {
@@ -89,24 +89,24 @@ pub(super) fn instructions(listing: &Listing) -> Vec<Instruction> {
             continue;
         }
         for (output, (later, &earlier)) in truths.zip(&earlier_truths).enumerate() {
-            let shuffle = Kind::Compute(VEX_Vshufps_ymm_ymm_ymmm256_imm8, Some(EVEN_ELEMENTS));
+            let shuffle = Operation::Compute(VEX_Vshufps_ymm_ymm_ymmm256_imm8, Some(EVEN_ELEMENTS));
             let halved = selector.push(shuffle, &[earlier, later]);
             let in_order =
-                selector.push(Kind::Compute(VEX_Vpermq_ymm_ymmm256_imm8, Some(SWAP_MIDDLE)), &[halved]);
-            selector.push(Kind::Mask { output, byte: lane / 8 }, &[in_order]);
+                selector.push(Operation::Compute(VEX_Vpermq_ymm_ymmm256_imm8, Some(SWAP_MIDDLE)), &[halved]);
+            selector.push(Operation::Mask { output, byte: lane / 8 }, &[in_order]);
         }
     }
     selector.0
 }
 
 impl Selector {
-    fn push(&mut self, kind: Kind, operands: &[Value]) -> Value {
-        self.0.push(Instruction { kind, operands: operands.to_vec() });
+    fn push(&mut self, operation: Operation, operands: &[Value]) -> Value {
+        self.0.push(Instruction { operation, operands: operands.to_vec() });
         self.0.len() - 1
     }
 
     fn compute(&mut self, code: Code, operands: &[Value]) -> Value {
-        self.push(Kind::Compute(code, None), operands)
+        self.push(Operation::Compute(code, None), operands)
     }
 
     fn load(&mut self, source: usize, ty: Type, at: At, lane: usize) -> Value {
@@ -123,7 +123,7 @@ impl Selector {
         };
         if matches!(at, At::Start | At::Item) {
             let code = widen.unwrap_or(VEX_Vmovupd_ymm_ymmm256);
-            return self.push(Kind::Load { code, source, bytes, at, lane }, &[]);
+            return self.push(Operation::Load { code, source, bytes, at, lane }, &[]);
         }
         let code = match bytes {
             1 => VEX_Vpbroadcastb_ymm_xmmm8,
@@ -131,8 +131,8 @@ impl Selector {
             4 => VEX_Vpbroadcastd_ymm_xmmm32,
             _ => VEX_Vpbroadcastq_ymm_xmmm64,
         };
-        let repeated = self.push(Kind::Load { code, source, bytes, at, lane: 0 }, &[]);
-        widen.map_or(repeated, |code| self.push(Kind::Widen(code), &[repeated]))
+        let repeated = self.push(Operation::Load { code, source, bytes, at, lane: 0 }, &[]);
+        widen.map_or(repeated, |code| self.push(Operation::Widen(code), &[repeated]))
     }
 
     fn unary(&mut self, op: Unary, a: Value) -> Value {
@@ -142,13 +142,13 @@ impl Selector {
             Unary::Trunc => TOWARDS_ZERO,
             Unary::Nearest => NEAREST,
             Unary::Sqrt => return self.compute(VEX_Vsqrtpd_ymm_ymmm256, &[a]),
-            Unary::UpperHalf => return self.push(Kind::Shift(VEX_Vpsrlq_ymm_ymm_imm8), &[a]),
+            Unary::UpperHalf => return self.push(Operation::Shift(VEX_Vpsrlq_ymm_ymm_imm8), &[a]),
             Unary::Narrow => {
-                let narrow = self.push(Kind::Narrow, &[a]);
-                return self.push(Kind::Widen(VEX_Vcvtps2pd_ymm_xmmm128), &[narrow]);
+                let narrow = self.push(Operation::Narrow, &[a]);
+                return self.push(Operation::Widen(VEX_Vcvtps2pd_ymm_xmmm128), &[narrow]);
             }
         };
-        self.push(Kind::Compute(VEX_Vroundpd_ymm_ymmm256_imm8, Some(mode)), &[a])
+        self.push(Operation::Compute(VEX_Vroundpd_ymm_ymmm256_imm8, Some(mode)), &[a])
     }
 
     fn binary(&mut self, op: Binary, a: Value, b: Value) -> Value {
@@ -173,7 +173,7 @@ impl Selector {
             Binary::Or => (VEX_Vpor_ymm_ymm_ymmm256, None),
             Binary::Xor => (VEX_Vpxor_ymm_ymm_ymmm256, None),
         };
-        self.push(Kind::Compute(code, immediate), &[a, b])
+        self.push(Operation::Compute(code, immediate), &[a, b])
     }
 
     /// AVX2 multiplies only the lower halves of lanes.
@@ -185,7 +185,7 @@ impl Selector {
         let first = cross(a, b);
         let second = if a == b { first } else { cross(b, a) };
         let crossed = self.binary(Binary::IntAdd, first, second);
-        let upper = self.push(Kind::Shift(VEX_Vpsllq_ymm_ymm_imm8), &[crossed]);
+        let upper = self.push(Operation::Shift(VEX_Vpsllq_ymm_ymm_imm8), &[crossed]);
         let lower = self.compute(VEX_Vpmuludq_ymm_ymm_ymmm256, &[a, b]);
         self.binary(Binary::IntAdd, upper, lower)
     }

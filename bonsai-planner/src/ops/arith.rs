@@ -4,8 +4,8 @@
 //! operand wherever the exact ones are, and their extremes over a box lie at its corners. The exceptions each have a
 //! guard that gives up the interval: NaN, a divisor that may be 0, and an integer that may wrap.
 
+use super::{Bounds, Lanes, Number, Op, Operator, Primitive, Term, same_number};
 use crate::expr::{Notation, Precedence};
-use crate::ops::{Bounds, Lanes, Number, Op, Operator, Primitive, Term, same_number};
 use crate::value::{Range, Type, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

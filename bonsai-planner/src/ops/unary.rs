@@ -1,8 +1,8 @@
 //! Exactly rounded functions of one number. Each is monotone as computed, on each side of 0 for `abs`, so it maps
 //! an interval's ends to the ends of its image.
 
+use super::{Bounds, Lanes, Number, Op, Operator, Term, same_number};
 use crate::expr::Notation;
-use crate::ops::{Bounds, Lanes, Number, Op, Operator, Term, same_number};
 use crate::value::{Range, Type, Value};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -66,10 +66,7 @@ pub enum Sign {
 
 impl Operator for Sign {
     fn notation(&self) -> Notation {
-        match self {
-            Sign::Neg => Notation::Prefix("-"),
-            Sign::Abs => Notation::Function("abs".into()),
-        }
+        if *self == Sign::Neg { Notation::Prefix("-") } else { Notation::of(self) }
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
