@@ -205,7 +205,7 @@ fn harm(c: &mut Criterion) {
             "SELECT sum(a.v * s.v) FROM a JOIN (SELECT * FROM small WHERE id % 1000 = 0) s ON a.x BETWEEN s.x - 50 AND s.x + 50",
         ),
         ("Unique equality keys", "SELECT sum(a.v * b.v) FROM a JOIN b ON a.id = b.id AND a.x < b.x"),
-        ("No bound rule", "SELECT count(*) FROM small a JOIN small b ON ((a.v * b.v) & 7) = 0"),
+        ("No bound rule", "SELECT count(*) FROM small a JOIN small b ON gcd(a.v * b.v, 8) = 8"),
         (
             "A rule that never prunes",
             "SELECT count(*) FROM small a JOIN small b ON a.x < b.x + 1990 AND (a.v * b.v) % 7 = 0",

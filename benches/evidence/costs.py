@@ -35,7 +35,7 @@ def inserts(bench: Bench, *setup: str) -> float:
 def export(bench: Bench) -> list[list[str]]:
     path = bench.scratch.resolve() / "exported.parquet"
     with bench.session({"t": square(20 * MILLION, 0)}) as session:
-        index, written = session.run("CREATE INDEX i ON t (x, y)", f"CALL bonsai_export('i', '{path.name}')")
+        _, written = session.run("CREATE INDEX i ON t (x, y)", f"CALL bonsai_export('i', '{path.name}')")
         session.run("SELECT bytes / CAST(rows AS DOUBLE) FROM bonsai_indexes()")
         bytes_per_row = float(session.last_row()[0])
 
@@ -46,9 +46,9 @@ def export(bench: Bench) -> list[list[str]]:
     on, off = (statistics.median(first_query(*setup) for _ in range(9)) for setup in ([], [OFF]))
     quoted = str(path).replace("'", "''")
     peer = bench.race("Exported", {}, [duckdb(f"SELECT count(*) FROM '{quoted}' WHERE {CIRCLE}")])["DuckDB"]
+    size = figure(path.stat().st_size / 1e6)
     return [
-        [f"Index on `(x, y)`, of {bytes_per_row:.1f} bytes a row, 16 of them the columns", ms(index)],
-        [f"Export, to {figure(path.stat().st_size / 1e6)} MB", ms(written)],
+        [f"Export, from {bytes_per_row:.1f} bytes a row in memory to a file of {size} MB", ms(written)],
         ["A new shell's first count in the file", ms(on)],
         ["The same with Bonsai off", ms(off)],
         ["The same count in DuckDB, warm", ms(peer.seconds)],

@@ -83,9 +83,10 @@ def libraries(bench: Bench) -> Blocks:
     titles = {
         "harm": "Join",
         "choices": "Torus join",
-        "build": "20M rows",
         "nearest": "1M × 1M",
         "spatial": "1M points",
         "meshes": "Query",
     }
-    return {group: times(title, found[group]) for group, title in titles.items()}
+    index, sort = (found["build"][case]["bonsai"] for case in ("An index on `(x, y)`", "Sorting by `x`"))
+    build = table(["Rows", "The index's time over the sort's"], [["20M", f"{index / sort:.2f}"]])
+    return {"build": build} | {group: times(title, found[group]) for group, title in titles.items()}
