@@ -14,7 +14,7 @@ use datafusion::logical_expr::{
     Expr as LogicalExpr, LogicalPlan, TableProviderFilterPushDown, TableScan, TableSource, TableType, WriteOp,
 };
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, ReplaceChildrenOptions, StatisticsArgs,
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, StatisticsArgs,
 };
 
 use super::index::{Index, Segment};
@@ -204,10 +204,6 @@ impl ExecutionPlan for SnapshotScanExec {
 
     fn children(&self) -> Vec<&Plan> {
         Vec::new()
-    }
-
-    fn replace_children(self: Arc<Self>, _: Vec<Plan>, _: ReplaceChildrenOptions) -> Result<Plan> {
-        Ok(self)
     }
 
     fn with_new_children(self: Arc<Self>, _: Vec<Plan>) -> Result<Plan> {

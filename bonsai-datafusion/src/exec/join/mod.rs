@@ -1,4 +1,4 @@
-//! The join operator.
+//! The join operator. Each of its folders relies only on those above it.
 //!
 //! | Folder | Job |
 //! | --- | --- |
@@ -27,16 +27,14 @@ use datafusion::physical_plan::filter_pushdown::{
     FilterPushdownPropagation,
 };
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
-use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, ReplaceChildrenOptions,
-};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use parking_lot::Mutex;
 
 use super::stock::reads_files;
 use super::{check_children, check_partition, conditions, list, properties, write_operator};
 use crate::{Expr, Plan};
 use plan::JoinPlan;
-use run::{Counts, KeyFilter, Run};
+use run::{KeyFilter, RunHandle};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Hand {
@@ -83,6 +81,7 @@ impl<T> IndexMut<Hand> for Both<T> {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct BonsaiJoinExec {
     plan: Arc<JoinPlan>,
     /// `None` for a side that a declared index holds.
@@ -92,9 +91,11 @@ pub(crate) struct BonsaiJoinExec {
     /// Those of the operator that runs this one, if any. Work is counted there.
     host_metrics: Option<ExecutionPlanMetricsSet>,
     key_filter: Option<KeyFilter>,
-    /// The execution that some partitions have yet to join, and which ones have.
-    starting: Mutex<Option<(Arc<Run>, Vec<bool>)>>,
+    starting: Arc<Mutex<Option<Starting>>>,
 }
+
+/// A run that some partitions have yet to join, and which ones have.
+type Starting = (RunHandle, Vec<bool>);
 
 impl BonsaiJoinExec {
     pub fn new(plan: JoinPlan, partitions: usize) -> Self {
@@ -110,55 +111,25 @@ impl BonsaiJoinExec {
     }
 
     /// This join over `inputs`, as part of the operator that has `metrics`.
-    pub(super) fn inside(&self, inputs: Both<Plan>, metrics: &ExecutionPlanMetricsSet) -> Plan {
+    fn inside(&self, inputs: Both<Plan>, metrics: &ExecutionPlanMetricsSet) -> Plan {
         let inputs = Both::new(|hand| self.inputs[hand].as_ref().map(|_| Arc::clone(&inputs[hand])));
         Arc::new(Self { inputs, host_metrics: Some(metrics.clone()), ..self.fresh() })
     }
 
-    fn with_inputs(&self, children: Vec<Plan>) -> Result<Plan> {
-        check_children(self, &children)?;
-        let mut children = children.into_iter();
-        Ok(Arc::new(Self {
-            inputs: Both::new(|hand| self.inputs[hand].as_ref().and_then(|_| children.next())),
-            ..self.fresh()
-        }))
-    }
-
     fn fresh(&self) -> Self {
-        Self {
-            plan: Arc::clone(&self.plan),
-            inputs: self.inputs.clone(),
-            properties: Arc::clone(&self.properties),
-            metrics: Default::default(),
-            host_metrics: self.host_metrics.clone(),
-            key_filter: self.key_filter.clone(),
-            starting: Mutex::default(),
-        }
+        Self { metrics: Default::default(), starting: Arc::default(), ..self.clone() }
     }
 
     /// All partitions share one run. Once each has joined it, only their streams keep it alive, so
     /// dropping them stops it, and executing the plan again starts afresh.
-    fn join_run(&self, partition: usize, context: &Arc<TaskContext>) -> Arc<Run> {
+    fn join_run(&self, partition: usize, context: Arc<TaskContext>) -> RunHandle {
         let partitions = self.properties.partitioning.partition_count();
         let mut starting = self.starting.lock();
+        let open = starting.take().filter(|(_, joined)| !joined[partition]);
         let (run, mut joined) =
-            starting.take().filter(|(_, joined)| !joined[partition]).unwrap_or_else(|| {
-                let metrics = self.host_metrics.as_ref().unwrap_or(&self.metrics);
-                let run = Run {
-                    plan: Arc::clone(&self.plan),
-                    inputs: self.inputs.clone(),
-                    key_filter: self.key_filter.clone(),
-                    partitions,
-                    context: Arc::clone(context),
-                    counts: Arc::new(Counts::new(metrics)),
-                    metrics: metrics.clone(),
-                    output_metrics: self.metrics.clone(),
-                    scheduling: Default::default(),
-                };
-                (Arc::new(run), vec![false; partitions])
-            });
+            open.unwrap_or_else(|| (RunHandle::new(self, context), vec![false; partitions]));
         joined[partition] = true;
-        *starting = joined.contains(&false).then(|| (Arc::clone(&run), joined));
+        *starting = joined.contains(&false).then(|| (run.clone(), joined));
         run
     }
 }
@@ -221,12 +192,11 @@ impl ExecutionPlan for BonsaiJoinExec {
         self.children().into_iter().map(reads_files).collect()
     }
 
-    fn replace_children(self: Arc<Self>, children: Vec<Plan>, _: ReplaceChildrenOptions) -> Result<Plan> {
-        self.with_inputs(children)
-    }
-
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        self.with_inputs(children)
+        check_children(&*self, &children)?;
+        let mut children = children.into_iter();
+        let inputs = Both::new(|hand| self.inputs[hand].as_ref().and_then(|_| children.next()));
+        Ok(Arc::new(Self { inputs, ..self.fresh() }))
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Plan> {
@@ -264,10 +234,8 @@ impl ExecutionPlan for BonsaiJoinExec {
         let pushes =
             phase == FilterPushdownPhase::Post && config.optimizer.enable_join_dynamic_filter_pushdown;
         let child = |hand: Hand| {
-            let own = self.inputs[hand]
-                .as_ref()
-                .filter(|_| pushes && hand == Hand::Right)
-                .and_then(|right| KeyFilter::new(&self.plan.stock, right));
+            let right = self.inputs[hand].as_ref().filter(|_| pushes && hand == Hand::Right);
+            let own = right.and_then(|right| KeyFilter::new(&self.plan.stock, right));
             ChildFilterDescription::all_unsupported(&from_above)
                 .with_self_filters(own.iter().map(KeyFilter::expr).collect())
         };
@@ -294,6 +262,6 @@ impl ExecutionPlan for BonsaiJoinExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         check_partition(self, partition)?;
-        Ok(self.join_run(partition, &context).stream(partition))
+        Ok(self.join_run(partition, context).stream(partition, &self.metrics))
     }
 }

@@ -24,9 +24,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execution_plan::apply_expression_roots;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, ReplaceChildrenOptions,
-};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{TryStreamExt, stream};
 use tokio::sync::OnceCell;
 
@@ -60,11 +58,6 @@ impl BonsaiParquetExec {
 
     pub fn pruning(&self) -> &Arc<Pruning> {
         &self.pruning
-    }
-
-    fn over(&self, mut children: Vec<Plan>) -> Result<Plan> {
-        check_children(self, &children)?;
-        Ok(Arc::new(Self::new(children.swap_remove(0), Arc::clone(&self.pruning))))
     }
 
     async fn pruned(&self, context: &TaskContext) -> Result<&Pruned> {
@@ -119,16 +112,9 @@ impl ExecutionPlan for BonsaiParquetExec {
         vec![false]
     }
 
-    fn replace_children(self: Arc<Self>, children: Vec<Plan>, _: ReplaceChildrenOptions) -> Result<Plan> {
-        self.over(children)
-    }
-
-    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        self.over(children)
-    }
-
-    fn reset_state(self: Arc<Self>) -> Result<Plan> {
-        self.over(vec![Arc::clone(&self.scan)])
+    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+        check_children(&*self, &children)?;
+        Ok(Arc::new(Self::new(children.swap_remove(0), Arc::clone(&self.pruning))))
     }
 
     fn apply_expressions(
@@ -169,11 +155,6 @@ impl BonsaiCountExec {
     pub fn new(counts: Plan) -> Self {
         Self { counts }
     }
-
-    fn over(&self, mut children: Vec<Plan>) -> Result<Plan> {
-        check_children(self, &children)?;
-        Ok(Arc::new(Self::new(children.swap_remove(0))))
-    }
 }
 
 /// It is looked for when the query runs, since rules and resets make new operators.
@@ -205,12 +186,9 @@ impl ExecutionPlan for BonsaiCountExec {
         vec![false]
     }
 
-    fn replace_children(self: Arc<Self>, children: Vec<Plan>, _: ReplaceChildrenOptions) -> Result<Plan> {
-        self.over(children)
-    }
-
-    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        self.over(children)
+    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+        check_children(&*self, &children)?;
+        Ok(Arc::new(Self::new(children.swap_remove(0))))
     }
 
     fn apply_expressions(

@@ -1,4 +1,4 @@
-//! The operator that traverses a declared index, for rows, the best rows or aggregates.
+//! The operator that traverses a declared index, for rows, the best rows or aggregates. It relies on `catalog`.
 //!
 //! It is given its traversal. If its conditions hold scalar subqueries, it asks again once their values are known.
 
@@ -7,7 +7,7 @@ mod stream;
 use std::fmt;
 use std::sync::Arc;
 
-use bonsai_index::internal::{Share, Traversal};
+use bonsai_index::internal::Traversal;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
@@ -19,14 +19,13 @@ use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder,
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, ExecutionPlanProperties,
-    PlanProperties, ReplaceChildrenOptions, StatisticsArgs,
+    PlanProperties, StatisticsArgs,
 };
 use parking_lot::Mutex;
 
 use super::stock::runnable;
 use super::{
-    Folded, IndexedRows, WorkMetrics, check_children, check_partition, conditions, list, properties,
-    write_operator,
+    Folded, IndexedRows, check_children, check_partition, conditions, list, properties, write_operator,
 };
 use crate::translate::Ranking;
 use crate::{Expr, Plan};
@@ -80,19 +79,6 @@ impl BonsaiScanExec {
     fn partitions(&self) -> usize {
         self.properties.partitioning.partition_count()
     }
-
-    fn fall_back(
-        &self,
-        stock: &Plan,
-        partition: usize,
-        context: Arc<TaskContext>,
-    ) -> Result<SendableRecordBatchStream> {
-        MetricBuilder::new(&self.metrics).counter("fell_back", partition).add(usize::from(partition == 0));
-        if partition < stock.output_partitioning().partition_count() {
-            return stock.execute(partition, context);
-        }
-        Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())))
-    }
 }
 
 impl DisplayAs for BonsaiScanExec {
@@ -130,19 +116,15 @@ impl ExecutionPlan for BonsaiScanExec {
         Vec::new()
     }
 
-    fn replace_children(self: Arc<Self>, children: Vec<Plan>, _: ReplaceChildrenOptions) -> Result<Plan> {
-        check_children(&*self, &children).map(|()| self as Plan)
-    }
-
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
         check_children(&*self, &children).map(|()| self as Plan)
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Plan> {
-        Ok(Arc::new(Self {
-            deferred: self.deferred.as_ref().map(|deferred| Arc::new(deferred.afresh())),
-            ..Self::clone(&self)
-        }))
+        // In another run, the subqueries' values may differ.
+        let afresh = |old: &DeferredPlan| DeferredPlan::new(Arc::clone(&old.replan), Arc::clone(&old.stock));
+        let deferred = self.deferred.as_deref().map(afresh).map(Arc::new);
+        Ok(Arc::new(Self { deferred, ..Self::clone(&self) }))
     }
 
     fn apply_expressions(
@@ -184,18 +166,21 @@ impl ExecutionPlan for BonsaiScanExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         check_partition(self, partition)?;
-        let choose = |deferred: &Arc<DeferredPlan>| {
-            deferred.choose(self.partitions(), context.session_config().options())
-        };
-        let plan = match self.deferred.as_ref().map(choose).transpose()? {
+        let config = context.session_config();
+        let choose = |deferred: &DeferredPlan| deferred.choose(self.partitions(), config.options());
+        let plan = match self.deferred.as_deref().map(choose).transpose()? {
             None => Arc::clone(&self.plan),
             Some(Chosen::Traversal(plan)) => plan,
-            Some(Chosen::Stock(stock)) => return self.fall_back(&stock, partition, context),
+            Some(Chosen::Stock(stock)) => {
+                let fell_back = MetricBuilder::new(&self.metrics).counter("fell_back", partition);
+                fell_back.add(usize::from(partition == 0));
+                if partition < stock.output_partitioning().partition_count() {
+                    return stock.execute(partition, context);
+                }
+                return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
+            }
         };
-        let work = Share::OfInner { index: partition, count: self.partitions() };
-        let batch_size = context.session_config().batch_size();
-        let metrics = WorkMetrics::new(&self.metrics, &self.metrics, partition);
-        let scan = ScanStream::new(&plan, self.schema(), work, self.fetch, batch_size, metrics)?;
+        let scan = ScanStream::new(self, plan, partition, config.batch_size())?;
         let batches = futures::stream::try_unfold(scan, |mut scan| async {
             Ok(scan.next().await?.map(|batch| (batch, scan)))
         });
@@ -214,7 +199,7 @@ pub(crate) struct DeferredPlan {
 }
 
 #[derive(Clone)]
-pub(super) enum Chosen {
+enum Chosen {
     Traversal(Arc<ScanPlan>),
     Stock(Plan),
 }
@@ -224,13 +209,8 @@ impl DeferredPlan {
         Self { replan, stock, chosen: Mutex::default() }
     }
 
-    /// For another run, in which the values may differ.
-    pub(super) fn afresh(&self) -> Self {
-        Self::new(Arc::clone(&self.replan), Arc::clone(&self.stock))
-    }
-
     /// The same for all partitions. DataFusion starts none before the subqueries have run.
-    pub(super) fn choose(&self, partitions: usize, options: &ConfigOptions) -> Result<Chosen> {
+    fn choose(&self, partitions: usize, options: &ConfigOptions) -> Result<Chosen> {
         let mut chosen = self.chosen.lock();
         let choice =
             match chosen.take().or_else(|| (self.replan)().map(|plan| Chosen::Traversal(Arc::new(plan)))) {

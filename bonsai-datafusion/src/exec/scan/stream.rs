@@ -6,9 +6,10 @@ use bonsai_index::internal::{Accumulators, Cursor, Pairs, Postponed, Share, Slot
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{DataFusionError, Result};
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::RecordOutput;
 
-use super::{ScanOutput, ScanPlan};
+use super::{BonsaiScanExec, ScanOutput, ScanPlan};
 use crate::Expr;
 use crate::eval::{batch_of, evaluate};
 use crate::exec::{Folded, Ready, WorkMetrics};
@@ -44,27 +45,24 @@ fn cursor(plan: &ScanPlan, share: Share) -> Result<Cursor> {
 
 impl ScanStream {
     pub fn new(
-        plan: &Arc<ScanPlan>,
-        schema: SchemaRef,
-        share: Share,
-        fetch: Option<usize>,
+        scan: &BonsaiScanExec,
+        plan: Arc<ScanPlan>,
+        partition: usize,
         batch_size: usize,
-        metrics: WorkMetrics,
     ) -> Result<Self> {
-        let (errors, wanted) = (Postponed::new(plan.limited), fetch.unwrap_or(usize::MAX));
-        let (ready, pacer) = (Ready::default(), Pacer::new());
+        let share = Share::OfInner { index: partition, count: scan.partitions() };
         Ok(Self {
-            plan: Arc::clone(plan),
+            metrics: WorkMetrics::new(&scan.metrics, &scan.metrics, partition),
             later: plan.others.clone(),
             share,
-            schema,
-            cursor: cursor(plan, share)?,
-            ready,
-            errors,
-            wanted,
+            schema: scan.schema(),
+            ready: Ready::default(),
+            errors: Postponed::new(plan.limited),
+            wanted: scan.fetch.unwrap_or(usize::MAX),
             batch_size,
-            metrics,
-            pacer,
+            pacer: Pacer::new(),
+            cursor: cursor(&plan, share)?,
+            plan,
         })
     }
 

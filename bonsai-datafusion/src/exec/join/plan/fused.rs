@@ -69,7 +69,7 @@ impl Fused {
                     let (fold, value) =
                         over_side.fold(schema).filter(|(_, value)| never_fails(value, schema))?;
                     let column = added.add(inner, value.clone(), &value.data_type(schema).ok()?);
-                    added.0[inner][column].folds.extend([Fold::Count, fold]);
+                    added[inner][column].folds.extend([Fold::Count, fold]);
                     Some((fold, column))
                 }
             };
@@ -140,10 +140,8 @@ impl Numbering {
             return Ok((self.with_numbers(rows.columns().to_vec(), numbers)?, pairs.clone()));
         }
         let survivors = pairs.select(&kept);
-        Ok((
-            self.with_numbers(take_arrays(rows.columns(), &UInt32Array::from(kept), None)?, numbers)?,
-            survivors,
-        ))
+        let columns = take_arrays(rows.columns(), &UInt32Array::from(kept), None)?;
+        Ok((self.with_numbers(columns, numbers)?, survivors))
     }
 
     fn with_numbers(&self, mut columns: Vec<ArrayRef>, numbers: Vec<u64>) -> Result<RecordBatch> {

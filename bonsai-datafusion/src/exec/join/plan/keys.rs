@@ -30,10 +30,6 @@ pub(crate) struct Key {
 }
 
 impl Key {
-    fn new(expr: Expr, encoding: Encoding, ty: Type) -> Self {
-        Self { expr, encoding, ty, folds: Vec::new(), read: Vec::new() }
-    }
-
     /// What a tree keeps of it. Only an inner side's rows are folded.
     pub fn summaries(&self, side: Side) -> Summaries {
         let folds = self.folds.iter().filter(|_| side == Side::Inner).copied().map(Summary::Reduction);
@@ -51,41 +47,38 @@ pub(crate) enum Encoding {
 }
 
 /// Each side's keys. Those of the join condition come first.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Keys(pub Both<Vec<Key>>);
+pub(super) type Keys = Both<Vec<Key>>;
 
 impl Keys {
     /// The index of a key that is not ranked, which is added if it is new.
     pub fn add(&mut self, hand: Hand, expr: Expr, data_type: &DataType) -> usize {
         let (encoding, ty) =
             number_type(data_type).map_or((Encoding::Presence, Type::U8), |ty| (Encoding::Plain, ty));
-        let keys = &mut self.0[hand];
-        keys.iter().position(|key| key.encoding == encoding && key.expr == expr.clone()).unwrap_or_else(
-            || {
-                keys.push(Key::new(expr, encoding, ty));
-                keys.len() - 1
-            },
-        )
+        let known = self[hand].iter().position(|key| key.encoding == encoding && key.expr.eq(&expr));
+        known.unwrap_or_else(|| self.push(hand, expr, encoding, ty))
+    }
+
+    fn push(&mut self, hand: Hand, expr: Expr, encoding: Encoding, ty: Type) -> usize {
+        self[hand].push(Key { expr, encoding, ty, folds: Vec::new(), read: Vec::new() });
+        self[hand].len() - 1
     }
 
     fn add_ranked(&mut self, exprs: Both<Expr>) -> Both<usize> {
-        let [left, right] = &self.0.0;
+        let [left, right] = &self.0;
         let known = left.iter().enumerate().find_map(|(index, key)| match key.encoding {
             Encoding::RankedWith(partner) if [&key.expr, &right[partner].expr] == exprs.0.each_ref() => {
-                Some([index, partner])
+                Some(Both([index, partner]))
             }
             _ => None,
         });
-        let indexes = Both(known.unwrap_or([left.len(), right.len()]));
-        for hand in Hand::BOTH.into_iter().filter(|_| known.is_none()) {
-            let encoding = Encoding::RankedWith(indexes[hand.other()]);
-            self.0[hand].push(Key::new(exprs[hand].clone(), encoding, Type::I64));
-        }
-        indexes
+        let next = Both([left.len(), right.len()]);
+        let encoding = |hand: Hand| Encoding::RankedWith(next[hand.other()]);
+        let push = |hand| self.push(hand, exprs[hand].clone(), encoding(hand), Type::I64);
+        known.unwrap_or_else(|| Both::new(push))
     }
 
     pub fn field(&self, arena: &mut Arena, hand: Hand, inner: Hand, column: usize) -> ExprId {
-        let key = &self.0[hand][column];
+        let key = &self[hand][column];
         let name = match key.encoding {
             Encoding::RankedWith(_) => format!("{}.rank({})", hand.name(), label(&key.expr)),
             _ => format!("{}.{}", hand.name(), label(&key.expr)),

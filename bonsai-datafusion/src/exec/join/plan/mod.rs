@@ -1,5 +1,5 @@
 //! All that is known of a join before it runs: its condition, sort key and aggregates, in terms of keys that
-//! each side computes. It reads no rows.
+//! each side computes. It relies on `translate`, and reads no rows.
 
 mod fused;
 mod keys;
@@ -26,6 +26,9 @@ use crate::translate::{Ranking, translate_all};
 use crate::{Expr, Plan};
 use keys::{KeyFinder, Keys, side_of};
 
+/// For each side, the index that holds it, if one does.
+type DeclaredSides = Both<Option<Arc<Declared>>>;
+
 #[derive(Debug)]
 pub(crate) struct JoinPlan {
     pub stock: StockJoin,
@@ -38,7 +41,7 @@ pub(crate) struct JoinPlan {
     pub search: Option<JoinSearch>,
     /// With this, `fragment` is the window over a search, for when the join cannot number its rows.
     pub numbering: Option<Numbering>,
-    pub declared: Both<Option<Arc<Declared>>>,
+    pub declared: DeclaredSides,
     pub settings: Settings,
     /// Whether a LIMIT above may stop it early.
     pub limited: bool,
@@ -113,30 +116,22 @@ impl JoinPlan {
         if self.stock.is_keyed() || indexed.0.iter().all(|indexes| indexes.is_empty()) {
             return;
         }
-        if let Some(declared) = self.fitting(&self.translation, &candidates) {
+        if let Some(declared) = self.fitting(&self.translation, indexed) {
             self.declared = declared;
             return;
         }
         // An index may lack a key that the join would compute, and yet hold its columns, or an expression of it.
         let by_columns = Translation::new(&self.stock, self.fused.as_ref(), self.search.as_ref(), indexed);
-        if let Some(declared) = self.fitting(&by_columns, &candidates) {
+        if let Some(declared) = self.fitting(&by_columns, indexed) {
             (self.declared, self.translation) = (declared, by_columns);
         }
     }
 
-    fn fitting(
-        &self,
-        translation: &Translation,
-        candidates: &Both<Vec<IndexedRows>>,
-    ) -> Option<Both<Option<Arc<Declared>>>> {
+    fn fitting(&self, translation: &Translation, indexes: Both<&[IndexedRows]>) -> Option<DeclaredSides> {
         let fitting = Both::new(|hand| {
-            let mut usable = candidates[hand]
-                .iter()
-                .filter(|_| self.outer_side() != Some(hand))
-                .filter_map(|rows| Declared::new(rows.clone(), &translation.keys.0[hand]));
-            usable
-                .find(|declared| self.settings.force || declared.fits(translation.condition_keys[hand]))
-                .map(Arc::new)
+            let usable = |rows: &IndexedRows| Declared::new(rows.clone(), &translation.keys[hand]);
+            let fits = |held: &Declared| self.settings.force || held.fits(translation.condition_keys[hand]);
+            indexes[hand].iter().filter_map(usable).find(fits).map(Arc::new)
         });
         // As the outer side, an index saves little, unless the inner side needs no build either.
         translation.inner_choices().any(|hand| fitting[hand].is_some()).then_some(fitting)
@@ -174,7 +169,7 @@ impl JoinPlan {
     }
 
     pub(super) fn keys(&self, hand: Hand) -> &[Key] {
-        &self.translation.keys.0[hand]
+        &self.translation.keys[hand]
     }
 
     pub(super) fn condition_keys(&self, hand: Hand) -> &[Key] {
@@ -221,27 +216,23 @@ impl JoinPlan {
         inner: Hand,
         dual: bool,
         goal: JoinGoal,
-        declared: &Both<Option<Arc<Declared>>>,
+        declared: &DeclaredSides,
         assumptions: Assumptions<'_>,
     ) -> Result<Program> {
         let Orientation { arena, predicate, best, .. } = &self.translation.orientations[inner];
         let mut arena = arena.clone();
         let mut source = |hand: Hand| {
-            let (side, keys) = (side_of(hand, inner), self.keys(hand).iter().enumerate());
+            let side = side_of(hand, inner);
+            let keys = if hand == inner { self.keys(hand) } else { self.condition_keys(hand) };
             let mut kept = Vec::new();
-            for (column, key) in
-                keys.take(if hand == inner { usize::MAX } else { self.condition_keys(hand).len() })
-            {
+            for (column, key) in keys.iter().enumerate() {
                 self.translation.keys.field(&mut arena, hand, inner, column);
                 kept.extend(key.summaries(side).list().map(|summary| (column, summary)));
             }
             let filter = declared[hand].as_ref().and_then(|declared| declared.filter(&mut arena, side));
             if let Some(declared) = &declared[hand] {
-                kept = declared
-                    .tree
-                    .summaries()
-                    .filter(|&(column, _)| arena.field_id(Field { side, column }).is_some())
-                    .collect();
+                let is_named = |column| arena.field_id(Field { side, column }).is_some();
+                kept = declared.tree.summaries().filter(|&(column, _)| is_named(column)).collect();
             }
             Source { summaries: (hand == inner || dual).then_some(kept), filter }
         };
@@ -250,13 +241,8 @@ impl JoinPlan {
         let goal = match (goal, best) {
             (JoinGoal::Best, Some(best)) => Goal::Best(*best),
             (JoinGoal::Matches | JoinGoal::Best, _) => Goal::ELEMENTS,
-            (JoinGoal::Witness, _) => {
-                if is_anti {
-                    Goal::NotAny
-                } else {
-                    Goal::Any
-                }
-            }
+            (JoinGoal::Witness, _) if is_anti => Goal::NotAny,
+            (JoinGoal::Witness, _) => Goal::Any,
             (JoinGoal::Aggregates, _) => {
                 Goal::Measures(Folded::measures(&[Measure::Rows], self.folded(inner).iter().flatten()))
             }
@@ -283,26 +269,26 @@ impl JoinPlan {
 }
 
 #[derive(Debug)]
-pub(super) struct Translation {
-    pub keys: Keys,
+struct Translation {
+    keys: Keys,
     /// How many of each side's keys the condition and the sort key use.
-    pub condition_keys: Both<usize>,
+    condition_keys: Both<usize>,
     /// By which side is the inner one.
-    pub orientations: Both<Orientation>,
+    orientations: Both<Orientation>,
 }
 
 #[derive(Debug)]
-pub(super) struct Orientation {
-    pub best: Option<Best>,
-    pub arena: Arena,
-    pub predicate: ExprId,
+struct Orientation {
+    best: Option<Best>,
+    arena: Arena,
+    predicate: ExprId,
     /// See [`Fused::fold_over`]; empty if nothing is fused. `None` if this side cannot be the inner.
-    pub folded: Option<Vec<Option<Folded>>>,
+    folded: Option<Vec<Option<Folded>>>,
 }
 
 impl Translation {
     /// See [`KeyFinder::indexes`].
-    pub fn new(
+    fn new(
         stock: &StockJoin,
         fused: Option<&Fused>,
         search: Option<&JoinSearch>,
@@ -320,11 +306,11 @@ impl Translation {
             let is_possible = search.is_none_or(|search| best.is_some() && search.outer != Some(inner));
             Orientation { best, arena, predicate, folded: is_possible.then(Vec::new) }
         });
-        let condition_keys = Both::new(|hand| keys.0[hand].len());
+        let condition_keys = Both::new(|hand| keys[hand].len());
         let Orientation { arena, predicate, best, .. } = &orientations[Hand::Left];
         let roots = Vec::from_iter(best.iter().map(|best| best.order.metric).chain([*predicate]));
         for hand in Hand::BOTH {
-            for (column, key) in keys.0[hand].iter_mut().enumerate() {
+            for (column, key) in keys[hand].iter_mut().enumerate() {
                 key.read = arena.summaries_read(&roots, Field { side: side_of(hand, Hand::Left), column });
             }
         }
@@ -335,7 +321,7 @@ impl Translation {
     }
 
     /// The sides that may be the inner one.
-    pub fn inner_choices(&self) -> impl Iterator<Item = Hand> {
+    fn inner_choices(&self) -> impl Iterator<Item = Hand> {
         Hand::BOTH.into_iter().filter(|&hand| self.orientations[hand].folded.is_some())
     }
 }

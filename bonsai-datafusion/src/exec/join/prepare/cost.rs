@@ -6,13 +6,13 @@ use std::sync::Arc;
 use bonsai_index::internal::{
     Build, Compile, Cursor, Estimate, Share, Slots, Span, Summaries, Traversal, Tree,
 };
-use bonsai_planner::internal::Side;
+use bonsai_planner::internal::{Assumptions, Side};
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 
-use super::keys::Hashed;
-use super::{Keyed, RoundFacts, Rows};
+use super::keys::{Hashed, KeyValues};
+use super::{RoundFacts, Rows};
 use crate::encode::{SHAPE_COST, is_outline};
 use crate::eval::BatchedRows;
 use crate::exec::join::plan::{Declared, JoinGoal, JoinPlan, Key};
@@ -148,7 +148,7 @@ fn shapes_should_search(plan: &JoinPlan, smaller: Hand, samples: &Both<Sample>) 
     }
     let trial = Trial::new(plan, smaller, samples)?;
     let tests = trial.estimate(&(0..plan.condition_keys(smaller).len()).collect::<Vec<_>>())?.shapes_tested;
-    let unsampled = samples[smaller].len() as f64 / trial.inner_rows as f64;
+    let unsampled = samples[smaller].len() as f64 / trial.inner.rows.len() as f64;
     Ok(tests * unsampled >= TESTS_PER_ROW_TO_SWAP * trial.outer.layout.rows() as f64)
 }
 
@@ -174,7 +174,7 @@ fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Resu
     }
     let trial = Trial::new(plan, inner, samples)?;
     let estimate = trial.estimate(&(0..plan.condition_keys(inner).len()).collect::<Vec<_>>())?;
-    let pairs = (trial.outer.layout.rows() * trial.inner_rows) as f64;
+    let pairs = (trial.outer.layout.rows() * trial.inner.rows.len()) as f64;
     let returns_pairs =
         plan.goal(inner) == JoinGoal::Matches && plan.sought().is_none() && !plan.has_shapes();
     // A hash join gathers every same-key pair too, so only what it need not gather counts.
@@ -246,24 +246,25 @@ fn is_function_of<'a>(key: &Key, mut others: impl Iterator<Item = &'a Key>) -> b
 struct Trial {
     traversal: Arc<Traversal>,
     outer: Tree,
-    inner: Keyed,
+    inner: KeyValues,
     summaries: Vec<Summaries>,
-    inner_rows: usize,
 }
 
 impl Trial {
     fn new(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<Self> {
         let build = &Build::default();
         let inner_rows = samples[hand].draw(TRIAL_INNER_ROWS, 2)?;
-        let (inner, rankers) = Keyed::inner(plan, hand, &inner_rows, build)?;
+        let inner = KeyValues::new(plan, hand, inner_rows, None, build)?;
         let outer_rows = samples[hand.other()].draw(TRIAL_OUTER_ROWS, 3)?;
-        let outer = Keyed::outer(plan, hand.other(), &outer_rows, &rankers, build)?;
+        let outer = KeyValues::new(plan, hand.other(), outer_rows, Some(&inner), build)?;
         let goal = if plan.search.is_some() { JoinGoal::Best } else { JoinGoal::Matches };
-        let facts = RoundFacts([outer.facts(), inner.facts()]);
-        let traversal = facts.lower(plan, hand, false, goal, &plan.declared, Compile::Never)?;
+        let program =
+            |assumptions: Assumptions<'_>| plan.program(hand, false, goal, &plan.declared, assumptions);
+        let traversal =
+            Arc::new(RoundFacts([outer.facts(), inner.facts()]).traversal(Compile::Never, program)?);
         let outer = outer.tree(&[], None, None, build)?;
         let summaries = plan.keys(hand).iter().map(|key| key.summaries(Side::Outer)).collect();
-        Ok(Self { traversal, outer, inner, summaries, inner_rows: inner_rows.len() })
+        Ok(Self { traversal, outer, inner, summaries })
     }
 
     fn estimate(&self, splits: &[usize]) -> Result<Estimate> {

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Groups, Solids, Values};
-use datafusion::arrow::array::{
-    Array, ArrayRef, DynComparator, RecordBatch, UInt8Array, UInt32Array, make_comparator,
-};
+use bonsai_index::internal::{Build, Groups, Layout, Solids, Summaries, Tree, Values};
+use bonsai_planner::internal::Facts;
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt8Array, UInt32Array, make_comparator};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::{SortOptions, concat, take_arrays};
 use datafusion::arrow::datatypes::DataType;
@@ -15,40 +14,96 @@ use datafusion::common::utils::normalize_float_zero;
 use datafusion::physical_expr::expressions::Column;
 use hashbrown::HashTable;
 
+use super::Rows;
 use crate::Expr;
 use crate::encode::{Ranker, ShapeValues, is_shape_field, numbers, space_kind};
 use crate::eval::{evaluate, guarded};
 use crate::exec::join::Hand;
-use crate::exec::join::plan::{Encoding, Key, StockJoin};
+use crate::exec::join::plan::{Encoding, JoinPlan, Key, StockJoin};
 use crate::tasks::index_error;
 
 /// Rows computed at a time, so that threads can share the work and it can be cancelled.
 const SLICE: usize = 1 << 14;
+/// One kernel call tests a whole leaf.
+const LEAF_SIZE: usize = 16;
 
-/// For each inner key, its ranker if it has one.
-pub(super) type Rankers = Vec<Option<Ranker>>;
+/// A side's keys, ready for a tree. Declared rows have their tree already, and so no values.
+pub(super) struct KeyValues {
+    hand: Hand,
+    pub rows: Rows,
+    pub values: Vec<Values>,
+    /// For each key of an inner side, its ranker if it has one.
+    rankers: Vec<Option<Ranker>>,
+}
 
-/// The outer side passes the inner side's rankers. The inner side gets its own.
-pub(super) fn values(
-    keys: &[Key],
-    batch: &RecordBatch,
-    of_inner: Option<&Rankers>,
-    build: &Build,
-) -> Result<(Vec<Values>, Rankers)> {
-    let mut shapes = ShapeValues::new(batch.schema_ref(), std::slice::from_ref(batch));
-    let encoded = keys.iter().map(|key| {
-        if is_shape_field(&key.expr) {
-            return Ok((shape_field(key, &mut shapes, batch.num_rows(), build)?, None));
-        }
-        let array = compute(key, batch, build)?;
-        let (own, given) = match (key.encoding, of_inner) {
-            (Encoding::RankedWith(partner), Some(rankers)) => (None, rankers[partner].as_ref()),
-            (Encoding::RankedWith(_), None) => (array.as_ref().map(Ranker::new).transpose()?, None),
-            _ => (None, None),
+impl KeyValues {
+    /// The outer side passes the `inner` one, and is ranked among its values.
+    pub fn new(plan: &JoinPlan, hand: Hand, rows: Rows, inner: Option<&Self>, build: &Build) -> Result<Self> {
+        let Rows::Batch(batch) = &rows else {
+            return Ok(Self { hand, rows, values: Vec::new(), rankers: Vec::new() });
         };
-        Ok((encode(key, array, own.as_ref().or(given), batch.num_rows(), build)?, own))
-    });
-    encoded.collect()
+        let mut shapes = ShapeValues::new(batch.schema_ref(), std::slice::from_ref(batch));
+        let encode = |key: &Key| {
+            if is_shape_field(&key.expr) {
+                return Ok((shape_field(key, &mut shapes, batch.num_rows(), build)?, None));
+            }
+            let failed = || Values::failed(key.ty, batch.num_rows());
+            let Some(array) = compute(key, batch, build)? else { return Ok((failed(), None)) };
+            let rank = |ranker: &Ranker| numbers(&ranker.rank(&array, build)?);
+            Ok(match (key.encoding, inner) {
+                (Encoding::Plain, _) => (numbers(&array)?, None),
+                (Encoding::Presence, _) => {
+                    let zeros = UInt8Array::new(vec![0; batch.num_rows()].into(), array.logical_nulls());
+                    (numbers(&(Arc::new(zeros) as ArrayRef))?, None)
+                }
+                (Encoding::RankedWith(partner), Some(inner)) => {
+                    (inner.rankers[partner].as_ref().map_or_else(|| Ok(failed()), rank)?, None)
+                }
+                (Encoding::RankedWith(_), None) => {
+                    let ranker = Ranker::new(&array)?;
+                    (rank(&ranker)?, Some(ranker))
+                }
+            })
+        };
+        let keys = if inner.is_some() { plan.condition_keys(hand) } else { plan.keys(hand) };
+        let (values, rankers) = keys.iter().map(encode).collect::<Result<_>>()?;
+        Ok(Self { hand, rows, values, rankers })
+    }
+
+    pub fn facts(&self) -> Vec<Facts> {
+        match &self.rows {
+            Rows::Batch(_) => self.values.iter().map(Values::facts).collect(),
+            Rows::Declared(declared) => declared.tree.columns.iter().map(|column| column.facts()).collect(),
+        }
+    }
+
+    pub fn hashed(&self, plan: &JoinPlan) -> Result<Option<Hashed>> {
+        match &self.rows {
+            Rows::Batch(batch) if plan.stock.is_keyed() => {
+                Hashed::new(&plan.stock, self.hand, batch).map(Some)
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// With no `summaries`, the rows are only put in a good order to search a tree.
+    pub fn tree(
+        &self,
+        splits: &[usize],
+        groups: Option<&Groups>,
+        summaries: Option<&[Summaries]>,
+        build: &Build,
+    ) -> Result<Tree> {
+        if let Rows::Declared(declared) = &self.rows {
+            return Ok(declared.tree.clone());
+        }
+        let keys: Vec<&Values> = splits.iter().map(|&key| &self.values[key]).collect();
+        let ordered = match summaries {
+            Some(_) => Layout::order(self.rows.len(), &keys, groups, LEAF_SIZE, build),
+            None => Layout::order_probes(self.rows.len(), &keys, groups, build),
+        };
+        ordered.and_then(|ordered| Tree::new(&ordered, &self.values, summaries, build)).map_err(index_error)
+    }
 }
 
 /// A malformed shape may be in a row that the query guards against.
@@ -76,24 +131,6 @@ fn compute(key: &Key, batch: &RecordBatch, build: &Build) -> Result<Option<Array
     build.pieces(&mut arrays, SLICE, &fill).map_err(index_error)?;
     let arrays: Option<Vec<&dyn Array>> = arrays.iter().map(Option::as_deref).collect();
     Ok(arrays.and_then(|arrays| concat(&arrays).ok()))
-}
-
-fn encode(
-    key: &Key,
-    array: Option<ArrayRef>,
-    ranker: Option<&Ranker>,
-    rows: usize,
-    build: &Build,
-) -> Result<Values> {
-    let encoded = match (key.encoding, array, ranker) {
-        (Encoding::Plain, Some(array), _) => array,
-        (Encoding::Presence, Some(array), _) => {
-            Arc::new(UInt8Array::new(vec![0; rows].into(), array.logical_nulls()))
-        }
-        (Encoding::RankedWith(_), Some(array), Some(ranker)) => ranker.rank(&array, build)?,
-        _ => return Ok(Values::failed(key.ty, rows)),
-    };
-    numbers(&encoded)
 }
 
 const ROWS_BETWEEN_CHECKS: usize = 1 << 16;
@@ -139,7 +176,7 @@ pub(super) struct KeyDictionary {
 impl KeyDictionary {
     /// Rows that can equal nothing form a last group, which no outer row gets.
     pub fn new(inner: &Hashed, build: &Build) -> Result<(Self, Groups)> {
-        let same = RowComparator::new(&inner.arrays, &inner.arrays)?;
+        let same = row_equality(&inner.arrays, &inner.arrays)?;
         let (mut table, mut first_rows) = (HashTable::new(), Vec::<u32>::new());
         let mut of_row = vec![u32::MAX; inner.hashes.len()];
         for (row, group) in of_row.iter_mut().enumerate() {
@@ -147,9 +184,8 @@ impl KeyDictionary {
                 build.check().map_err(index_error)?;
             }
             let Some(hash) = inner.hash(row) else { continue };
-            let is_it = |&(held, group): &(u64, u32)| {
-                held == hash && same.rows(first_rows[group as usize] as usize, row)
-            };
+            let is_it =
+                |&(held, group): &(u64, u32)| held == hash && same(first_rows[group as usize] as usize, row);
             let entry = table.entry(hash, is_it, |&(held, _)| held).or_insert_with(|| {
                 first_rows.push(row as u32);
                 (hash, first_rows.len() as u32 - 1)
@@ -164,12 +200,12 @@ impl KeyDictionary {
 
     /// Rows whose key the inner side lacks form a group that it does not have.
     pub fn look_up(&self, outer: &Hashed, build: &Build) -> Result<Groups> {
-        let same = RowComparator::new(&self.values, &outer.arrays)?;
+        let same = row_equality(&self.values, &outer.arrays)?;
         let absent = self.table.len() as u32 + 1;
         let mut of_row = vec![absent; outer.hashes.len()];
         let find = |row: usize| {
             let hash = outer.hash(row)?;
-            self.table.find(hash, |&(held, group)| held == hash && same.rows(group as usize, row))
+            self.table.find(hash, |&(held, group)| held == hash && same(group as usize, row))
         };
         let fill = |offset: usize, piece: &mut [u32]| {
             (offset..).zip(piece).for_each(|(row, group)| *group = find(row).map_or(absent, |found| found.1));
@@ -179,18 +215,12 @@ impl KeyDictionary {
     }
 }
 
-struct RowComparator(Vec<DynComparator>);
-
-impl RowComparator {
-    fn new(left: &[ArrayRef], right: &[ArrayRef]) -> Result<Self> {
-        let comparators =
-            left.iter().zip(right).map(|(left, right)| make_comparator(left, right, SortOptions::default()));
-        Ok(Self(comparators.collect::<Result<_, _>>()?))
-    }
-
-    fn rows(&self, left: usize, right: usize) -> bool {
-        self.0.iter().all(|compare| compare(left, right).is_eq())
-    }
+/// Tests whether a row of `left` equals one of `right`.
+fn row_equality(left: &[ArrayRef], right: &[ArrayRef]) -> Result<impl Fn(usize, usize) -> bool + use<>> {
+    let columns =
+        left.iter().zip(right).map(|(left, right)| make_comparator(left, right, SortOptions::default()));
+    let columns = columns.collect::<Result<Vec<_>, _>>()?;
+    Ok(move |left, right| columns.iter().all(|compare| compare(left, right).is_eq()))
 }
 
 /// Whether no two rows have the same `keys`. It may wrongly say that some do.
@@ -199,15 +229,15 @@ pub(crate) fn are_distinct(keys: &[Expr], batches: &[RecordBatch]) -> Result<boo
     let computed = batches.iter().map(compute).collect::<Result<Vec<_>>>()?;
     let mut codes: Vec<u64> = Vec::new();
     for arrays in computed {
+        let start = codes.len();
         // Identifiers often come in order, which hashing would spoil and sorting is quick to see.
         match (&arrays[..], arrays[0].data_type()) {
             ([ids], DataType::Int64 | DataType::UInt64) => {
-                let (data, start) = (ids.to_data(), codes.len());
+                let data = ids.to_data();
                 codes.extend_from_slice(&data.buffer::<u64>(0)[..ids.len()]);
                 (0..ids.len()).filter(|&row| data.is_null(row)).for_each(|row| codes[start + row] = u64::MAX);
             }
             _ => {
-                let start = codes.len();
                 codes.resize(start + arrays[0].len(), 0);
                 create_hashes(&arrays, &RandomState::with_seed(0), &mut codes[start..])?;
             }

@@ -8,26 +8,23 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use bonsai_index::internal::{Build, Compile, Counters, Groups, Layout, Summaries, Traversal, Tree, Values};
-use bonsai_planner::internal::{Assumptions, Facts, Field, Side};
-use datafusion::arrow::array::RecordBatch;
+use bonsai_index::internal::{Build, Compile, Counters, Groups, Traversal, Tree, Values};
+use bonsai_planner::internal::{Assumptions, Facts, Field, Program, Side};
 use datafusion::common::Result;
 
 pub(crate) use chunk::{Chunk, Marks, Rows};
 pub(crate) use cost::{Sample, decide};
 pub(crate) use keys::are_distinct;
 
-use super::plan::{Declared, JoinGoal, JoinPlan};
+use super::plan::{JoinGoal, JoinPlan};
 use super::{Both, Hand};
 use crate::tasks::index_error;
 use chunk::IndexedChunk;
 use cost::Decision;
-use keys::{Hashed, KeyDictionary, Rankers, values};
-
-/// One kernel call tests a whole leaf.
-const LEAF_SIZE: usize = 16;
+use keys::{Hashed, KeyDictionary, KeyValues};
 
 pub(super) struct Round {
+    pub plan: Arc<JoinPlan>,
     pub outer: IndexedChunk,
     pub inner: IndexedChunk,
     pub traversal: Arc<Traversal>,
@@ -42,94 +39,19 @@ pub(super) struct Round {
     pub counters: Counters,
 }
 
-/// A side's keys, ready for a tree.
-enum Keyed {
-    Computed(RecordBatch, Vec<Values>),
-    Declared(Tree),
-}
-
-impl Keyed {
-    fn inner(plan: &JoinPlan, hand: Hand, rows: &Rows, build: &Build) -> Result<(Self, Rankers)> {
-        match rows {
-            Rows::Declared(declared) => Ok((Keyed::Declared(declared.tree.clone()), Vec::new())),
-            Rows::Batch(batch) => {
-                let (values, rankers) = values(plan.keys(hand), batch, None, build)?;
-                Ok((Keyed::Computed(batch.clone(), values), rankers))
-            }
-        }
-    }
-
-    fn outer(plan: &JoinPlan, hand: Hand, rows: &Rows, rankers: &Rankers, build: &Build) -> Result<Self> {
-        Ok(match rows {
-            Rows::Declared(declared) => Keyed::Declared(declared.tree.clone()),
-            Rows::Batch(batch) => Keyed::Computed(
-                batch.clone(),
-                values(plan.condition_keys(hand), batch, Some(rankers), build)?.0,
-            ),
-        })
-    }
-
-    fn facts(&self) -> Vec<Facts> {
-        match self {
-            Keyed::Computed(_, values) => values.iter().map(Values::facts).collect(),
-            Keyed::Declared(tree) => tree.columns.iter().map(|column| column.facts()).collect(),
-        }
-    }
-
-    fn values(&self) -> &[Values] {
-        match self {
-            Keyed::Computed(_, values) => values,
-            Keyed::Declared(_) => &[],
-        }
-    }
-
-    fn hashed(&self, plan: &JoinPlan, hand: Hand) -> Result<Option<Hashed>> {
-        match self {
-            Keyed::Computed(batch, _) if plan.stock.is_keyed() => {
-                Hashed::new(&plan.stock, hand, batch).map(Some)
-            }
-            _ => Ok(None),
-        }
-    }
-
-    /// With no `summaries`, the rows are only put in a good order to search a tree.
-    fn tree(
-        &self,
-        splits: &[usize],
-        groups: Option<&Groups>,
-        summaries: Option<&[Summaries]>,
-        build: &Build,
-    ) -> Result<Tree> {
-        let (rows, values) = match self {
-            Keyed::Declared(tree) => return Ok(tree.clone()),
-            Keyed::Computed(batch, values) => (batch.num_rows(), values),
-        };
-        let keys: Vec<&Values> = splits.iter().map(|&key| &values[key]).collect();
-        let ordered = match summaries {
-            Some(_) => Layout::order(rows, &keys, groups, LEAF_SIZE, build),
-            None => Layout::order_probes(rows, &keys, groups, build),
-        };
-        ordered.and_then(|ordered| Tree::new(&ordered, values, summaries, build)).map_err(index_error)
-    }
-}
-
 /// The facts of the outer and the inner side's columns.
 #[derive(Clone)]
 struct RoundFacts([Vec<Facts>; 2]);
 
 impl RoundFacts {
-    fn lower(
+    /// `lower` gives the program under these facts.
+    fn traversal(
         &self,
-        plan: &JoinPlan,
-        inner: Hand,
-        dual: bool,
-        goal: JoinGoal,
-        declared: &Both<Option<Arc<Declared>>>,
         compile: Compile,
-    ) -> Result<Arc<Traversal>> {
+        lower: impl Fn(Assumptions) -> Result<Program>,
+    ) -> Result<Traversal> {
         let facts = |field: Field, _| self.0[usize::from(field.side == Side::Inner)][field.column];
-        let program = plan.program(inner, dual, goal, declared, Assumptions::Facts(&facts))?;
-        Traversal::new(program, compile).map(Arc::new).map_err(index_error)
+        Traversal::new(lower(Assumptions::Facts(&facts))?, compile).map_err(index_error)
     }
 
     fn covers(&self, other: &Self) -> bool {
@@ -145,10 +67,9 @@ impl RoundFacts {
 }
 
 /// The inner chunk, with what has been made of it. It often serves many rounds.
-struct Inner {
+struct InnerSide {
     chunk: Arc<Chunk>,
-    keyed: Keyed,
-    rankers: Rankers,
+    keys: KeyValues,
     dictionary: Option<(KeyDictionary, Groups)>,
     tree: Option<Tree>,
 }
@@ -156,7 +77,7 @@ struct Inner {
 pub(super) struct Preparer {
     plan: Arc<JoinPlan>,
     decision: Decision,
-    inner: Option<Inner>,
+    inner: Option<InnerSide>,
     /// Kept, with its machine code, for as long as its facts hold. Each pair of declared segments has its own, by address.
     traversals: HashMap<[Option<usize>; 2], (RoundFacts, Arc<Traversal>)>,
 }
@@ -182,19 +103,16 @@ impl Preparer {
         let mut state = match self.inner.take().filter(|state| Arc::ptr_eq(&state.chunk, inner)) {
             Some(state) => state,
             None => {
-                let (keyed, rankers) = Keyed::inner(&plan, hand, &inner.rows, build)?;
-                Inner { chunk: Arc::clone(inner), keyed, rankers, dictionary: None, tree: None }
+                let keys = KeyValues::new(&plan, hand, inner.rows.clone(), None, build)?;
+                InnerSide { chunk: Arc::clone(inner), keys, dictionary: None, tree: None }
             }
         };
-        let keyed = Keyed::outer(&plan, outer.hand, &outer.rows, &state.rankers, build)?;
-        let facts = RoundFacts([keyed.facts(), state.keyed.facts()]);
+        let keys = KeyValues::new(&plan, outer.hand, outer.rows.clone(), Some(&state.keys), build)?;
+        let facts = RoundFacts([keys.facts(), state.keys.facts()]);
         let declared = Both::new(|side| if side == hand { inner } else { outer }.rows.declared());
-        let segments = declared
-            .0
-            .each_ref()
-            .map(|declared| declared.as_ref().map(|declared| Arc::as_ptr(declared).addr()));
-        let lower =
-            |facts: &RoundFacts| facts.lower(&plan, hand, dual, goal, &declared, plan.settings.compile());
+        let segments = Hand::BOTH.map(|side| declared[side].as_ref().map(|held| Arc::as_ptr(held).addr()));
+        let program = |assumptions: Assumptions<'_>| plan.program(hand, dual, goal, &declared, assumptions);
+        let lower = |facts: &RoundFacts| facts.traversal(plan.settings.compile(), program).map(Arc::new);
         let exact = lower(&facts)?;
         if exact.matches_nothing() {
             self.inner = Some(state);
@@ -214,7 +132,7 @@ impl Preparer {
         let mut counters = Counters::default();
         let (built, ()) = build.both(
             outer.rows.len().saturating_mul(8),
-            || Self::build_trees(&plan, &self.decision, &keyed, outer.rows.len(), &mut state, build),
+            || self.trees(&keys, &mut state, build),
             || traversal.expect(outer.rows.len(), &mut counters),
         );
         let (outer_tree, inner_tree, trees_built) = built?;
@@ -224,6 +142,7 @@ impl Preparer {
             outer: IndexedChunk::new(&plan, outer, outer_tree),
             inner: IndexedChunk::new(&plan, inner, inner_tree),
             marked_until: (0..tracked_rows).map(|_| AtomicU32::new(0)).collect(),
+            plan,
             traversal,
             goal,
             dual,
@@ -233,25 +152,16 @@ impl Preparer {
     }
 
     /// The outer and the inner tree, and how many layouts were built for them.
-    fn build_trees(
-        plan: &JoinPlan,
-        decision: &Decision,
-        outer: &Keyed,
-        outer_rows: usize,
-        inner: &mut Inner,
-        build: &Build,
-    ) -> Result<(Tree, Tree, usize)> {
-        let hand = inner.chunk.hand;
-        let Decision { dual, splits, .. } = decision;
-        let rows = outer_rows.min(inner.chunk.rows.len());
+    fn trees(&self, outer: &KeyValues, inner: &mut InnerSide, build: &Build) -> Result<(Tree, Tree, usize)> {
+        let (plan, hand) = (&*self.plan, inner.chunk.hand);
+        let Decision { dual, splits, .. } = &self.decision;
+        let rows = outer.rows.len().min(inner.chunk.rows.len());
         let intern = || match inner.dictionary {
-            None => {
-                inner.keyed.hashed(plan, hand)?.map(|hashed| KeyDictionary::new(&hashed, build)).transpose()
-            }
+            None => inner.keys.hashed(plan)?.map(|hashed| KeyDictionary::new(&hashed, build)).transpose(),
             Some(_) => Ok(None),
         };
-        let (interned, hashed) = build
-            .both(if plan.stock.is_keyed() { rows } else { 0 }, intern, || outer.hashed(plan, hand.other()));
+        let (interned, hashed) =
+            build.both(if plan.stock.is_keyed() { rows } else { 0 }, intern, || outer.hashed(plan));
         inner.dictionary = inner.dictionary.take().or(interned?);
         let look_up =
             |((dictionary, _), hashed): (&(KeyDictionary, _), Hashed)| dictionary.look_up(&hashed, build);
@@ -259,12 +169,12 @@ impl Preparer {
         let inner_groups = inner.dictionary.as_ref().map(|(_, groups)| groups);
 
         // In a self-join, the inner side's order and columns serve the outer side too.
-        let twin_of = |values: &Values| inner.keyed.values().iter().position(|held| held.same_as(values));
-        let twins: Vec<Option<usize>> = outer.values().iter().map(twin_of).collect();
+        let twin_of = |values: &Values| inner.keys.values.iter().position(|held| held.same_as(values));
+        let twins: Vec<Option<usize>> = outer.values.iter().map(twin_of).collect();
+        let has_twin =
+            |&key: &usize| twins.contains(&inner.keys.values.get(key).and_then(twin_of).or(Some(key)));
         let shared = !splits[hand].is_empty()
-            && splits[hand]
-                .iter()
-                .all(|&key| twins.contains(&inner.keyed.values().get(key).and_then(twin_of).or(Some(key))))
+            && splits[hand].iter().all(has_twin)
             && outer_groups.as_ref().map(|groups| &groups.of_row)
                 == inner_groups.map(|groups| &groups.of_row);
 
@@ -272,29 +182,24 @@ impl Preparer {
         let of_outer = dual.then(|| summaries(hand.other(), Side::Outer));
         let build_inner = || match &inner.tree {
             Some(tree) => Ok(tree.clone()),
-            None => inner.keyed.tree(&splits[hand], inner_groups, Some(&summaries(hand, Side::Inner)), build),
+            None => inner.keys.tree(&splits[hand], inner_groups, Some(&summaries(hand, Side::Inner)), build),
         };
         let build_outer =
             || outer.tree(&splits[hand.other()], outer_groups.as_ref(), of_outer.as_deref(), build);
         let (outer_tree, inner_tree) = if shared {
             let tree = build_inner()?;
-            let (ordered, twin) =
-                (Arc::clone(&tree.layout).into(), |key: usize| Some(Arc::clone(&tree.columns[twins[key]?])));
-            (
-                Tree::reusing(&ordered, outer.values(), of_outer.as_deref(), twin, build)
-                    .map_err(index_error)?,
-                tree,
-            )
+            let ordered = Arc::clone(&tree.layout).into();
+            let twin = |key: usize| Some(Arc::clone(&tree.columns[twins[key]?]));
+            let reusing = Tree::reusing(&ordered, &outer.values, of_outer.as_deref(), twin, build);
+            (reusing.map_err(index_error)?, tree)
         } else {
             let (outer_tree, inner_tree) = build.both(rows.saturating_mul(8), build_outer, build_inner);
             (outer_tree?, inner_tree?)
         };
-        let is_new = |keyed: &Keyed| matches!(keyed, Keyed::Computed(..));
-        let built = [
-            is_new(&inner.keyed) && inner.tree.is_none(),
-            is_new(outer) && !shared && !splits[hand.other()].is_empty(),
-        ];
+        let is_new = |keys: &KeyValues| matches!(keys.rows, Rows::Batch(_));
+        let built_inner = is_new(&inner.keys) && inner.tree.is_none();
+        let built_outer = is_new(outer) && !shared && !splits[hand.other()].is_empty();
         inner.tree = Some(inner_tree.clone());
-        Ok((outer_tree, inner_tree, built.into_iter().filter(|&built| built).count()))
+        Ok((outer_tree, inner_tree, usize::from(built_inner) + usize::from(built_outer)))
     }
 }

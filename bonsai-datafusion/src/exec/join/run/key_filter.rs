@@ -42,23 +42,16 @@ impl KeyFilter {
 
     /// `left` holds all of that side's rows, or is `None` if they are not known.
     pub fn publish(&self, join: &StockJoin, left: Option<Vec<RecordBatch>>) -> Result<()> {
+        let Some(batches) = left else { return self.0.update(lit(true)) };
         let mut bounds: Vec<Expr> = Vec::new();
-        let [left_keys, right_keys] = &join.equality_keys.0;
-        for (batches, (key, other)) in
-            left.iter().flat_map(|batches| left_keys.iter().zip(right_keys).map(move |keys| (batches, keys)))
-        {
-            let data_type = key.data_type(&join.inputs[Hand::Left].schema())?;
+        for (key, other) in join.equality_keys[Hand::Left].iter().zip(&join.equality_keys[Hand::Right]) {
+            let ty = key.data_type(&join.inputs[Hand::Left].schema())?;
             // Parquet's statistics leave out NaN.
-            if !(data_type.is_integer()
-                || data_type.is_string()
-                || data_type.is_temporal()
-                || data_type.is_decimal())
-            {
+            if !(ty.is_integer() || ty.is_string() || ty.is_temporal() || ty.is_decimal()) {
                 continue;
             }
-            let (mut least, mut greatest) =
-                (MinAccumulator::try_new(&data_type)?, MaxAccumulator::try_new(&data_type)?);
-            for batch in batches {
+            let (mut least, mut greatest) = (MinAccumulator::try_new(&ty)?, MaxAccumulator::try_new(&ty)?);
+            for batch in &batches {
                 let values = [evaluate(key, batch)?];
                 least.update_batch(&values)?;
                 greatest.update_batch(&values)?;

@@ -2,7 +2,6 @@
 //!
 //! Every change to the queue wakes all who wait, so a partition that is no longer polled holds up no other.
 
-mod fallback;
 mod key_filter;
 mod morsel;
 mod output;
@@ -26,60 +25,69 @@ use futures::{FutureExt, TryStreamExt};
 use tokio::sync::watch;
 
 pub(crate) use key_filter::KeyFilter;
-pub(crate) use scheduler::Counts;
 
-use super::Both;
 use super::plan::JoinPlan;
 use super::prepare::{Chunk, Round};
+use super::{BonsaiJoinExec, Both};
 use crate::Plan;
 use crate::exec::{Ready, WorkMetrics, pool_limit};
 use crate::tasks::Pacer;
-use morsel::{Morsel, Step};
-use scheduler::Scheduler;
+use morsel::Morsel;
+use scheduler::{Counts, Scheduler};
 
 /// A cursor's stacks, registers and accumulators.
 const WORKER_BYTES: usize = 1 << 19;
 /// Cursors on the chunks of a small pool are small too, and take at most this share of it.
 const WORKERS_SHARE: usize = 16;
 
-pub(super) struct Run {
-    pub plan: Arc<JoinPlan>,
-    pub inputs: Both<Option<Plan>>,
-    pub key_filter: Option<KeyFilter>,
-    pub partitions: usize,
-    pub context: Arc<TaskContext>,
-    /// Where work is counted, and where output is.
-    pub metrics: ExecutionPlanMetricsSet,
-    pub output_metrics: ExecutionPlanMetricsSet,
-    pub counts: Arc<Counts>,
-    pub scheduling: Scheduling,
-}
-
-#[derive(Default)]
-pub(super) struct Scheduling {
+/// What the scheduler and the partitions share.
+struct Run {
+    plan: Arc<JoinPlan>,
+    inputs: Both<Option<Plan>>,
+    key_filter: Option<KeyFilter>,
+    partitions: usize,
+    context: Arc<TaskContext>,
+    /// Where work is counted.
+    metrics: ExecutionPlanMetricsSet,
+    counts: Counts,
     queue: TaskQueue,
-    /// Starts when a stream is first polled, and is aborted when all are dropped.
-    scheduler: OnceLock<SpawnedTask<()>>,
 }
 
-impl Run {
-    pub fn stream(self: Arc<Self>, partition: usize) -> SendableRecordBatchStream {
-        let schema = self.plan.fragment.schema();
+/// The scheduler starts when a stream is first polled, and is aborted when the last handle is dropped.
+#[derive(Clone)]
+pub(super) struct RunHandle {
+    scheduler: Arc<OnceLock<SpawnedTask<()>>>,
+    run: Arc<Run>,
+}
+
+impl RunHandle {
+    pub fn new(join: &BonsaiJoinExec, context: Arc<TaskContext>) -> Self {
+        let BonsaiJoinExec { plan, inputs, key_filter, properties, metrics, host_metrics, .. } = join.clone();
+        let (metrics, partitions) =
+            (host_metrics.unwrap_or(metrics), properties.partitioning.partition_count());
+        let (counts, queue) = (Counts::new(&metrics), TaskQueue::default());
+        let run = Run { plan, inputs, key_filter, partitions, context, metrics, counts, queue };
+        Self { scheduler: Arc::default(), run: Arc::new(run) }
+    }
+
+    /// Its output is counted in `metrics`.
+    pub fn stream(self, partition: usize, metrics: &ExecutionPlanMetricsSet) -> SendableRecordBatchStream {
+        let (run, schema) = (&self.run, self.run.plan.fragment.schema());
         // In other joins, a pair that fails could make its rows look unmatched.
         let can_postpone =
-            matches!(self.plan.stock.join_type, JoinType::Inner | JoinType::LeftSemi | JoinType::RightSemi);
+            matches!(run.plan.stock.join_type, JoinType::Inner | JoinType::LeftSemi | JoinType::RightSemi);
         let worker = Worker {
             partition,
-            batch_size: self.context.session_config().batch_size(),
+            batch_size: run.context.session_config().batch_size(),
             morsel: None,
             settled: Vec::new(),
             ready: Ready::default(),
             stock: None,
-            errors: Postponed::new(self.plan.limited && can_postpone),
-            metrics: WorkMetrics::new(&self.metrics, &self.output_metrics, partition),
+            errors: Postponed::new(run.plan.limited && can_postpone),
+            metrics: WorkMetrics::new(&run.metrics, metrics, partition),
             memory: None,
             pacer: Pacer::new(),
-            run: self,
+            handle: self,
         };
         let batches = futures::stream::try_unfold(worker, |mut worker| async {
             Ok(worker.next().await?.map(|batch| (batch, worker)))
@@ -88,14 +96,14 @@ impl Run {
     }
 
     fn start(&self) {
-        self.scheduling.scheduler.get_or_init(|| {
-            let (scheduler, queue) = (Scheduler::new(self), self.scheduling.queue.clone());
+        self.scheduler.get_or_init(|| {
+            let (scheduler, run) = (Scheduler::new(&self.run), Arc::clone(&self.run));
             SpawnedTask::spawn(async move {
                 // The partitions would wait for ever if a panic, say in a user's function, went unreported.
-                let outcome = AssertUnwindSafe(scheduler.run()).catch_unwind().await;
+                let outcome = AssertUnwindSafe(scheduler.schedule()).catch_unwind().await;
                 let outcome = outcome
                     .unwrap_or_else(|_| internal_err!("reading or indexing the input of a join panicked"));
-                queue.end(outcome.unwrap_or_else(|error| End::Failed(Arc::new(error))));
+                run.queue.end(outcome.unwrap_or_else(|error| End::Failed(Arc::new(error))));
             })
         });
     }
@@ -103,7 +111,7 @@ impl Run {
 
 /// One partition's stream.
 struct Worker {
-    run: Arc<Run>,
+    handle: RunHandle,
     partition: usize,
     batch_size: usize,
     morsel: Option<Morsel>,
@@ -119,7 +127,7 @@ struct Worker {
 
 impl Worker {
     async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        self.run.start();
+        self.handle.start();
         loop {
             self.pacer.pace().await;
             if let Some(stock) = &mut self.stock {
@@ -134,10 +142,11 @@ impl Worker {
                 self.ready = Ready(self.work()?);
                 continue;
             }
-            match self.run.scheduling.queue.take().await {
-                Ok(task) => self.accept(task)?,
+            match self.handle.run.queue.take().await {
+                Ok(Task::Morsel(round, rows)) => self.begin(round, rows)?,
+                Ok(Task::Release(chunk)) => self.release(&chunk),
                 Err(End::Stock(plan)) if self.partition < plan.output_partitioning().partition_count() => {
-                    self.stock = Some(plan.execute(self.partition, Arc::clone(&self.run.context))?);
+                    self.stock = Some(plan.execute(self.partition, Arc::clone(&self.handle.run.context))?);
                 }
                 Err(End::Done | End::Stock(_)) => return self.errors.finish().map(|()| None),
                 Err(End::Failed(error)) => return Err(DataFusionError::Shared(error)),
@@ -145,43 +154,29 @@ impl Worker {
         }
     }
 
-    fn accept(&mut self, task: Task) -> Result<()> {
-        match task {
-            Task::Release(chunk) => self.release(&chunk),
-            Task::Morsel(round, rows) => {
-                let pool = self.run.context.memory_pool();
-                let memory = self
-                    .memory
-                    .get_or_insert_with(|| MemoryConsumer::new("BonsaiJoinExec cursor").register(pool));
-                let share = pool_limit(&self.run.context)
-                    .map_or(usize::MAX, |bytes| bytes / WORKERS_SHARE / self.run.partitions);
-                // It cannot work with less, and must not fail where stock would not.
-                let _ = memory.try_resize(WORKER_BYTES.min(share));
-                self.morsel = Some(Morsel::new(&self.run.plan, round, rows)?);
-            }
-        }
+    fn begin(&mut self, round: Arc<Round>, rows: Span) -> Result<()> {
+        let Run { context, partitions, .. } = &*self.handle.run;
+        let register = || MemoryConsumer::new("BonsaiJoinExec cursor").register(context.memory_pool());
+        let share = pool_limit(context).map_or(usize::MAX, |bytes| bytes / WORKERS_SHARE / partitions);
+        // It cannot work with less, and must not fail where stock would not.
+        let _ = self.memory.get_or_insert_with(register).try_resize(WORKER_BYTES.min(share));
+        self.morsel = Some(Morsel::new(round, rows)?);
         Ok(())
     }
 
     fn work(&mut self) -> Result<Option<RecordBatch>> {
-        let plan = Arc::clone(&self.run.plan);
-        if let Some(mut morsel) = self.morsel.take() {
-            return Ok(match morsel.step(&plan, self.batch_size, &mut self.errors, &self.metrics)? {
-                Step::Working(batch) => {
-                    self.morsel = Some(morsel);
-                    batch
-                }
-                Step::Finished(batch) => {
-                    self.memory.iter().for_each(|memory| _ = memory.free());
-                    self.release(&morsel.round.outer.chunk);
-                    self.release(&morsel.round.inner.chunk);
-                    batch
-                }
-            });
+        if let Some(morsel) = &mut self.morsel {
+            let batch = morsel.step(self.batch_size, &mut self.errors, &self.metrics)?;
+            if let Some(finished) = self.morsel.take_if(|morsel| morsel.is_finished) {
+                self.memory.iter().for_each(|memory| _ = memory.free());
+                self.release(&finished.round.outer.chunk);
+                self.release(&finished.round.inner.chunk);
+            }
+            return Ok(batch);
         }
         let Some((chunk, start)) = self.settled.pop() else { return Ok(None) };
         let end = chunk.rows.len().min(start as usize + self.batch_size) as u32;
-        let batch = output::of_marks(&plan, &chunk, start..end)?;
+        let batch = output::of_marks(&self.handle.run.plan, &chunk, start..end)?;
         self.settled.extend(((end as usize) < chunk.rows.len()).then_some((chunk, end)));
         Ok(Some(batch))
     }
@@ -193,7 +188,7 @@ impl Worker {
     }
 }
 
-pub(super) enum Task {
+enum Task {
     /// Traverse for these outer rows.
     Morsel(Arc<Round>, Span),
     /// No more rounds will use this chunk.
@@ -201,7 +196,7 @@ pub(super) enum Task {
 }
 
 #[derive(Clone)]
-pub(super) enum End {
+enum End {
     Done,
     /// Run this stock plan instead.
     Stock(Plan),
@@ -209,30 +204,30 @@ pub(super) enum End {
 }
 
 #[derive(Default)]
-struct State {
+struct QueueState {
     tasks: VecDeque<Task>,
     end: Option<End>,
 }
 
-#[derive(Clone, Default)]
-pub(super) struct TaskQueue(watch::Sender<State>);
+#[derive(Default)]
+struct TaskQueue(watch::Sender<QueueState>);
 
 impl TaskQueue {
-    pub fn post(&self, tasks: impl IntoIterator<Item = Task>) {
+    fn post(&self, tasks: impl IntoIterator<Item = Task>) {
         self.0.send_modify(|state| state.tasks.extend(tasks));
     }
 
-    pub fn end(&self, end: End) {
+    fn end(&self, end: End) {
         self.0.send_modify(|state| state.end = Some(end));
     }
 
     /// Waits until every task has been taken.
-    pub async fn emptied(&self) {
+    async fn emptied(&self) {
         self.until(|state| state.tasks.is_empty()).await;
     }
 
     /// The next task, or how the run ended.
-    pub async fn take(&self) -> Result<Task, End> {
+    async fn take(&self) -> Result<Task, End> {
         loop {
             let mut next = None;
             self.0.send_if_modified(|state| {
@@ -246,7 +241,7 @@ impl TaskQueue {
         }
     }
 
-    async fn until(&self, condition: impl FnMut(&State) -> bool) {
+    async fn until(&self, condition: impl FnMut(&QueueState) -> bool) {
         // It fails only without a sender, and this is one.
         let _ = self.0.subscribe().wait_for(condition).await;
     }

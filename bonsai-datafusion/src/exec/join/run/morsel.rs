@@ -11,7 +11,7 @@ use datafusion::common::{DataFusionError, Result};
 use super::output;
 use crate::eval::passing;
 use crate::exec::WorkMetrics;
-use crate::exec::join::plan::{JoinGoal, JoinPlan, Numbering};
+use crate::exec::join::plan::{JoinGoal, Numbering};
 use crate::exec::join::prepare::Round;
 use crate::tasks::index_error;
 
@@ -23,16 +23,12 @@ pub(super) struct Morsel {
     cursor: Cursor,
     /// For a join that numbers its rows: how many candidates it holds before it drops the worst.
     most_candidates: usize,
-}
-
-pub(super) enum Step {
-    Working(Option<RecordBatch>),
-    Finished(Option<RecordBatch>),
+    pub is_finished: bool,
 }
 
 impl Morsel {
-    pub fn new(plan: &JoinPlan, round: Arc<Round>, rows: Span) -> Result<Self> {
-        let Round { outer, inner, .. } = &*round;
+    pub fn new(round: Arc<Round>, rows: Span) -> Result<Self> {
+        let Round { plan, outer, inner, .. } = &*round;
         let is_grouped = plan.fused.as_ref().is_some_and(|fused| !fused.groups.is_empty());
         let by_row = is_grouped
             || plan.outer_side().is_some()
@@ -45,29 +41,27 @@ impl Morsel {
         if inner.chunk.marks.is_some() {
             cursor.report_matches();
         }
-        Ok(Self { round, rows, cursor, most_candidates: MOST_CANDIDATES })
+        Ok(Self { round, rows, cursor, most_candidates: MOST_CANDIDATES, is_finished: false })
     }
 
     /// Does a bounded amount of work.
     pub fn step(
         &mut self,
-        plan: &JoinPlan,
         batch_size: usize,
         errors: &mut Postponed<DataFusionError>,
         metrics: &WorkMetrics,
-    ) -> Result<Step> {
-        let (round, found) = (&*self.round, &mut self.cursor.output);
+    ) -> Result<Option<RecordBatch>> {
+        let (round, plan, found) = (&*self.round, &*self.round.plan, &mut self.cursor.output);
         if let Some(numbering) = &plan.numbering {
             if found.pairs.len() > self.most_candidates {
-                found.pairs = number(plan, numbering, round, &found.pairs)?.1;
+                found.pairs = number(numbering, round, &found.pairs)?.1;
                 self.most_candidates = self.most_candidates.max(2 * found.pairs.len());
             }
         } else if matches!(round.goal, JoinGoal::Matches | JoinGoal::Best) && plan.sought().is_none() {
             if let Some(pairs) = self.cursor.take_matches(batch_size) {
                 round.outer.mark(pairs.outer.iter().copied());
                 round.inner.mark(pairs.inner.iter().copied());
-                return output::of_pairs(&plan.stock.output, round, &pairs)
-                    .map(|batch| Step::Working(Some(batch)));
+                return output::of_pairs(&plan.stock.output, round, &pairs).map(Some);
             }
         } else {
             round.inner.mark(found.pairs.take(usize::MAX).inner);
@@ -75,36 +69,30 @@ impl Morsel {
         }
 
         let limit = if plan.numbering.is_some() { self.most_candidates } else { batch_size };
-        let goes_on = self.cursor.step(limit, batch_size, errors, |pairs| decide(plan, round, pairs))?;
+        self.is_finished = !self.cursor.step(limit, batch_size, errors, |pairs| matching(round, pairs))?;
         metrics.absorb(&mut self.cursor.counters);
-        if goes_on { Ok(Step::Working(None)) } else { self.finish(plan).map(Step::Finished) }
+        if self.is_finished { self.finish() } else { Ok(None) }
     }
 
-    fn finish(&self, plan: &JoinPlan) -> Result<Option<RecordBatch>> {
-        if let Some(numbering) = &plan.numbering {
+    fn finish(&self) -> Result<Option<RecordBatch>> {
+        let (round, first) = (&*self.round, self.rows.start);
+        if let Some(numbering) = &round.plan.numbering {
             let candidates = &self.cursor.output.pairs;
-            self.round.outer.mark(candidates.outer.iter().copied());
-            return (!candidates.is_empty())
-                .then(|| Ok(number(plan, numbering, &self.round, candidates)?.0))
-                .transpose();
+            round.outer.mark(candidates.outer.iter().copied());
+            return (!candidates.is_empty()).then(|| Ok(number(numbering, round, candidates)?.0)).transpose();
         }
         let accumulators = &self.cursor.accumulators;
         let matches = self.cursor.measures().first().map_or(&[][..], |&count| accumulators.states(count));
-        self.round.outer.mark(
-            (self.rows.start..).zip(matches).filter(|(_, count)| **count > 0).map(|(position, _)| position),
-        );
-        let states = |fused| output::of_accumulators(plan, fused, &self.round, accumulators, self.rows.start);
-        plan.fused.as_ref().map(states).transpose()
+        round
+            .outer
+            .mark((first..).zip(matches).filter(|(_, count)| **count > 0).map(|(position, _)| position));
+        let states = |fused| output::of_accumulators(fused, round, accumulators, first);
+        round.plan.fused.as_ref().map(states).transpose()
     }
 }
 
 /// See [`Numbering::number`].
-fn number(
-    plan: &JoinPlan,
-    numbering: &Numbering,
-    round: &Round,
-    candidates: &Pairs,
-) -> Result<(RecordBatch, Pairs)> {
+fn number(numbering: &Numbering, round: &Round, candidates: &Pairs) -> Result<(RecordBatch, Pairs)> {
     let mut grouped = Cow::Borrowed(candidates);
     // They are out of order only if the search had so many that it handed some over early.
     if !candidates.outer.is_sorted() {
@@ -112,7 +100,7 @@ fn number(
         order.sort_by_key(|&index| candidates.outer[index as usize]);
         grouped = Cow::Owned(candidates.select(&order));
     }
-    numbering.number(&grouped, output::of_pairs(&plan.stock.output, round, &grouped)?)
+    numbering.number(&grouped, output::of_pairs(&round.plan.stock.output, round, &grouped)?)
 }
 
 /// Many outer rows include the same subtrees, and only the first needs to mark their rows.
@@ -125,7 +113,7 @@ fn mark_block(round: &Round, Block { inner, .. }: Block) {
 }
 
 /// Those of the undecided `pairs` that match.
-fn decide(plan: &JoinPlan, round: &Round, pairs: &Pairs) -> Result<Pairs> {
+fn matching(round: &Round, pairs: &Pairs) -> Result<Pairs> {
     let mut pairs = pairs.clone();
     if let Some(passed) = round.outer.chunk.rows.passing(&pairs.outer)? {
         pairs = pairs.select(&passed);
@@ -136,6 +124,6 @@ fn decide(plan: &JoinPlan, round: &Round, pairs: &Pairs) -> Result<Pairs> {
     if pairs.is_empty() {
         return Ok(pairs);
     }
-    Ok(pairs
-        .select(&passing(&plan.exact_filter, &output::of_pairs(&plan.stock.filter_columns, round, &pairs)?)?))
+    let tested = output::of_pairs(&round.plan.stock.filter_columns, round, &pairs)?;
+    Ok(pairs.select(&passing(&round.plan.exact_filter, &tested)?))
 }

@@ -4,17 +4,23 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use bonsai_index::internal::ordering_bytes;
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, internal_err};
+use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::execution::{SendableRecordBatchStream, SpillFile, TaskContext};
-use datafusion::physical_plan::metrics::SpillMetrics;
 use datafusion::physical_plan::stream::{RecordBatchReceiverStream, RecordBatchStreamAdapter};
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::physical_plan::{ExecutionPlanProperties, SpillManager, StatisticsArgs, StatisticsContext};
 use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 
+use super::Run;
 use crate::Plan;
+use crate::encode::{is_outline, space_bytes};
+use crate::exec::join::Hand;
 use crate::exec::join::prepare::Marks;
 use crate::tasks::in_background;
 
@@ -23,6 +29,10 @@ const MOST_OFFSET_BYTES: usize = 1 << 30;
 const MOST_ROWS: usize = 1 << 30;
 const BATCHES_READ_AHEAD: usize = 8;
 const OUTLINE_BYTES_PER_BYTE: usize = 2;
+/// Nodes and marks; and each key computed, copied and bounded.
+const TREE_BYTES_PER_ROW: usize = 8;
+const BYTES_PER_KEY: usize = 20;
+const BYTES_PER_EQUALITY_KEY: usize = 24;
 
 pub(super) struct Reader {
     input: Plan,
@@ -39,7 +49,7 @@ pub(super) struct Reader {
     /// What a tree on these rows will take.
     tree_bytes_per_row: usize,
     /// Whether it will prepare geometry, which may be in any column that is not of plain numbers.
-    pub prepares_shapes: bool,
+    prepares_shapes: bool,
     pub budget: usize,
     /// Raised only when more rows are wanted: under a LIMIT, stock might never have met it.
     error: Option<DataFusionError>,
@@ -54,33 +64,27 @@ struct Held {
 }
 
 impl Reader {
-    pub fn new(
-        input: Plan,
-        context: Arc<TaskContext>,
-        memory: MemoryReservation,
-        tree_bytes_per_row: usize,
-        budget: usize,
-    ) -> Self {
-        let batches = vec![Vec::new(); input.output_partitioning().partition_count()];
-        let (streams, next_partition, held, error) = (None, 0, Held::default(), None);
-        Self {
+    /// `None` for a side that a declared index holds.
+    pub fn new(run: &Run, hand: Hand, memory: MemoryReservation, budget: usize) -> Option<Self> {
+        let (input, plan) = (run.inputs[hand].clone()?, &run.plan);
+        let tree_bytes_per_row = TREE_BYTES_PER_ROW
+            + ordering_bytes(plan.condition_keys(hand).len())
+            + plan.keys(hand).iter().map(|key| BYTES_PER_KEY + space_bytes(&key.expr)).sum::<usize>()
+            + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
+        Some(Self {
+            batches: vec![Vec::new(); input.output_partitioning().partition_count()],
             input,
-            context,
-            streams,
-            next_partition,
-            batches,
-            held,
+            context: Arc::clone(&run.context),
+            streams: None,
+            next_partition: 0,
+            held: Held::default(),
             ahead: VecDeque::new(),
             memory,
             tree_bytes_per_row,
-            prepares_shapes: false,
+            prepares_shapes: plan.keys(hand).iter().any(|key| is_outline(&key.expr)),
             budget,
-            error,
-        }
-    }
-
-    pub fn schema(&self) -> SchemaRef {
-        self.input.schema()
+            error: None,
+        })
     }
 
     pub fn rows(&self) -> usize {
@@ -164,24 +168,24 @@ impl Reader {
         (self.batches.iter_mut().flat_map(std::mem::take).collect(), self.memory.take())
     }
 
-    /// The batches of each partition, if the input is complete.
-    pub fn complete_partitions(&self) -> Option<&[Vec<RecordBatch>]> {
-        self.is_complete().then_some(&self.batches)
-    }
-
-    /// Each partition from its start: what has been read, and then the rest.
-    pub fn replay(mut self) -> Result<Vec<SendableRecordBatchStream>> {
+    /// A plan that gives each partition from its start: what has been read, and then the rest.
+    pub fn replay(mut self) -> Result<Plan> {
+        let schema = self.input.schema();
+        if self.is_complete() {
+            return Ok(MemorySourceConfig::try_new_exec(&self.batches, schema, None)?);
+        }
         let streams = self.streams.take().map_or_else(|| self.start_all(), Ok)?;
-        let schema = self.schema();
         let mut read: Vec<Vec<_>> =
             self.batches.into_iter().map(|held| held.into_iter().map(Ok).collect()).collect();
         self.ahead.into_iter().for_each(|(partition, batch)| read[partition].push(batch));
         let replay = |(read, rest): (Vec<Result<RecordBatch>>, Option<SendableRecordBatchStream>)| {
             let read = read.into_iter().chain(self.error.take().map(Err));
             let all = stream::iter(read).chain(stream::iter(rest).flatten());
-            Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&schema), all)) as SendableRecordBatchStream
+            let all = Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&schema), all));
+            Arc::new(ReadOnce { schema: Arc::clone(&schema), stream: Mutex::new(Some(all)) }) as _
         };
-        Ok(read.into_iter().zip(streams).map(replay).collect())
+        let partitions = read.into_iter().zip(streams).map(replay).collect();
+        Ok(Arc::new(StreamingTableExec::try_new(schema, partitions, None, [], false, None)?))
     }
 
     fn start_all(&self) -> Result<Vec<Option<SendableRecordBatchStream>>> {
@@ -191,7 +195,7 @@ impl Reader {
     /// Runs a partition in a task of its own, which ends when the stream is dropped.
     fn start(&self, partition: usize) -> Result<SendableRecordBatchStream> {
         let mut input = self.input.execute(partition, Arc::clone(&self.context))?;
-        let mut builder = RecordBatchReceiverStream::builder(self.schema(), BATCHES_READ_AHEAD);
+        let mut builder = RecordBatchReceiverStream::builder(self.input.schema(), BATCHES_READ_AHEAD);
         let sender = builder.tx();
         builder.spawn(async move {
             while let Some(batch) = input.next().await {
@@ -225,12 +229,13 @@ impl Reader {
             let (own, viewed) = sizes(column);
             // Joining the batches into one copies all but the bytes that views point to.
             bytes += 2 * own + viewed;
-            if self.prepares_shapes && column.data_type().primitive_width().is_none() {
+            if column.data_type().primitive_width().is_some() {
+                continue;
+            }
+            if self.prepares_shapes {
                 bytes += OUTLINE_BYTES_PER_BYTE * (own + viewed);
             }
-            if column.data_type().primitive_width().is_none()
-                && !matches!(column.data_type(), DataType::Utf8View | DataType::BinaryView)
-            {
+            if !matches!(column.data_type(), DataType::Utf8View | DataType::BinaryView) {
                 self.held.offset_bytes += own;
             }
         }
@@ -255,10 +260,34 @@ fn sizes(array: &ArrayRef) -> (usize, usize) {
     }
 }
 
+struct ReadOnce {
+    schema: SchemaRef,
+    stream: Mutex<Option<SendableRecordBatchStream>>,
+}
+
+impl std::fmt::Debug for ReadOnce {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("ReadOnce")
+    }
+}
+
+impl PartitionStream for ReadOnce {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        self.stream.lock().take().unwrap_or_else(|| {
+            let error = stream::iter([internal_err!("an input of a join was read twice")]);
+            Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), error))
+        })
+    }
+}
+
 pub(super) struct Spill {
     manager: SpillManager,
     pub chunks: Vec<SpilledChunk>,
-    pub stays_in_memory: bool,
+    stays_in_memory: bool,
     /// For the marks, and for any rows that stay in memory.
     memory: MemoryReservation,
 }
@@ -277,19 +306,11 @@ pub(super) struct SpilledChunk {
 }
 
 impl Spill {
-    pub fn new(
-        schema: SchemaRef,
-        context: &TaskContext,
-        metrics: SpillMetrics,
-        memory: MemoryReservation,
-    ) -> Self {
-        let manager = SpillManager::new(context.runtime_env(), metrics, schema);
-        Self {
-            manager: manager.with_compression_type(context.session_config().spill_compression()),
-            chunks: Vec::new(),
-            stays_in_memory: false,
-            memory,
-        }
+    pub fn new(run: &Run, hand: Hand, stays_in_memory: bool, memory: MemoryReservation) -> Self {
+        let schema = run.plan.stock.inputs[hand].schema();
+        let manager = SpillManager::new(run.context.runtime_env(), run.counts.spills.clone(), schema)
+            .with_compression_type(run.context.session_config().spill_compression());
+        Self { manager, chunks: Vec::new(), stays_in_memory, memory }
     }
 
     pub async fn write(&mut self, batch: RecordBatch, marks: Option<Arc<Marks>>, bytes: usize) -> Result<()> {

@@ -6,28 +6,27 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Span, ordering_bytes};
+use bonsai_index::internal::{Build, Span};
 use datafusion::arrow::array::{RecordBatch, new_empty_array};
 use datafusion::arrow::compute::concat;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::{Result, internal_datafusion_err};
-use datafusion::execution::TaskContext;
+use datafusion::common::{Result, internal_err};
 use datafusion::execution::disk_manager::DEFAULT_MAX_TEMP_DIRECTORY_SIZE;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
 use datafusion::physical_plan::metrics::{
     Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, SpillMetrics, Time,
 };
+use datafusion::physical_plan::replace_children_if_necessary;
 
-use super::fallback::stock_plan;
 use super::reader::{Reader, Spill};
-use super::{End, KeyFilter, Run, Task, TaskQueue};
+use super::{End, Run, Task};
 use crate::Plan;
-use crate::encode::{is_outline, space_bytes};
 use crate::eval::{BatchedRows, batch_of};
 use crate::exec::join::plan::JoinPlan;
 use crate::exec::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, are_distinct, decide};
-use crate::exec::join::{Both, Hand};
-use crate::exec::{WorkMetrics, pool_limit};
+use crate::exec::join::{BonsaiJoinExec, Both, Hand};
+use crate::exec::stock::runnable;
+use crate::exec::{WorkMetrics, pool_limit, with_replaced};
 use crate::tasks::{in_background, index_error};
 
 /// The shares of a limited pool for a held and a streamed chunk, leaving room for other operators.
@@ -35,10 +34,6 @@ const HELD_SHARE: usize = 4;
 const STREAMED_SHARE: usize = 10;
 /// A side may be this many times as large as its statistics say.
 const DISK_MARGIN: u64 = 2;
-/// Nodes and marks; and each key computed, copied and bounded.
-const TREE_BYTES_PER_ROW: usize = 8;
-const BYTES_PER_KEY: usize = 20;
-const BYTES_PER_EQUALITY_KEY: usize = 24;
 /// Chunks of this size are ordered in cache. Against a larger side, probes must be as dense as it is.
 const STREAMED_ROWS: usize = 1 << 17;
 const STREAMED_TREE_ROWS: usize = 1 << 21;
@@ -54,20 +49,15 @@ const MOST_ROWS_TO_FILTER_BY: usize = 1 << 20;
 
 pub(super) struct Scheduler {
     plan: Arc<JoinPlan>,
-    context: Arc<TaskContext>,
-    partitions: usize,
-    queue: TaskQueue,
+    run: Arc<Run>,
     /// `None` for a side that a declared index holds.
     readers: Both<Option<Reader>>,
     memory: MemoryReservation,
     pool_limit: Option<usize>,
-    metrics: ExecutionPlanMetricsSet,
-    key_filter: Option<KeyFilter>,
-    counts: Arc<Counts>,
 }
 
 /// They are made before the first poll, since an operator's set of metrics must be whole once it is executed.
-pub(crate) struct Counts {
+pub(super) struct Counts {
     build_time: Time,
     compiling: WorkMetrics,
     trees_built: Count,
@@ -75,7 +65,7 @@ pub(crate) struct Counts {
     dual_rounds: Count,
     fell_back: Count,
     regrouped: Count,
-    spills: SpillMetrics,
+    pub spills: SpillMetrics,
 }
 
 impl Counts {
@@ -98,45 +88,22 @@ impl Counts {
 }
 
 impl Scheduler {
-    pub fn new(run: &Run) -> Self {
-        let (plan, context) = (Arc::clone(&run.plan), Arc::clone(&run.context));
+    pub fn new(run: &Arc<Run>) -> Self {
         let memory =
-            MemoryConsumer::new("BonsaiJoinExec").with_can_spill(true).register(context.memory_pool());
-        let pool_limit = pool_limit(&context);
-        let readers = Both::new(|hand| {
-            let per_row = TREE_BYTES_PER_ROW
-                + ordering_bytes(plan.condition_keys(hand).len())
-                + plan.keys(hand).iter().map(|key| BYTES_PER_KEY + space_bytes(&key.expr)).sum::<usize>()
-                + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
-            let budget = pool_limit.map_or(usize::MAX, |bytes| bytes / HELD_SHARE);
-            let input = run.inputs[hand].clone()?;
-            let mut reader = Reader::new(input, Arc::clone(&context), memory.new_empty(), per_row, budget);
-            reader.prepares_shapes = plan.keys(hand).iter().any(|key| is_outline(&key.expr));
-            Some(reader)
-        });
-        let (partitions, queue, metrics) =
-            (run.partitions, run.scheduling.queue.clone(), run.metrics.clone());
-        Self {
-            plan,
-            context,
-            partitions,
-            queue,
-            readers,
-            memory,
-            pool_limit,
-            metrics,
-            key_filter: run.key_filter.clone(),
-            counts: Arc::clone(&run.counts),
-        }
+            MemoryConsumer::new("BonsaiJoinExec").with_can_spill(true).register(run.context.memory_pool());
+        let pool_limit = pool_limit(&run.context);
+        let budget = pool_limit.map_or(usize::MAX, |bytes| bytes / HELD_SHARE);
+        let readers = Both::new(|hand| Reader::new(run, hand, memory.new_empty(), budget));
+        Self { plan: Arc::clone(&run.plan), run: Arc::clone(run), readers, memory, pool_limit }
     }
 
-    pub async fn run(mut self) -> Result<End> {
-        if let (Some(filter), Some(left)) = (&self.key_filter, &mut self.readers[Hand::Left]) {
+    pub async fn schedule(mut self) -> Result<End> {
+        if let (Some(filter), Some(left)) = (&self.run.key_filter, &mut self.readers[Hand::Left]) {
             left.fill(MOST_ROWS_TO_FILTER_BY).await?;
             filter.publish(&self.plan.stock, left.is_complete().then(|| left.batches()))?;
         }
         if self.plan.numbering.is_some() && !self.can_number().await? {
-            return self.fall_back().map(End::Stock);
+            return self.fall_back();
         }
         let held = self.read_until_one_ends().await?;
         let keeps_left = !self.is_complete(held) && self.should_keep_left().await?;
@@ -154,10 +121,10 @@ impl Scheduler {
         }
 
         let decision = decide(&self.plan, &Both::new(|hand| self.sample(hand)))?;
-        let has_disk = self.context.runtime_env().disk_manager.tmp_files_enabled();
+        let has_disk = self.run.context.runtime_env().disk_manager.tmp_files_enabled();
         let cannot_spill = !(self.is_complete(held) || keeps_left || has_disk);
         if cannot_spill || decision.prefers_stock && self.stock_reads_once() {
-            return self.fall_back().map(End::Stock);
+            return self.fall_back();
         }
 
         if decision.inner == streamed {
@@ -165,10 +132,7 @@ impl Scheduler {
             full_chunk = full_chunk.max(STREAMED_TREE_ROWS);
         }
         let mut preparer = Preparer::new(Arc::clone(&self.plan), decision);
-        let schema = self.plan.stock.inputs[streamed].schema();
-        let mut spill =
-            Spill::new(schema, &self.context, self.counts.spills.clone(), self.memory.new_empty());
-        spill.stays_in_memory = keeps_left;
+        let mut spill = Spill::new(&self.run, streamed, keeps_left, self.memory.new_empty());
         for pass in 0.. {
             let held_chunks =
                 self.next_chunks(held, usize::MAX, self.is_one_chunk(streamed) && pass == 0).await?;
@@ -245,16 +209,12 @@ impl Scheduler {
     }
 
     fn sample(&self, hand: Hand) -> Sample {
-        match (&self.plan.declared[hand], &self.readers[hand]) {
-            (Some(declared), _) => Sample::Declared(Arc::clone(declared)),
-            (None, reader) => {
-                let batches = reader.as_ref().map_or(Vec::new(), Reader::batches);
-                Sample::Read {
-                    rows: BatchedRows::new(self.plan.stock.inputs[hand].schema(), batches),
-                    complete: self.is_complete(hand),
-                }
-            }
+        if let Some(declared) = &self.plan.declared[hand] {
+            return Sample::Declared(Arc::clone(declared));
         }
+        let batches = self.readers[hand].as_ref().map_or(Vec::new(), Reader::batches);
+        let rows = BatchedRows::new(self.plan.stock.inputs[hand].schema(), batches);
+        Sample::Read { rows, complete: self.is_complete(hand) }
     }
 
     /// Whether the right may not fit on the disk, and the left's bare rows fit the pool.
@@ -262,7 +222,7 @@ impl Scheduler {
         let (Some(pool), [Some(left), Some(right)]) = (self.pool_limit, &mut self.readers.0) else {
             return Ok(false);
         };
-        let disk = Arc::clone(&self.context.runtime_env().disk_manager);
+        let disk = Arc::clone(&self.run.context.runtime_env().disk_manager);
         let quota = if disk.tmp_files_enabled() { disk.max_temp_directory_size() } else { 0 };
         let may_not_fit = match right.expected_bytes() {
             Some(bytes) => quota.saturating_sub(disk.used_disk_space()) / DISK_MARGIN < bytes as u64,
@@ -275,13 +235,23 @@ impl Scheduler {
     fn stock_reads_once(&self) -> bool {
         self.is_complete(Hand::Left)
             || self.plan.stock.is_keyed()
-            || matches!(self.context.memory_pool().memory_limit(), MemoryLimit::Infinite)
+            || matches!(self.run.context.memory_pool().memory_limit(), MemoryLimit::Infinite)
     }
 
-    fn fall_back(self) -> Result<Plan> {
-        if self.plan.numbering.is_some() { &self.counts.regrouped } else { &self.counts.fell_back }.add(1);
-        let options = self.context.session_config().options();
-        stock_plan(&self.plan, self.readers, &self.metrics, self.partitions, options)
+    /// Hands the join back to DataFusion, with the rows that have been read.
+    fn fall_back(mut self) -> Result<End> {
+        let Run { plan, partitions, context, metrics, counts, .. } = &*self.run;
+        if plan.numbering.is_some() { &counts.regrouped } else { &counts.fell_back }.add(1);
+        let inputs = Both::try_new(|hand| match self.readers[hand].take() {
+            Some(reader) => reader.replay(),
+            None => Ok(Arc::clone(&plan.stock.inputs[hand])),
+        })?;
+        let over_inputs = |join: &Plan| match join.downcast_ref::<BonsaiJoinExec>() {
+            Some(search) => Ok(search.inside(inputs, metrics)),
+            None => replace_children_if_necessary(Arc::clone(join), inputs.0.to_vec()),
+        };
+        let fragment = with_replaced(&plan.fragment, &|plan| plan.is::<BonsaiJoinExec>(), over_inputs)?;
+        runnable(fragment, *partitions, context.session_config().options()).map(End::Stock)
     }
 
     /// The next chunk of an input, or one for each segment of an index.
@@ -294,9 +264,9 @@ impl Scheduler {
             let (batches, memory) = reader.take();
             return Ok(vec![self.chunk(hand, batches, memory, marks).await?]);
         }
-        let declared = self.plan.declared[hand]
-            .clone()
-            .ok_or_else(|| internal_datafusion_err!("a join has no {} input", hand.name()))?;
+        let Some(declared) = &self.plan.declared[hand] else {
+            return internal_err!("a join has no {} input", hand.name());
+        };
         let chunk = |segment: &Arc<_>| {
             let (rows, memory) = (Rows::Declared(Arc::clone(segment)), self.memory.new_empty());
             let marks = marks(rows.len());
@@ -304,7 +274,7 @@ impl Scheduler {
             let _ = memory.try_grow(marks.as_ref().map_or(0, |_| rows.len() * 33 / 8));
             Arc::new(Chunk { hand, rows, marks, memory })
         };
-        Ok(std::iter::once(&declared).chain(&declared.others).map(chunk).collect())
+        Ok(std::iter::once(declared).chain(&declared.others).map(chunk).collect())
     }
 
     async fn chunk(
@@ -318,7 +288,7 @@ impl Scheduler {
         let copy = move |build: &Build| concat_by_column(&schema, &batches, build);
         let batch = match memory.size() < LEAST_BYTES_FOR_A_THREAD {
             true => copy(&Build::default())?,
-            false => in_background(self.partitions > 1, copy).await?,
+            false => in_background(self.run.partitions > 1, copy).await?,
         };
         Ok(Arc::new(Chunk { hand, rows: Rows::Batch(batch), marks, memory }))
     }
@@ -333,16 +303,17 @@ impl Scheduler {
             return Ok(preparer);
         }
         let [outer, inner] = if a.hand == preparer.inner_hand() { [b, a] } else { [a, b] }.map(Arc::clone);
-        let timer = self.counts.build_time.timer();
+        let Run { partitions, counts, queue, .. } = &*self.run;
+        let timer = counts.build_time.timer();
         let prepare = move |build: &Build| Ok((preparer.round(&outer, &inner, build)?, preparer));
-        let (round, preparer) = in_background(self.partitions > 1, prepare).await?;
+        let (round, preparer) = in_background(*partitions > 1, prepare).await?;
         timer.done();
         if let Some(mut round) = round {
-            self.counts.compiling.absorb(&mut round.counters);
-            self.counts.trees_built.add(round.trees_built);
-            if round.dual { &self.counts.dual_rounds } else { &self.counts.single_rounds }.add(1);
-            self.queue.emptied().await;
-            self.queue.post(morsels(&self.plan, round, self.partitions));
+            counts.compiling.absorb(&mut round.counters);
+            counts.trees_built.add(round.trees_built);
+            if round.dual { &counts.dual_rounds } else { &counts.single_rounds }.add(1);
+            queue.emptied().await;
+            queue.post(morsels(round, *partitions));
         }
         Ok(preparer)
     }
@@ -351,11 +322,11 @@ impl Scheduler {
     async fn retire(&mut self, chunk: Arc<Chunk>, last: bool, preparer: &mut Preparer) {
         preparer.forget(&chunk);
         if last && chunk.marks.is_some() {
-            self.queue.post([Task::Release(chunk)]);
+            self.run.queue.post([Task::Release(chunk)]);
         }
         // Otherwise the next round is prepared while this one runs.
         if self.plan.limited || self.pool_limit.is_some() {
-            self.queue.emptied().await;
+            self.run.queue.emptied().await;
         }
     }
 }
@@ -375,11 +346,15 @@ fn concat_by_column(schema: &SchemaRef, batches: &[RecordBatch], build: &Build) 
 }
 
 /// Cuts a round's outer rows at node boundaries, finely enough to keep all partitions busy.
-fn morsels(plan: &JoinPlan, round: Round, partitions: usize) -> Vec<Task> {
+fn morsels(round: Round, partitions: usize) -> Vec<Task> {
     let rows = round.outer.chunk.rows.len();
     let size = (rows / (16 * partitions)).next_power_of_two().min(MOST_MORSEL_ROWS);
-    let kept_per_row =
-        plan.search.as_ref().filter(|search| search.outer.is_some()).map_or(1, |search| search.ranking.k);
+    let kept_per_row = round
+        .plan
+        .search
+        .as_ref()
+        .filter(|search| search.outer.is_some())
+        .map_or(1, |search| search.ranking.k);
     let size = size.min(MOST_MORSEL_TOP_ROWS / kept_per_row.min(round.inner.chunk.rows.len())).max(1);
     for marks in [&round.outer, &round.inner].into_iter().filter_map(|side| side.chunk.marks.as_ref()) {
         marks.hold(rows.div_ceil(size));
