@@ -21,7 +21,7 @@ use crate::eval::{constant, constant_text, folded, is_text};
 const LONGEST_TESTED_LIST: usize = 16;
 
 /// A comparison that may tell the two zeros apart, as all but the operators on plain floats do.
-pub(super) fn bitwise<'a>(compare: Compare, a: Formula<'a>, b: Formula<'a>) -> Formula<'a> {
+pub(super) fn compare_bits<'a>(compare: Compare, a: Formula<'a>, b: Formula<'a>) -> Formula<'a> {
     let outcome = a.with(compare, b);
     if a.ty().is_some_and(Type::is_float) {
         outcome.provided(a.is_not_zero() | b.is_not_zero())
@@ -32,20 +32,13 @@ pub(super) fn bitwise<'a>(compare: Compare, a: Formula<'a>, b: Formula<'a>) -> F
 
 impl<'a> Translator<'a> {
     pub(super) fn compare(&self, compare: Compare, left: &Expr, right: &Expr) -> Option<Formula<'a>> {
-        let [a, b] = self.comparable(left, right)?;
-        Some(self.compare_as_operators_do(compare, left, a, b))
+        Some(self.as_operators_do(compare, left, self.comparable(left, right)?))
     }
 
-    fn compare_as_operators_do(
-        &self,
-        compare: Compare,
-        left: &Expr,
-        a: Formula<'a>,
-        b: Formula<'a>,
-    ) -> Formula<'a> {
+    fn as_operators_do(&self, compare: Compare, left: &Expr, [a, b]: [Formula<'a>; 2]) -> Formula<'a> {
         let is_encoded = matches!(left.data_type(self.schema), Ok(DataType::Dictionary(..)));
         let has_two_zeros = self.data_type(left).is_some_and(|plain| plain.is_floating());
-        if is_encoded && has_two_zeros { bitwise(compare, a, b) } else { a.with(compare, b) }
+        if is_encoded && has_two_zeros { compare_bits(compare, a, b) } else { a.with(compare, b) }
     }
 
     /// Two numbers that compare as `left` and `right` do. One of them is NULL if one of those is.
@@ -76,7 +69,7 @@ impl<'a> Translator<'a> {
             }
             _ => {
                 let [a, b] = self.comparable(left, right)?;
-                (self.compare_as_operators_do(Compare::Eq, left, a, b), [a.is_null(), b.is_null()])
+                (self.as_operators_do(Compare::Eq, left, [a, b]), [a.is_null(), b.is_null()])
             }
         };
         Some((!(nulls[0] | nulls[1]) & equal) | (nulls[0] & nulls[1]))
@@ -98,7 +91,7 @@ impl<'a> Translator<'a> {
         let is_searched =
             |item: &&Expr| test.len() > LONGEST_TESTED_LIST && constant(item).is_some_and(|c| !c.is_null());
         let (searched, others): (Vec<&Expr>, Vec<&Expr>) = test.list().iter().partition(is_searched);
-        let equal = |item| Some(bitwise(Compare::Eq, tested, self.number(item)?));
+        let equal = |item| Some(compare_bits(Compare::Eq, tested, self.number(item)?));
         let mut tests = others.into_iter().map(equal).collect::<Option<Vec<_>>>()?;
         if !searched.is_empty() {
             let member = |item: &Expr| match (is_text(&data_type), constant(item)?) {
@@ -108,10 +101,11 @@ impl<'a> Translator<'a> {
                 }),
                 (false, scalar) => Some(held_value(scalar)?.as_float()),
             };
-            let members = Members::new(
-                searched.into_iter().map(member).collect::<Option<_>>()?,
-                data_type.is_floating(),
-            );
+            let mut sorted: Vec<f64> = searched.into_iter().map(member).collect::<Option<_>>()?;
+            // The host tests a NaN, whatever is listed.
+            sorted.retain(|member| !member.is_nan());
+            sorted.sort_by(f64::total_cmp);
+            let members = Members { sorted, has_two_zeros: data_type.is_floating() };
             tests.push(tested.real().apply(Foreign::new(Arc::new(members))).is_not_zero());
         }
         let found = balanced(tests, Logic::Or)?;
@@ -151,15 +145,6 @@ impl<'a> Translator<'a> {
 struct Members {
     sorted: Vec<f64>,
     has_two_zeros: bool,
-}
-
-impl Members {
-    fn new(mut sorted: Vec<f64>, has_two_zeros: bool) -> Self {
-        // The host tests a NaN, whatever is listed.
-        sorted.retain(|member| !member.is_nan());
-        sorted.sort_by(f64::total_cmp);
-        Self { sorted, has_two_zeros }
-    }
 }
 
 impl IntervalFunction for Members {

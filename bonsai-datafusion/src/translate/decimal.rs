@@ -103,13 +103,8 @@ impl Decimal {
 }
 
 impl<'a> Translator<'a> {
-    pub(super) fn decimal_arithmetic(
-        &self,
-        op: Operator,
-        left: &Expr,
-        right: &Expr,
-        result: &DataType,
-    ) -> Option<Formula<'a>> {
+    pub(super) fn decimal_arithmetic(&self, binary: &BinaryExpr, result: &DataType) -> Option<Formula<'a>> {
+        let (left, right) = (binary.left(), binary.right());
         let [first, second] = [left, right].map(|operand| Decimal::of(&self.data_type(operand)?));
         let (first, second, result) = (first?, second?, Decimal::of(result)?);
         let (a, b) = (self.expr(left)?, self.expr(right)?);
@@ -119,7 +114,7 @@ impl<'a> Translator<'a> {
         };
         let aligned = || (shifted(a, result.scale - first.scale), shifted(b, result.scale - second.scale));
         let is_aligned = result.scale == first.scale.max(second.scale);
-        let value = match op {
+        let value = match binary.op() {
             Operator::Plus if is_aligned => aligned().0 + aligned().1,
             Operator::Minus if is_aligned => aligned().0 - aligned().1,
             Operator::Modulo if is_aligned => {

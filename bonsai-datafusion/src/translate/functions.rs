@@ -17,7 +17,7 @@ use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_expr::expressions::{CaseExpr, CastExpr, lit};
 
 use super::Translator;
-use super::compare::bitwise;
+use super::compare::compare_bits;
 use super::formula::{Formula, balanced};
 use crate::Expr;
 use crate::encode::{LONGEST_LIST, Part, held_type};
@@ -27,10 +27,10 @@ use crate::functions::plane::{Action, PlaneFunction, plane_tests};
 use crate::functions::space::{SpaceFunction, space_tests};
 
 /// Takes the arguments and the result's type.
-type Rule = for<'a> fn(&Translator<'a>, &[Expr], &DataType) -> Option<Formula<'a>>;
+type CallRule = for<'a> fn(&Translator<'a>, &[Expr], &DataType) -> Option<Formula<'a>>;
 
-static RULES: LazyLock<HashMap<String, (Arc<ScalarUDF>, Rule)>> = LazyLock::new(|| {
-    let rules: &[(Arc<ScalarUDF>, Rule)] = &[
+static RULES: LazyLock<HashMap<String, (Arc<ScalarUDF>, CallRule)>> = LazyLock::new(|| {
+    let rules: &[(Arc<ScalarUDF>, CallRule)] = &[
         (math::abs(), |t, x, to| Some(t.expr(x.first().filter(|_| to.is_numeric())?)?.apply(Sign::Abs))),
         (math::sqrt(), |t, x, _| t.of_floats(Monotone::Sqrt, x)),
         (math::signum(), |t, x, _| t.of_floats(Monotone::Signum, x)),
@@ -105,11 +105,9 @@ impl<'a> Translator<'a> {
         rule(self, call.args(), result)
     }
 
-    /// An argument of type `Float32` or `Float64`.
     fn float(&self, argument: &Expr) -> Option<Formula<'a>> {
-        arithmetic_type(&self.data_type(argument)?)
-            .filter(|ty| ty.is_float())
-            .and_then(|_| self.expr(argument))
+        let is_float = matches!(self.data_type(argument)?, DataType::Float32 | DataType::Float64);
+        is_float.then(|| self.expr(argument))?
     }
 
     fn of_floats(&self, op: impl Into<Op>, arguments: &[Expr]) -> Option<Formula<'a>> {
@@ -128,7 +126,7 @@ impl<'a> Translator<'a> {
         Some(number.apply(Library::Ln) / base.apply(Library::Ln))
     }
 
-    pub(super) fn distance(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
+    fn distance(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
         let [from, to] = arguments else { return None };
         let (from, to) = (self.elements(from)?, self.elements(to)?);
         if from.len() != to.len() {
@@ -142,7 +140,7 @@ impl<'a> Translator<'a> {
         Some(squares.into_iter().reduce(|sum, square| sum + square)?.apply(Monotone::Sqrt))
     }
 
-    pub(super) fn element(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
+    fn element(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
         let [list, position] = arguments else { return None };
         let &ScalarValue::Int64(Some(position @ 1..)) = constant(position)? else { return None };
         self.expr(self.elements(list)?.get(position as usize - 1)?)
@@ -163,15 +161,11 @@ impl<'a> Translator<'a> {
             Part::all_of(&self.data_type(list)?)?.into_iter().map(|part| part.of(list)).collect()
         } else if let Some(cast) = list.downcast_ref::<CastExpr>() {
             let (DataType::List(item) | DataType::LargeList(item)) = cast.cast_type() else { return None };
-            self.elements(cast.expr())?
-                .into_iter()
-                .map(|element| self.widened(element, item.data_type()))
-                .collect::<Option<_>>()?
+            let widened = |element| self.widened(element, item.data_type());
+            self.elements(cast.expr())?.into_iter().map(widened).collect::<Option<_>>()?
         } else {
-            list.downcast_ref::<ScalarFunctionExpr>()
-                .filter(|call| *call.fun() == *make_array_udf())?
-                .args()
-                .to_vec()
+            let call = list.downcast_ref::<ScalarFunctionExpr>()?;
+            (*call.fun() == *make_array_udf()).then(|| call.args().to_vec())?
         };
         (elements.len() <= LONGEST_LIST).then_some(elements)
     }
@@ -194,7 +188,7 @@ impl<'a> Translator<'a> {
         let mut branches = Vec::new();
         for (when, then) in case.when_then_expr() {
             let condition = match &base {
-                Some((base, data_type)) => bitwise(Compare::Eq, *base, self.alike(when, data_type)?),
+                Some((base, data_type)) => compare_bits(Compare::Eq, *base, self.alike(when, data_type)?),
                 None => self.expr(when)?,
             };
             branches.push((condition, self.alike(then, result)?));
@@ -209,18 +203,13 @@ impl<'a> Translator<'a> {
         Some(as_type(chosen, result))
     }
 
-    pub(super) fn nullif(&self, arguments: &[Expr], result: &DataType) -> Option<Formula<'a>> {
+    fn nullif(&self, arguments: &[Expr], result: &DataType) -> Option<Formula<'a>> {
         let [value, unwanted] = arguments else { return None };
         let (value, unwanted) = (self.alike(value, result)?, self.alike(unwanted, result)?);
-        Some(as_type(bitwise(Compare::Eq, value, unwanted).choose(value.null(), value), result))
+        Some(as_type(compare_bits(Compare::Eq, value, unwanted).choose(value.null(), value), result))
     }
 
-    pub(super) fn extreme(
-        &self,
-        which: Choice,
-        arguments: &[Expr],
-        result: &DataType,
-    ) -> Option<Formula<'a>> {
+    fn extreme(&self, which: Choice, arguments: &[Expr], result: &DataType) -> Option<Formula<'a>> {
         let values = arguments.iter().map(|argument| self.alike(argument, result)).collect::<Option<_>>()?;
         Some(as_type(balanced(values, which)?, result))
     }

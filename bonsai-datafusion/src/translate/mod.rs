@@ -1,4 +1,5 @@
-//! Translates DataFusion's physical expressions to the planner's. It knows trees only through a [`Scope`].
+//! Translates DataFusion's physical expressions to the planner's. It relies on `encode` and `functions`, and
+//! knows trees only through a [`Scope`].
 //!
 //! A formula must give what DataFusion gives wherever its `provided` conditions hold. Elsewhere, and for what has
 //! no rule and so becomes opaque, the row is undecided and DataFusion evaluates it.
@@ -177,7 +178,7 @@ impl<'a> Translator<'a> {
         };
         let (first, second) = (self.data_type(left)?, self.data_type(right)?);
         if first.is_decimal() {
-            return self.decimal_arithmetic(*binary.op(), left, right, result);
+            return self.decimal_arithmetic(binary, result);
         }
         if first.is_temporal() {
             return self.time_arithmetic(*binary.op(), left, right, result);
@@ -205,7 +206,7 @@ impl<'a> Translator<'a> {
         expr.data_type(self.schema).ok().map(|data_type| plain_type(&data_type).clone())
     }
 
-    pub(super) fn literal(&self, scalar: &ScalarValue, ty: Type) -> Option<Formula<'a>> {
+    fn literal(&self, scalar: &ScalarValue, ty: Type) -> Option<Formula<'a>> {
         if scalar.is_null() {
             return Some(self.formula(|arena| arena.null(ty)));
         }
@@ -223,18 +224,18 @@ impl<'a> Translator<'a> {
         Some(if is_decimal { literal.apply(Proviso::Approximate) } else { literal })
     }
 
-    pub(super) fn whole(&self, number: i64) -> Formula<'a> {
+    fn whole(&self, number: i64) -> Formula<'a> {
         self.formula(|arena| arena.literal(Value::int(Type::I64, number.into())))
     }
 
-    pub(super) fn rank(&self, text: &ScalarValue) -> Option<Rank> {
+    fn rank(&self, text: &ScalarValue) -> Option<Rank> {
         let bytes = as_bytes(&text.to_array().ok()?).ok().filter(|bytes| bytes.is_valid(0))?;
         Some(self.scope.borrow().texts()?.rank_of(bytes.as_binary_view().value(0)))
     }
 }
 
 /// The number that a tree would hold for a constant that is neither NULL nor text.
-pub(super) fn held_value(scalar: &ScalarValue) -> Option<Value> {
+fn held_value(scalar: &ScalarValue) -> Option<Value> {
     numbers(&scalar.to_array().ok()?).ok()?.get(0)
 }
 
@@ -249,13 +250,11 @@ pub(crate) struct Ranking {
 impl Ranking {
     /// `None` if the key has no bounds.
     pub fn translate(&self, schema: &Schema, arena: &mut Arena, scope: &mut dyn Scope) -> Option<Best> {
-        let (metric, options) = match &self.key {
-            Some(key) => (
-                translate(&key.expr, schema, arena, scope).filter(|&metric| !arena.has_opaque(metric))?,
-                key.options,
-            ),
-            None => (arena.literal(Value::int(Type::U8, 0)), Default::default()),
+        let metric = match &self.key {
+            Some(key) => translate(&key.expr, schema, arena, scope).filter(|&id| !arena.has_opaque(id))?,
+            None => arena.literal(Value::int(Type::U8, 0)),
         };
+        let options = self.key.as_ref().map(|key| key.options).unwrap_or_default();
         let order = Order { metric, descending: options.descending, nulls_first: options.nulls_first };
         Some(Best { order, k: self.k, with_ties: self.with_ties })
     }

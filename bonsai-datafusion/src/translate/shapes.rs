@@ -77,10 +77,8 @@ impl<'a> Translator<'a> {
             (Some(PlaneShape::Outline(outline)), Some(extent)) => {
                 let [x, y, x_max, y_max] =
                     [extent.min.x, extent.min.y, extent.max.x, extent.max.y].map(number);
-                Geometry::named(
-                    &geometries.quote(0).ok()?,
-                    [x, y, x_max, y_max, self.formula(|arena| arena.outline(outline))],
-                )
+                let name = geometries.quote(0).ok()?;
+                Geometry::named(&name, [x, y, x_max, y_max, self.formula(|arena| arena.outline(outline))])
             }
             (_, Some(extent)) => Geometry::point(number(extent.min.x), number(extent.min.y)),
             (Some(_), None) => Geometry::point(number(f64::NAN), number(f64::NAN)),
@@ -151,7 +149,6 @@ fn great_circle<'a>(a: Geometry<'a>, b: Geometry<'a>) -> Formula<'a> {
 
 /// The arguments of a call of `point3`.
 pub(crate) fn point_coordinates(expr: &Expr) -> Option<&[Expr]> {
-    expr.downcast_ref::<ScalarFunctionExpr>()
-        .filter(|call| makes_point(call.fun()))
-        .map(ScalarFunctionExpr::args)
+    let call = expr.downcast_ref::<ScalarFunctionExpr>()?;
+    makes_point(call.fun()).then(|| call.args())
 }

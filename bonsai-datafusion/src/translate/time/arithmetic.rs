@@ -5,7 +5,7 @@ use datafusion::arrow::datatypes::{DataType, IntervalUnit};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, NegativeExpr};
 
-use super::{DAY, MOST_DAYS, Time, Zone, add_months, tick};
+use super::{DAY, MOST_DAYS, Time, TimeZone, add_months, tick};
 use crate::Expr;
 use crate::encode::{Part, held_type};
 use crate::eval::folded;
@@ -48,14 +48,10 @@ impl<'a> Interval<'a> {
     }
 }
 
-fn is_zero(part: Formula<'_>) -> bool {
-    part.as_literal().is_some_and(|value| value.as_int() == 0)
-}
-
 /// Applies `step` unless `amount` is zero, as Arrow does.
 fn unless_zero<'a>(amount: Formula<'a>, time: Time<'a>, step: impl FnOnce(Time<'a>) -> Time<'a>) -> Time<'a> {
     match amount.as_literal() {
-        Some(_) if is_zero(amount) => time,
+        Some(value) if value.as_int() == 0 => time,
         Some(_) => step(time),
         None => time.map(|count| amount.equals(0).choose(count, step(time).count)),
     }
@@ -63,7 +59,7 @@ fn unless_zero<'a>(amount: Formula<'a>, time: Time<'a>, step: impl FnOnce(Time<'
 
 fn add_interval<'a>(time: Time<'a>, data_type: &DataType, interval: Interval<'a>) -> Option<Time<'a>> {
     let Interval { months, days, nanoseconds } = interval;
-    let (zone, rest) = (Zone::of(data_type)?, Time { count: nanoseconds, tick: 1 });
+    let (zone, rest) = (TimeZone::of(data_type)?, Time { count: nanoseconds, tick: 1 });
     if matches!(data_type, DataType::Time32(_) | DataType::Time64(_)) {
         let rest = rest.map(|count| count.with(Op::Remainder, DAY));
         let moved = time.map(|count| count + rest.whole(time.tick)).phase(DAY);
@@ -84,7 +80,7 @@ fn add_interval<'a>(time: Time<'a>, data_type: &DataType, interval: Interval<'a>
 }
 
 impl<'a> Translator<'a> {
-    pub(in crate::translate) fn interval(&self, expr: &Expr) -> Option<Interval<'a>> {
+    pub fn interval(&self, expr: &Expr) -> Option<Interval<'a>> {
         let DataType::Interval(unit) = self.data_type(expr)? else { return None };
         let part = |part: Part| {
             let component = part.of(expr);
@@ -120,7 +116,7 @@ impl<'a> Translator<'a> {
         }
     }
 
-    pub(in crate::translate) fn time_arithmetic(
+    pub fn time_arithmetic(
         &self,
         op: Operator,
         left: &Expr,
@@ -129,7 +125,7 @@ impl<'a> Translator<'a> {
     ) -> Option<Formula<'a>> {
         use DataType::*;
         let (first, second) = (self.data_type(left)?, self.data_type(right)?);
-        let subtracts = [Operator::Plus, Operator::Minus].iter().position(|known| *known == op)? == 1;
+        let subtracts = matches!(op, Operator::Plus | Operator::Minus).then_some(op == Operator::Minus)?;
         let count = match (&first, &second) {
             (Interval(_) | Duration(_), Timestamp(..) | Date32 | Date64 | Time32(_) | Time64(_))
                 if !subtracts =>

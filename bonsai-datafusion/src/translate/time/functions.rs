@@ -6,7 +6,9 @@ use datafusion::arrow::compute::kernels::cast_utils::IntervalUnit as Unit;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 
-use super::{DAY, HOUR, MINUTE, SECOND, Time, Zone, add_months, day_of_month, first_day, floor_to, month_of};
+use super::{
+    DAY, HOUR, MINUTE, SECOND, Time, TimeZone, add_months, day_of_month, first_day, floor_to, month_of,
+};
 use crate::Expr;
 use crate::encode::held_type;
 use crate::eval::{constant, constant_text};
@@ -96,7 +98,7 @@ impl<'a> Translator<'a> {
         Some((Time::new(self.expr(expr)?, &data_type)?, data_type))
     }
 
-    pub(in crate::translate) fn date_trunc(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
+    pub fn date_trunc(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
         let [unit, time] = arguments else { return None };
         let (unit, (time, data_type)) = (constant_text(unit)?.to_lowercase(), self.time(time)?);
         let lengths = [
@@ -116,7 +118,7 @@ impl<'a> Translator<'a> {
         if let Some(step) = step.filter(|_| zone_name.is_none() || length < Some(HOUR)) {
             return Some(floor_to(time.count, step));
         }
-        let zone = Zone::of(&data_type)?;
+        let zone = TimeZone::of(&data_type)?;
         let local = zone.local(time.rescaled(1));
         let start = match (unit.as_str(), length) {
             (_, Some(length)) => floor_to(local.count, length),
@@ -129,7 +131,7 @@ impl<'a> Translator<'a> {
         Some(zone.instant(local.map(|_| start)).rescaled(time.tick).count)
     }
 
-    pub(in crate::translate) fn date_bin(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
+    pub fn date_bin(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
         let (stride, time, origin) = match arguments {
             [stride, time] => (stride, time, 0),
             [stride, time, origin] => match constant(origin)? {
@@ -155,11 +157,7 @@ impl<'a> Translator<'a> {
         Some(instant.map(|_| start).rescaled(time.tick).count)
     }
 
-    pub(in crate::translate) fn date_part(
-        &self,
-        arguments: &[Expr],
-        result: &DataType,
-    ) -> Option<Formula<'a>> {
+    pub fn date_part(&self, arguments: &[Expr], result: &DataType) -> Option<Formula<'a>> {
         let [part, time] = arguments else { return None };
         let part = constant_text(part)?.to_lowercase();
         if let Some(duration @ DataType::Duration(_)) = self.data_type(time).filter(|_| part == "epoch") {
@@ -174,7 +172,7 @@ impl<'a> Translator<'a> {
                 count / (SECOND / time.tick)
             });
         }
-        let local = Zone::of(&data_type)?.local(time);
+        let local = TimeZone::of(&data_type)?.local(time);
         let value = match data_type {
             DataType::Timestamp(..) => {
                 part_of_day(&part, local).or_else(|| part_of_date(&part, local.whole(DAY)))?
@@ -186,7 +184,7 @@ impl<'a> Translator<'a> {
         Some(value.cast(held_type(result)?))
     }
 
-    pub(in crate::translate) fn to_unixtime(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
+    pub fn to_unixtime(&self, arguments: &[Expr]) -> Option<Formula<'a>> {
         let [argument] = arguments else { return None };
         match self.data_type(argument)? {
             DataType::Timestamp(..) | DataType::Date32 | DataType::Date64 => {

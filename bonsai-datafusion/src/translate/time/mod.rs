@@ -1,7 +1,7 @@
 //! Translates dates and times into integer formulas that follow Arrow's and DataFusion's own steps.
 //!
 //! Nothing here is assumed to be monotone. Adding a month, or reading a clock in a time zone, is
-//! made of parts that have sound rules, and its bounds come from theirs.
+//! made of parts that have sound rules, and its bounds come from theirs. It relies on `formula`.
 
 mod arithmetic;
 mod functions;
@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use bonsai_index::internal::key_type;
 use bonsai_planner::internal::{Calendar, Choice, End, Foreign, IntervalFunction, Proviso, Type};
-use chrono::{DateTime, Offset, TimeZone};
+use chrono::{DateTime, Offset, TimeZone as _};
 use datafusion::arrow::array::timezone::Tz;
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 
@@ -135,10 +135,10 @@ pub(super) fn cast<'a>(
     let (time, tick) = (Time::new(value, from)?, tick(to)?);
     let converted = match (from, to) {
         (Timestamp(_, None) | Date32 | Date64, Timestamp(_, Some(_))) => {
-            Zone::of(to)?.instant(time.rescaled(tick).in_calendar())
+            TimeZone::of(to)?.instant(time.rescaled(tick).in_calendar())
         }
-        (Timestamp(..), Date32) => Time { count: Zone::of(from)?.local(time).whole(DAY), tick },
-        (Timestamp(..), Time32(_) | Time64(_)) => Zone::of(from)?.local(time).phase(DAY).rescaled(tick),
+        (Timestamp(..), Date32) => Time { count: TimeZone::of(from)?.local(time).whole(DAY), tick },
+        (Timestamp(..), Time32(_) | Time64(_)) => TimeZone::of(from)?.local(time).phase(DAY).rescaled(tick),
         (Timestamp(..) | Date32 | Date64, Timestamp(..) | Date32 | Date64)
         | (Time32(_) | Time64(_), Time32(_) | Time64(_))
         | (Duration(_), Duration(_)) => time.rescaled(tick),
@@ -146,11 +146,8 @@ pub(super) fn cast<'a>(
     };
     // Arrow wraps in some of the casts that narrow.
     let (count, ty) = (converted.count, key_type(to)?);
-    Some(if ty == Type::I32 {
-        count.cast(ty).provided(count.is_no_larger(i64::from(i32::MAX)))
-    } else {
-        count
-    })
+    let narrowed = || count.cast(ty).provided(count.is_no_larger(i64::from(i32::MAX)));
+    Some(if ty == Type::I32 { narrowed() } else { count })
 }
 
 /// In seconds. No offset is this large, and none has been in force for less time.
@@ -159,30 +156,30 @@ const ONE_DAY: i64 = 86_400;
 const LONGEST_SPAN: i64 = 4;
 
 #[derive(Clone)]
-enum Zone {
+enum TimeZone {
     /// So many seconds ahead of UTC.
     Fixed(i64),
     Named(Foreign),
 }
 
-impl Zone {
+impl TimeZone {
     /// A type that names none counts as UTC. `None` if its zone is not known.
     pub fn of(data_type: &DataType) -> Option<Self> {
-        let DataType::Timestamp(_, Some(name)) = data_type else { return Some(Zone::Fixed(0)) };
+        let DataType::Timestamp(_, Some(name)) = data_type else { return Some(TimeZone::Fixed(0)) };
         let offsets = Offsets(name.parse().ok()?);
         if name.starts_with(['+', '-']) || matches!(&**name, "UTC" | "Etc/UTC") {
-            return offsets.at(0).map(|seconds| Zone::Fixed(seconds.into()));
+            return offsets.at(0).map(|seconds| TimeZone::Fixed(seconds.into()));
         }
-        Some(Zone::Named(Foreign::new(Arc::new(offsets))))
+        Some(TimeZone::Named(Foreign::new(Arc::new(offsets))))
     }
 
     /// What the zone's clocks read at an instant.
     pub fn local<'a>(&self, instant: Time<'a>) -> Time<'a> {
         let instant = instant.in_calendar();
         let offset = match self {
-            Zone::Fixed(0) => return instant,
-            Zone::Fixed(seconds) => instant.count.constant(*seconds),
-            Zone::Named(offsets) => instant.whole(SECOND).real().apply(offsets.clone()).cast(Type::I64),
+            TimeZone::Fixed(0) => return instant,
+            TimeZone::Fixed(seconds) => instant.count.constant(*seconds),
+            TimeZone::Named(offsets) => instant.whole(SECOND).real().apply(offsets.clone()).cast(Type::I64),
         };
         instant.map(|count| count + offset * (SECOND / instant.tick))
     }
@@ -191,9 +188,9 @@ impl Zone {
     pub fn instant<'a>(&self, local: Time<'a>) -> Time<'a> {
         let ticks = SECOND / local.tick;
         local.map(|count| match self {
-            Zone::Fixed(0) => count,
-            Zone::Fixed(seconds) => count - seconds * ticks,
-            Zone::Named(offsets) => {
+            TimeZone::Fixed(0) => count,
+            TimeZone::Fixed(seconds) => count - seconds * ticks,
+            TimeZone::Named(offsets) => {
                 let seconds = local.whole(SECOND).real();
                 let offset =
                     (seconds - ONE_DAY).with(Choice::Between, seconds + ONE_DAY).apply(offsets.clone());
