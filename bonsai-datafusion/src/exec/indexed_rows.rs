@@ -78,20 +78,21 @@ impl IndexedRows {
     pub fn matches(&self, positions: &[u32]) -> Result<RecordBatch> {
         match &self.direct {
             Some(columns) => self.segment.take(positions, columns, self.pipeline.schema()),
-            None => {
-                self.pipeline.project(self.segment.take(positions, &self.scanned, &self.scanned_schema)?)
-            }
+            None => self.pipeline.project(self.scan(positions)?),
         }
+    }
+
+    fn scan(&self, positions: &[u32]) -> Result<RecordBatch> {
+        self.segment.take(positions, &self.scanned, &self.scanned_schema)
     }
 
     /// The output for those rows that pass, and their indexes in `positions`.
     pub fn filter(&self, positions: &[u32]) -> Result<(RecordBatch, Vec<u32>)> {
-        let filter = |positions| {
-            self.pipeline.filter(self.segment.take(positions, &self.scanned, &self.scanned_schema)?)
+        let Some(live) = self.segment.surviving(positions) else {
+            return self.pipeline.filter(self.scan(positions)?);
         };
-        let Some(live) = self.segment.surviving(positions) else { return filter(positions) };
         let positions: Vec<u32> = live.iter().map(|&index| positions[index as usize]).collect();
-        filter(&positions)
-            .map(|(batch, passed)| (batch, passed.into_iter().map(|index| live[index as usize]).collect()))
+        let (batch, passed) = self.pipeline.filter(self.scan(&positions)?)?;
+        Ok((batch, passed.into_iter().map(|index| live[index as usize]).collect()))
     }
 }

@@ -33,7 +33,7 @@ pub(crate) use stock::with_replaced;
 use crate::Plan;
 
 /// Bonsai's operators promise no order and no distribution.
-pub(crate) fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
+fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
     let (equivalences, partitioning) =
         (EquivalenceProperties::new(schema), Partitioning::UnknownPartitioning(partitions));
     let properties =
@@ -41,7 +41,7 @@ pub(crate) fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProper
     Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative))
 }
 
-pub(crate) fn check_partition(plan: &dyn ExecutionPlan, partition: usize) -> Result<()> {
+fn check_partition(plan: &dyn ExecutionPlan, partition: usize) -> Result<()> {
     match plan.properties().partitioning.partition_count() {
         count if partition < count => Ok(()),
         count => internal_err!("{} has {count} partitions, and none numbered {partition}", plan.name()),
@@ -49,7 +49,7 @@ pub(crate) fn check_partition(plan: &dyn ExecutionPlan, partition: usize) -> Res
 }
 
 /// An error unless there are as many `children` as `plan` has.
-pub(crate) fn check_children(plan: &dyn ExecutionPlan, children: &[Plan]) -> Result<()> {
+fn check_children(plan: &dyn ExecutionPlan, children: &[Plan]) -> Result<()> {
     match plan.children().len() {
         count if count == children.len() => Ok(()),
         count => internal_err!("{} takes {count} children, not {}", plan.name(), children.len()),
@@ -58,7 +58,7 @@ pub(crate) fn check_children(plan: &dyn ExecutionPlan, children: &[Plan]) -> Res
 
 /// Output that is handed on a slice at a time.
 #[derive(Default)]
-pub(crate) struct Ready(pub Option<RecordBatch>);
+struct Ready(pub Option<RecordBatch>);
 
 impl Ready {
     pub fn take(&mut self, most: usize) -> Option<RecordBatch> {
@@ -71,28 +71,25 @@ impl Ready {
     }
 }
 
-pub(crate) fn write_operator(
+fn write_operator(
     f: &mut fmt::Formatter<'_>,
     format: DisplayFormatType,
     name: &str,
     attributes: impl IntoIterator<Item = (&'static str, String)>,
 ) -> fmt::Result {
-    let attributes: Vec<String> =
-        attributes.into_iter().map(|(key, value)| format!("{key}={value}")).collect();
+    let attributes = Vec::from_iter(attributes.into_iter().map(|(key, value)| format!("{key}={value}")));
     match format {
         DisplayFormatType::TreeRender => f.write_str(&attributes.join("\n")),
-        DisplayFormatType::Default | DisplayFormatType::Verbose => {
-            write!(f, "{name}: {}", attributes.join(", "))
-        }
+        _ => write!(f, "{name}: {}", attributes.join(", ")),
     }
 }
 
-pub(crate) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
+fn list(items: impl IntoIterator<Item = impl Display>) -> String {
     format!("[{}]", items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", "))
 }
 
 /// The derived conditions on a subtree, from the program's first arm.
-pub(crate) fn conditions(program: &Program) -> Vec<(&'static str, String)> {
+fn conditions(program: &Program) -> Vec<(&'static str, String)> {
     let text =
         |ids: Vec<ExprId>| Vec::from_iter(ids.into_iter().map(|id| program.arena.display(id))).join("] && [");
     let tested = ["always", "maybe", "bound"].into_iter().zip(program.node_conditions());
@@ -113,7 +110,7 @@ const COUNTERS: [(&str, ReadCounter); 8] = [
 ];
 
 /// One partition's counters.
-pub(crate) struct WorkMetrics {
+struct WorkMetrics {
     pub baseline: BaselineMetrics,
     counts: [Count; COUNTERS.len()],
     compile_time: Time,

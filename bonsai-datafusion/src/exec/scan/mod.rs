@@ -212,11 +212,11 @@ impl DeferredPlan {
     /// The same for all partitions. DataFusion starts none before the subqueries have run.
     fn choose(&self, partitions: usize, options: &ConfigOptions) -> Result<Chosen> {
         let mut chosen = self.chosen.lock();
-        let choice =
-            match chosen.take().or_else(|| (self.replan)().map(|plan| Chosen::Traversal(Arc::new(plan)))) {
-                Some(choice) => choice,
-                None => Chosen::Stock(runnable(Arc::clone(&self.stock), partitions, options)?),
-            };
+        let traversal = || (self.replan)().map(Arc::new).map(Chosen::Traversal);
+        let choice = match chosen.take().or_else(traversal) {
+            Some(choice) => choice,
+            None => Chosen::Stock(runnable(Arc::clone(&self.stock), partitions, options)?),
+        };
         Ok(chosen.insert(choice).clone())
     }
 }

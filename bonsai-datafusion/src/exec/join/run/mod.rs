@@ -62,9 +62,9 @@ pub(super) struct RunHandle {
 
 impl RunHandle {
     pub fn new(join: &BonsaiJoinExec, context: Arc<TaskContext>) -> Self {
-        let BonsaiJoinExec { plan, inputs, key_filter, properties, metrics, host_metrics, .. } = join.clone();
-        let (metrics, partitions) =
-            (host_metrics.unwrap_or(metrics), properties.partitioning.partition_count());
+        let BonsaiJoinExec { plan, inputs, key_filter, .. } = join.clone();
+        let partitions = join.properties.partitioning.partition_count();
+        let metrics = join.host_metrics.as_ref().unwrap_or(&join.metrics).clone();
         let (counts, queue) = (Counts::new(&metrics), TaskQueue::default());
         let run = Run { plan, inputs, key_filter, partitions, context, metrics, counts, queue };
         Self { scheduler: Arc::default(), run: Arc::new(run) }
@@ -103,7 +103,7 @@ impl RunHandle {
                 let outcome = AssertUnwindSafe(scheduler.schedule()).catch_unwind().await;
                 let outcome = outcome
                     .unwrap_or_else(|_| internal_err!("reading or indexing the input of a join panicked"));
-                run.queue.end(outcome.unwrap_or_else(|error| End::Failed(Arc::new(error))));
+                run.queue.end(outcome.unwrap_or_else(|error| RunEnd::Failed(Arc::new(error))));
             })
         });
     }
@@ -145,11 +145,11 @@ impl Worker {
             match self.handle.run.queue.take().await {
                 Ok(Task::Morsel(round, rows)) => self.begin(round, rows)?,
                 Ok(Task::Release(chunk)) => self.release(&chunk),
-                Err(End::Stock(plan)) if self.partition < plan.output_partitioning().partition_count() => {
+                Err(RunEnd::Stock(plan)) if self.partition < plan.output_partitioning().partition_count() => {
                     self.stock = Some(plan.execute(self.partition, Arc::clone(&self.handle.run.context))?);
                 }
-                Err(End::Done | End::Stock(_)) => return self.errors.finish().map(|()| None),
-                Err(End::Failed(error)) => return Err(DataFusionError::Shared(error)),
+                Err(RunEnd::Done | RunEnd::Stock(_)) => return self.errors.finish().map(|()| None),
+                Err(RunEnd::Failed(error)) => return Err(DataFusionError::Shared(error)),
             }
         }
     }
@@ -196,7 +196,7 @@ enum Task {
 }
 
 #[derive(Clone)]
-enum End {
+enum RunEnd {
     Done,
     /// Run this stock plan instead.
     Stock(Plan),
@@ -206,7 +206,7 @@ enum End {
 #[derive(Default)]
 struct QueueState {
     tasks: VecDeque<Task>,
-    end: Option<End>,
+    end: Option<RunEnd>,
 }
 
 #[derive(Default)]
@@ -217,7 +217,7 @@ impl TaskQueue {
         self.0.send_modify(|state| state.tasks.extend(tasks));
     }
 
-    fn end(&self, end: End) {
+    fn end(&self, end: RunEnd) {
         self.0.send_modify(|state| state.end = Some(end));
     }
 
@@ -227,7 +227,7 @@ impl TaskQueue {
     }
 
     /// The next task, or how the run ended.
-    async fn take(&self) -> Result<Task, End> {
+    async fn take(&self) -> Result<Task, RunEnd> {
         loop {
             let mut next = None;
             self.0.send_if_modified(|state| {

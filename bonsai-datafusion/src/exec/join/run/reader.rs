@@ -42,7 +42,7 @@ pub(super) struct Reader {
     next_partition: usize,
     /// By partition, so that two reads of one table give the same order.
     batches: Vec<Vec<RecordBatch>>,
-    held: Held,
+    held: HeldSize,
     /// Read to see whether the input ends, and yet to be held; each with its partition.
     ahead: VecDeque<(usize, Result<RecordBatch>)>,
     memory: MemoryReservation,
@@ -56,7 +56,7 @@ pub(super) struct Reader {
 }
 
 #[derive(Default)]
-struct Held {
+struct HeldSize {
     rows: usize,
     offset_bytes: usize,
     /// The pool refused the last batch.
@@ -77,7 +77,7 @@ impl Reader {
             context: Arc::clone(&run.context),
             streams: None,
             next_partition: 0,
-            held: Held::default(),
+            held: HeldSize::default(),
             ahead: VecDeque::new(),
             memory,
             tree_bytes_per_row,
@@ -103,7 +103,7 @@ impl Reader {
     }
 
     pub fn can_read(&self) -> bool {
-        let Held { rows, offset_bytes, refused } = self.held;
+        let HeldSize { rows, offset_bytes, refused } = self.held;
         let has_room = !refused
             && self.memory.size() < self.budget
             && offset_bytes < MOST_OFFSET_BYTES
@@ -164,7 +164,7 @@ impl Reader {
 
     /// Hands over what has been read, with its memory.
     pub fn take(&mut self) -> (Vec<RecordBatch>, MemoryReservation) {
-        self.held = Held::default();
+        self.held = HeldSize::default();
         (self.batches.iter_mut().flat_map(std::mem::take).collect(), self.memory.take())
     }
 
@@ -292,14 +292,14 @@ pub(super) struct Spill {
     memory: MemoryReservation,
 }
 
-enum Place {
+enum SpillPlace {
     /// `None` for no rows.
     Disk(Option<Arc<dyn SpillFile>>),
     Memory(RecordBatch),
 }
 
 pub(super) struct SpilledChunk {
-    place: Place,
+    place: SpillPlace,
     pub marks: Option<Arc<Marks>>,
     /// The memory that the chunk took.
     bytes: usize,
@@ -320,11 +320,11 @@ impl Spill {
         }
         let place = if self.stays_in_memory {
             let _ = self.memory.try_grow(plain_bytes(&batch));
-            Place::Memory(batch)
+            SpillPlace::Memory(batch)
         } else {
             let manager = self.manager.clone();
             let write = move |_: &_| manager.spill_record_batch_and_finish(&[batch], "BonsaiJoinExec");
-            Place::Disk(in_background(false, write).await?)
+            SpillPlace::Disk(in_background(false, write).await?)
         };
         self.chunks.push(SpilledChunk { place, marks, bytes });
         Ok(())
@@ -335,11 +335,11 @@ impl Spill {
         // Chunks keep their bounds, for the marks' sake, so this one cannot be made smaller.
         let _ = memory.try_grow(chunk.bytes);
         let batches = match &chunk.place {
-            Place::Disk(Some(file)) => {
+            SpillPlace::Disk(Some(file)) => {
                 self.manager.read_spill_as_stream_unbuffered(Arc::clone(file), None)?.try_collect().await?
             }
-            Place::Disk(None) => Vec::new(),
-            Place::Memory(batch) => vec![batch.clone()],
+            SpillPlace::Disk(None) => Vec::new(),
+            SpillPlace::Memory(batch) => vec![batch.clone()],
         };
         Ok((batches, memory))
     }

@@ -19,7 +19,7 @@ use datafusion::physical_plan::metrics::{
 use datafusion::physical_plan::replace_children_if_necessary;
 
 use super::reader::{Reader, Spill};
-use super::{End, Run, Task};
+use super::{Run, RunEnd, Task};
 use crate::Plan;
 use crate::eval::{BatchedRows, batch_of};
 use crate::exec::join::plan::JoinPlan;
@@ -97,7 +97,7 @@ impl Scheduler {
         Self { plan: Arc::clone(&run.plan), run: Arc::clone(run), readers, memory, pool_limit }
     }
 
-    pub async fn schedule(mut self) -> Result<End> {
+    pub async fn schedule(mut self) -> Result<RunEnd> {
         if let (Some(filter), Some(left)) = (&self.run.key_filter, &mut self.readers[Hand::Left]) {
             left.fill(MOST_ROWS_TO_FILTER_BY).await?;
             filter.publish(&self.plan.stock, left.is_complete().then(|| left.batches()))?;
@@ -111,7 +111,7 @@ impl Scheduler {
         let streamed = held.other();
         let held_rows = self.sample(held).len();
         if held_rows == 0 && !self.plan.tracks(streamed) {
-            return Ok(End::Done);
+            return Ok(RunEnd::Done);
         }
         let mut full_chunk = STREAMED_ROWS.max(held_rows + held_rows / 4);
         let mut chunk_rows = if self.plan.limited { FIRST_LIMITED_ROWS } else { full_chunk };
@@ -165,7 +165,7 @@ impl Scheduler {
                 break;
             }
         }
-        Ok(End::Done)
+        Ok(RunEnd::Done)
     }
 
     /// Whether one round will hold every candidate of a partition, and of one outer row alone.
@@ -239,7 +239,7 @@ impl Scheduler {
     }
 
     /// Hands the join back to DataFusion, with the rows that have been read.
-    fn fall_back(mut self) -> Result<End> {
+    fn fall_back(mut self) -> Result<RunEnd> {
         let Run { plan, partitions, context, metrics, counts, .. } = &*self.run;
         if plan.numbering.is_some() { &counts.regrouped } else { &counts.fell_back }.add(1);
         let inputs = Both::try_new(|hand| match self.readers[hand].take() {
@@ -251,7 +251,7 @@ impl Scheduler {
             None => replace_children_if_necessary(Arc::clone(join), inputs.0.to_vec()),
         };
         let fragment = with_replaced(&plan.fragment, &|plan| plan.is::<BonsaiJoinExec>(), over_inputs)?;
-        runnable(fragment, *partitions, context.session_config().options()).map(End::Stock)
+        runnable(fragment, *partitions, context.session_config().options()).map(RunEnd::Stock)
     }
 
     /// The next chunk of an input, or one for each segment of an index.
@@ -349,12 +349,8 @@ fn concat_by_column(schema: &SchemaRef, batches: &[RecordBatch], build: &Build) 
 fn morsels(round: Round, partitions: usize) -> Vec<Task> {
     let rows = round.outer.chunk.rows.len();
     let size = (rows / (16 * partitions)).next_power_of_two().min(MOST_MORSEL_ROWS);
-    let kept_per_row = round
-        .plan
-        .search
-        .as_ref()
-        .filter(|search| search.outer.is_some())
-        .map_or(1, |search| search.ranking.k);
+    let search_by_row = round.plan.search.as_ref().filter(|search| search.outer.is_some());
+    let kept_per_row = search_by_row.map_or(1, |search| search.ranking.k);
     let size = size.min(MOST_MORSEL_TOP_ROWS / kept_per_row.min(round.inner.chunk.rows.len())).max(1);
     for marks in [&round.outer, &round.inner].into_iter().filter_map(|side| side.chunk.marks.as_ref()) {
         marks.hold(rows.div_ceil(size));
