@@ -121,7 +121,7 @@ fn storable(table: &BatchedRows) -> Result<BatchedRows> {
 }
 
 fn properties(schema: &Schema) -> WriterProperties {
-    let builder = WriterProperties::builder()
+    let mut builder = WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
         .set_statistics_enabled(EnabledStatistics::Page)
         .set_max_row_group_row_count(Some(GROUP_ROWS))
@@ -129,12 +129,10 @@ fn properties(schema: &Schema) -> WriterProperties {
         .set_key_value_metadata(geo_entry(schema).map(|entry| vec![KeyValue::new(GEO_KEY.to_owned(), entry)]))
         // To read one page, a reader must read its column's dictionary too.
         .set_dictionary_enabled(false);
-    let texts = schema.fields().iter().filter(|field| is_text(field.data_type()) && !is_geometry(field));
-    texts
-        .fold(builder, |builder, field| {
-            builder.set_column_dictionary_enabled(vec![field.name().clone()].into(), true)
-        })
-        .build()
+    for text in schema.fields().iter().filter(|field| is_text(field.data_type()) && !is_geometry(field)) {
+        builder = builder.set_column_dictionary_enabled(vec![text.name().clone()].into(), true);
+    }
+    builder.build()
 }
 
 fn write_rows(

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bonsai_planner::internal::{Arena, Side};
 use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray, UInt64Array};
+use datafusion::arrow::compute::concat_batches;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableFunctionArgs, TableFunctionImpl, TableProvider};
 use datafusion::common::{Result, plan_err};
@@ -19,32 +20,17 @@ use crate::encode::{is_outline, is_shape_field, space_kind};
 #[derive(Debug, Clone)]
 pub(crate) struct ListIndexes(pub Arc<Catalog>);
 
-#[derive(Default)]
-struct Entry {
-    name: String,
-    table: String,
-    keys: String,
-    rows: usize,
-    bytes: usize,
-    tree_spec: String,
-}
-
-impl Entry {
-    fn of(segments: &[Arc<Segment>]) -> Self {
-        let (first, mut arena) = (&segments[0], Arena::default());
-        // A shape's outline has the geometry's own name.
-        let keys = first.columns[..first.key_count].iter();
-        let named = keys.filter(|key| {
-            !is_shape_field(&key.expr) || is_outline(&key.expr) || space_kind(&key.expr).is_some()
-        });
-        Self {
-            keys: named.map(|key| key.name.as_str()).collect::<Vec<_>>().join(", "),
-            rows: segments.iter().map(|segment| segment.live_rows()).sum(),
-            bytes: segments.iter().map(|segment| segment.bytes()).sum(),
-            tree_spec: first.source(&mut arena).spec(Side::Inner, &mut arena).display(&arena),
-            ..Self::default()
-        }
-    }
+/// An index's keys, rows, bytes and tree spec.
+fn describe(segments: &[Arc<Segment>]) -> (String, usize, usize, String) {
+    let (first, mut arena) = (&segments[0], Arena::default());
+    // A shape's outline has the geometry's own name.
+    let named = first.columns[..first.key_count]
+        .iter()
+        .filter(|key| !is_shape_field(&key.expr) || is_outline(&key.expr) || space_kind(&key.expr).is_some());
+    let keys = named.map(|key| key.name.as_str()).collect::<Vec<_>>().join(", ");
+    let rows = segments.iter().map(|segment| segment.live_rows()).sum();
+    let bytes = segments.iter().map(|segment| segment.bytes()).sum();
+    (keys, rows, bytes, first.source(&mut arena).spec(Side::Inner, &mut arena).display(&arena))
 }
 
 impl TableFunctionImpl for ListIndexes {
@@ -83,42 +69,25 @@ impl TableProvider for ListIndexes {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Plan> {
+        let text = |text: &str| Arc::new(StringArray::from(vec![text])) as ArrayRef;
+        let number = |number: usize| Arc::new(UInt64Array::from(vec![number as u64])) as ArrayRef;
         let (defaults, mut entries) = (&session.config_options().catalog, Vec::new());
         for (index, provider) in self.0.attached(session).await {
             let table = &index.watch.table;
             let is_default =
                 *table.catalog == defaults.default_catalog && *table.schema == defaults.default_schema;
+            let table = if is_default { table.table.to_string() } else { table.to_string() };
             let mut guard = index.watch.lock().await;
-            let segments = async {
-                index
-                    .segments(&index.watch.table_version(&mut guard, &provider, session).await?, session)
-                    .await
+            let segments = async { index.segments(&guard.version(&provider, session).await?, session).await };
+            let (keys, rows, bytes, spec) = match segments.await {
+                Ok(segments) => describe(&segments),
+                Err(error) => (String::new(), 0, 0, format!("not in use: {error}")),
             };
-            let entry = segments.await.map_or_else(
-                |error| Entry { tree_spec: format!("not in use: {error}"), ..Entry::default() },
-                |segments| Entry::of(&segments),
-            );
-            entries.push(Entry {
-                name: index.name.clone(),
-                table: if is_default { table.table.to_string() } else { table.to_string() },
-                ..entry
-            });
+            let entry =
+                [text(&index.name), text(&table), text(&keys), number(rows), number(bytes), text(&spec)];
+            entries.push(RecordBatch::try_new(self.schema(), entry.into())?);
         }
-        let text = |of: fn(&Entry) -> &String| {
-            Arc::new(StringArray::from_iter_values(entries.iter().map(of))) as ArrayRef
-        };
-        let number = |of: fn(&Entry) -> usize| {
-            Arc::new(UInt64Array::from_iter_values(entries.iter().map(|entry| of(entry) as u64))) as ArrayRef
-        };
-        let columns = vec![
-            text(|entry| &entry.name),
-            text(|entry| &entry.table),
-            text(|entry| &entry.keys),
-            number(|entry| entry.rows),
-            number(|entry| entry.bytes),
-            text(|entry| &entry.tree_spec),
-        ];
-        let batch = RecordBatch::try_new(self.schema(), columns)?;
+        let batch = concat_batches(&self.schema(), &entries)?;
         Ok(MemorySourceConfig::try_new_exec(&[vec![batch]], self.schema(), projection.cloned())?)
     }
 }

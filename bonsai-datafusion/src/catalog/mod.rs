@@ -50,15 +50,12 @@ impl Catalog {
         let replaced = named(&self.indexes.read());
 
         let table_name = resolve(&definition.table, session);
-        let table = find_table(session, &table_name).await?.ok_or_else(|| {
-            plan_datafusion_err!(
-                "table '{}' not found; CREATE EXTERNAL TABLE makes one of a file",
-                definition.table
-            )
-        })?;
-        let index = Index::new(name.clone(), definition, &table, self.watch(table_name));
-        let table_version =
-            index.watch.table_version(&mut *index.watch.lock().await, &table, session).await?;
+        let Some(table) = find_table(session, &table_name).await? else {
+            let missing = &definition.table;
+            return plan_err!("table '{missing}' not found; CREATE EXTERNAL TABLE makes one of a file");
+        };
+        let index = Index::new(definition, &table, self.watch(table_name));
+        let table_version = index.watch.lock().await.version(&table, session).await?;
         index.segments(&table_version, session).await?;
 
         let mut indexes = self.indexes.write();
@@ -114,9 +111,7 @@ impl Catalog {
         // CREATE INDEX folds a name that is not quoted.
         let found = named(name).or_else(|| named(&name.to_lowercase()));
         let (index, table) = found.ok_or_else(|| plan_datafusion_err!("index '{name}' does not exist"))?;
-        let mut guard = index.watch.lock().await;
-        let table_version = index.watch.table_version(&mut guard, table, session).await?;
-        index.merged(&table_version, session).await
+        index.merged(table, session).await
     }
 
     fn watch(&self, table: ResolvedTableReference) -> Arc<TableWatch> {

@@ -65,20 +65,17 @@ impl Catalog {
                 snapshots.extend(Snapshot::take(table, &attached, session).await);
             }
         }
+        let snapshot_of = |table: &Table| snapshots.iter().find(|taken| Arc::ptr_eq(&taken.table, table));
         let replace = |mut node: LogicalPlan| {
             match &mut node {
                 LogicalPlan::TableScan(scan) if !applies_filters(scan) => {
-                    if let Some((_, table)) = indexed(&scan.source)
-                        && let Some(snapshot) =
-                            snapshots.iter().find(|taken| Arc::ptr_eq(&taken.table, table))
-                    {
+                    if let Some(snapshot) = indexed(&scan.source).and_then(|(_, table)| snapshot_of(table)) {
                         scan.source = provider_as_source(Arc::new(snapshot.clone()));
                     }
                 }
                 LogicalPlan::Dml(change) => {
-                    if let Some((index, table)) =
-                        indexed(&change.target).filter(|(_, table)| table.is::<MemTable>())
-                    {
+                    let target = indexed(&change.target).filter(|(_, table)| table.is::<MemTable>());
+                    if let Some((index, table)) = target {
                         change.target =
                             provider_as_source(Arc::new(SerializedWrites::new(table, &index.watch)));
                     }
@@ -125,7 +122,7 @@ impl Snapshot {
         };
         let watch = &own.first()?.watch;
         let mut guard = watch.lock().await;
-        let table_version = watch.table_version(&mut guard, table, session).await.map_err(|error| {
+        let table_version = guard.version(table, session).await.map_err(|error| {
             own.iter().for_each(|index| index.forget());
             unused(own[0], error);
         });

@@ -4,13 +4,14 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use bonsai_index::internal::Build;
+use bonsai_index::internal::{Build, Values};
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, Int64Array, make_comparator};
 use datafusion::arrow::compute::{SortOptions, cast, sort};
 use datafusion::arrow::datatypes::{DataType, Decimal128Type, Int64Type};
 use datafusion::common::Result;
 use datafusion::common::hash_utils::RandomState;
 
+use crate::eval::is_text;
 use crate::tasks::index_error;
 
 #[derive(Clone, Copy)]
@@ -55,8 +56,11 @@ impl Texts {
         Rank::new(less, less < self.0.len() && self.0.value(less) == text)
     }
 
-    pub fn ranker(&self) -> Ranker {
-        Ranker::Search(Arc::new(self.0.clone()))
+    /// What a tree holds for an array of numbers, or of text as `BinaryView`.
+    pub fn values(&self, array: &ArrayRef, build: &Build) -> Result<Values> {
+        let rank = || Ranker::Search(Arc::new(self.0.clone())).rank(array, build);
+        let ranks = is_text(array.data_type()).then(rank).transpose()?;
+        Values::new(ranks.as_ref().unwrap_or(array)).map_err(index_error)
     }
 
     pub fn bytes(&self) -> usize {
@@ -83,12 +87,10 @@ pub(crate) enum Ranker {
 
 impl Ranker {
     pub fn new(inner: &ArrayRef) -> Result<Self> {
-        let inner = plain(inner)?;
+        let inner = rankable(inner)?;
         let fits = |value: i128| value.unsigned_abs() < i64::MAX as u128;
-        if inner
-            .as_primitive_opt::<Decimal128Type>()
-            .is_some_and(|decimals| decimals.iter().flatten().all(fits))
-        {
+        let decimals = inner.as_primitive_opt::<Decimal128Type>();
+        if decimals.is_some_and(|decimals| decimals.iter().flatten().all(fits)) {
             return Ok(Ranker::Clamp);
         }
         let sorted = sort(&inner, Some(SortOptions { descending: false, nulls_first: false }))?;
@@ -96,7 +98,7 @@ impl Ranker {
     }
 
     pub fn rank(&self, values: &ArrayRef, build: &Build) -> Result<ArrayRef> {
-        let values = plain(values)?;
+        let values = rankable(values)?;
         let Ranker::Search(sorted) = self else {
             let clamp = |value: i128| value.clamp(i64::MIN.into(), i64::MAX.into()) as i64;
             return Ok(Arc::new(values.as_primitive::<Decimal128Type>().unary::<_, Int64Type>(clamp)));
@@ -115,9 +117,9 @@ impl Ranker {
     }
 }
 
-fn plain(values: &ArrayRef) -> Result<ArrayRef> {
+fn rankable(values: &ArrayRef) -> Result<ArrayRef> {
     match values.data_type() {
-        DataType::Dictionary(_, value_type) => plain(&cast(values, value_type)?),
+        DataType::Dictionary(_, value_type) => rankable(&cast(values, value_type)?),
         &DataType::Decimal32(_, scale) | &DataType::Decimal64(_, scale) => {
             Ok(cast(values, &DataType::Decimal128(38, scale))?)
         }

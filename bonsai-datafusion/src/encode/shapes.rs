@@ -97,11 +97,12 @@ impl<'a> ShapeValues<'a> {
         let (field, geometry) = (geometry.return_field(self.schema)?, guarded(geometry)?);
         let slices = self.batches.iter().flat_map(|batch| slices(batch, SLICE));
         let read = |slice: &RecordBatch| {
-            let (mut geometries, mut columns) =
-                (Geometries::new(&field, &evaluate(&geometry, slice)?)?, PlaneColumns::default());
-            (0..slice.num_rows())
-                .try_for_each(|row| geometries.shape(row).map(|shape| columns.push(shape)))
-                .map(|()| columns)
+            let mut geometries = Geometries::new(&field, &evaluate(&geometry, slice)?)?;
+            let mut columns = PlaneColumns::default();
+            for row in 0..slice.num_rows() {
+                columns.push(geometries.shape(row)?);
+            }
+            Ok(columns)
         };
         let mut pieces: Vec<_> = slices.map(|slice| (slice, Ok(PlaneColumns::default()))).collect();
         let fill = |_, pieces: &mut [(RecordBatch, Result<PlaneColumns>)]| {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, BooleanArray, RecordBatch};
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{and_kleene, or_kleene};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::Result;
@@ -19,10 +20,10 @@ use crate::Expr;
 /// The indexes of the rows for which `predicate` is true.
 pub(crate) fn passing(predicate: &Expr, batch: &RecordBatch) -> Result<Vec<u32>> {
     let truths = evaluate(predicate, batch)?;
-    Ok(is(as_boolean_array(&truths)?, true).set_indices_u32().collect())
+    Ok(rows_that_are(as_boolean_array(&truths)?, true).set_indices_u32().collect())
 }
 
-fn is(truths: &BooleanArray, truth: bool) -> datafusion::arrow::buffer::BooleanBuffer {
+fn rows_that_are(truths: &BooleanArray, truth: bool) -> BooleanBuffer {
     let values = if truth { truths.values().clone() } else { !truths.values() };
     truths.nulls().map_or(values.clone(), |nulls| &values & nulls.inner())
 }
@@ -75,7 +76,7 @@ impl PhysicalExpr for ShortCircuit {
         let is_or = *self.0.op() == Operator::Or;
         let left = evaluate(self.0.left(), batch)?;
         let left = as_boolean_array(&left)?;
-        let open = BooleanArray::new(!&is(left, is_or), None);
+        let open = BooleanArray::new(!&rows_that_are(left, is_or), None);
         // The right side is NULL where it was skipped, and the left side decides there.
         let right = self.0.right().evaluate_selection(batch, &open)?.into_array(batch.num_rows())?;
         let right = as_boolean_array(&right)?;

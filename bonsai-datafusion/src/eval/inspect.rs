@@ -146,11 +146,9 @@ pub(crate) fn with_known_values(expr: &Expr) -> Expr {
     if !has_subquery(expr) {
         return Arc::clone(expr);
     }
-    let fold = |part: Expr| {
-        Ok(has_subquery(&part)
-            .then(|| folded(&part))
-            .flatten()
-            .map_or(Transformed::no(part), Transformed::yes))
+    let fold = |part: Expr| match has_subquery(&part).then(|| folded(&part)).flatten() {
+        Some(value) => Ok(Transformed::yes(value)),
+        None => Ok(Transformed::no(part)),
     };
     Arc::clone(expr).transform_down(fold).data().unwrap_or_else(|_| Arc::clone(expr))
 }

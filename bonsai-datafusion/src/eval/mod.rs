@@ -1,6 +1,6 @@
 //! DataFusion's own expressions and batches: what can be said of them, and their exact evaluation.
 //!
-//! It knows nothing of Bonsai's functions, indexes or operators.
+//! It relies on no other module, and knows nothing of Bonsai's functions, indexes or operators.
 
 mod exact;
 mod inspect;
@@ -15,9 +15,11 @@ use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions}
 use datafusion::arrow::compute::{cast, concat};
 use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::Result;
+use datafusion::datasource::physical_plan::FileScanConfig;
+use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::expressions::Column;
 
-use crate::Expr;
+use crate::{Expr, Plan};
 pub(crate) use exact::{guarded, guarded_filter, passing};
 pub(crate) use inspect::{
     constant, constant_text, folded, has_subquery, inlined, is_manageable, is_movable, is_portable,
@@ -80,4 +82,9 @@ pub(crate) fn column_expr(name: &str, index: usize) -> Expr {
 /// An expression for each column.
 pub(crate) fn column_exprs(schema: &Schema) -> Vec<Expr> {
     schema.fields().iter().enumerate().map(|(index, field)| column_expr(field.name(), index)).collect()
+}
+
+/// What `plan` reads, if it is a scan of files.
+pub(crate) fn file_scan(plan: &Plan) -> Option<&FileScanConfig> {
+    plan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
 }

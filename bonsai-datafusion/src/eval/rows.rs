@@ -19,13 +19,6 @@ pub(crate) struct BatchedRows {
     first_batch_of_stride: Vec<usize>,
 }
 
-/// Where some rows are, among just the batches that hold them.
-pub(crate) struct Places<'a> {
-    schema: &'a SchemaRef,
-    batches: Vec<&'a RecordBatch>,
-    places: Vec<(usize, usize)>,
-}
-
 impl BatchedRows {
     pub fn new(schema: SchemaRef, mut batches: Vec<RecordBatch>) -> Self {
         batches.retain(|batch| batch.num_rows() > 0);
@@ -52,43 +45,37 @@ impl BatchedRows {
     }
 
     #[inline]
-    pub fn batch_of(&self, row: usize) -> usize {
+    pub fn batch_holding(&self, row: usize) -> usize {
         let [first, last] = [0, 1].map(|next| self.first_batch_of_stride[row / STRIDE + next]);
         first + self.starts[first + 1..=last].partition_point(|&start| start <= row)
     }
 
-    pub fn locate(&self, row_numbers: impl Iterator<Item = u32>) -> Places<'_> {
+    /// Finds these rows once, and returns what reads a column of them from just the batches that hold them.
+    pub fn gatherer(&self, row_numbers: impl Iterator<Item = u32>) -> impl Fn(usize) -> Result<ArrayRef> {
         let mut used = vec![usize::MAX; self.batches.len()];
         let mut batches = Vec::new();
         let places = row_numbers.map(|row| {
             let row = row as usize;
-            let batch = self.batch_of(row);
+            let batch = self.batch_holding(row);
             if used[batch] == usize::MAX {
                 used[batch] = batches.len();
                 batches.push(&self.batches[batch]);
             }
             (used[batch], row - self.starts[batch])
         });
-        let places = places.collect();
-        Places { schema: &self.schema, batches, places }
+        let places: Vec<_> = places.collect();
+        move |column| {
+            if places.is_empty() {
+                return Ok(new_empty_array(self.schema.field(column).data_type()));
+            }
+            let arrays: Vec<&dyn Array> = batches.iter().map(|batch| batch.column(column).as_ref()).collect();
+            Ok(interleave(&arrays, &places)?)
+        }
     }
 
     pub fn take(&self, row_numbers: &[u32]) -> Result<RecordBatch> {
-        let places = self.locate(row_numbers.iter().copied());
-        let columns =
-            (0..self.schema.fields().len()).map(|column| places.gather(column)).collect::<Result<_>>()?;
-        batch_of(&self.schema, columns, row_numbers.len())
-    }
-}
-
-impl Places<'_> {
-    pub fn gather(&self, column: usize) -> Result<ArrayRef> {
-        if self.places.is_empty() {
-            return Ok(new_empty_array(self.schema.field(column).data_type()));
-        }
-        let arrays: Vec<&dyn Array> =
-            self.batches.iter().map(|batch| batch.column(column).as_ref()).collect();
-        Ok(interleave(&arrays, &self.places)?)
+        let columns = (0..self.schema.fields().len()).map(self.gatherer(row_numbers.iter().copied()));
+        batch_of(&self.schema, columns.collect::<Result<_>>()?, row_numbers.len())
     }
 }
 

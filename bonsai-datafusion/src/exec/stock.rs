@@ -4,8 +4,6 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::config::ConfigOptions;
-use datafusion::datasource::physical_plan::FileScanConfig;
-use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::Partitioning;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::ensure_coop::EnsureCooperative;
@@ -16,6 +14,7 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, replace_children_if_necessary};
 
 use crate::Plan;
+use crate::eval::file_scan;
 
 /// `fragment` after the rules that follow Bonsai's, with at most `partitions` partitions. It runs in place of an
 /// operator that finds it would not pay.
@@ -48,6 +47,5 @@ pub(crate) fn with_replaced(
 
 /// Whether some of `plan`'s rows come from files.
 pub(crate) fn reads_files(plan: &Plan) -> bool {
-    plan.downcast_ref::<DataSourceExec>().is_some_and(|scan| scan.data_source().is::<FileScanConfig>())
-        || plan.children().into_iter().any(reads_files)
+    file_scan(plan).is_some() || plan.children().into_iter().any(reads_files)
 }

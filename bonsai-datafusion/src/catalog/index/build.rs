@@ -7,7 +7,7 @@ use bonsai_index::{Aabb, Sphere};
 use datafusion::arrow::array::{ArrayRef, RecordBatch, new_empty_array};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
-use datafusion::common::{DFSchema, Result};
+use datafusion::common::{DFSchema, DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryConsumer;
 
 use super::definition::resolve_all;
@@ -39,12 +39,7 @@ pub(super) struct IndexBuilder {
 }
 
 impl IndexBuilder {
-    pub fn new(
-        name: &str,
-        definition: &Definition,
-        schema: SchemaRef,
-        session: &dyn Session,
-    ) -> Result<Self> {
+    pub fn new(definition: &Definition, schema: SchemaRef, session: &dyn Session) -> Result<Self> {
         let qualified = Arc::new(DFSchema::try_from_qualified_schema(definition.table.clone(), &schema)?);
         let (columns, key_count) = resolve_all(definition, &qualified, session)?;
         let is_in_space = columns[..key_count].iter().any(|column| space_kind(&column.expr).is_some());
@@ -55,7 +50,7 @@ impl IndexBuilder {
         } else {
             Summaries::volumes::<Aabb>()
         };
-        let (index_name, is_packed) = (name.to_owned(), !is_in_space);
+        let (index_name, is_packed) = (definition.name(), !is_in_space);
         Ok(Self { index_name, schema, columns, key_count, leaf_size, volumes, is_packed })
     }
 
@@ -116,17 +111,15 @@ fn evaluate_all(rows: &BatchedRows, columns: &[IndexColumn], build: &Build) -> R
     let texts = Texts::new(text_columns.iter().flatten().flatten(), build)?;
     let mut shapes = ShapeValues::new(rows.schema(), rows.batches());
     let values = columns.iter().zip(text_columns).map(|(column, text)| {
-        if let Some(values) = shapes
-            .of(&column.expr, build)
-            .map_err(|error| error.context("computing a geometry key of the index"))?
-        {
+        let explain = |error: DataFusionError| error.context("computing a geometry key of the index");
+        if let Some(values) = shapes.of(&column.expr, build).map_err(explain)? {
             return Ok(values);
         }
-        let encoded = match text {
-            Some(arrays) => texts.ranker().rank(&concatenated(&arrays)?, build)?,
+        let array = match text {
+            Some(arrays) => concatenated(&arrays)?,
             None => concatenated(&evaluate_column(rows, column, build, as_numbers)?)?,
         };
-        Values::new(&encoded).map_err(index_error)
+        texts.values(&array, build)
     });
     Ok((values.collect::<Result<_>>()?, texts))
 }

@@ -63,13 +63,13 @@ impl Definition {
             return plan_err!("an index needs at least one key");
         }
         match self.columns.iter().enumerate().find(|(at, column)| self.columns[..*at].contains(column)) {
-            Some((_, column)) => plan_err!("the index names {} twice", label(column)),
+            Some((_, column)) => plan_err!("the index names {} twice", key_label(column)),
             None => Ok(()),
         }
     }
 
     pub fn key_labels(&self) -> Vec<String> {
-        self.columns[..self.key_count].iter().map(label).collect()
+        self.columns[..self.key_count].iter().map(key_label).collect()
     }
 
     pub fn name(&self) -> String {
@@ -99,7 +99,7 @@ pub(super) fn resolve_all(
     };
     let mut key_count = 0;
     for (index, expr) in definition.columns.iter().enumerate() {
-        let name = label(expr);
+        let name = key_label(expr);
         check_is_of_one_row(expr, &name)?;
         resolver
             .add(expr, if matches!(expr, LogicalExpr::Column(_)) { name } else { format!("({name})") })?;
@@ -108,7 +108,7 @@ pub(super) fn resolve_all(
         }
     }
     while let Some(argument) = resolver.unwrapped.pop() {
-        resolver.add(&argument, label(&argument))?;
+        resolver.add(&argument, key_label(&argument))?;
     }
     if definition.has_spheres && resolver.columns.iter().all(|column| space_kind(&column.expr).is_none()) {
         return plan_err!(
@@ -118,11 +118,11 @@ pub(super) fn resolve_all(
     Ok((resolver.columns, key_count))
 }
 
-pub(super) fn label(expr: &LogicalExpr) -> String {
+fn key_label(expr: &LogicalExpr) -> String {
     match expr {
         LogicalExpr::Column(column) => column.name.clone(),
         // DataFusion's short form leaves casts out.
-        LogicalExpr::Cast(cast) => format!("CAST({} AS {})", label(&cast.expr), cast.field.data_type()),
+        LogicalExpr::Cast(cast) => format!("CAST({} AS {})", key_label(&cast.expr), cast.field.data_type()),
         _ => expr.human_display().to_string(),
     }
 }
@@ -250,7 +250,7 @@ impl Resolver<'_> {
         };
         let coordinates: Vec<&LogicalExpr> =
             arguments.iter().map(uncast).filter(|axis| axis.any_column_refs()).collect();
-        coordinates.into_iter().try_for_each(|axis| self.add(axis, label(axis)))
+        coordinates.into_iter().try_for_each(|axis| self.add(axis, key_label(axis)))
     }
 
     fn push(&mut self, columns: impl IntoIterator<Item = (String, Expr)>) {

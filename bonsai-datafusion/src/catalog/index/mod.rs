@@ -1,4 +1,4 @@
-//! An index, and how its segments follow its table.
+//! An index, and how its segments follow its table. It relies on `table`.
 //!
 //! New batches make a new segment, which takes in any that is not much larger. So there are few
 //! segments, and a row is sorted again only a few times for each fourfold growth of the table.
@@ -53,8 +53,9 @@ fn weight<'a>(batches: impl Iterator<Item = &'a RecordBatch>) -> usize {
 }
 
 impl Index {
-    pub fn new(name: String, definition: Definition, table: &Table, watch: Arc<TableWatch>) -> Self {
-        Self { name, definition, first_table: Arc::downgrade(table), watch, version: Mutex::default() }
+    pub fn new(definition: Definition, table: &Table, watch: Arc<TableWatch>) -> Self {
+        let (name, first_table) = (definition.name(), Arc::downgrade(table));
+        Self { name, definition, first_table, watch, version: Mutex::default() }
     }
 
     pub fn was_made_on(&self, table: &Table) -> bool {
@@ -81,11 +82,9 @@ impl Index {
     }
 
     /// Merges all segments into one.
-    pub async fn merged(
-        &self,
-        table_version: &Arc<TableVersion>,
-        session: &dyn Session,
-    ) -> Result<(Arc<Segment>, TreeOrder)> {
+    pub async fn merged(&self, table: &Table, session: &dyn Session) -> Result<(Arc<Segment>, TreeOrder)> {
+        let mut guard = self.watch.lock().await;
+        let table_version = &guard.version(table, session).await?;
         let mut version = self.follow(table_version, session).await?;
         if !matches!(&version.segments[..], [only] if only.is_whole()) {
             version.segments.clear();
@@ -112,7 +111,7 @@ impl Index {
             }
             Some(version) => version,
             None => {
-                let builder = Arc::new(IndexBuilder::new(&self.name, &self.definition, schema, session)?);
+                let builder = Arc::new(IndexBuilder::new(&self.definition, schema, session)?);
                 IndexVersion { builder, segments: Vec::new(), table_version: Weak::new() }
             }
         };
@@ -125,9 +124,8 @@ impl Index {
         for ((segment, survivors), slot) in kept.into_iter().zip(&mut version.segments) {
             if (0..).zip(&survivors).any(|(batch, &survives)| segment.has_batch(batch) != survives) {
                 let is_parallel = session.config().target_partitions() > 1;
-                *slot = Arc::new(
-                    in_background(is_parallel, move |build| segment.with_only(survivors, build)).await?,
-                );
+                let marked = in_background(is_parallel, move |build| segment.with_only(survivors, build));
+                *slot = Arc::new(marked.await?);
             }
         }
         if !loose.is_empty() || version.segments.is_empty() {

@@ -1,5 +1,6 @@
 //! A tree over some of a table's batches, and its columns as the fields of a query.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Summaries, Tree, TreeColumn, Values};
@@ -26,7 +27,7 @@ pub(crate) struct Segment {
     pub index_name: String,
     /// All that it was built on. Some batches may since have left the table.
     pub rows: Arc<BatchedRows>,
-    /// The keys, then the INCLUDE columns, and then any flags for [`Segment::among_live`], as the tree has them.
+    /// The keys, then the INCLUDE columns, and then any flags from [`Segment::with_only`], as the tree has them.
     pub columns: Vec<IndexColumn>,
     pub key_count: usize,
     pub tree: Tree,
@@ -59,21 +60,6 @@ impl Segment {
         batches.filter(|(at, _)| self.has_batch(*at)).map(|(_, batch)| batch.num_rows()).sum()
     }
 
-    /// `predicate`, on just the rows that are still in the table. `field` gives the field for one of the tree's columns.
-    pub fn among_live(
-        &self,
-        predicate: ExprId,
-        arena: &mut Arena,
-        field: impl Fn(&mut Arena, usize) -> ExprId,
-    ) -> ExprId {
-        if self.is_whole() {
-            return predicate;
-        }
-        let (flag, zero) = (field(arena, self.columns.len() - 1), arena.literal(Value::whole(Type::U8, 0)));
-        let is_live = arena.call(Compare::Lt.into(), &[zero, flag]).expect("flags are bytes");
-        arena.call(Logic::And.into(), &[is_live, predicate]).expect("both are conditions")
-    }
-
     /// Whether all of its rows are still in the table.
     pub fn is_whole(&self) -> bool {
         self.survivors.is_none()
@@ -82,10 +68,12 @@ impl Segment {
     /// The indexes of those `positions` whose rows are still in the table; `None` if all rows are.
     pub fn surviving(&self, positions: &[u32]) -> Option<Vec<u32>> {
         let survivors = self.survivors.as_ref()?;
-        let is_live = |at: u32| {
-            survivors.of_batch[self.rows.batch_of(self.tree.layout.row_numbers()[at as usize] as usize)]
-        };
+        let is_live = |at: u32| survivors.of_batch[self.rows.batch_holding(self.row_number(at) as usize)];
         Some((0..).zip(positions).filter(|(_, at)| is_live(**at)).map(|(index, _)| index).collect())
+    }
+
+    fn row_number(&self, position: u32) -> u32 {
+        self.tree.layout.row_numbers()[position as usize]
     }
 
     /// The same tree, with a flag for each row that says whether its batch is one of these.
@@ -96,21 +84,15 @@ impl Segment {
         for (batch, &is_live) in self.rows.batches().iter().zip(&of_batch) {
             flags.append_n(batch.num_rows(), is_live);
         }
-        let flags = Values::new(&(Arc::new(BooleanArray::new(flags.finish(), None)) as ArrayRef))
-            .map_err(index_error)?;
-        let flags = TreeColumn::new(
-            &Arc::clone(&self.tree.layout).into(),
-            &flags,
-            Some(&Summaries::interval()),
-            build,
-        );
+        let flags: ArrayRef = Arc::new(BooleanArray::new(flags.finish(), None));
+        let flags = Values::new(&flags).map_err(index_error)?;
+        let ordered = Arc::clone(&self.tree.layout).into();
+        let flags = TreeColumn::new(&ordered, &flags, Some(&Summaries::interval()), build);
 
         let mut marked = self.clone();
-        if self.survivors.is_none() {
-            marked.columns.push(IndexColumn {
-                name: "is_live".to_owned(),
-                expr: Arc::new(UnKnownColumn::new("is_live")),
-            });
+        if self.is_whole() {
+            let expr = Arc::new(UnKnownColumn::new("is_live"));
+            marked.columns.push(IndexColumn { name: "is_live".to_owned(), expr });
         }
         marked.tree.columns.truncate(marked.columns.len() - 1);
         marked.tree.columns.push(Arc::new(flags.map_err(index_error)?));
@@ -127,15 +109,10 @@ impl Segment {
         self.columns.iter().position(|column| same_expr(&column.expr, expr))
     }
 
-    /// One of the tree's columns, as a field of a query over this index alone.
-    pub fn field(&self, arena: &mut Arena, column: usize) -> ExprId {
-        let ty = self.tree.columns[column].facts().range.lo.ty();
-        arena.field(Field { side: Side::Inner, column }, &self.columns[column].name, ty)
-    }
-
     /// All that the tree keeps, with its columns named in `arena`.
     pub fn source(&self, arena: &mut Arena) -> Source {
-        (0..self.columns.len()).for_each(|column| _ = self.field(arena, column));
+        let scope = IndexScope::alone(self, false);
+        (0..self.columns.len()).for_each(|column| _ = scope.stored_field(arena, column));
         Source::tree(self.tree.summaries())
     }
 
@@ -179,13 +156,10 @@ impl Segment {
 
     /// Some of the table's columns, for the rows at some positions in the tree.
     pub fn take(&self, positions: &[u32], columns: &[usize], schema: &SchemaRef) -> Result<RecordBatch> {
-        let mut places = None;
+        let gather = LazyCell::new(|| self.rows.gatherer(positions.iter().map(|&at| self.row_number(at))));
         let arrays = columns.iter().map(|&column| match self.copy_of(column) {
             Some(copy) => Ok(self.tree.columns[copy].take(positions)),
-            None => self.take_space_shapes(positions, column).unwrap_or_else(|| {
-                let row_numbers = positions.iter().map(|&at| self.tree.layout.row_numbers()[at as usize]);
-                places.get_or_insert_with(|| self.rows.locate(row_numbers)).gather(column)
-            }),
+            None => self.take_space_shapes(positions, column).unwrap_or_else(|| gather(column)),
         });
         batch_of(schema, arrays.collect::<Result<_>>()?, positions.len())
     }
@@ -215,19 +189,26 @@ impl<'a> IndexScope<'a> {
         Self { segment, place: Some((side, earlier_fields)), awaited: None }
     }
 
-    /// Translates the filters on the table's rows.
+    /// Translates the filters on the table's rows. Rows that have left the table pass none.
     pub fn filter(&mut self, predicates: &[Expr], arena: &mut Arena) -> ExprId {
         let segment = self.segment;
         let all = translate_all(predicates, segment.rows.schema(), arena, self);
-        segment.among_live(all, arena, |arena, column| self.stored_field(arena, column))
+        if segment.is_whole() {
+            return all;
+        }
+        let flag = self.stored_field(arena, segment.columns.len() - 1);
+        let zero = arena.literal(Value::whole(Type::U8, 0));
+        let is_live = arena.call(Compare::Lt.into(), &[zero, flag]).expect("flags are bytes");
+        arena.call(Logic::And.into(), &[is_live, all]).expect("both are conditions")
     }
 
     fn stored_field(&self, arena: &mut Arena, column: usize) -> ExprId {
-        let segment = self.segment;
-        let Some((side, earlier)) = self.place else { return segment.field(arena, column) };
-        let name = format!("{}.{}", segment.index_name, segment.columns[column].name);
-        let ty = segment.tree.columns[column].facts().range.lo.ty();
-        arena.field(Field { side, column: earlier + column }, &name, ty)
+        let Segment { index_name, columns, tree, .. } = self.segment;
+        let (name, ty) = (&columns[column].name, tree.columns[column].facts().range.lo.ty());
+        let Some((side, earlier)) = self.place else {
+            return arena.field(Field { side: Side::Inner, column }, name, ty);
+        };
+        arena.field(Field { side, column: earlier + column }, &format!("{index_name}.{name}"), ty)
     }
 
     fn awaited_field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {

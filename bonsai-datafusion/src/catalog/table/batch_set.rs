@@ -69,10 +69,7 @@ impl<'a> BatchSet<'a> {
     }
 
     pub fn unclaimed(&self) -> impl Iterator<Item = &'a RecordBatch> {
-        self.batches
-            .iter()
-            .zip(&self.is_claimed)
-            .filter(|(_, is_claimed)| !**is_claimed)
-            .map(|(batch, _)| *batch)
+        let batches = self.batches.iter().zip(&self.is_claimed);
+        batches.filter(|(_, is_claimed)| !**is_claimed).map(|(batch, _)| *batch)
     }
 }

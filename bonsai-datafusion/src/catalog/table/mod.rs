@@ -1,4 +1,5 @@
-//! What a table holds at one moment: its batches, or a copy of its files. It knows nothing of indexes.
+//! What a table holds at one moment: its batches, or a copy of its files. It relies on `formats`, and knows
+//! nothing of indexes.
 
 mod batch_set;
 mod writes;
@@ -25,6 +26,7 @@ use futures::TryStreamExt;
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::Plan;
+use crate::eval::file_scan;
 use crate::formats::{TreeOrder, tree_order};
 use crate::progress::Progress;
 pub(crate) use batch_set::BatchSet;
@@ -121,8 +123,11 @@ pub(crate) struct TableWatch {
     latest: Mutex<Option<Arc<TableVersion>>>,
 }
 
-/// The right to read or to write the table. It holds the latest contents.
-pub(super) type TableGuard<'a> = MutexGuard<'a, Option<Arc<TableVersion>>>;
+/// The right to read or to write the table.
+pub(crate) struct TableGuard<'a> {
+    watch: &'a TableWatch,
+    latest: MutexGuard<'a, Option<Arc<TableVersion>>>,
+}
 
 impl TableWatch {
     pub fn new(table: ResolvedTableReference, progress: Arc<Progress>) -> Self {
@@ -130,7 +135,7 @@ impl TableWatch {
     }
 
     pub async fn lock(&self) -> TableGuard<'_> {
-        self.latest.lock().await
+        TableGuard { watch: self, latest: self.latest.lock().await }
     }
 
     /// Lets go of a table that no longer exists. False if it still does, as it does while it is being replaced.
@@ -140,42 +145,35 @@ impl TableWatch {
             latest.is_none()
         })
     }
+}
 
+impl TableGuard<'_> {
     /// The very same contents, for as long as the table is unchanged.
-    pub async fn table_version(
-        &self,
-        latest: &mut Option<Arc<TableVersion>>,
-        table: &Table,
-        session: &dyn Session,
-    ) -> Result<Arc<TableVersion>> {
-        latest.take_if(|table_version| !is_same_table(&table_version.table, table));
+    pub async fn version(&mut self, table: &Table, session: &dyn Session) -> Result<Arc<TableVersion>> {
+        self.latest.take_if(|latest| !is_same_table(&latest.table, table));
         let changed = if let Some(memory) = table.downcast_ref::<MemTable>() {
-            batches_if_changed(memory, latest.as_deref(), session).await?.map(|source| (source, Vec::new()))
+            let source = batches_if_changed(memory, self.latest.as_deref(), session).await?;
+            source.map(|source| (source, Vec::new()))
         } else if let Some(listing) = table.downcast_ref::<ListingTable>() {
-            self.files_if_changed(listing, latest, session).await?
+            self.files_if_changed(listing, session).await?
         } else {
             return not_impl_err!(
                 "'{0}' is neither in memory nor in files, so its changes cannot be seen; \
                  to index it, copy it with CREATE TABLE ... AS SELECT * FROM {0}",
-                self.table.table
+                self.watch.table.table
             );
         };
         if let Some((source, files)) = changed {
-            *latest = Some(Arc::new(TableVersion {
-                table: Arc::downgrade(table),
-                growth: latest.as_ref().and_then(|latest| latest.growth_to(&source)),
-                source,
-                files,
-                scans: Default::default(),
-            }));
+            let growth = self.latest.as_ref().and_then(|latest| latest.growth_to(&source));
+            let (table, scans) = (Arc::downgrade(table), Default::default());
+            *self.latest = Some(Arc::new(TableVersion { table, source, files, scans, growth }));
         }
-        latest.clone().ok_or_else(|| internal_datafusion_err!("a table was never read"))
+        self.latest.clone().ok_or_else(|| internal_datafusion_err!("a table was never read"))
     }
 
     async fn files_if_changed(
-        &self,
+        &mut self,
         table: &ListingTable,
-        latest: &mut Option<Arc<TableVersion>>,
         session: &dyn Session,
     ) -> Result<Option<(Arc<MemorySourceConfig>, Vec<Arc<LoadedFile>>)>> {
         // DataFusion keeps a folder's list of files for ever.
@@ -186,66 +184,59 @@ impl TableWatch {
             }
         }
         let scan = table.scan(session, None, &[], None).await?;
-        let config = scan
-            .downcast_ref::<DataSourceExec>()
-            .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
+        let (config, name) = (file_scan(&scan), &*self.watch.table.table);
         if config.is_none() && !scan.is::<EmptyExec>() {
-            return not_impl_err!(
-                "the files of '{}' are read in a way that cannot be followed",
-                self.table.table
-            );
+            return not_impl_err!("the files of '{name}' are read in a way that cannot be followed");
         }
         let mut listed: Vec<_> =
             config.iter().flat_map(|config| &config.file_groups).flat_map(FileGroup::iter).collect();
         listed.sort_by_key(|file| file.path());
         let metas = listed.iter().map(|file| &file.object_meta);
-        if latest.as_ref().is_some_and(|latest| latest.files.iter().map(|file| &file.meta).eq(metas)) {
+        if self.latest.as_ref().is_some_and(|latest| latest.files.iter().map(|file| &file.meta).eq(metas)) {
             return Ok(None);
         }
         // The copies of changed files give their memory back before any is read.
-        let known = latest.take().into_iter().flat_map(|latest| latest.files.clone());
+        let known = self.latest.take().into_iter().flat_map(|latest| latest.files.clone());
         let mut known: HashMap<_, _> = known.map(|file| (file.meta.location.clone(), file)).collect();
-        let unchanged = listed
-            .iter()
-            .map(|file| known.remove(file.path()).filter(|known| known.meta == file.object_meta));
-        let (unchanged, mut files): (Vec<_>, _) = (unchanged.collect(), Vec::new());
+        let reuse =
+            |file: &&PartitionedFile| known.remove(file.path()).filter(|old| old.meta == file.object_meta);
+        let (unchanged, mut files): (Vec<_>, _) = (listed.iter().map(reuse).collect(), Vec::new());
         drop(known);
         for ((config, file), unchanged) in config.into_iter().cycle().zip(&listed).zip(unchanged) {
             files.push(match unchanged {
                 Some(known) => known,
                 None => {
-                    let _step =
-                        self.progress.step(format!("Reading file {} of {}", files.len() + 1, listed.len()));
-                    Arc::new(self.load(config, file, session).await?)
+                    let _step = self.watch.progress.step(format!(
+                        "Reading file {} of {}",
+                        files.len() + 1,
+                        listed.len()
+                    ));
+                    Arc::new(load(config, file, name, session).await?)
                 }
             });
         }
         let batches = files.iter().flat_map(|file| file.batches.iter().cloned()).collect();
         Ok(Some((Arc::new(MemorySourceConfig::try_new(&[batches], table.schema(), None)?), files)))
     }
+}
 
-    async fn load(
-        &self,
-        config: &FileScanConfig,
-        file: &PartitionedFile,
-        session: &dyn Session,
-    ) -> Result<LoadedFile> {
-        let consumer = MemoryConsumer::new(format!("the indexed copy of table {}", self.table.table));
-        let (memory, mut alone) = (consumer.register(&session.runtime_env().memory_pool), config.clone());
-        (alone.file_groups, alone.output_partitioning) = (vec![FileGroup::new(vec![file.clone()])], None);
-        let mut stream = execute_stream(DataSourceExec::from_data_source(alone), session.task_ctx())?;
-        let mut batches = Vec::new();
-        while let Some(batch) = stream.try_next().await? {
-            memory.try_grow(datafusion::common::utils::memory::get_record_batch_memory_size(&batch))?;
-            batches.push(batch);
-        }
-        Ok(LoadedFile {
-            meta: file.object_meta.clone(),
-            batches,
-            order: tree_order(config, file).await,
-            _memory: memory,
-        })
+async fn load(
+    config: &FileScanConfig,
+    file: &PartitionedFile,
+    table: &str,
+    session: &dyn Session,
+) -> Result<LoadedFile> {
+    let consumer = MemoryConsumer::new(format!("the indexed copy of table {table}"));
+    let (memory, mut alone) = (consumer.register(&session.runtime_env().memory_pool), config.clone());
+    (alone.file_groups, alone.output_partitioning) = (vec![FileGroup::new(vec![file.clone()])], None);
+    let mut stream = execute_stream(DataSourceExec::from_data_source(alone), session.task_ctx())?;
+    let mut batches = Vec::new();
+    while let Some(batch) = stream.try_next().await? {
+        memory.try_grow(datafusion::common::utils::memory::get_record_batch_memory_size(&batch))?;
+        batches.push(batch);
     }
+    let order = tree_order(config, file).await;
+    Ok(LoadedFile { meta: file.object_meta.clone(), batches, order, _memory: memory })
 }
 
 impl std::fmt::Debug for TableWatch {
@@ -263,9 +254,8 @@ async fn batches_if_changed(
     for partition in &table.batches {
         partitions.push(partition.read().await);
     }
-    if latest.is_some_and(|latest| {
-        are_same(latest.batches(), partitions.iter().flat_map(|batches| batches.iter()))
-    }) {
+    let batches = || partitions.iter().flat_map(|batches| batches.iter());
+    if latest.is_some_and(|latest| are_same(latest.batches(), batches())) {
         return Ok(None);
     }
     drop(partitions);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{MemTable, Session, TableProvider};
-use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::common::{Result, internal_err};
 use datafusion::datasource::sink::{DataSink, DataSinkExec};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::dml::InsertOp;
@@ -85,10 +85,9 @@ impl DataSink for SerializedWrites {
     }
 
     async fn write_all(&self, data: SendableRecordBatchStream, _: &Arc<TaskContext>) -> Result<u64> {
-        let table = self
-            .table
-            .downcast_ref::<MemTable>()
-            .ok_or_else(|| internal_datafusion_err!("the table is not in memory"))?;
+        let Some(table) = self.table.downcast_ref::<MemTable>() else {
+            return internal_err!("the table is not in memory");
+        };
         let (batches, mut partitions, mut rows) = (data.try_collect::<Vec<_>>().await?, Vec::new(), 0);
         let _guard = self.watch.lock().await;
         for partition in &table.batches {

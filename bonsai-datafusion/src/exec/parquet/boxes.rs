@@ -13,13 +13,13 @@ use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderO
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
 use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
 use datafusion::parquet::basic::LogicalType;
+use datafusion::parquet::file::metadata::ColumnChunkMetaData;
 use futures::TryStreamExt;
 
-use super::fields::{Bounded, Origin};
 use super::statistics::{RowGroup, Runs};
 use crate::formats::BoxColumns;
 
-const X: usize = 0;
+pub(super) const X: usize = 0;
 
 fn as_doubles(array: &ArrayRef) -> Option<Float64Array> {
     Some(cast(array, &DataType::Float64).ok()?.as_primitive::<Float64Type>().clone())
@@ -30,7 +30,7 @@ fn runs(starts: Vec<u64>, ends: Float64Array) -> Runs {
 }
 
 /// The statistics of one of a box's columns.
-struct Side {
+struct BoxSide {
     starts: Vec<u64>,
     /// The least and the greatest value in each run, if both are known.
     ranges: Vec<Option<[f64; 2]>>,
@@ -62,7 +62,7 @@ impl<'a> RowGroup<'a> {
             return None;
         }
         let end = |end: usize| {
-            let Side { starts, ranges } = self.side(&boxes.paths[2 * end + axis])?;
+            let BoxSide { starts, ranges } = self.side(&boxes.paths[2 * end + axis])?;
             let bound = |range: [f64; 2]| match end {
                 _ if !boxes.is_covering => range[end],
                 // A covering may be in 32 bits, or once have been, and no way of rounding is prescribed.
@@ -74,17 +74,21 @@ impl<'a> RowGroup<'a> {
         Some([end(0)?, end(1)?])
     }
 
-    fn side(self, path: &[String]) -> Option<Side> {
+    fn side(self, path: &[String]) -> Option<BoxSide> {
         let [least, greatest] =
             self.of_leaf(path, |stored| matches!(stored, DataType::Float32 | DataType::Float64))?;
         let (lows, highs) = (as_doubles(&least.ends)?, as_doubles(&greatest.ends)?);
         let range = |(low, high): (Option<f64>, Option<f64>)| Some([low?, high?]).filter(|[a, b]| a <= b);
-        Some(Side { starts: least.starts, ranges: lows.iter().zip(&highs).map(range).collect() })
+        Some(BoxSide { starts: least.starts, ranges: lows.iter().zip(&highs).map(range).collect() })
+    }
+
+    fn chunk(self, path: &[String]) -> Option<&'a ColumnChunkMetaData> {
+        Some(self.footer.metadata.row_group(self.index).column(self.footer.leaf(path)?.0))
     }
 
     fn has_shape_without_box(self, column: &str, boxes: &BoxColumns) -> bool {
         let nulls = |path: &[String]| {
-            let chunk = self.footer.metadata.row_group(self.index).column(self.footer.leaf(path)?.0);
+            let chunk = self.chunk(path)?;
             let is_required = chunk.column_descr().max_def_level() == 0;
             if is_required { Some(0) } else { chunk.statistics()?.null_count_opt() }
         };
@@ -100,18 +104,13 @@ impl<'a> RowGroup<'a> {
             && ranges.is_none_or(|([_, greatest_xmin], [least_xmax, _])| greatest_xmin > least_xmax)
     }
 
-    /// The coverings that would bound `fields`, if their rows showed no wrap.
-    pub(super) fn coverings_to_check(self, fields: &[Bounded]) -> Vec<&'a BoxColumns> {
-        let is_wanted =
-            |name: &String| fields.iter().any(|field| field.origin == Origin::Axis(name.clone(), X));
+    /// The coverings that would bound the x of a column that `is_wanted`, if their rows showed no wrap.
+    pub(super) fn coverings_to_check(self, is_wanted: impl Fn(&str) -> bool) -> Vec<&'a BoxColumns> {
         let checked = Self { is_free_of_wraps: true, ..self };
-        let would_bound =
-            |name: &str, boxes| self.may_wrap(boxes) && checked.of_box_columns(name, X).is_some();
-        let coverings = self.footer.box_columns.iter();
-        coverings
-            .filter(|(name, boxes)| is_wanted(name) && would_bound(name, boxes))
-            .map(|(_, boxes)| boxes)
-            .collect()
+        let would_bound = |(name, boxes): &(&String, &BoxColumns)| {
+            is_wanted(name) && self.may_wrap(boxes) && checked.of_box_columns(name, X).is_some()
+        };
+        self.footer.box_columns.iter().filter(would_bound).map(|(_, boxes)| boxes).collect()
     }
 
     /// Reads the xmin and xmax of each row, which cost far less than its shape. `None` if that fails.
@@ -149,8 +148,7 @@ impl<'a> RowGroup<'a> {
 
     /// Those of a `GEOGRAPHY` bound its arcs on the sphere, and may leave out the longitude of a pole.
     fn of_geospatial_statistics(self, column: &str, axis: usize) -> Option<[Runs; 2]> {
-        let chunk =
-            self.footer.metadata.row_group(self.index).column(self.footer.leaf(&[column.to_owned()])?.0);
+        let chunk = self.chunk(&[column.to_owned()])?;
         let is_planar = matches!(chunk.column_descr().logical_type_ref(), Some(LogicalType::Geometry(_)));
         let all = chunk.geo_statistics().filter(|_| is_planar)?.bounding_box()?;
         let ranges = [[all.get_xmin(), all.get_xmax()], [all.get_ymin(), all.get_ymax()]];

@@ -1,11 +1,10 @@
 //! The operators that prune a Parquet scan, and count what it leaves unread. They need no index.
 //!
-//! `fields` says which expressions statistics may bound, `statistics` and `boxes` give their bounds, `zones` runs the
-//! derived conditions on those, and `prune` does that for row groups and then pages. A zone is skipped only if
-//! *maybe* is false on bounds that hold all its rows, and the filter stays in the plan for the rest.
+//! `zones` says which expressions statistics may bound, and runs the derived conditions on the bounds that `statistics`
+//! and `boxes` give. `prune` does that for row groups and then pages. A zone is skipped only if *maybe* is false on
+//! bounds that hold all its rows, and the filter stays in the plan for the rest. They rely on `formats` for footers.
 
 mod boxes;
-mod fields;
 mod prune;
 mod statistics;
 mod zones;
@@ -13,13 +12,10 @@ mod zones;
 use std::fmt;
 use std::sync::Arc;
 
-use bonsai_index::internal::Counters;
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::Int64Type;
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::datasource::physical_plan::FileScanConfig;
-use datafusion::datasource::source::DataSourceExec;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execution_plan::apply_expression_roots;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
@@ -31,7 +27,7 @@ use tokio::sync::OnceCell;
 use super::{WorkMetrics, check_children, check_partition, list, write_operator};
 use crate::eval::batch_of;
 use crate::{Expr, Plan};
-use prune::Outcome;
+use prune::Pruned;
 pub(crate) use prune::Pruning;
 
 /// Runs its child, which is a scan, on just the rows that may match. Any other child runs as it is.
@@ -44,13 +40,6 @@ pub(crate) struct BonsaiParquetExec {
     metrics: ExecutionPlanMetricsSet,
 }
 
-struct Pruned {
-    scan: Plan,
-    /// The rows that always match, and that `scan` leaves out.
-    counted: u64,
-    counters: Counters,
-}
-
 impl BonsaiParquetExec {
     pub fn new(scan: Plan, pruning: Arc<Pruning>) -> Self {
         Self { scan, pruning, pruned: Arc::default(), metrics: ExecutionPlanMetricsSet::new() }
@@ -61,18 +50,7 @@ impl BonsaiParquetExec {
     }
 
     async fn pruned(&self, context: &TaskContext) -> Result<&Pruned> {
-        let prune = || async {
-            let scan = self.scan.downcast_ref::<DataSourceExec>();
-            let config = scan.and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
-            let Some(mut config) = config.filter(|config| self.pruning.fits(config)).cloned() else {
-                let scan = Arc::clone(&self.scan);
-                return Ok(Pruned { scan, counted: 0, counters: Counters::default() });
-            };
-            let Outcome { file_groups, counted, counters } = self.pruning.prune(&config, context).await?;
-            config.file_groups = file_groups;
-            Ok(Pruned { scan: DataSourceExec::from_data_source(config), counted, counters })
-        };
-        self.pruned.get_or_try_init(prune).await
+        self.pruned.get_or_try_init(|| self.pruning.prune(&self.scan, context)).await
     }
 }
 
@@ -208,9 +186,8 @@ impl ExecutionPlan for BonsaiCountExec {
             let (scan, context) = (scan.clone(), Arc::clone(&context));
             async move {
                 let more = scan.pruned(&context).await?.counted.cast_signed();
-                let sum = |count: &ArrayRef| {
+                let sum = |count: &ArrayRef| -> ArrayRef {
                     Arc::new(count.as_primitive::<Int64Type>().unary::<_, Int64Type>(|count| count + more))
-                        as ArrayRef
                 };
                 batch_of(batch.schema_ref(), batch.columns().iter().map(sum).collect(), batch.num_rows())
             }

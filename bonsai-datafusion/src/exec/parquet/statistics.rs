@@ -69,17 +69,11 @@ impl RowGroup<'_> {
             let ends = [converter.row_group_mins([group]).ok()?, converter.row_group_maxes([group]).ok()?];
             Some((vec![0], ends, converter.row_group_null_counts([group]).ok()?))
         })?;
-        let is_free_of_nan = self.assumes_no_nan
-            || self
-                .footer
-                .entry
-                .as_ref()
-                .is_some_and(|entry| entry.free_of_nan.iter().any(|free| free == path));
+        let mut free_paths = self.footer.entry.iter().flat_map(|entry| &entry.free_of_nan);
+        let is_free_of_nan = self.assumes_no_nan || free_paths.any(|free| free == path);
         let numbers = if is_free_of_nan { Kinds::NUMBER } else { numbers_of(plain.data_type()) };
-        let sizes = starts
-            .iter()
-            .zip(starts[1..].iter().copied().chain([self.rows()]))
-            .map(|(start, end)| end - start);
+        let stops = starts[1..].iter().copied().chain([self.rows()]);
+        let sizes = stops.zip(&starts).map(|(stop, start)| stop - start);
         let is_complete = ends.iter().all(|ends| ends.len() == starts.len()) && nulls.len() == starts.len();
         is_complete.then_some(())?;
         // A count that the bounds contradict may be a writer's default.
