@@ -22,6 +22,11 @@ pub(crate) fn decline<T>(reason: impl Into<String>) -> Attempt<T> {
     Err(Decline::Because(reason.into()))
 }
 
+/// Declines as [`Decline::Unrelated`] unless the fragment `fits` the pattern.
+pub(crate) fn require(fits: bool) -> Attempt<()> {
+    if fits { Ok(()) } else { Err(Decline::Unrelated) }
+}
+
 macro_rules! declining {
     ($($error:ty),*) => {$(
         /// Bonsai adds no error: what it cannot plan, stock runs.

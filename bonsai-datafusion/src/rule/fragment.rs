@@ -5,7 +5,7 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 
 use crate::catalog::SnapshotScanExec;
-use crate::decline::{Attempt, Decline, decline};
+use crate::decline::{Attempt, Decline, decline, require};
 use crate::eval::{Pipeline, can_gather, column_expr};
 use crate::exec::{Aggregate, IndexedRows};
 use crate::{Expr, Plan};
@@ -15,31 +15,17 @@ pub(super) fn through_indexes(pipeline: &Pipeline, scan: &Plan) -> Attempt<Vec<I
     let Some(snapshot) =
         scan.downcast_ref::<SnapshotScanExec>().filter(|snapshot| !snapshot.indexes.is_empty())
     else {
-        return if scan.is::<DataSourceExec>() {
-            decline("the table has no index")
-        } else {
-            Err(Decline::Unrelated)
-        };
+        require(scan.is::<DataSourceExec>())?;
+        return decline("the table has no index");
     };
-    let schema = scan.schema();
+    let (schema, columns) = (scan.schema(), &snapshot.kept.columns);
     check_gatherable(&schema)?;
-    let scanned = snapshot
-        .kept
-        .columns
-        .iter()
-        .zip(schema.fields())
-        .map(|(&index, field)| column_expr(field.name(), index));
+    let scanned = columns.iter().zip(schema.fields()).map(|(&index, field)| column_expr(field.name(), index));
     let Some(inlined) = pipeline.inline(scanned.collect()) else {
         return decline("an expression is too large to analyse");
     };
     let through = |segments: &Vec<_>| {
-        IndexedRows::new(
-            segments,
-            snapshot.kept.columns.clone(),
-            scan.schema(),
-            pipeline.clone(),
-            inlined.clone(),
-        )
+        IndexedRows::new(segments, columns.clone(), scan.schema(), pipeline.clone(), inlined.clone())
     };
     Ok(snapshot.indexes.iter().map(through).collect())
 }
@@ -48,7 +34,7 @@ pub(super) fn through_indexes(pipeline: &Pipeline, scan: &Plan) -> Attempt<Vec<I
 pub(super) fn partial_aggregate(plan: &Plan) -> Attempt<&AggregateExec> {
     let aggregate = plan.downcast_ref::<AggregateExec>().ok_or(Decline::Unrelated)?;
     let plain = *aggregate.mode() == AggregateMode::Partial && !aggregate.group_expr().has_grouping_set();
-    if plain && !aggregate.aggr_expr().is_empty() { Ok(aggregate) } else { Err(Decline::Unrelated) }
+    require(plain && !aggregate.aggr_expr().is_empty()).map(|()| aggregate)
 }
 
 /// `inputs` define the aggregate's input columns over `schema`.

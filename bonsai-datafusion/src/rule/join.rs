@@ -3,20 +3,20 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::stats::Precision;
 use datafusion::common::{JoinSide, JoinType, Result};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::{collect_columns, conjunction};
 use datafusion::physical_plan::filter::FilterExec;
-use datafusion::physical_plan::joins::utils::{JoinFilter, build_join_schema};
+use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter, build_join_schema};
 use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::{ExecutionPlanProperties, StatisticsArgs, StatisticsContext};
 
 use super::Context;
 use super::fragment::{check_gatherable, fusable_aggregates, partial_aggregate, through_indexes};
-use crate::decline::{Attempt, Decline, add_note, decline, describe_program};
+use crate::decline::{Attempt, Decline, add_note, decline, describe_program, require};
 use crate::eval::{
     Inlined, Pipeline, can_gather, column_expr, column_exprs, is_manageable, is_movable, substitute,
 };
@@ -28,7 +28,7 @@ use crate::{Expr, Plan};
 pub(super) fn replace_join(plan: &Plan, context: Context) -> Attempt<Plan> {
     let merged = with_filter_merged(plan)?;
     let stock = StockJoin::of(merged.as_ref().unwrap_or(plan)).ok_or(Decline::Unrelated)?;
-    check(&stock)?;
+    check_supported(&stock)?;
     let mut join = JoinPlan::new(stock, Arc::clone(plan), None, None, context.settings)?;
     join.limited = context.limited;
     finish(worthwhile(join)?, context)
@@ -38,17 +38,10 @@ pub(super) fn replace_join(plan: &Plan, context: Context) -> Attempt<Plan> {
 pub(super) fn replace_projection(plan: &Plan, context: Context) -> Attempt<Plan> {
     let projection = plan.downcast_ref::<ProjectionExec>().ok_or(Decline::Unrelated)?;
     let (between, join) = Pipeline::peel(projection.input());
-
-    if StockJoin::of(join).is_none()
-        || between.has_filter()
-        || !projection.expr().iter().all(|output| is_movable(&output.expr))
-    {
-        return Err(Decline::Unrelated);
-    }
+    require(StockJoin::of(join).is_some() && !between.has_filter())?;
+    require(projection.expr().iter().all(|output| is_movable(&output.expr)))?;
     let inputs = between.inline_over(join).ok_or(Decline::Unrelated)?.outputs;
-    let sources: Option<Vec<usize>> =
-        inputs.iter().map(|input| input.downcast_ref().map(Column::index)).collect();
-    let sources = sources.ok_or(Decline::Unrelated)?;
+    let sources = column_indexes(&inputs).ok_or(Decline::Unrelated)?;
     let read = projection.expr().iter().flat_map(|output| collect_columns(&output.expr));
     let used = Vec::from_iter(read.map(|column| sources[column.index()]).collect::<BTreeSet<_>>());
 
@@ -60,22 +53,30 @@ pub(super) fn replace_projection(plan: &Plan, context: Context) -> Attempt<Plan>
     };
     // If the join is declined, its own turn will say why.
     let replaced = replace_join(&narrow, context).map_err(|_| Decline::Unrelated)?;
-    let schema = join.schema();
-    let column =
-        |&source: &usize| column_expr(schema.field(source).name(), used.partition_point(|&at| at < source));
-    let columns: Vec<Expr> = sources.iter().map(column).collect();
+    let columns = renumbered(&join.schema(), sources, &used);
     let moved =
         |output: &ProjectionExpr| Ok(ProjectionExpr::new(substitute(&output.expr, &columns)?, &output.alias));
     let outputs = projection.expr().iter().map(moved).collect::<Attempt<Vec<_>>>()?;
     let projected: Plan =
         Arc::new(ProjectionExec::try_new_with_schema_metadata(outputs, replaced, &plan.schema())?);
-    if projected.schema() == plan.schema() { Ok(projected) } else { Err(Decline::Unrelated) }
+    require(projected.schema() == plan.schema()).map(|()| projected)
+}
+
+/// `None` unless each is a plain column.
+fn column_indexes(exprs: &[Expr]) -> Option<Vec<usize>> {
+    exprs.iter().map(|expr| expr.downcast_ref().map(Column::index)).collect()
+}
+
+/// These `columns` of `schema`, numbered for when only the `used` ones are left. Those are in order.
+fn renumbered(schema: &Schema, columns: impl IntoIterator<Item = usize>, used: &[usize]) -> Vec<Expr> {
+    let column = |index| column_expr(schema.field(index).name(), used.partition_point(|&at| at < index));
+    columns.into_iter().map(column).collect()
 }
 
 pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> {
     let partial = partial_aggregate(plan)?;
     let (pipeline, join) = Pipeline::peel(partial.input());
-    let stock = StockJoin::of(join).filter(|stock| !pipeline.has_filter() && check(stock).is_ok());
+    let stock = StockJoin::of(join).filter(|stock| !pipeline.has_filter() && check_supported(stock).is_ok());
     let stock = stock.ok_or(Decline::Unrelated)?;
     let inputs = pipeline.inline_over(join).ok_or(Decline::Unrelated)?.outputs;
     let functions = fusable_aggregates(partial, &inputs, &join.schema())?;
@@ -96,7 +97,7 @@ pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> 
     finish(join, context)
 }
 
-pub(super) fn check(stock: &StockJoin) -> Attempt<()> {
+pub(super) fn check_supported(stock: &StockJoin) -> Attempt<()> {
     if stock.null_aware {
         return decline("NOT IN on keys that may be NULL is left to the hash join");
     }
@@ -149,11 +150,8 @@ fn most_rows(input: &Plan) -> usize {
 }
 
 fn worthwhile(join: JoinPlan) -> Attempt<JoinPlan> {
-    if join.settings.force || join.can_prune() {
-        Ok(join)
-    } else {
-        decline("no bound rule limits the condition")
-    }
+    let may_pay = join.settings.force || join.can_prune();
+    if may_pay { Ok(join) } else { decline("no bound rule limits the condition") }
 }
 
 pub(super) fn finish(join: JoinPlan, context: Context) -> Attempt<Plan> {
@@ -195,48 +193,38 @@ fn with_filter_merged(plan: &Plan) -> Result<Option<Plan>> {
     }
     let (pipeline, join) = Pipeline::peel(plan);
     let hash = join.downcast_ref::<HashJoinExec>();
-    let own = match (join.downcast_ref::<NestedLoopJoinExec>(), hash) {
-        (Some(join), _) if *join.join_type() == JoinType::Inner && !join.contains_projection() => {
-            join.filter()
-        }
-        (_, Some(join)) if *join.join_type() == JoinType::Inner && !join.contains_projection() => {
-            join.filter()
-        }
-        _ if join.is::<CrossJoinExec>() => None,
+    let (join_type, projects, own) = match (join.downcast_ref::<NestedLoopJoinExec>(), hash) {
+        (Some(join), _) => (*join.join_type(), join.contains_projection(), join.filter()),
+        (_, Some(join)) => (*join.join_type(), join.contains_projection(), join.filter()),
+        _ if join.is::<CrossJoinExec>() => (JoinType::Inner, false, None),
         _ => return Ok(None),
     };
+    if join_type != JoinType::Inner || projects {
+        return Ok(None);
+    }
     let [left, right] = [0, 1].map(|side| Arc::clone(join.children()[side]));
     let (schema, sources) = build_join_schema(&left.schema(), &right.schema(), &JoinType::Inner);
     let columns = column_exprs(&schema);
     let Some(Inlined { predicates, outputs }) = pipeline.inline(columns.clone()) else { return Ok(None) };
-    let projection: Option<Vec<usize>> =
-        outputs.iter().map(|output| output.downcast_ref().map(Column::index)).collect();
+    let projection = column_indexes(&outputs);
     let mut all = own.map(JoinFilter::expression).into_iter().chain(&predicates);
     if projection.is_none() || !all.all(is_movable) {
         return Ok(None);
     }
     let over_join = |own: &JoinFilter| {
         let offset = |side| if side == JoinSide::Right { left.schema().fields().len() } else { 0 };
-        let own_columns = own
-            .column_indices()
-            .iter()
-            .map(|source| Arc::clone(&columns[offset(source.side) + source.index]));
-        substitute(own.expression(), &own_columns.collect::<Vec<_>>())
+        let column = |source: &ColumnIndex| Arc::clone(&columns[offset(source.side) + source.index]);
+        substitute(own.expression(), &own.column_indices().iter().map(column).collect::<Vec<_>>())
     };
     let predicate = conjunction(own.map(over_join).transpose()?.into_iter().chain(predicates));
 
     // A join filter has a schema of its own, with just the columns that it reads.
-    let mut used: Vec<usize> = collect_columns(&predicate).iter().map(Column::index).collect();
-    used.sort_unstable();
-    used.dedup();
-    let narrowed = |index: usize| {
-        column_expr(schema.field(index).name(), used.partition_point(|&column| column < index))
-    };
-    let predicate = substitute(&predicate, &(0..columns.len()).map(narrowed).collect::<Vec<_>>())?;
+    let used = Vec::from_iter(collect_columns(&predicate).iter().map(Column::index).collect::<BTreeSet<_>>());
+    let predicate = substitute(&predicate, &renumbered(&schema, 0..columns.len(), &used))?;
     let sources = used.iter().map(|&index| sources[index].clone()).collect();
     let condition = Some(JoinFilter::new(predicate, sources, Arc::new(schema.project(&used)?)));
 
-    let with_filter_merged: Plan = match hash {
+    let merged: Plan = match hash {
         Some(join) => join
             .builder()
             .with_filter(condition)
@@ -245,5 +233,5 @@ fn with_filter_merged(plan: &Plan) -> Result<Option<Plan>> {
             .build_exec()?,
         None => Arc::new(NestedLoopJoinExec::try_new(left, right, condition, &JoinType::Inner, projection)?),
     };
-    Ok((with_filter_merged.schema() == plan.schema()).then_some(with_filter_merged))
+    Ok((merged.schema() == plan.schema()).then_some(merged))
 }

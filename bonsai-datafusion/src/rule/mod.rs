@@ -1,5 +1,7 @@
 //! The physical optimizer rules: they find plan fragments, price them, and put an operator of `exec` in their
 //! place or decline.
+//!
+//! They may rely on every layer up to `exec`, and see only physical plans.
 
 mod fragment;
 mod join;
@@ -8,7 +10,6 @@ mod price;
 mod scan;
 mod search;
 mod split;
-mod top_k;
 
 use std::sync::Arc;
 

@@ -66,19 +66,15 @@ fn replace(plan: &Plan, force: bool) -> Result<Option<Plan>> {
 }
 
 fn only_counts_rows(plan: &Plan) -> bool {
-    plan.downcast_ref::<AggregateExec>().is_some_and(|aggregate| {
-        let schema = aggregate.input().schema();
-        let calls = aggregate
-            .aggr_expr()
-            .iter()
-            .map(|call| Aggregate::recognise(call, &column_exprs(&schema), &schema));
-        matches!(aggregate.mode(), AggregateMode::Partial | AggregateMode::Single)
-            && aggregate.group_expr().is_true_no_grouping()
-            && aggregate.filter_expr().iter().all(Option::is_none)
-            && { calls }.all(|call| {
-                call.is_some_and(|call| call.function == AggregateKind::Count && call.argument.is_none())
-            })
-    })
+    let Some(aggregate) = plan.downcast_ref::<AggregateExec>() else { return false };
+    let schema = aggregate.input().schema();
+    let is_row_count = |call: Aggregate| call.function == AggregateKind::Count && call.argument.is_none();
+    let calls = aggregate.aggr_expr().iter();
+    let mut calls = calls.map(|call| Aggregate::recognise(call, &column_exprs(&schema), &schema));
+    matches!(aggregate.mode(), AggregateMode::Partial | AggregateMode::Single)
+        && aggregate.group_expr().is_true_no_grouping()
+        && aggregate.filter_expr().iter().all(Option::is_none)
+        && calls.all(|call| call.is_some_and(is_row_count))
 }
 
 /// The Parquet scan beneath `plan`, and every condition on the way, over its table's schema.
@@ -115,15 +111,11 @@ fn filtered_scan(mut plan: &Plan) -> Option<(&FileScanConfig, Vec<Expr>)> {
 
 /// Whether it only compares columns with constants.
 fn is_pruned_by_stock(test: &Expr) -> bool {
-    if test
-        .downcast_ref::<BinaryExpr>()
-        .is_some_and(|binary| matches!(binary.op(), Operator::And | Operator::Or))
-    {
+    if let Some(Operator::And | Operator::Or) = test.downcast_ref().map(BinaryExpr::op) {
         return test.children().into_iter().all(is_pruned_by_stock);
     }
     let variables: Vec<&Expr> =
         test.children().into_iter().filter(|operand| !operand.is::<Literal>()).collect();
-    !test.is::<ScalarFunctionExpr>()
-        && variables.len() <= 1
-        && variables.iter().all(|variable| variable.is::<Column>())
+    let is_one_column = variables.len() <= 1 && variables.iter().all(|variable| variable.is::<Column>());
+    is_one_column && !test.is::<ScalarFunctionExpr>()
 }

@@ -8,7 +8,7 @@ use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Goal, Re
 use super::Context;
 use crate::Expr;
 use crate::catalog::index::IndexScope;
-use crate::decline::{Attempt, Decline, decline};
+use crate::decline::{Attempt, Decline, decline, require};
 use crate::encode::SHAPE_COST;
 use crate::eval::{has_subquery, inlined};
 use crate::exec::scan::{ScanOutput, ScanPlan};
@@ -61,9 +61,7 @@ fn price_segment(
     let is_plain = matches!(&output, ScanOutput::Rows)
         || matches!(&output, ScanOutput::States { groups, .. } if groups.is_empty());
     // The others read a row again after its filter has passed it.
-    if !is_plain && !rows.pipeline.is_repeatable() {
-        return Err(Decline::Unrelated);
-    }
+    require(is_plain || rows.pipeline.is_repeatable())?;
     let mut arena = Arena::default();
     let sort_key = if let ScanOutput::Best(ranking) = &output { ranking.key.as_ref() } else { None };
     let is_sketch = !context.is_running
@@ -115,11 +113,8 @@ fn price_segment(
         (_, Some(best)) => (search_cost(&rows, &arena, predicate, best, estimate), best.k as f64),
         (ScanOutput::States { groups, .. }, _) => {
             // Each row that is not in a whole subtree makes a row of states.
-            let loose = if groups.is_empty() {
-                0.0
-            } else {
-                estimate.matches - estimate.included + estimate.rows_undecided
-            };
+            let outside_subtrees = estimate.matches - estimate.included + estimate.rows_undecided;
+            let loose = if groups.is_empty() { 0.0 } else { outside_subtrees };
             if loose > estimate.included && may_decline {
                 return decline(format!("few subtrees of index {} lie in one group", segment.index_name));
             }
@@ -145,10 +140,8 @@ fn price_segment(
 }
 
 fn read_cost(rows: &IndexedRows, columns: &[usize]) -> f64 {
-    columns
-        .iter()
-        .map(|&column| if rows.segment.copy_of(column).is_some() { COPY_COST } else { TABLE_COST })
-        .sum()
+    let cost = |&column: &usize| if rows.segment.copy_of(column).is_some() { COPY_COST } else { TABLE_COST };
+    columns.iter().map(cost).sum()
 }
 
 /// A search reads rows until `k` have passed the filter, and more if the index is split otherwise.
@@ -156,10 +149,8 @@ fn search_cost(rows: &IndexedRows, arena: &Arena, predicate: ExprId, best: Best,
     let (table_rows, key_count) = (rows.segment.rows.len(), rows.segment.key_count);
     let mut reads_per_match = 1.0;
     if estimate.rows_undecided >= 1.0 {
-        let tried: Vec<u32> = (0..table_rows)
-            .step_by(table_rows.div_ceil(TRIED_ROWS))
-            .map(|position| position as u32)
-            .collect();
+        let step = table_rows.div_ceil(TRIED_ROWS);
+        let tried: Vec<u32> = (0..table_rows).step_by(step).map(|position| position as u32).collect();
         let passing = rows.filter(&tried).map_or(0, |(_, passed)| passed.len()) * table_rows / tried.len();
         reads_per_match += estimate.rows_undecided / (passing as f64).max(1.0);
     }

@@ -12,7 +12,7 @@ use datafusion::physical_plan::union::UnionExec;
 use super::fragment::partial_aggregate;
 use super::{Context, scan, search};
 use crate::catalog::SnapshotScanExec;
-use crate::decline::{Attempt, Decline};
+use crate::decline::{Attempt, Decline, require};
 use crate::eval::{Pipeline, column_exprs, is_portable};
 use crate::{Expr, Plan};
 
@@ -22,21 +22,13 @@ pub(super) fn replace_aggregates(plan: &Plan, context: Context) -> Attempt<Plan>
     let (calls, filters, (pipeline, source)) =
         (partial.aggr_expr(), partial.filter_expr(), Pipeline::peel(partial.input()));
     let differ = calls.len() > 1 || filters[0].is_some();
-    if !partial.group_expr().is_empty()
-        || !differ
-        || !source.is::<SnapshotScanExec>()
-        || !pipeline.is_repeatable()
-        || !filters.iter().flatten().all(is_portable)
-    {
-        return Err(Decline::Unrelated);
-    }
+    require(partial.group_expr().is_empty() && differ && source.is::<SnapshotScanExec>())?;
+    require(pipeline.is_repeatable() && filters.iter().flatten().all(is_portable))?;
     let empty_states =
         calls.iter().map(|call| call.create_accumulator()?.state()).collect::<Result<Vec<_>, _>>()?;
     let schema = plan.schema();
     let types = empty_states.iter().flatten().map(|state| state.data_type());
-    if !types.eq(schema.fields().iter().map(|field| field.data_type().clone())) {
-        return Err(Decline::Unrelated);
-    }
+    require(types.eq(schema.fields().iter().map(|field| field.data_type().clone())))?;
     let branch = |index: usize| {
         let input = match &filters[index] {
             Some(filter) => Arc::new(FilterExec::try_new(Arc::clone(filter), Arc::clone(partial.input()))?),
