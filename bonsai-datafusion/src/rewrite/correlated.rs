@@ -41,7 +41,12 @@ fn lateral(join: &Join, serial: usize) -> Result<Option<LogicalPlan>> {
     let Some(dependent) = lateral_subquery(join, serial) else { return Ok(None) };
     let plan = dependent.apply(&join.left, join.join_type, join.right.schema().columns())?;
     let filter = join.filter.clone().filter(|_| join.join_type == JoinType::Inner);
-    filter.into_iter().try_fold(LogicalPlanBuilder::from(plan), LogicalPlanBuilder::filter)?.build().map(Some)
+    filtered(plan, filter).map(Some)
+}
+
+fn filtered(plan: LogicalPlan, condition: Option<Expr>) -> Result<LogicalPlan> {
+    let Some(condition) = condition else { return Ok(plan) };
+    LogicalPlanBuilder::from(plan).filter(condition)?.build()
 }
 
 /// Moves conditions on the outer rows beneath a lateral join. They could not pass its rewrite.
@@ -66,32 +71,22 @@ fn filter_before_lateral(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> 
 
 /// Computes each scalar subquery of a node as one more column of its input.
 fn scalars(plan: &LogicalPlan, count: &mut usize) -> Result<Option<LogicalPlan>> {
-    let has_subquery = || {
-        plan.expressions()
-            .iter()
-            .any(|expr| expr.exists(|part| Ok(matches!(part, Expr::ScalarSubquery(_)))).unwrap_or(false))
-    };
-    if !matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::Aggregate(_))
-        || !has_subquery()
-    {
+    let takes_subqueries =
+        matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::Aggregate(_));
+    if !takes_subqueries || !plan.expressions().iter().any(Expr::contains_scalar_subquery) {
         return Ok(None);
     }
     let (mut input, before) = (plan.inputs()[0].clone(), *count);
     if let LogicalPlan::Filter(filter) = plan {
         // The other conditions may guard the subquery, and they spare it rows.
-        let plain = split_conjunction(&filter.predicate)
-            .into_iter()
-            .filter(|part| is_simple(part) && !part.contains_outer());
-        input = conjunction(plain.cloned())
-            .into_iter()
-            .try_fold(LogicalPlanBuilder::from(input), LogicalPlanBuilder::filter)?
-            .build()?;
+        let parts = split_conjunction(&filter.predicate).into_iter();
+        let plain = parts.filter(|part| is_simple(part) && !part.contains_outer());
+        input = filtered(input, conjunction(plain.cloned()))?;
     }
     let mut compute = |expr: Expr| {
         let Expr::ScalarSubquery(subquery) = &expr else { return Ok(Transformed::no(expr)) };
-        let Some(dependent) =
-            Dependent::of(&subquery.subquery, input.schema(), *count).filter(Dependent::is_scalar)
-        else {
+        let dependent = Dependent::of(&subquery.subquery, input.schema(), *count);
+        let Some(dependent) = dependent.filter(Dependent::is_scalar) else {
             return Ok(Transformed::no(expr));
         };
         let value = dependent.hidden("value");

@@ -9,6 +9,7 @@ use datafusion::functions_aggregate::min_max;
 use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::expr::WindowFunction;
+use datafusion::logical_expr::expr_rewriter::replace_col;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprFunctionExt, FetchType, LogicalPlan, LogicalPlanBuilder, Operator, SkipType,
@@ -21,15 +22,14 @@ use super::{columns_of, is_simple, named};
 pub(super) struct Dependent {
     serial: usize,
     /// The part that is not correlated, with its columns renamed, and a column `present`.
-    pub source: LogicalPlan,
-    pub predicates: Vec<Expr>,
-    pub order: Vec<SortExpr>,
-    pub tail: Tail,
-    pub outputs: Vec<Expr>,
+    source: LogicalPlan,
+    predicates: Vec<Expr>,
+    order: Vec<SortExpr>,
+    tail: Tail,
+    outputs: Vec<Expr>,
 }
 
-#[derive(PartialEq)]
-pub(super) enum Tail {
+enum Tail {
     AllRows,
     Limit {
         skip: usize,
@@ -49,11 +49,9 @@ impl Dependent {
             Tail::AllRows => false,
             Tail::Limit { .. } => true,
             Tail::Aggregates(calls) => {
+                let is_plain = |test: &Expr| dependent.is_inner(test) || dependent.is_equality(test);
                 !calls.iter().chain(&dependent.outputs).all(|expr| dependent.is_inner(expr))
-                    || !dependent
-                        .predicates
-                        .iter()
-                        .all(|predicate| dependent.is_inner(predicate) || dependent.is_equality(predicate))
+                    || !dependent.predicates.iter().all(is_plain)
             }
         })
     }
@@ -68,7 +66,7 @@ impl Dependent {
     }
 
     /// Whether a column belongs to the subquery.
-    pub fn owns(&self, column: &Column) -> bool {
+    fn owns(&self, column: &Column) -> bool {
         column.relation.is_none()
             && column.name.starts_with(&self.hidden("").name)
             && *column != self.hidden("value")
@@ -78,21 +76,21 @@ impl Dependent {
         expr.column_refs().into_iter().all(|column| self.owns(column))
     }
 
+    fn is_outer(&self, expr: &Expr) -> bool {
+        !expr.column_refs().into_iter().any(|column| self.owns(column))
+    }
+
     fn is_equality(&self, predicate: &Expr) -> bool {
-        let is_outer = |expr: &Expr| !expr.column_refs().into_iter().any(|column| self.owns(column));
         matches!(predicate, Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right })
-            if self.is_inner(left) && is_outer(right) || is_outer(left) && self.is_inner(right))
+            if self.is_inner(left) && self.is_outer(right) || self.is_outer(left) && self.is_inner(right))
     }
 
     fn read(plan: &LogicalPlan, outer: &DFSchema, serial: usize) -> Option<Self> {
         if plan.all_out_ref_exprs().is_empty() {
-            let names: Vec<Column> =
-                (0..plan.schema().fields().len()).map(|index| hidden(serial, &index.to_string())).collect();
-            let renamed = columns_of(plan)
-                .into_iter()
-                .zip(names.clone())
-                .chain([(lit(true), hidden(serial, "present"))]);
-            let renamed = renamed.map(|(expr, name)| named(expr, name));
+            let names = numbered(serial, "", plan.schema().fields().len());
+            let renamed =
+                columns_of(plan).into_iter().zip(names.clone()).map(|(expr, name)| named(expr, name));
+            let renamed = renamed.chain([named(lit(true), hidden(serial, "present"))]);
             let source = LogicalPlanBuilder::from(plan.clone()).project(renamed).ok()?.build().ok()?;
             let outputs = names.into_iter().map(Expr::Column).collect();
             let (predicates, order) = Default::default();
@@ -123,46 +121,28 @@ impl Dependent {
                 dependent.predicates.extend(split_conjunction_owned(inline(&filter.predicate)?))
             }
             (LogicalPlan::Sort(sort), Tail::AllRows) if sort.fetch.is_none() => {
-                dependent.order = sort
-                    .expr
-                    .iter()
-                    .map(|key| Some(key.with_expr(inline(&key.expr)?)))
-                    .collect::<Option<_>>()?;
+                let inline_key = |key: &SortExpr| Some(key.with_expr(inline(&key.expr)?));
+                dependent.order = sort.expr.iter().map(inline_key).collect::<Option<_>>()?;
             }
             (LogicalPlan::Limit(limit), Tail::AllRows) => {
-                match (limit.get_skip_type().ok()?, limit.get_fetch_type().ok()?) {
-                    (SkipType::Literal(skip), FetchType::Literal(fetch)) => {
-                        dependent.tail = Tail::Limit { skip, fetch }
-                    }
-                    _ => return None,
-                }
+                let SkipType::Literal(skip) = limit.get_skip_type().ok()? else { return None };
+                let FetchType::Literal(fetch) = limit.get_fetch_type().ok()? else { return None };
+                dependent.tail = Tail::Limit { skip, fetch };
             }
             (LogicalPlan::Aggregate(aggregate), Tail::AllRows) if aggregate.group_expr.is_empty() => {
                 let calls: Vec<Expr> = aggregate.aggr_expr.iter().map(inline).collect::<Option<_>>()?;
-                dependent.outputs = (0..calls.len())
-                    .map(|index| Expr::Column(hidden(serial, &format!("aggregate{index}"))))
-                    .collect();
+                let results = numbered(serial, "aggregate", calls.len());
+                dependent.outputs = results.into_iter().map(Expr::Column).collect();
                 dependent.tail = Tail::Aggregates(calls);
             }
             _ => return None,
         }
         Some(dependent)
     }
-}
 
-fn hidden(serial: usize, name: &str) -> Column {
-    Column::new_unqualified(format!("__bonsai{serial}_{name}"))
-}
-
-impl Dependent {
     /// `outer`'s columns, then the subquery's under `names`. With a left join, an outer row for
     /// which the subquery has no row comes once, with NULLs.
-    pub(super) fn apply(
-        &self,
-        outer: &LogicalPlan,
-        join_type: JoinType,
-        names: Vec<Column>,
-    ) -> Result<LogicalPlan> {
+    pub fn apply(&self, outer: &LogicalPlan, join_type: JoinType, names: Vec<Column>) -> Result<LogicalPlan> {
         let (plan, outputs) = match &self.tail {
             Tail::Aggregates(calls) => self.aggregated(outer, calls)?,
             &Tail::Limit { skip, fetch } => self.limited(outer, join_type, skip, fetch)?,
@@ -177,13 +157,10 @@ impl Dependent {
     }
 
     fn joined(&self, outer: &LogicalPlan, join_type: JoinType) -> Result<LogicalPlanBuilder> {
-        let numbered =
-            LogicalPlanBuilder::from(outer.clone()).window([named(row_number(), self.hidden("row"))])?;
-        numbered.join_on(
-            self.source.clone(),
-            join_type,
-            [conjunction(self.predicates.clone()).unwrap_or(lit(true))],
-        )
+        let row = named(row_number(), self.hidden("row"));
+        let numbered_rows = LogicalPlanBuilder::from(outer.clone()).window([row])?;
+        let condition = conjunction(self.predicates.clone()).unwrap_or(lit(true));
+        numbered_rows.join_on(self.source.clone(), join_type, [condition])
     }
 
     fn limited(
@@ -234,27 +211,15 @@ impl Dependent {
 
     fn aggregated(&self, outer: &LogicalPlan, calls: &[Expr]) -> Result<(LogicalPlanBuilder, Vec<Expr>)> {
         // Outer columns are not group keys, since grouping merges the two zeros.
-        let carried: Vec<Column> =
-            (0..outer.schema().fields().len()).map(|index| self.hidden(&format!("outer{index}"))).collect();
-        let carriers = columns_of(outer)
-            .into_iter()
-            .zip(carried.clone())
-            .map(|(column, name)| named(first_value(column, Vec::new()), name));
+        let carried = numbered(self.serial, "outer", outer.schema().fields().len());
+        let carriers = columns_of(outer).into_iter().map(|column| first_value(column, Vec::new()));
         let calls = calls.iter().map(|call| self.over_real_rows(call.clone())).collect::<Result<Vec<_>>>()?;
-        let calls = calls
-            .into_iter()
-            .enumerate()
-            .map(|(index, call)| named(call, self.hidden(&format!("aggregate{index}"))));
-        let plan =
-            self.joined(outer, JoinType::Left)?.aggregate([self.column("row")], carriers.chain(calls))?;
+        let names = carried.iter().cloned().chain(numbered(self.serial, "aggregate", calls.len()));
+        let aggregates = carriers.chain(calls).zip(names).map(|(call, name)| named(call, name));
+        let plan = self.joined(outer, JoinType::Left)?.aggregate([self.column("row")], aggregates)?;
 
-        let carry = |output: &Expr| {
-            let replacements = outer.schema().columns();
-            datafusion::logical_expr::expr_rewriter::replace_col(
-                output.clone(),
-                &replacements.iter().zip(&carried).collect(),
-            )
-        };
+        let originals = outer.schema().columns();
+        let carry = |output: &Expr| replace_col(output.clone(), &originals.iter().zip(&carried).collect());
         let outputs = carried.iter().cloned().map(Expr::Column).map(Ok).chain(self.outputs.iter().map(carry));
         Ok((plan, outputs.collect::<Result<_>>()?))
     }
@@ -282,8 +247,7 @@ impl Dependent {
 
     /// Keeps an expression off the row of NULLs, on which it might fail.
     fn only_with_row(&self, expr: Expr) -> Result<Expr> {
-        if self.is_null_without_row(&expr) || !expr.column_refs().into_iter().any(|column| self.owns(column))
-        {
+        if self.is_null_without_row(&expr) || self.is_outer(&expr) {
             return Ok(expr);
         }
         when(self.column("present").is_not_null(), expr).end()
@@ -294,13 +258,9 @@ impl Dependent {
             Expr::Column(column) => self.owns(column),
             Expr::Negative(operand) => self.is_null_without_row(operand),
             Expr::Cast(cast) => self.is_null_without_row(&cast.expr),
-            Expr::BinaryExpr(binary)
-                if matches!(
-                    binary.op,
-                    Operator::Plus | Operator::Minus | Operator::Multiply | Operator::Divide
-                ) =>
-            {
-                self.is_null_without_row(&binary.left) || self.is_null_without_row(&binary.right)
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
+                matches!(op, Operator::Plus | Operator::Minus | Operator::Multiply | Operator::Divide)
+                    && (self.is_null_without_row(left) || self.is_null_without_row(right))
             }
             Expr::ScalarFunction(call) => {
                 call.func.inner().is_strict()
@@ -309,4 +269,13 @@ impl Dependent {
             _ => false,
         }
     }
+}
+
+fn hidden(serial: usize, name: &str) -> Column {
+    Column::new_unqualified(format!("__bonsai{serial}_{name}"))
+}
+
+/// The hidden columns `{stem}0` and on.
+fn numbered(serial: usize, stem: &str, count: usize) -> Vec<Column> {
+    (0..count).map(|index| hidden(serial, &format!("{stem}{index}"))).collect()
 }

@@ -1,6 +1,7 @@
 //! Logical rewrites, for queries that users of searches write and DataFusion cannot run.
 //!
-//! They come before the optimizer, which drops the outer columns that only a subquery uses.
+//! They come before the optimizer, which drops the outer columns that only a subquery uses. They rely only on
+//! `settings`, and give plans of stock operators.
 
 mod correlated;
 mod dependent;
@@ -53,7 +54,7 @@ fn over_wider_input(node: &LogicalPlan, exprs: Vec<Expr>, input: LogicalPlan) ->
 }
 
 /// Whether an expression can be moved, and computed any number of times.
-pub(super) fn is_simple(expr: &Expr) -> bool {
+fn is_simple(expr: &Expr) -> bool {
     let is_subquery = |part: &Expr| {
         Ok(matches!(
             part,

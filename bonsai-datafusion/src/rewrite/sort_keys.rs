@@ -13,10 +13,8 @@ use super::{columns_of, is_simple, named, over_wider_input};
 const LIMITED_DOMAIN: [&str; 8] = ["acos", "acosh", "asin", "atanh", "ln", "log10", "log2", "sqrt"];
 
 pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
-    plan.transform_up_with_subqueries(|node| {
-        Ok(with_computed_keys(&node)?.map_or(Transformed::no(node), Transformed::yes))
-    })
-    .data()
+    let visit = |node| Ok(with_computed_keys(&node)?.map_or(Transformed::no(node), Transformed::yes));
+    plan.transform_up_with_subqueries(visit).data()
 }
 
 fn hides_order(part: &Expr) -> bool {
