@@ -25,7 +25,7 @@ fn columns_with(
     described: &Map<String, Value>,
 ) -> HashMap<String, (&'static str, Georeference)> {
     let named = |crs: &str| {
-        Crs::named(crs.strip_prefix("projjson:").and_then(|key| entry(footer, key)).unwrap_or(crs))
+        Crs::named(crs.strip_prefix("projjson:").and_then(|key| footer_value(footer, key)).unwrap_or(crs))
     };
     let mut columns = HashMap::new();
     for field in footer.schema().get_fields() {
@@ -52,13 +52,13 @@ fn columns_with(
     columns
 }
 
-fn entry<'a>(footer: &'a FileMetaData, key: &str) -> Option<&'a str> {
+pub(super) fn footer_value<'a>(footer: &'a FileMetaData, key: &str) -> Option<&'a str> {
     footer.key_value_metadata()?.iter().find(|entry| entry.key == key)?.value.as_deref()
 }
 
 /// What the `geo` entry says of each column.
 fn described_columns(footer: &FileMetaData) -> Map<String, Value> {
-    let geo = entry(footer, GEO_KEY).and_then(|text| serde_json::from_str::<Map<_, _>>(text).ok());
+    let geo = footer_value(footer, GEO_KEY).and_then(|text| serde_json::from_str::<Map<_, _>>(text).ok());
     match geo.and_then(|mut geo| geo.remove("columns")) {
         Some(Value::Object(columns)) => columns,
         _ => Map::new(),

@@ -23,11 +23,10 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
-use super::geo_metadata::{encoding_of, geometry_columns};
-use super::{GEO_KEY, geo_entry};
+use super::geo_metadata::{GEO_KEY, encoding_of, geo_entry, geometry_columns};
+use crate::Plan;
 use crate::eval::{column_exprs, plain_type};
 use crate::functions::plane::{Georeference, Merger, is_geometry, parse_function};
-use crate::{Expr, Plan};
 
 #[derive(Debug)]
 pub(crate) struct GeoParquetFactory(pub Arc<dyn FileFormatFactory>);
@@ -58,13 +57,9 @@ struct GeoParquet {
 impl GeoParquet {
     /// A user's own format is left as it is.
     fn around(format: Arc<dyn FileFormat>) -> Arc<dyn FileFormat> {
-        match format.downcast_ref::<ParquetFormat>() {
-            Some(stock) => Arc::new(Self {
-                stock: ParquetFormat::new().with_options(stock.options().clone()),
-                checked: Mutex::default(),
-            }),
-            None => format,
-        }
+        let Some(stock) = format.downcast_ref::<ParquetFormat>() else { return format };
+        let stock = ParquetFormat::new().with_options(stock.options().clone());
+        Arc::new(Self { stock, checked: Mutex::default() })
     }
 
     /// The footer is in the cache by now. An encrypted one has no geometry that can be seen.
@@ -168,10 +163,8 @@ impl FileFormat for GeoParquet {
             schema.metadata.extend(entry.clone().map(|entry| (GEO_KEY.to_owned(), entry)));
             config.output_schema = Arc::new(schema);
         }
-        ParquetFormat::new()
-            .with_options(options)
-            .create_writer_physical_plan(input, state, config, order)
-            .await
+        let format = ParquetFormat::new().with_options(options);
+        format.create_writer_physical_plan(input, state, config, order).await
     }
 
     fn get_ext(&self) -> String {
@@ -233,17 +226,13 @@ fn needs_wkb(field: &Field) -> bool {
 /// Converts the geometry columns that GeoParquet cannot hold as they are.
 fn with_wkb(input: Plan, state: &dyn Session) -> Result<Plan> {
     let (parse, schema) = (parse_function(), input.schema());
-    let output = |(column, field): (Expr, &FieldRef)| {
-        let options = Arc::clone(state.config().options());
-        let expr: Expr = match needs_wkb(field) {
-            true => {
-                Arc::new(ScalarFunctionExpr::try_new(Arc::clone(&parse), vec![column], &schema, options)?)
-            }
-            false => column,
-        };
-        Ok((expr, field.name().clone()))
-    };
-    let outputs =
-        column_exprs(&schema).into_iter().zip(schema.fields()).map(output).collect::<Result<Vec<_>>>()?;
+    let mut outputs = Vec::new();
+    for (mut expr, field) in column_exprs(&schema).into_iter().zip(schema.fields()) {
+        if needs_wkb(field) {
+            let options = Arc::clone(state.config().options());
+            expr = Arc::new(ScalarFunctionExpr::try_new(Arc::clone(&parse), vec![expr], &schema, options)?);
+        }
+        outputs.push((expr, field.name().clone()));
+    }
     Ok(Arc::new(ProjectionExec::try_new(outputs, input)?))
 }

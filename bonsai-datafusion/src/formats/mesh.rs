@@ -12,17 +12,15 @@ use ply_rs_bw::parser::Parser;
 use ply_rs_bw::ply::{Property, PropertyAccess, PropertyAccessResult};
 use tobj::{LoadError, LoadOptions, load_obj_buf};
 
-use super::{FileReader, without_byte_order_mark};
+use super::without_byte_order_mark;
 use crate::functions::space::Kind;
 
 type Vertex = [f64; 3];
 type Triangle = [Vertex; 3];
 /// The error says what is wrong with the file.
-type Read = std::result::Result<Vec<Triangle>, String>;
+type Mesh = std::result::Result<Vec<Triangle>, String>;
 
-pub(crate) const READ_MESH: FileReader = FileReader { name: "read_mesh", parse };
-
-fn parse(path: &str, bytes: &[u8]) -> Result<RecordBatch> {
+pub(super) fn parse(path: &str, bytes: &[u8]) -> Result<RecordBatch> {
     let format = Path::new(path).extension().unwrap_or_default().to_string_lossy().to_uppercase();
     let read = match format.as_str() {
         "OBJ" => read_obj,
@@ -51,8 +49,8 @@ fn array(triangles: &[Triangle]) -> Result<ArrayRef> {
 }
 
 /// Each face lists its vertices' indexes, from 0.
-fn triangulate<'a>(vertices: &[Vertex], faces: impl Iterator<Item = &'a [u32]>) -> Read {
-    let (mut triangulate, mut corners) = (Vec::new(), Vec::new());
+fn triangulate<'a>(vertices: &[Vertex], faces: impl Iterator<Item = &'a [u32]>) -> Mesh {
+    let (mut triangles, mut corners) = (Vec::new(), Vec::new());
     for (number, face) in (1..).zip(faces) {
         corners.clear();
         for &index in face {
@@ -65,11 +63,11 @@ fn triangulate<'a>(vertices: &[Vertex], faces: impl Iterator<Item = &'a [u32]>) 
             return Err(format!("face {number} has only {} vertices", corners.len()));
         }
         match concave(&corners) {
-            Some(pieces) => triangulate.extend(pieces),
-            None => triangulate.extend(corners[1..].windows(2).map(|edge| [corners[0], edge[0], edge[1]])),
+            Some(pieces) => triangles.extend(pieces),
+            None => triangles.extend(corners[1..].windows(2).map(|edge| [corners[0], edge[0], edge[1]])),
         }
     }
-    Ok(triangulate)
+    Ok(triangles)
 }
 
 /// The triangles of a face that a fan would overshoot. They turn the same way as the face.
@@ -102,7 +100,7 @@ fn concave(corners: &[Vertex]) -> Option<Vec<Triangle>> {
     (!pieces.is_empty()).then_some(pieces)
 }
 
-fn read_obj(bytes: &[u8]) -> Read {
+fn read_obj(bytes: &[u8]) -> Mesh {
     let text = only_faces_and_positions(&String::from_utf8_lossy(without_byte_order_mark(bytes)));
     let mut rest = text.as_bytes();
     let options = LoadOptions { single_index: true, ..LoadOptions::default() };
@@ -132,10 +130,9 @@ fn only_faces_and_positions(text: &str) -> String {
                 ["v" | "f", ..] => words.len(),
                 _ => 0,
             };
-            words
-                .drain(..)
-                .take(count)
-                .for_each(|word| kept.extend([word.split('/').next().unwrap_or_default(), " "]));
+            for word in words.drain(..).take(count) {
+                kept.extend([word.split('/').next().unwrap_or_default(), " "]);
+            }
         }
         kept.push('\n');
     }
@@ -177,16 +174,12 @@ fn number(property: &Property) -> Option<f64> {
     }
 }
 
-fn read_ply(bytes: &[u8]) -> Read {
+fn read_ply(bytes: &[u8]) -> Mesh {
     let (parser, bytes) = (Parser::<PlyElement>::new(), without_byte_order_mark(bytes));
     let header = parser.read_ply_header(&mut &*bytes).map_err(|error| error.to_string())?;
     if let Some(element) = header.elements.values().find(|element| element.count > bytes.len()) {
-        return Err(format!(
-            "its header counts {} of {}, but it has only {} bytes",
-            element.count,
-            element.name,
-            bytes.len()
-        ));
+        let (count, name, size) = (element.count, &element.name, bytes.len());
+        return Err(format!("its header counts {count} of {name}, but it has only {size} bytes"));
     }
     let payload = parser.read_ply(&mut &*bytes).map_err(|error| error.to_string())?.payload;
     let elements = |name: &str| payload.get(name).ok_or_else(|| format!("it has no {name} element"));
@@ -205,7 +198,7 @@ fn read_ply(bytes: &[u8]) -> Read {
 const STL_HEADER: usize = 80;
 const STL_TRIANGLE_BYTES: u64 = 50;
 
-fn read_stl(bytes: &[u8]) -> Read {
+fn read_stl(bytes: &[u8]) -> Mesh {
     let counted = bytes.get(STL_HEADER..).and_then(<[u8]>::split_first_chunk);
     let sizes = counted
         .map(|(count, rest)| (u64::from(u32::from_le_bytes(*count)), rest.len() as u64 / STL_TRIANGLE_BYTES));
@@ -224,7 +217,7 @@ fn read_stl(bytes: &[u8]) -> Read {
 }
 
 /// The parser reads one solid, and stops.
-fn read_stl_text(text: &str) -> Read {
+fn read_stl_text(text: &str) -> Mesh {
     let is_kept = |line: &&str| !["solid", "endsolid"].iter().any(|word| line.trim_start().starts_with(word));
     let facets: String = text.lines().filter(is_kept).flat_map(|line| [line, "\n"]).collect();
     let triangles = stl_facets(format!("solid all\n{facets}endsolid\n").into_bytes());
@@ -232,14 +225,12 @@ fn read_stl_text(text: &str) -> Read {
     if last.starts_with("endsolid") { triangles } else { Err("it ends before endsolid".to_owned()) }
 }
 
-fn stl_facets(bytes: Vec<u8>) -> Read {
+fn stl_facets(bytes: Vec<u8>) -> Mesh {
     let mut source = Cursor::new(bytes);
     let facets = stl_io::create_stl_reader(&mut source).map_err(|error| error.to_string())?;
     let corners = |(facet, number): (std::io::Result<stl_io::Triangle>, usize)| {
-        Ok(facet
-            .map_err(|error| format!("in facet {number}, {error}"))?
-            .vertices
-            .map(|vertex| vertex.0.map(f64::from)))
+        let facet = facet.map_err(|error| format!("in facet {number}, {error}"))?;
+        Ok(facet.vertices.map(|vertex| vertex.0.map(f64::from)))
     };
     facets.zip(1..).map(corners).collect()
 }

@@ -1,9 +1,9 @@
 //! Files: GeoJSON, meshes, GeoParquet, and what a Parquet footer says.
 //!
-//! It relies on `functions` for the types of shapes, and knows nothing of trees.
+//! It relies on `eval`, and on `functions` for the types of shapes. It knows nothing of trees.
 
 mod geo_metadata;
-pub(crate) mod geojson;
+mod geojson;
 mod geoparquet;
 mod mesh;
 mod parquet_footer;
@@ -18,17 +18,21 @@ use datafusion::logical_expr::Expr;
 use crate::eval::slices;
 pub(crate) use geo_metadata::{BoxColumns, GEO_KEY, geo_entry};
 pub(crate) use geoparquet::GeoParquetFactory;
-pub(crate) use mesh::READ_MESH;
 pub(crate) use parquet_footer::{Entry, Footer, TreeOrder, fetch, reader, tree_order};
 
 const BATCH_ROWS: usize = 8192;
+
+pub(crate) const FILE_READERS: [FileReader; 2] = [
+    FileReader { name: "read_geojson", parse: geojson::parse },
+    FileReader { name: "read_mesh", parse: mesh::parse },
+];
 
 /// A table function that reads one local file whole.
 #[derive(Debug)]
 pub(crate) struct FileReader {
     pub name: &'static str,
     /// From a path, and the file's bytes.
-    pub parse: fn(&str, &[u8]) -> Result<RecordBatch>,
+    parse: fn(&str, &[u8]) -> Result<RecordBatch>,
 }
 
 impl TableFunctionImpl for FileReader {
@@ -48,6 +52,6 @@ impl TableFunctionImpl for FileReader {
     }
 }
 
-pub(crate) fn without_byte_order_mark(text: &[u8]) -> &[u8] {
+fn without_byte_order_mark(text: &[u8]) -> &[u8] {
     text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text)
 }

@@ -15,8 +15,7 @@ use datafusion::parquet::file::metadata::{KeyValue, PageIndexPolicy, ParquetMeta
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use serde::{Deserialize, Serialize};
 
-use super::BoxColumns;
-use super::geo_metadata::box_columns;
+use super::geo_metadata::{BoxColumns, box_columns, footer_value};
 
 pub(crate) struct Footer {
     pub metadata: Arc<ParquetMetaData>,
@@ -34,10 +33,8 @@ pub(crate) fn reader(
 ) -> Option<Box<dyn AsyncFileReader + Send>> {
     let source = config.file_source().downcast_ref::<ParquetSource>()?;
     let hint = source.table_parquet_options().global.metadata_size_hint;
-    source
-        .parquet_file_reader_factory()?
-        .create_reader(0, file.clone(), hint, &ExecutionPlanMetricsSet::new())
-        .ok()
+    let factory = source.parquet_file_reader_factory()?;
+    factory.create_reader(0, file.clone(), hint, &ExecutionPlanMetricsSet::new()).ok()
 }
 
 /// If it fails, the scan will say why.
@@ -46,10 +43,8 @@ pub(crate) async fn fetch(
     file: &PartitionedFile,
     pages: PageIndexPolicy,
 ) -> Option<Arc<ParquetMetaData>> {
-    reader(config, file)?
-        .get_metadata(Some(&ArrowReaderOptions::new().with_page_index_policy(pages)))
-        .await
-        .ok()
+    let options = ArrowReaderOptions::new().with_page_index_policy(pages);
+    reader(config, file)?.get_metadata(Some(&options)).await.ok()
 }
 
 /// The order of an exported file.
@@ -112,12 +107,10 @@ impl Entry {
 
     /// `None` if the file has none, or one that is unknown, damaged, or copied from another file.
     pub fn read(metadata: &ParquetMetaData) -> Option<Self> {
-        let pair = metadata.file_metadata().key_value_metadata()?.iter().find(|pair| pair.key == KEY)?;
-        let (check, json) = pair.value.as_ref()?.split_once(' ')?;
+        let (check, json) = footer_value(metadata.file_metadata(), KEY)?.split_once(' ')?;
         (check == checksum(json, metadata.row_groups())).then_some(())?;
-        serde_json::from_str(json)
-            .ok()
-            .filter(|entry: &Self| entry.version == VERSION && entry.rows_per_box > 0)
+        let entry: Self = serde_json::from_str(json).ok()?;
+        (entry.version == VERSION && entry.rows_per_box > 0).then_some(entry)
     }
 
     pub fn for_footer(&self, row_groups: &[RowGroupMetaData]) -> serde_json::Result<KeyValue> {
@@ -131,11 +124,11 @@ fn checksum(json: &str, row_groups: &[RowGroupMetaData]) -> String {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(json.as_bytes());
     for group in row_groups {
-        let chunks =
-            group.columns().iter().flat_map(|chunk| [chunk.data_page_offset(), chunk.compressed_size()]);
-        std::iter::once(group.num_rows())
-            .chain(chunks)
-            .for_each(|number| hasher.update(&number.to_le_bytes()));
+        hasher.update(&group.num_rows().to_le_bytes());
+        for chunk in group.columns() {
+            hasher.update(&chunk.data_page_offset().to_le_bytes());
+            hasher.update(&chunk.compressed_size().to_le_bytes());
+        }
     }
     format!("{:08x}", hasher.finalize())
 }

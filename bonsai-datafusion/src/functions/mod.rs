@@ -1,6 +1,6 @@
 //! SQL functions: those of shapes in the `plane` and in `space`, and users' own with a `bound_rule`.
 //!
-//! They rely only on `eval`, and need no tree. `translate` gives them their bounds.
+//! They rely only on `eval` and `tasks`, and need no tree. `translate` gives them their bounds.
 
 pub(crate) mod bound_rule;
 pub(crate) mod plane;

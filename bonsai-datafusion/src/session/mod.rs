@@ -11,7 +11,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::display::{PlanType, StringifiedPlan};
-use datafusion::common::{Result, plan_datafusion_err};
+use datafusion::common::{Result, plan_err};
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{AggregateUDF, DdlStatement, LogicalPlan, ScalarUDF, WindowUDF};
@@ -24,8 +24,7 @@ use crate::Plan;
 use crate::catalog::index::Definition;
 use crate::catalog::{Catalog, ListIndexes};
 use crate::decline::collect_notes;
-use crate::formats::geojson::READ_GEOJSON;
-use crate::formats::{GeoParquetFactory, READ_MESH};
+use crate::formats::{FILE_READERS, GeoParquetFactory};
 use crate::functions::plane::{GeometryChecks, plane_functions};
 use crate::functions::space::space_functions;
 use crate::progress::Progress;
@@ -84,21 +83,19 @@ pub fn progress_of(ctx: &SessionContext) -> Option<Arc<Progress>> {
 }
 
 fn catalog_of(state: &SessionState) -> Option<Arc<Catalog>> {
-    let mut rules = state.physical_optimizers().iter();
-    rules
-        .find_map(|rule| (rule.as_ref() as &dyn Any).downcast_ref::<BonsaiRule>())
-        .map(|rule| Arc::clone(&rule.catalog))
+    let mut rules = state.physical_optimizers().iter().map(|rule| rule.as_ref() as &dyn Any);
+    rules.find_map(|rule| rule.downcast_ref::<BonsaiRule>()).map(|rule| Arc::clone(&rule.catalog))
 }
 
 fn install(old: &SessionState) -> Result<SessionState> {
     let catalog = Arc::new(Catalog::default());
     let mut rules = old.physical_optimizers().to_vec();
     // Here filters are whole and in their final place, and nothing is repartitioned yet.
-    let after = rules.iter().position(|rule| rule.name() == "FilterPushdown").ok_or_else(|| {
-        plan_datafusion_err!(
+    let Some(after) = rules.iter().position(|rule| rule.name() == "FilterPushdown") else {
+        return plan_err!(
             "Bonsai needs the physical optimizer rule FilterPushdown, which this context lacks"
-        )
-    })?;
+        );
+    };
     rules.insert(after + 1, Arc::new(BonsaiRule { catalog: Arc::clone(&catalog) }));
     rules.push(Arc::new(ParquetRule));
 
@@ -137,7 +134,7 @@ fn add_functions_and_formats(state: &mut SessionState) -> Result<()> {
             state.register_udf(function)?;
         }
     }
-    for reader in [READ_GEOJSON, READ_MESH] {
+    for reader in FILE_READERS {
         if !state.table_functions().contains_key(reader.name) {
             state.register_udtf(reader.name, Arc::new(reader));
         }

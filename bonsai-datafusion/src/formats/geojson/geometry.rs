@@ -5,20 +5,20 @@ use std::fmt;
 use serde::Deserialize;
 use serde::de::{Deserializer, Error, SeqAccess, Visitor};
 
-use crate::functions::plane::well_known::{Dimensions, Kind, Writer, walk};
+use crate::functions::plane::well_known::{Dimensions, WkbType, Writer, walk};
 
 /// Or what is wrong with it. It is made as the file is read, since nested lists take far more room.
 #[derive(Deserialize)]
-#[serde(from = "Geometry")]
+#[serde(from = "GeometryObject")]
 pub(super) struct Wkb(pub Result<Vec<u8>, String>);
 
 #[derive(Deserialize)]
 #[serde(expecting = "a geometry object")]
-struct Geometry {
-    r#type: Kind,
+struct GeometryObject {
+    r#type: WkbType,
     #[serde(default)]
     coordinates: Nested,
-    geometries: Option<Vec<Geometry>>,
+    geometries: Option<Vec<GeometryObject>>,
 }
 
 #[derive(Default)]
@@ -78,8 +78,8 @@ impl Nested {
     }
 }
 
-impl From<Geometry> for Wkb {
-    fn from(geometry: Geometry) -> Self {
+impl From<GeometryObject> for Wkb {
+    fn from(geometry: GeometryObject) -> Self {
         // The first pass finds out how many numbers the positions have.
         let (mut numbers, mut wkb) = (2, Vec::new());
         loop {
@@ -103,24 +103,24 @@ struct Encoder<'a> {
 }
 
 impl Encoder<'_> {
-    fn geometry(&mut self, geometry: &Geometry) -> Written {
-        if geometry.r#type != Kind::GeometryCollection {
+    fn geometry(&mut self, geometry: &GeometryObject) -> Written {
+        if geometry.r#type != WkbType::GeometryCollection {
             return self.shape(geometry.r#type, &geometry.coordinates);
         }
-        self.out.header(Kind::GeometryCollection);
-        self.list(
-            geometry.geometries.as_ref().ok_or("a GeometryCollection has no geometries")?,
-            Self::geometry,
-        )
+        self.out.header(WkbType::GeometryCollection);
+        let members = geometry.geometries.as_ref().ok_or("a GeometryCollection has no geometries")?;
+        self.list(members, Self::geometry)
     }
 
-    fn shape(&mut self, kind: Kind, coordinates: &Nested) -> Written {
+    fn shape(&mut self, kind: WkbType, coordinates: &Nested) -> Written {
         let items = coordinates.items()?;
         self.out.header(kind);
         match (kind, kind.member()) {
             (_, Some(member)) => self.list(items, |encoder, item| encoder.shape(member, item)),
-            (Kind::Polygon, _) => self.list(items, |encoder, ring| encoder.list(ring.items()?, Self::vertex)),
-            (Kind::LineString, _) => self.list(items, Self::vertex),
+            (WkbType::Polygon, _) => {
+                self.list(items, |encoder, ring| encoder.list(ring.items()?, Self::vertex))
+            }
+            (WkbType::LineString, _) => self.list(items, Self::vertex),
             _ if items.iter().all(|item| matches!(item, Nested::Null)) => {
                 self.out.empty_vertex();
                 Ok(())

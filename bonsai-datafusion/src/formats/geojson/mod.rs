@@ -1,4 +1,6 @@
 //! The table function `read_geojson(path)`. Properties become columns, with no value changed.
+//!
+//! It relies on `functions::plane` to write WKB and to mark the geometry column.
 
 mod geometry;
 
@@ -15,11 +17,9 @@ use serde::Deserialize;
 use serde::de::{Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Unexpected, Visitor};
 use serde_json::Value;
 
-use super::{FileReader, without_byte_order_mark};
+use super::without_byte_order_mark;
 use crate::functions::plane::{Crs, Georeference};
 use geometry::Wkb;
-
-pub(crate) const READ_GEOJSON: FileReader = FileReader { name: "read_geojson", parse };
 
 /// A feature or a collection of them.
 #[derive(Default, Deserialize)]
@@ -33,7 +33,7 @@ struct Object {
     crs: Option<Value>,
 }
 
-fn parse(path: &str, bytes: &[u8]) -> Result<RecordBatch> {
+pub(super) fn parse(path: &str, bytes: &[u8]) -> Result<RecordBatch> {
     read(without_byte_order_mark(bytes))
         .map_err(|reason| plan_datafusion_err!("{path} is not valid GeoJSON: {reason}"))
 }
@@ -74,7 +74,7 @@ fn read(json: &[u8]) -> Result<RecordBatch, Box<dyn std::error::Error>> {
 
 /// In the file's order.
 #[derive(Default)]
-pub(super) struct Properties(Vec<(String, Value)>);
+struct Properties(Vec<(String, Value)>);
 
 impl<'de> Deserialize<'de> for Properties {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -106,7 +106,7 @@ impl<'de> Visitor<'de> for Properties {
 }
 
 /// A column for the features' ids, if they have any, and one for each property. None is named `geometry`.
-pub(super) fn columns(features: Vec<(Option<Value>, Properties)>) -> Vec<(String, ArrayRef)> {
+fn columns(features: Vec<(Option<Value>, Properties)>) -> Vec<(String, ArrayRef)> {
     let (rows, mut ids) = (features.len(), Vec::new());
     let (mut columns, mut places) = (Vec::<(String, Vec<Value>)>::new(), HashMap::new());
     for (row, (id, Properties(properties))) in features.into_iter().enumerate() {
@@ -120,15 +120,14 @@ pub(super) fn columns(features: Vec<(Option<Value>, Properties)>) -> Vec<(String
         }
     }
     let free = |name: &str| {
-        (0..)
-            .map(|marks| format!("{name}{}", "_".repeat(marks)))
-            .find(|name| name != "geometry" && !places.contains_key(name))
+        let mut names = (0..).map(|marks| format!("{name}{}", "_".repeat(marks)));
+        names.find(|name| name != "geometry" && !places.contains_key(name)).unwrap_or_default()
     };
     if let Some(&place) = places.get("geometry") {
-        columns[place].0 = free("geometry").unwrap_or_default();
+        columns[place].0 = free("geometry");
     }
     if ids.iter().any(|id| !id.is_null()) {
-        columns.insert(0, (free("id").unwrap_or_default(), ids));
+        columns.insert(0, (free("id"), ids));
     }
     columns.into_iter().map(|(name, values)| (name, array(&values))).collect()
 }

@@ -14,7 +14,7 @@ use datafusion::common::Result;
 use datafusion::physical_expr::expressions::{Column, Literal};
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 
-use super::{BoundRule, Kind, Ruled, Trend};
+use super::{BoundRule, Method, RuledFunction, Trend};
 use crate::Expr;
 use crate::eval::evaluate;
 
@@ -43,22 +43,16 @@ fn stored_as(data_type: &DataType) -> Option<DataType> {
 impl RuledCall {
     /// `None` if the function has no rule, or its rule does not apply to this call.
     pub fn of(call: &ScalarFunctionExpr, schema: &Schema) -> Option<Self> {
-        let Ruled { function, rule } = call.fun().inner().downcast_ref()?;
-        let fields = call
-            .args()
-            .iter()
-            .map(|argument| argument.return_field(schema).ok())
-            .collect::<Option<Vec<_>>>()?;
-        let types = fields.iter().map(|field| field.data_type()).chain([call.return_type()]);
-        let fits = !matches!(&*rule.0, Kind::Monotone(trends) if trends.len() != fields.len());
-        if !fits
-            || !(1..=MOST_OPERANDS / 2).contains(&fields.len())
-            || !types.map(stored_as).all(|ty| ty.is_some())
-        {
+        let RuledFunction { function, rule } = call.fun().inner().downcast_ref()?;
+        let field =
+            |argument: &Expr| Some(Field::clone(&*argument.return_field(schema).ok()?).with_nullable(true));
+        let fields: Vec<Field> = call.args().iter().map(field).collect::<Option<_>>()?;
+        let types = fields.iter().map(Field::data_type).chain([call.return_type()]);
+        let count_fits = (1..=MOST_OPERANDS / 2).contains(&fields.len())
+            && !matches!(&*rule.0, Method::Monotone(trends) if trends.len() != fields.len());
+        if !count_fits || types.map(stored_as).any(|stored| stored.is_none()) {
             return None;
         }
-        let fields: Vec<Field> =
-            fields.iter().map(|field| field.as_ref().clone().with_nullable(true)).collect();
         let argument = |(index, argument): (usize, &Expr)| match argument.is::<Literal>() {
             true => Arc::clone(argument),
             false => Arc::new(Column::new(fields[index].name(), index)),
@@ -125,17 +119,13 @@ impl RuledCall {
                 (false, true) => f64::floor,
                 (false, false) => f64::ceil,
             };
-            boxes
-                .clone()
-                .map(|ends| is_box(ends).then(|| outward(ends[2 * index + usize::from(!is_low)])))
-                .collect()
+            let at = 2 * index + usize::from(!is_low);
+            boxes.clone().map(|ends| is_box(ends).then(|| outward(ends[at]))).collect()
         };
         let outward = if end == End::Lo { f64::next_down } else { f64::next_up };
         let results = self.results(trends.iter().zip(self.schema.fields()).enumerate().map(column).collect());
-        results
-            .into_iter()
-            .map(|result| if result.abs() < EXACT { result } else { outward(result) })
-            .collect()
+        let widened = |result: f64| if result.abs() < EXACT { result } else { outward(result) };
+        results.into_iter().map(widened).collect()
     }
 }
 
@@ -155,8 +145,8 @@ impl IntervalFunction for RuledCall {
 
     fn bound(&self, end: End, boxes: ChunksExact<'_, f64>) -> Vec<f64> {
         let bounds = match &*self.rule.0 {
-            Kind::Monotone(trends) => return self.at_corners(trends, end, boxes),
-            Kind::Interval(bounds) => bounds,
+            Method::Monotone(trends) => return self.at_corners(trends, end, boxes),
+            Method::Interval(bounds) => bounds,
         };
         let mut ranges: Vec<RangeInclusive<f64>> = Vec::new();
         let bound = |ends: &[f64]| {

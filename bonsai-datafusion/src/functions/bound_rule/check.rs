@@ -20,17 +20,10 @@ const POINTS_PER_BOX: usize = 16;
 
 pub(super) fn check(function: &ScalarUDF, argument_types: &[DataType]) -> Result<()> {
     let name = function.name();
-    let fields = argument_types
-        .iter()
-        .enumerate()
-        .map(|(index, ty)| Field::new(format!("x{index}"), ty.clone(), true));
-    let schema = Schema::new(fields.collect::<Vec<_>>());
-    let call = ScalarFunctionExpr::try_new(
-        Arc::new(function.clone()),
-        column_exprs(&schema),
-        &schema,
-        Arc::default(),
-    )?;
+    let field = |(index, ty): (usize, &DataType)| Field::new(format!("x{index}"), ty.clone(), true);
+    let schema = Schema::new(argument_types.iter().enumerate().map(field).collect::<Vec<_>>());
+    let (function, columns) = (Arc::new(function.clone()), column_exprs(&schema));
+    let call = ScalarFunctionExpr::try_new(function, columns, &schema, Arc::default())?;
     let Some(call) = RuledCall::of(&call, &schema) else {
         return plan_err!(
             "the bound rule does not apply to {name} of {argument_types:?}: it needs one to eight arguments, a trend for \
@@ -39,7 +32,7 @@ pub(super) fn check(function: &ScalarUDF, argument_types: &[DataType]) -> Result
     };
     let types: Vec<Type> = argument_types.iter().filter_map(key_type).collect();
     let rng = &mut StdRng::seed_from_u64(0);
-    let ends: Vec<f64> = (0..BOXES).flat_map(|_| &types).flat_map(|&ty| range(ty, rng)).collect();
+    let ends: Vec<f64> = (0..BOXES).flat_map(|_| &types).flat_map(|&ty| random_range(ty, rng)).collect();
     let boxes = ends.chunks_exact(2 * types.len());
     let [least, greatest] = [End::Lo, End::Hi].map(|end| call.bound(end, boxes.clone()));
     let bounded: Vec<_> = boxes
@@ -54,7 +47,7 @@ pub(super) fn check(function: &ScalarUDF, argument_types: &[DataType]) -> Result
 
     let claims = || bounded.iter().flat_map(|claim| std::iter::repeat_n(claim, POINTS_PER_BOX));
     let column = |(index, &ty): (usize, &Type)| {
-        claims().map(|(ends, _)| point(ty, ends[2 * index], ends[2 * index + 1], rng)).collect()
+        claims().map(|(ends, _)| random_point(ty, ends[2 * index], ends[2 * index + 1], rng)).collect()
     };
     let points: Vec<Vec<f64>> = types.iter().enumerate().map(column).collect();
     let results = call.results(points.iter().map(|column| column.clone().into()).collect());
@@ -82,7 +75,7 @@ fn fitted(ty: Type, number: f64) -> f64 {
     number.round().clamp(lo, if ty.bits() == 64 { hi.next_down() } else { hi }) + 0.0
 }
 
-fn number(ty: Type, rng: &mut StdRng) -> f64 {
+fn random_number(ty: Type, rng: &mut StdRng) -> f64 {
     let special =
         [0.0, f64::from_bits(1), f64::MIN_POSITIVE, 0.5, 1.0, 2.0, f32::MAX.into(), f64::MAX, f64::INFINITY];
     let size = match rng.random_range(0..8) {
@@ -95,22 +88,22 @@ fn number(ty: Type, rng: &mut StdRng) -> f64 {
     fitted(ty, if rng.random() { size } else { -size })
 }
 
-fn range(ty: Type, rng: &mut StdRng) -> [f64; 2] {
-    let first = number(ty, rng);
+fn random_range(ty: Type, rng: &mut StdRng) -> [f64; 2] {
+    let first = random_number(ty, rng);
     let second = match rng.random_range(0..4) {
         0 => first,
         1 => fitted(ty, first * (1.0 + rng.random_range(-52.0..0_f64).exp2())),
-        _ => number(ty, rng),
+        _ => random_number(ty, rng),
     };
     [first.min(second), first.max(second)]
 }
 
-fn point(ty: Type, lo: f64, hi: f64, rng: &mut StdRng) -> f64 {
+fn random_point(ty: Type, lo: f64, hi: f64, rng: &mut StdRng) -> f64 {
     let share: f64 = rng.random();
     let wanted = match rng.random_range(0..5) {
         0 => lo,
         1 => hi,
-        2 => number(ty, rng),
+        2 => random_number(ty, rng),
         _ => fitted(ty, lo * share + hi * (1.0 - share)),
     };
     if wanted.is_nan() { 0.0 } else { wanted }.clamp(lo, hi)

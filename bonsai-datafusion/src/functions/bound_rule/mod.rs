@@ -1,4 +1,6 @@
 //! Bound rules for users' functions. A rule travels with its function, and so never outlives it under its name.
+//!
+//! It relies only on `eval`, and knows nothing of shapes.
 
 mod call;
 mod check;
@@ -34,7 +36,7 @@ pub enum Trend {
 
 type OnIntervals = dyn Fn(&[RangeInclusive<f64>]) -> Option<RangeInclusive<f64>> + Send + Sync;
 
-enum Kind {
+enum Method {
     Monotone(Vec<Trend>),
     Interval(Box<OnIntervals>),
 }
@@ -73,7 +75,7 @@ enum Kind {
 /// # }
 /// ```
 #[derive(Clone)]
-pub struct BoundRule(Arc<Kind>);
+pub struct BoundRule(Arc<Method>);
 
 impl BoundRule {
     /// A rule for a function whose computed results follow one trend in each argument.
@@ -82,7 +84,7 @@ impl BoundRule {
     /// arguments between them must give numbers between those. A corner need not be a row's
     /// arguments; where the function fails on one, or gives NULL or NaN, nothing is pruned.
     pub fn monotone(trends: impl IntoIterator<Item = Trend>) -> Self {
-        Self(Arc::new(Kind::Monotone(trends.into_iter().collect())))
+        Self(Arc::new(Method::Monotone(trends.into_iter().collect())))
     }
 
     /// A rule that maps a range for each argument to a range that holds every result.
@@ -92,7 +94,7 @@ impl BoundRule {
     pub fn interval(
         bounds: impl Fn(&[RangeInclusive<f64>]) -> Option<RangeInclusive<f64>> + Send + Sync + 'static,
     ) -> Self {
-        Self(Arc::new(Kind::Interval(Box::new(bounds))))
+        Self(Arc::new(Method::Interval(Box::new(bounds))))
     }
 
     /// `function` with this rule, to register in its place. It works without Bonsai too.
@@ -110,7 +112,7 @@ impl BoundRule {
         if function.as_async().is_some() {
             return plan_err!("{name} is asynchronous, so it cannot have a bound rule");
         }
-        Ok(ScalarUDF::new_from_impl(Ruled { function, rule: self.clone() }))
+        Ok(ScalarUDF::new_from_impl(RuledFunction { function, rule: self.clone() }))
     }
 
     /// Tests this rule against `function` on thousands of ranges of arguments of these types: wide
@@ -130,27 +132,27 @@ impl BoundRule {
 impl fmt::Debug for BoundRule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &*self.0 {
-            Kind::Monotone(trends) => write!(f, "BoundRule::monotone({trends:?})"),
-            Kind::Interval(_) => f.write_str("BoundRule::interval(..)"),
+            Method::Monotone(trends) => write!(f, "BoundRule::monotone({trends:?})"),
+            Method::Interval(_) => f.write_str("BoundRule::interval(..)"),
         }
     }
 }
 
 #[derive(Debug)]
-pub(super) struct Ruled {
-    pub function: ScalarUDF,
-    pub rule: BoundRule,
+struct RuledFunction {
+    function: ScalarUDF,
+    rule: BoundRule,
 }
 
-impl PartialEq for Ruled {
+impl PartialEq for RuledFunction {
     fn eq(&self, other: &Self) -> bool {
         self.function == other.function && Arc::ptr_eq(&self.rule.0, &other.rule.0)
     }
 }
 
-impl Eq for Ruled {}
+impl Eq for RuledFunction {}
 
-impl Hash for Ruled {
+impl Hash for RuledFunction {
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.function.hash(state);
     }
@@ -164,7 +166,7 @@ macro_rules! delegate {
     )*};
 }
 
-impl ScalarUDFImpl for Ruled {
+impl ScalarUDFImpl for RuledFunction {
     delegate! {
         fn name() -> &str;
         fn aliases() -> &[String];

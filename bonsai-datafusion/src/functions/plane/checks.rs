@@ -70,10 +70,8 @@ fn check_union(union: &Union) -> Result<()> {
 /// A value that has lost its mark stands for each column that it may come from.
 fn add_value(merger: &mut Merger, place: impl Fn() -> String, field: &Field, lineage: Lineage) -> Result<()> {
     if lineage.has_lost_mark {
-        return lineage
-            .sources
-            .iter()
-            .try_for_each(|source| merger.add(place(), "wkb", Georeference::of(source)));
+        let add = |source: &FieldRef| merger.add(place(), "wkb", Georeference::of(source));
+        return lineage.sources.iter().try_for_each(add);
     }
     if is_geometry(field) { merger.add_field(place(), field) } else { Ok(()) }
 }
@@ -151,16 +149,16 @@ fn holds_bytes(data_type: &DataType) -> bool {
 }
 
 #[derive(Default)]
-pub(super) struct Lineage {
+struct Lineage {
     /// Those that say something of their georeference.
-    pub sources: Vec<FieldRef>,
+    sources: Vec<FieldRef>,
     /// Whether a source's mark is gone by the time the query runs.
-    pub has_lost_mark: bool,
+    has_lost_mark: bool,
 }
 
 impl Lineage {
     /// `node` holds `expr`.
-    pub fn of(expr: &Expr, node: &LogicalPlan) -> Self {
+    fn of(expr: &Expr, node: &LogicalPlan) -> Self {
         let of_all =
             |parts: &mut dyn Iterator<Item = &Expr>| Self::merged(parts.map(|part| Self::of(part, node)));
         match expr {
@@ -216,7 +214,7 @@ impl Lineage {
         node.inputs().into_iter().find_map(find).unwrap_or_default()
     }
 
-    pub fn of_output(plan: &LogicalPlan, index: usize) -> Self {
+    fn of_output(plan: &LogicalPlan, index: usize) -> Self {
         let Some(field) = plan.schema().fields().get(index) else { return Self::default() };
         let of_expr = |expr: Option<&Expr>| expr.map_or_else(Self::default, |expr| Self::of(expr, plan));
         let passed_on = || Self::of_input(&Column::from(plan.schema().qualified_field(index)), plan);

@@ -15,7 +15,7 @@ use geoarrow_array::cast::to_wkb_view;
 use geoarrow_array::{GeoArrowArray, WrapArray};
 use geoarrow_schema::GeoArrowType;
 
-use super::well_known::{Coordinates, Dimensions, Kind, Visitor, parse_wkt, print_wkt, quoted, visit};
+use super::well_known::{Coordinates, Dimensions, Visitor, WkbType, parse_wkt, print_wkt, quoted, visit};
 use crate::eval::{as_bytes, is_text, plain_type};
 
 /// A join's output repeats values. From this many bytes, it pays to notice.
@@ -164,8 +164,8 @@ struct Gatherer {
 }
 
 impl Visitor for Gatherer {
-    fn open(&mut self, kind: Kind, _: Dimensions, _: bool) {
-        if kind == Kind::GeometryCollection {
+    fn open(&mut self, kind: WkbType, _: Dimensions, _: bool) {
+        if kind == WkbType::GeometryCollection {
             self.builder.mark_as_collection();
         }
     }

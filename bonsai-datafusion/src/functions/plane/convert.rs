@@ -3,28 +3,29 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, BinaryViewBuilder};
-use datafusion::arrow::datatypes::{Field, Float64Type};
+use datafusion::arrow::datatypes::Float64Type;
 use datafusion::common::Result;
 
 use super::Geometries;
-use super::column::{as_wkb, once_each};
-use super::well_known::{Dimensions, Kind, Writer, plain_copy, visit};
+use super::well_known::{Dimensions, WkbType, Writer, plain_copy, visit};
 
-pub(super) fn checked(field: &Field, array: &ArrayRef) -> Result<ArrayRef> {
-    once_each(&as_wkb(field, array)?, |wkb| {
-        // Little-endian, and with no flag of the extended form in its type.
-        if !wkb.iter().flatten().all(|value| matches!(value, [1, _, _, _, 0, ..])) {
-            let copies = wkb.iter().map(|value| value.map(|value| plain_copy(value, false)).transpose());
-            return Ok(Arc::new(copies.collect::<Result<BinaryViewArray>>()?));
-        }
-        wkb.iter().flatten().try_for_each(|value| visit(value, &mut ()))?;
-        Ok(Arc::new(wkb.clone()))
-    })
+pub(super) fn checked(wkb: &BinaryViewArray) -> Result<ArrayRef> {
+    // Little-endian, and with no flag of the extended form in its type.
+    if !wkb.iter().flatten().all(|value| matches!(value, [1, _, _, _, 0, ..])) {
+        return plain_copies(wkb, false);
+    }
+    wkb.iter().flatten().try_for_each(|value| visit(value, &mut ()))?;
+    Ok(Arc::new(wkb.clone()))
+}
+
+/// The [`plain_copy`] of each.
+pub(super) fn plain_copies(wkb: &BinaryViewArray, drops_empty: bool) -> Result<ArrayRef> {
+    let copies = wkb.iter().map(|value| value.map(|value| plain_copy(value, drops_empty)).transpose());
+    Ok(Arc::new(copies.collect::<Result<BinaryViewArray>>()?))
 }
 
 /// A box with no area is a line or a point, and an empty geometry is its own envelope.
-pub(super) fn envelopes(field: &Field, array: &ArrayRef) -> Result<ArrayRef> {
-    let wkb = as_wkb(field, array)?;
+pub(super) fn envelopes(wkb: &BinaryViewArray) -> Result<ArrayRef> {
     let mut geometries = Geometries::of_wkb(wkb.clone());
     let (mut envelopes, mut envelope) = (BinaryViewBuilder::with_capacity(wkb.len()), Vec::new());
     for (row, value) in wkb.iter().enumerate() {
@@ -36,10 +37,10 @@ pub(super) fn envelopes(field: &Field, array: &ArrayRef) -> Result<ArrayRef> {
         let mut out = Writer { wkb: &mut envelope, dimensions: Dimensions::default() };
         let (min, max): ([f64; 2], [f64; 2]) = (extent.min.into(), extent.max.into());
         if min == max {
-            out.header(Kind::Point);
+            out.header(WkbType::Point);
             out.vertex(&min);
         } else if min[0] == max[0] || min[1] == max[1] {
-            out.header(Kind::LineString);
+            out.header(WkbType::LineString);
             out.count(2);
             [min, max].iter().for_each(|vertex| out.vertex(vertex));
         } else {
@@ -64,10 +65,10 @@ pub(super) fn rectangles(sides: &[ArrayRef]) -> ArrayRef {
 
 /// Clockwise from the least corner, as in PostGIS.
 fn rectangle(out: &mut Writer<'_>, [left, bottom, right, top]: [f64; 4]) {
-    out.header(Kind::Polygon);
+    out.header(WkbType::Polygon);
     out.count(1);
     out.count(5);
-    [[left, bottom], [left, top], [right, top], [right, bottom], [left, bottom]]
-        .iter()
-        .for_each(|vertex| out.vertex(vertex));
+    for vertex in [[left, bottom], [left, top], [right, top], [right, bottom], [left, bottom]] {
+        out.vertex(&vertex);
+    }
 }

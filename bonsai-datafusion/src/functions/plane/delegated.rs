@@ -9,28 +9,30 @@ use std::sync::{Arc, LazyLock};
 use bonsai_index::internal::Role;
 use datafusion::arrow::array::{Array, ArrayRef, BinaryViewArray, BooleanArray, StringArray};
 use datafusion::arrow::compute::{cast, filter, interleave};
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::common::datatype::DataTypeExt;
 use datafusion::common::{Result, exec_err};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF};
 use geodatafusion::udf::geo::{measurement, processing, validation};
 use geodatafusion::udf::native::{accessors, bounding_box, constructors};
 
-use super::column::{as_wkb, once_each};
+use super::column::as_wkb;
+use super::convert::plain_copies;
 use super::georeference::Curved;
-use super::well_known::{Coordinates, Dimensions, Kind, Visitor, plain_copy, visit};
+use super::well_known::{Coordinates, Dimensions, Visitor, WkbType, visit};
 use super::{Action, Parameter, PlaneFunction, is_geometry};
 
 /// The results, as text, for an empty geometry and for one with NaN. `None` leaves those to the function.
-type Fixed = Option<[Option<&'static str>; 2]>;
+type FixedResults = Option<[Option<&'static str>; 2]>;
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Delegated {
     function: ScalarUDF,
-    takes_geometry: bool,
-    fixed: Fixed,
+    fixed: FixedResults,
     /// `None` if it gives geometry.
     pub plain_result: Option<DataType>,
+    pub(super) misreads: Option<Curved>,
 }
 
 pub(super) fn all() -> impl Iterator<Item = PlaneFunction> {
@@ -45,7 +47,7 @@ pub(super) fn all() -> impl Iterator<Item = PlaneFunction> {
     ];
     let (null, gives) = (Some([None; 2]), |text| Some([Some(text); 2]));
     let reasons = Some([Some("Valid Geometry"), Some("a coordinate is NaN")]);
-    let of_geometry: Vec<(ScalarUDF, Fixed, Option<Curved>)> = vec![
+    let of_geometry: Vec<(ScalarUDF, FixedResults, Option<Curved>)> = vec![
         (accessors::X::default().into(), None, None),
         (accessors::Y::default().into(), None, None),
         (accessors::NDims.into(), None, None),
@@ -61,32 +63,19 @@ pub(super) fn all() -> impl Iterator<Item = PlaneFunction> {
         (validation::IsValid.into(), Some([Some("true"), Some("false")]), Some(Curved::Edges)),
         (validation::IsValidReason.into(), reasons, Some(Curved::Edges)),
     ];
-    let constructors =
-        constructors.into_iter().map(|(function, parameters)| (function, parameters, None, None));
-    let of_geometry = of_geometry
-        .into_iter()
-        .map(|(function, fixed, misreads)| (function, &[Geometry][..], fixed, misreads));
-    constructors.chain(of_geometry).map(|(function, parameters, fixed, misreads)| {
-        let takes_geometry = parameters == [Geometry];
-        let result = takes_geometry
-            .then(|| result_field(&function, &[field_of(&DataType::BinaryView)]).ok())
-            .flatten();
+    let constructors = constructors.into_iter().map(|(function, parameters)| {
+        Delegated { function, fixed: None, plain_result: None, misreads: None }.taking(parameters)
+    });
+    constructors.chain(of_geometry.into_iter().map(|(function, fixed, misreads)| {
+        let result = result_field(&function, &[DataType::BinaryView.into_nullable_field_ref()]).ok();
         let plain_result = result.filter(|field| !is_geometry(field)).map(|field| field.data_type().clone());
-        let name = function.name().to_owned();
-        let action = Action::Delegated(Delegated { function, takes_geometry, fixed, plain_result });
-        PlaneFunction { name, parameters, action, misreads }
-    })
-}
-
-fn field_of(data_type: &DataType) -> FieldRef {
-    Arc::new(Field::new("", data_type.clone(), true))
+        Delegated { function, fixed, plain_result, misreads }.taking(&[Geometry])
+    }))
 }
 
 fn result_field(function: &ScalarUDF, arg_fields: &[FieldRef]) -> Result<FieldRef> {
-    function.return_field_from_args(ReturnFieldArgs {
-        arg_fields,
-        scalar_arguments: &vec![None; arg_fields.len()],
-    })
+    let scalar_arguments = &vec![None; arg_fields.len()];
+    function.return_field_from_args(ReturnFieldArgs { arg_fields, scalar_arguments })
 }
 
 /// Where a row's result comes from. The others are places among the fixed results.
@@ -107,7 +96,7 @@ struct Survey {
 }
 
 impl Visitor for Survey {
-    fn open(&mut self, _: Kind, _: Dimensions, is_empty: bool) {
+    fn open(&mut self, _: WkbType, _: Dimensions, is_empty: bool) {
         self.has_empty_member |= is_empty;
     }
 
@@ -118,16 +107,17 @@ impl Visitor for Survey {
 }
 
 impl Delegated {
-    pub(super) fn compute(&self, fields: &[FieldRef], arrays: &[ArrayRef]) -> Result<ArrayRef> {
-        if self.takes_geometry {
-            return once_each(&as_wkb(&fields[0], &arrays[0])?, |wkb| self.of_geometries(wkb));
-        }
+    fn taking(self, parameters: &'static [Parameter]) -> PlaneFunction {
+        PlaneFunction { name: self.function.name().to_owned(), parameters, action: Action::Delegated(self) }
+    }
+
+    pub(super) fn of_numbers(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
         let classify =
             |row| if arrays.iter().any(|array| array.is_null(row)) { Row::Null } else { Row::Ordinary };
         self.of_rows(arrays, (0..arrays[0].len()).map(classify).collect())
     }
 
-    fn of_geometries(&self, wkb: &BinaryViewArray) -> Result<ArrayRef> {
+    pub(super) fn of_geometries(&self, wkb: &BinaryViewArray) -> Result<ArrayRef> {
         let (mut rows, mut needs_stripping) = (Vec::with_capacity(wkb.len()), false);
         for value in wkb {
             let mut survey = Survey::default();
@@ -143,10 +133,8 @@ impl Delegated {
                 }
             });
         }
-        let stripped =
-            || wkb.iter().map(|value| value.map(|value| plain_copy(value, true)).transpose()).collect();
-        let wkb: Result<BinaryViewArray> = if needs_stripping { stripped() } else { Ok(wkb.clone()) };
-        self.of_rows(&[Arc::new(wkb?)], rows)
+        let wkb = if needs_stripping { plain_copies(wkb, true)? } else { Arc::new(wkb.clone()) };
+        self.of_rows(&[wkb], rows)
     }
 
     fn of_rows(&self, arrays: &[ArrayRef], rows: Vec<Row>) -> Result<ArrayRef> {
@@ -160,7 +148,7 @@ impl Delegated {
         let texts: ArrayRef = Arc::new(StringArray::from(vec![None, if_empty, if_nan]));
         let fixed = match &self.plain_result {
             Some(data_type) => cast(&texts, data_type)?,
-            None => Arc::new(as_wkb(&field_of(texts.data_type()), &texts)?),
+            None => Arc::new(as_wkb(&DataType::Utf8.into_nullable_field(), &texts)?),
         };
         let mut next = 0..;
         let place = |row: Row| {
@@ -171,16 +159,12 @@ impl Delegated {
 
     fn call(&self, arrays: Vec<ArrayRef>) -> Result<ArrayRef> {
         static OPTIONS: LazyLock<Arc<ConfigOptions>> = LazyLock::new(Arc::default);
-        let arg_fields: Vec<FieldRef> = arrays.iter().map(|array| field_of(array.data_type())).collect();
+        let field_of = |array: &ArrayRef| array.data_type().clone().into_nullable_field_ref();
+        let arg_fields: Vec<FieldRef> = arrays.iter().map(field_of).collect();
         let (number_rows, field) = (arrays[0].len(), result_field(&self.function, &arg_fields)?);
-        let (args, return_field) = (arrays.into_iter().map(Into::into).collect(), Arc::clone(&field));
-        let args = ScalarFunctionArgs {
-            args,
-            arg_fields,
-            number_rows,
-            return_field,
-            config_options: Arc::clone(&OPTIONS),
-        };
+        let args = arrays.into_iter().map(Into::into).collect();
+        let (return_field, config_options) = (Arc::clone(&field), Arc::clone(&OPTIONS));
+        let args = ScalarFunctionArgs { args, arg_fields, number_rows, return_field, config_options };
         let Ok(result) = catch_unwind(AssertUnwindSafe(|| self.function.inner().invoke_with_args(args)))
         else {
             return exec_err!("{} cannot handle one of these geometries", self.function.name());

@@ -55,11 +55,10 @@ impl Georeference {
 
     /// An error unless `function` may take the edges of `column`, which is in this georeference, to be straight.
     pub fn check_is_planar(&self, function: &str, column: &str) -> Result<()> {
-        self.edges.as_ref().map_or(Ok(()), |edges| {
-            plan_err!(
-                "{function} takes edges to be straight, but those of {column} are {edges}; ST_GeomFromWKB({column}, 4326) overrides that"
-            )
-        })
+        let Some(edges) = &self.edges else { return Ok(()) };
+        plan_err!(
+            "{function} takes edges to be straight, but those of {column} are {edges}; ST_GeomFromWKB({column}, 4326) overrides that"
+        )
     }
 
     /// An error if the coordinates of `column`, which is in this georeference, are known not to be degrees.
@@ -132,7 +131,7 @@ impl Merger {
 }
 
 /// The part of a shape for which a function's result depends on how edges run.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Curved {
     Lines,
     Rings,
@@ -143,13 +142,13 @@ pub(super) enum Curved {
     SecondVertex,
 }
 
-struct Search {
+struct CurvedFinder {
     part: Curved,
     vertices: usize,
     is_found: bool,
 }
 
-impl Visitor for Search {
+impl Visitor for CurvedFinder {
     fn path(&mut self, role: Role, coordinates: Coordinates<'_>) {
         let mut edges = coordinates.in_plane().zip(coordinates.in_plane().skip(1));
         self.vertices += coordinates.in_plane().count();
@@ -166,9 +165,9 @@ impl Visitor for Search {
 impl Curved {
     pub fn is_in(self, field: &Field, array: &ArrayRef) -> Result<bool> {
         for wkb in as_wkb(field, array)?.iter().flatten() {
-            let mut search = Search { part: self, vertices: 0, is_found: false };
-            visit(wkb, &mut search)?;
-            if search.is_found {
+            let mut finder = CurvedFinder { part: self, vertices: 0, is_found: false };
+            visit(wkb, &mut finder)?;
+            if finder.is_found {
                 return Ok(true);
             }
         }

@@ -1,6 +1,7 @@
 //! Functions of geometry in the plane: their names, parameters and results. Some hand 3D shapes to `space`.
 //!
-//! Each takes GeoArrow, WKB or WKT, and gives WKB. So all results have one type, and can share a column.
+//! Each takes GeoArrow, WKB or WKT, and gives WKB. So all results have one type, and can share a column. It
+//! relies on `space` and `eval`.
 
 mod accessors;
 mod checks;
@@ -12,7 +13,6 @@ mod georeference;
 mod pairs;
 pub(crate) mod well_known;
 
-use std::hash::{Hash, Hasher};
 use std::sync::{Arc, LazyLock};
 
 use bonsai_planner::internal::{Metric, Relation};
@@ -30,14 +30,14 @@ use accessors::Property;
 pub(crate) use checks::GeometryChecks;
 pub use column::geometry_as_text;
 pub(crate) use column::{Geometries, is_geometry};
-use column::{as_text, native_type};
+use column::{as_text, as_wkb, native_type, once_each};
 pub(crate) use crs::Crs;
 use delegated::Delegated;
 use georeference::Curved;
 pub(crate) use georeference::{Georeference, Merger};
 pub(crate) use pairs::{PlaneTest, axis};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 enum Parameter {
     Geometry,
     Number,
@@ -48,7 +48,7 @@ enum Parameter {
     Srid,
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Action {
     Test(PlaneTest),
     /// From any encoding to checked WKB, as geometry.
@@ -73,15 +73,23 @@ impl Action {
             Action::Delegated(delegated) => delegated.plain_result.clone(),
         }
     }
+
+    /// The part of one shape that it would get wrong if edges were curved.
+    fn misreads(&self) -> Option<Curved> {
+        match self {
+            Action::Describe(Property::Length) => Some(Curved::Lines),
+            Action::Envelope => Some(Curved::Edges),
+            Action::Delegated(delegated) => delegated.misreads,
+            _ => None,
+        }
+    }
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct PlaneFunction {
     name: String,
     parameters: &'static [Parameter],
     pub action: Action,
-    /// The part of one shape that it would get wrong if edges were curved.
-    misreads: Option<Curved>,
 }
 
 /// The name of a result's field, which no column takes, notes curved edges with this. An argument's mark may not
@@ -122,21 +130,13 @@ pub(crate) fn plane_functions() -> &'static [Arc<ScalarUDF>] {
             ("st_endpoint", &[Geometry], Action::Describe(Property::EndPoint)),
             ("st_isclosed", &[Geometry], Action::Describe(Property::IsClosed)),
             ("st_makeenvelope", &[Number, Number, Number, Number, Srid], Action::MakeEnvelope),
+            ("st_length", &[Geometry], Action::Describe(Property::Length)),
+            ("st_envelope", &[Geometry], Action::Envelope),
         ];
-        let measures = [
-            ("st_length", Action::Describe(Property::Length), Curved::Lines),
-            ("st_envelope", Action::Envelope, Curved::Edges),
-        ];
-        let measures = measures.map(|(name, action, curved)| (name, &[Geometry][..], action, Some(curved)));
-        let own = own
-            .into_iter()
-            .map(|(name, parameters, action)| (name, parameters, action, None))
-            .chain(measures);
-        let own = own.map(|(name, parameters, action, misreads)| PlaneFunction {
+        let own = own.into_iter().map(|(name, parameters, action)| PlaneFunction {
             name: name.to_owned(),
             parameters,
             action,
-            misreads,
         });
         own.chain(delegated::all()).map(|function| Arc::new(function.into())).collect()
     });
@@ -145,9 +145,8 @@ pub(crate) fn plane_functions() -> &'static [Arc<ScalarUDF>] {
 
 /// `ST_GeomFromWKB`, which takes any encoding.
 pub(crate) fn parse_function() -> Arc<ScalarUDF> {
-    Arc::clone(
-        plane_functions().iter().find(|function| function.name() == "st_geomfromwkb").expect("it is listed"),
-    )
+    let found = plane_functions().iter().find(|function| function.name() == "st_geomfromwkb");
+    Arc::clone(found.expect("it is listed"))
 }
 
 impl PlaneFunction {
@@ -178,18 +177,18 @@ impl PlaneFunction {
     }
 
     /// Whether, given these many arguments, it makes geometry in the georeference of the first.
-    pub(super) fn keeps_georeference(&self, arguments: usize) -> bool {
+    fn keeps_georeference(&self, arguments: usize) -> bool {
         self.action.plain_result().is_none() && arguments == 1 && self.parameters[0] == Parameter::Geometry
     }
 
     /// For arguments that have lost their marks: an error unless the function suits every column that they may be from.
-    pub(super) fn check_sources(&self, sources: &[Vec<FieldRef>]) -> Result<()> {
+    fn check_sources(&self, sources: &[Vec<FieldRef>]) -> Result<()> {
         match (&self.action, sources) {
             (Action::Test(test), [first, second, ..]) => {
                 let all: Vec<&FieldRef> = first.iter().chain(second).collect();
                 all.iter().try_for_each(|other| test.check_georeferences(&self.name, all[0], other))
             }
-            (_, [only]) if self.misreads.is_some() => only
+            (_, [only]) if self.action.misreads().is_some() => only
                 .iter()
                 .try_for_each(|field| Georeference::of(field).check_is_planar(&self.name, field.name())),
             _ => Ok(()),
@@ -235,29 +234,19 @@ impl PlaneFunction {
 
     /// `arrays` leave out the SRID. A constant has one row.
     fn compute(&self, fields: &[FieldRef], arrays: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
+        let wkb = || as_wkb(&fields[0], &arrays[0]);
         match &self.action {
             Action::Test(test) => test.compute(fields, arrays, rows),
-            Action::Parse | Action::AsBinary => convert::checked(&fields[0], &arrays[0]),
+            Action::Parse | Action::AsBinary => once_each(&wkb()?, convert::checked),
             Action::AsText => as_text(&fields[0], &arrays[0]),
-            Action::Envelope => convert::envelopes(&fields[0], &arrays[0]),
+            Action::Envelope => convert::envelopes(&wkb()?),
             Action::MakeEnvelope => Ok(convert::rectangles(arrays)),
-            Action::Describe(property) => property.compute(&fields[0], &arrays[0]),
-            Action::Delegated(delegated) => delegated.compute(fields, arrays),
+            Action::Describe(property) => once_each(&wkb()?, |wkb| property.compute(wkb)),
+            Action::Delegated(delegated) if self.parameters == [Parameter::Geometry] => {
+                once_each(&wkb()?, |wkb| delegated.of_geometries(wkb))
+            }
+            Action::Delegated(delegated) => delegated.of_numbers(arrays),
         }
-    }
-}
-
-impl PartialEq for PlaneFunction {
-    fn eq(&self, other: &Self) -> bool {
-        self.name == other.name
-    }
-}
-
-impl Eq for PlaneFunction {}
-
-impl Hash for PlaneFunction {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.name.hash(state);
     }
 }
 
@@ -279,11 +268,8 @@ impl ScalarUDFImpl for PlaneFunction {
                 Parameter::Number | Parameter::MaybeNumber => {
                     (plain.is_numeric(), "a number", DataType::Float64)
                 }
-                Parameter::Text => (
-                    plain.is_string(),
-                    "text",
-                    if given.is_string() { given.clone() } else { DataType::Utf8 },
-                ),
+                Parameter::Text if given.is_string() => (true, "text", given.clone()),
+                Parameter::Text => (plain.is_string(), "text", DataType::Utf8),
                 Parameter::Srid => (plain.is_integer(), "an integer", given.clone()),
             };
             match fits || given.is_null() {
@@ -307,14 +293,12 @@ impl ScalarUDFImpl for PlaneFunction {
         if let Action::Test(test) = &self.action {
             test.check_georeferences(&self.name, &args.arg_fields[0], &args.arg_fields[1])?;
         }
-        let data_type = self.action.plain_result();
-        let name = match georeference.edges.as_ref().filter(|_| self.misreads.is_some()) {
+        let name = match georeference.edges.as_ref().filter(|_| self.action.misreads().is_some()) {
             Some(edges) => format!("{edges}{EDGES_OF}{}", args.arg_fields[0].name()),
             None => self.name.clone(),
         };
-        Ok(Arc::new(
-            data_type.map_or_else(|| georeference.wkb_field(&name), |plain| Field::new(&name, plain, true)),
-        ))
+        let plain = self.action.plain_result().map(|data_type| Field::new(&name, data_type, true));
+        Ok(Arc::new(plain.unwrap_or_else(|| georeference.wkb_field(&name))))
     }
 
     fn invoke_with_args(&self, args: ScalarFunctionArgs) -> Result<ColumnarValue> {
@@ -336,7 +320,7 @@ impl ScalarUDFImpl for PlaneFunction {
         };
         let arrays = given.map(array).collect::<Result<Vec<_>>>()?;
         if let Some((edges, column)) = args.return_field.name().split_once(EDGES_OF)
-            && let Some(part) = self.misreads
+            && let Some(part) = self.action.misreads()
             && part.is_in(&args.arg_fields[0], &arrays[0])?
         {
             Georeference { crs: None, edges: Some(edges.to_owned()) }.check_is_planar(&self.name, column)?;
@@ -348,9 +332,6 @@ impl ScalarUDFImpl for PlaneFunction {
 
 /// The names of the predicates and distances.
 pub(crate) fn plane_tests() -> impl Iterator<Item = &'static str> {
-    let is_test = |function: &PlaneFunction| matches!(function.action, Action::Test(_));
-    plane_functions()
-        .iter()
-        .filter(move |function| PlaneFunction::of(function).is_some_and(is_test))
-        .map(|function| function.name())
+    let all = plane_functions().iter().filter_map(|function| PlaneFunction::of(function));
+    all.filter(|function| matches!(function.action, Action::Test(_))).map(|function| function.name())
 }

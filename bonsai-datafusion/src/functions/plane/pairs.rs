@@ -11,7 +11,7 @@ use datafusion::common::{Result, exec_err, plan_err};
 
 use super::{Geometries, Georeference};
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum PlaneTest {
     Holds(Relation),
     /// Of the second geometry and the first.
@@ -37,10 +37,9 @@ type Pair<'a> = [PlaneShape<&'a Outline>; 2];
 
 impl PlaneTest {
     pub(super) fn result_type(self) -> DataType {
-        if matches!(self, PlaneTest::Distance(_) | PlaneTest::DistanceOnSphere) {
-            DataType::Float64
-        } else {
-            DataType::Boolean
+        match self {
+            PlaneTest::Distance(_) | PlaneTest::DistanceOnSphere => DataType::Float64,
+            _ => DataType::Boolean,
         }
     }
 
@@ -55,10 +54,8 @@ impl PlaneTest {
     }
 
     pub(super) fn compute(self, fields: &[FieldRef], arrays: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
-        let pairs = Pairs {
-            columns: [Geometries::new(&fields[0], &arrays[0])?, Geometries::new(&fields[1], &arrays[1])?],
-            rows,
-        };
+        let column = |at: usize| Geometries::new(&fields[at], &arrays[at]);
+        let pairs = PlanePairs { columns: [column(0)?, column(1)?], rows };
         match self {
             PlaneTest::Holds(relation) => pairs.truths(|_, [a, b]| Ok(Some(a.relate(relation, b)))),
             PlaneTest::HoldsReversed(relation) => pairs.truths(|_, [a, b]| Ok(Some(b.relate(relation, a)))),
@@ -81,12 +78,12 @@ impl PlaneTest {
     }
 }
 
-struct Pairs {
+struct PlanePairs {
     columns: [Geometries; 2],
     rows: usize,
 }
 
-impl Pairs {
+impl PlanePairs {
     fn truths(self, compute: impl Fn(usize, Pair<'_>) -> Result<Option<bool>>) -> Result<ArrayRef> {
         Ok(Arc::new(self.map(compute).collect::<Result<BooleanArray>>()?))
     }

@@ -1,7 +1,7 @@
 //! Shapes in space: their Arrow extension types, and the functions that make them. The geometry is the index's.
 //!
 //! Each is a struct whose field names are its own. So a shape can be told by its storage alone, where
-//! DataFusion has dropped the metadata.
+//! DataFusion has dropped the metadata. It relies on `eval` and `tasks`, and never on `plane`.
 
 mod pairs;
 
@@ -39,17 +39,17 @@ pub(crate) enum Kind {
     Box,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Part {
+#[derive(Clone, Copy)]
+enum PartType {
     Number,
     Point,
 }
 
-impl Part {
-    pub fn data_type(self) -> DataType {
+impl PartType {
+    fn data_type(self) -> DataType {
         match self {
-            Part::Number => DataType::Float64,
-            Part::Point => Kind::Point.data_type(),
+            PartType::Number => DataType::Float64,
+            PartType::Point => Kind::Point.data_type(),
         }
     }
 }
@@ -74,8 +74,8 @@ impl Kind {
         self.form().name()
     }
 
-    pub(super) fn parts(self) -> &'static [(&'static str, Part)] {
-        use Part::{Number, Point};
+    fn parts(self) -> &'static [(&'static str, PartType)] {
+        use PartType::{Number, Point};
         match self {
             Kind::Point => &[("x", Number), ("y", Number), ("z", Number)],
             Kind::Segment => &[("a", Point), ("b", Point)],
@@ -114,16 +114,16 @@ impl Kind {
     /// From an array for each of its numbers, in order.
     pub fn assemble(self, numbers: &mut dyn Iterator<Item = ArrayRef>) -> Result<ArrayRef> {
         let parts = self.parts().iter().filter_map(|(_, part)| match part {
-            Part::Number => numbers.next().map(Ok),
-            Part::Point => Some(Kind::Point.assemble(numbers)),
+            PartType::Number => numbers.next().map(Ok),
+            PartType::Point => Some(Kind::Point.assemble(numbers)),
         });
-        Ok(Arc::new(self.array(parts.collect::<Result<_>>()?)?))
+        self.array(parts.collect::<Result<_>>()?)
     }
 
     /// A shape is NULL where any of its parts is.
-    pub fn array(self, parts: Vec<ArrayRef>) -> Result<StructArray> {
+    fn array(self, parts: Vec<ArrayRef>) -> Result<ArrayRef> {
         let nulls = parts.iter().fold(None, |nulls, part| NullBuffer::union(nulls.as_ref(), part.nulls()));
-        Ok(StructArray::try_new(self.fields(), parts, nulls)?)
+        Ok(Arc::new(StructArray::try_new(self.fields(), parts, nulls)?))
     }
 }
 
@@ -150,17 +150,13 @@ impl ScalarUDFImpl for Constructor {
     fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
         let (name, parts) = (self.name(), self.kind.parts());
         if types.len() != parts.len() {
-            let names: Vec<&str> = parts.iter().map(|(name, _)| *name).collect();
-            return plan_err!(
-                "{name} takes the arguments ({}), but was given {}",
-                names.join(", "),
-                types.len()
-            );
+            let names = parts.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ");
+            return plan_err!("{name} takes the arguments ({names}), but was given {}", types.len());
         }
-        let coerce = |(&(parameter, part), given): (&(&str, Part), &DataType)| {
+        let coerce = |(&(parameter, part), given): (&(&str, PartType), &DataType)| {
             let (fits, wanted) = match part {
-                Part::Number => (given.is_numeric(), "a number"),
-                Part::Point => (Kind::of(given) == Some(Kind::Point), "a point3"),
+                PartType::Number => (given.is_numeric(), "a number"),
+                PartType::Point => (Kind::of(given) == Some(Kind::Point), "a point3"),
             };
             if fits || given.is_null() {
                 return Ok(part.data_type());
@@ -183,10 +179,8 @@ impl ScalarUDFImpl for Constructor {
         // The parameters of EXECUTE are computed with no coercion.
         let types = self.coerce_types(&args.args.iter().map(ColumnarValue::data_type).collect::<Vec<_>>())?;
         let arrays = ColumnarValue::values_to_arrays(&args.args)?;
-        let shapes = self
-            .kind
-            .array(arrays.iter().zip(&types).map(|(array, to)| cast(array, to)).collect::<Result<_, _>>()?)?;
-        let shapes: ArrayRef = Arc::new(shapes);
+        let parts = arrays.iter().zip(&types).map(|(array, to)| cast(array, to));
+        let shapes = self.kind.array(parts.collect::<Result<_, _>>()?)?;
         self.kind.read(&shapes).map(|_| shapes.into())
     }
 }

@@ -79,7 +79,7 @@ impl SpaceFunction {
 
     /// The kinds of the first two arguments, if the function has a meaning for them.
     fn kinds(self, types: &[DataType]) -> Result<[Kind; 2]> {
-        let (name, count) = (self.name, if self.third().is_some() { 3 } else { 2 });
+        let (name, count) = (self.name, if self.third_type().is_some() { 3 } else { 2 });
         if types.len() != count {
             return plan_err!("{name} takes {count} arguments, not {}", types.len());
         }
@@ -97,16 +97,13 @@ impl SpaceFunction {
         if let SpaceTest::Asks(question) = self.test
             && let Some(reason) = question.objection(kinds.map(Kind::form))
         {
-            return plan_err!(
-                "{name} does not apply to ({}, {}): {reason}",
-                kinds[0].name(),
-                kinds[1].name()
-            );
+            let [first, second] = kinds.map(Kind::name);
+            return plan_err!("{name} does not apply to ({first}, {second}): {reason}");
         }
         Ok(kinds)
     }
 
-    fn third(self) -> Option<DataType> {
+    fn third_type(self) -> Option<DataType> {
         match self.test {
             SpaceTest::WithinDistance => Some(DataType::Float64),
             SpaceTest::Before { .. } => Some(DataType::Utf8View),
@@ -114,7 +111,7 @@ impl SpaceFunction {
         }
     }
 
-    fn compute(self, pairs: &Pairs, third: Option<&ArrayRef>) -> Result<ArrayRef> {
+    fn compute(self, pairs: &SpacePairs, third: Option<&ArrayRef>) -> Result<ArrayRef> {
         let truths = |question, reversed, wanted: bool| -> Result<ArrayRef> {
             let answers = pairs.ask(question, reversed)?.into_iter();
             Ok(Arc::new(BooleanArray::from_iter(answers.map(|answer| Some((answer? != 0.0) == wanted)))))
@@ -149,25 +146,7 @@ impl SpaceFunction {
                     Ok(by_axis[axis][row].map(|answer| answer != 0.0))
                 })
             }
-            (SpaceTest::ClosestPoint, _) => {
-                let ([(first, first_step), (second, second_step)], forms) =
-                    (&pairs.columns, pairs.kinds.map(Kind::form));
-                let (mut a, mut b) = ([0.0; MOST_NUMBERS], [0.0; MOST_NUMBERS]);
-                let point = |row: usize| {
-                    closest_point(
-                        forms,
-                        first.get(row * first_step, &mut a)?,
-                        second.get(row * second_step, &mut b)?,
-                    )
-                };
-                let points: Vec<_> = (0..pairs.rows).map(point).collect();
-                let on_axis = |axis: usize| {
-                    Arc::new(
-                        points.iter().map(|point| point.map(|point| point[axis])).collect::<Float64Array>(),
-                    ) as ArrayRef
-                };
-                Ok(Arc::new(Kind::Point.array((0..3).map(on_axis).collect())?))
-            }
+            (SpaceTest::ClosestPoint, _) => pairs.closest_points(),
             (_, None) => internal_err!("{} lacks an argument", self.name),
         }
     }
@@ -190,7 +169,7 @@ impl ScalarUDFImpl for SpaceFunction {
         {
             return plan_err!("argument 3 of {} must be a number, not {}", self.name, types[2]);
         }
-        Ok(kinds.map(Kind::data_type).into_iter().chain(self.third()).collect())
+        Ok(kinds.map(Kind::data_type).into_iter().chain(self.third_type()).collect())
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
@@ -222,29 +201,42 @@ impl ScalarUDFImpl for SpaceFunction {
             let shapes = kinds[at].read(&args.args[at].cast_to(&kinds[at].data_type(), None)?.to_array(1)?);
             shapes.map(|shapes| (shapes, usize::from(!is_constant(&args.args[at]))))
         };
-        let third = self
-            .third()
-            .map(|data_type| args.args[2].cast_to(&data_type, None)?.to_array(rows))
-            .transpose()?;
-        let result = self.compute(&Pairs { kinds, columns: [read(0)?, read(1)?], rows }, third.as_ref())?;
+        let read_third = |data_type| args.args[2].cast_to(&data_type, None)?.to_array(rows);
+        let third = self.third_type().map(read_third).transpose()?;
+        let result =
+            self.compute(&SpacePairs { kinds, columns: [read(0)?, read(1)?], rows }, third.as_ref())?;
         Ok(if all_constant { ScalarValue::try_from_array(&result, 0)?.into() } else { result.into() })
     }
 }
 
-struct Pairs {
+struct SpacePairs {
     kinds: [Kind; 2],
     /// Each with its step from row to row, which is 0 for a constant.
     columns: [(Solids, usize); 2],
     rows: usize,
 }
 
-impl Pairs {
+impl SpacePairs {
     fn ask(&self, question: Question, reversed: bool) -> Result<Vec<Option<f64>>> {
         let order = if reversed { [1, 0] } else { [0, 1] };
         let forms = order.map(|at| self.kinds[at].form());
         let answerer = standard_answerer(question, forms)
             .ok_or_else(|| internal_datafusion_err!("nothing answers {question:?} of {forms:?}"))?;
         Ok(outcomes(question, &*answerer, order.map(|at| &self.columns[at].0), self.rows))
+    }
+
+    fn closest_points(&self) -> Result<ArrayRef> {
+        let ([(first, first_step), (second, second_step)], forms) =
+            (&self.columns, self.kinds.map(Kind::form));
+        let (mut a, mut b) = ([0.0; MOST_NUMBERS], [0.0; MOST_NUMBERS]);
+        let point = |row: usize| {
+            closest_point(forms, first.get(row * first_step, &mut a)?, second.get(row * second_step, &mut b)?)
+        };
+        let points: Vec<_> = (0..self.rows).map(point).collect();
+        let on_axis = |axis: usize| -> ArrayRef {
+            Arc::new(points.iter().map(|point| point.map(|point| point[axis])).collect::<Float64Array>())
+        };
+        Kind::Point.array((0..3).map(on_axis).collect())
     }
 
     /// NULL where either shape is.

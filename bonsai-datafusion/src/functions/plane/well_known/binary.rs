@@ -3,7 +3,7 @@
 use bonsai_index::internal::Role;
 use datafusion::common::Result;
 
-use super::{DEEPEST, Dimensions, Fault, Kind};
+use super::{DEEPEST, Dimensions, Fault, WkbType};
 
 const HAS_Z: u32 = 1 << 31;
 const HAS_M: u32 = 1 << 30;
@@ -11,7 +11,7 @@ const HAS_SRID: u32 = 1 << 29;
 
 pub(crate) trait Visitor {
     /// Starts a geometry or a member of one, whose paths or members follow unless it `is_empty`.
-    fn open(&mut self, _kind: Kind, _dimensions: Dimensions, _is_empty: bool) {}
+    fn open(&mut self, _kind: WkbType, _dimensions: Dimensions, _is_empty: bool) {}
 
     fn path(&mut self, _role: Role, _coordinates: Coordinates<'_>) {}
 
@@ -60,10 +60,9 @@ pub(crate) fn walk(wkb: &[u8], visitor: &mut impl Visitor) -> Result<(), Fault> 
     let mut walker = Walker { wkb, offset: 0, is_big_endian: false };
     walker.geometry(None, 0, visitor)?;
     if walker.offset < wkb.len() {
-        Err(fault(walker.offset, "more bytes follow the geometry"))
-    } else {
-        Ok(())
+        return Err(fault(walker.offset, "more bytes follow the geometry"));
     }
+    Ok(())
 }
 
 /// [`walk`], with an error that quotes the value.
@@ -104,7 +103,7 @@ impl<'a> Walker<'a> {
         Ok(Coordinates { numbers, dimensions: dimensions.count(), is_big_endian: self.is_big_endian })
     }
 
-    fn header(&mut self) -> Result<(Kind, Dimensions), Fault> {
+    fn header(&mut self) -> Result<(WkbType, Dimensions), Fault> {
         let start = self.offset;
         self.is_big_endian = match self.take(1)?[0] {
             order @ (0 | 1) => order == 0,
@@ -112,7 +111,7 @@ impl<'a> Walker<'a> {
         };
         let word = self.word()?;
         let code = word & !(HAS_Z | HAS_M | HAS_SRID);
-        let (thousands, kind) = (code / 1000, Kind::ALL.get(((code % 1000) as usize).wrapping_sub(1)));
+        let (thousands, kind) = (code / 1000, WkbType::ALL.get(((code % 1000) as usize).wrapping_sub(1)));
         let Some(&(kind, _)) = kind.filter(|_| thousands < 4) else {
             return Err(fault(start + 1, format!("geometry type {code} is not supported")));
         };
@@ -125,7 +124,7 @@ impl<'a> Walker<'a> {
 
     fn geometry(
         &mut self,
-        parent: Option<(Kind, Dimensions)>,
+        parent: Option<(WkbType, Dimensions)>,
         depth: usize,
         visitor: &mut impl Visitor,
     ) -> Result<(), Fault> {
@@ -138,26 +137,26 @@ impl<'a> Walker<'a> {
             Some((_, parents)) if parents != dimensions => {
                 return Err(fault(start, "a member has other dimensions than the whole"));
             }
-            _ if kind == Kind::GeometryCollection && depth >= DEEPEST => {
+            _ if kind == WkbType::GeometryCollection && depth >= DEEPEST => {
                 return Err(fault(start, format!("collections are nested more than {DEEPEST} deep")));
             }
             _ => {}
         }
-        let count = if kind == Kind::Point { 1 } else { self.word()? };
-        if matches!(kind, Kind::Point | Kind::LineString) {
+        let count = if kind == WkbType::Point { 1 } else { self.word()? };
+        if matches!(kind, WkbType::Point | WkbType::LineString) {
             let coordinates = self.coordinates(count, dimensions)?;
             // WKB has no other way to write an empty point.
             let is_empty =
-                count == 0 || kind == Kind::Point && coordinates.in_plane().flatten().all(f64::is_nan);
+                count == 0 || kind == WkbType::Point && coordinates.in_plane().flatten().all(f64::is_nan);
             visitor.open(kind, dimensions, is_empty);
             if !is_empty {
-                visitor.path(if kind == Kind::Point { Role::Point } else { Role::Line }, coordinates);
+                visitor.path(if kind == WkbType::Point { Role::Point } else { Role::Line }, coordinates);
             }
         } else {
             visitor.open(kind, dimensions, count == 0);
             for index in 0..count {
                 match kind {
-                    Kind::Polygon => visitor
+                    WkbType::Polygon => visitor
                         .path(if index == 0 { Role::Shell } else { Role::Hole }, self.ring(dimensions)?),
                     _ => self.geometry(Some((kind, dimensions)), depth + 1, visitor)?,
                 }
@@ -180,7 +179,7 @@ pub(crate) struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    pub fn header(&mut self, kind: Kind) {
+    pub fn header(&mut self, kind: WkbType) {
         self.wkb.push(1);
         let Dimensions { z, m } = self.dimensions;
         self.count(kind as usize + 1000 * usize::from(z) + 2000 * usize::from(m));
@@ -218,10 +217,10 @@ pub(crate) fn plain_copy(wkb: &[u8], drops_empty: bool) -> Result<Vec<u8>> {
 struct Copier<'a> {
     out: Writer<'a>,
     drops_empty: bool,
-    open: Vec<Open>,
+    open: Vec<OpenGeometry>,
 }
 
-struct Open {
+struct OpenGeometry {
     start: usize,
     /// Where its count is, if it has members or rings.
     count_at: Option<usize>,
@@ -229,17 +228,17 @@ struct Open {
 }
 
 impl Visitor for Copier<'_> {
-    fn open(&mut self, kind: Kind, dimensions: Dimensions, is_empty: bool) {
+    fn open(&mut self, kind: WkbType, dimensions: Dimensions, is_empty: bool) {
         let start = self.out.wkb.len();
         self.out.dimensions = dimensions;
         self.out.header(kind);
-        let count_at = (!matches!(kind, Kind::Point | Kind::LineString)).then_some(self.out.wkb.len());
+        let count_at = (!matches!(kind, WkbType::Point | WkbType::LineString)).then_some(self.out.wkb.len());
         match kind {
-            Kind::Point | Kind::LineString if !is_empty => {}
-            Kind::Point => self.out.empty_vertex(),
+            WkbType::Point | WkbType::LineString if !is_empty => {}
+            WkbType::Point => self.out.empty_vertex(),
             _ => self.out.count(0),
         }
-        self.open.push(Open { start, count_at, parts: 0 });
+        self.open.push(OpenGeometry { start, count_at, parts: 0 });
     }
 
     fn path(&mut self, role: Role, coordinates: Coordinates<'_>) {
@@ -252,8 +251,8 @@ impl Visitor for Copier<'_> {
 
     fn close(&mut self) {
         match self.open.pop() {
-            Some(Open { start, parts: 0, .. }) if self.drops_empty => self.out.wkb.truncate(start),
-            Some(Open { count_at, parts, .. }) => {
+            Some(OpenGeometry { start, parts: 0, .. }) if self.drops_empty => self.out.wkb.truncate(start),
+            Some(OpenGeometry { count_at, parts, .. }) => {
                 count_at.into_iter().for_each(|offset| self.out.recount(offset, parts));
                 self.open.last_mut().into_iter().for_each(|parent| parent.parts += 1);
             }

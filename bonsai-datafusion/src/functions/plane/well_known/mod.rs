@@ -1,4 +1,4 @@
-//! WKB and WKT.
+//! WKB and WKT. It works on single values, and relies on nothing else in this crate.
 //!
 //! The `wkb` and `wkt` crates do not say where a fault is, and `wkt` neither limits nesting nor
 //! handles an empty member, as in `MULTIPOINT((1 2), EMPTY)`.
@@ -18,7 +18,7 @@ const QUOTED: usize = 60;
 
 /// Numbered as in WKB, and named as in GeoJSON.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
-pub(crate) enum Kind {
+pub(crate) enum WkbType {
     Point = 1,
     LineString,
     Polygon,
@@ -28,27 +28,27 @@ pub(crate) enum Kind {
     GeometryCollection,
 }
 
-impl Kind {
-    const ALL: [(Kind, &str); 7] = [
-        (Kind::Point, "POINT"),
-        (Kind::LineString, "LINESTRING"),
-        (Kind::Polygon, "POLYGON"),
-        (Kind::MultiPoint, "MULTIPOINT"),
-        (Kind::MultiLineString, "MULTILINESTRING"),
-        (Kind::MultiPolygon, "MULTIPOLYGON"),
-        (Kind::GeometryCollection, "GEOMETRYCOLLECTION"),
+impl WkbType {
+    const ALL: [(WkbType, &str); 7] = [
+        (WkbType::Point, "POINT"),
+        (WkbType::LineString, "LINESTRING"),
+        (WkbType::Polygon, "POLYGON"),
+        (WkbType::MultiPoint, "MULTIPOINT"),
+        (WkbType::MultiLineString, "MULTILINESTRING"),
+        (WkbType::MultiPolygon, "MULTIPOLYGON"),
+        (WkbType::GeometryCollection, "GEOMETRYCOLLECTION"),
     ];
 
     pub fn name(self) -> &'static str {
-        Kind::ALL[self as usize - 1].1
+        WkbType::ALL[self as usize - 1].1
     }
 
     /// The kind of a multi-shape's members.
-    pub fn member(self) -> Option<Kind> {
+    pub fn member(self) -> Option<WkbType> {
         match self {
-            Kind::MultiPoint => Some(Kind::Point),
-            Kind::MultiLineString => Some(Kind::LineString),
-            Kind::MultiPolygon => Some(Kind::Polygon),
+            WkbType::MultiPoint => Some(WkbType::Point),
+            WkbType::MultiLineString => Some(WkbType::LineString),
+            WkbType::MultiPolygon => Some(WkbType::Polygon),
             _ => None,
         }
     }

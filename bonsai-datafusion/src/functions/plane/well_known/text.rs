@@ -5,20 +5,17 @@ use std::fmt::Write;
 use bonsai_index::internal::Role;
 use datafusion::common::Result;
 
-use super::{Coordinates, DEEPEST, Dimensions, Fault, Kind, Visitor, Writer, quoted, visit};
+use super::{Coordinates, DEEPEST, Dimensions, Fault, Visitor, WkbType, Writer, quoted, visit};
 
 type Parsed<T = ()> = std::result::Result<T, Fault>;
 
 /// Like PostGIS, it also takes WKB in hexadecimal, and skips a leading `SRID=4326;`.
 pub(crate) fn parse_wkt(text: &str, wkb: &mut Vec<u8>) -> Result<()> {
     wkb.clear();
-    if text.starts_with('0')
-        && text.len().is_multiple_of(2)
-        && text.bytes().all(|byte| byte.is_ascii_hexdigit())
-    {
-        wkb.extend(
-            (0..text.len()).step_by(2).filter_map(|at| u8::from_str_radix(&text[at..at + 2], 16).ok()),
-        );
+    let is_hexadecimal = || text.len().is_multiple_of(2) && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+    if text.starts_with('0') && is_hexadecimal() {
+        let byte = |at: usize| u8::from_str_radix(&text[at..at + 2], 16).ok();
+        wkb.extend((0..text.len()).step_by(2).filter_map(byte));
         return visit(wkb, &mut ());
     }
     let has_srid = text.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("SRID="));
@@ -89,23 +86,23 @@ impl<'a> Parser<'a> {
         if tag(suffix).or(apart).is_some_and(|dimensions| dimensions != self.out.dimensions) {
             return Err(Fault { offset, reason: "a member has other dimensions than the whole".to_owned() });
         }
-        if kind == Kind::GeometryCollection && depth >= DEEPEST {
+        if kind == WkbType::GeometryCollection && depth >= DEEPEST {
             return Err(Fault { offset, reason: format!("collections are nested more than {DEEPEST} deep") });
         }
         self.body(kind, depth)
     }
 
-    fn body(&mut self, kind: Kind, depth: usize) -> Parsed {
+    fn body(&mut self, kind: WkbType, depth: usize) -> Parsed {
         self.out.header(kind);
         match (kind, kind.member()) {
-            (Kind::Point, _) if self.skip("EMPTY") => self.out.empty_vertex(),
-            (Kind::Point, _) if !self.skip("(") => return self.expected("'(' or EMPTY"),
-            (Kind::Point, _) => {
+            (WkbType::Point, _) if self.skip("EMPTY") => self.out.empty_vertex(),
+            (WkbType::Point, _) if !self.skip("(") => return self.expected("'(' or EMPTY"),
+            (WkbType::Point, _) => {
                 self.vertex()?;
                 return if self.skip(")") { Ok(()) } else { self.expected("')'") };
             }
-            (Kind::LineString, _) => self.path(false)?,
-            (Kind::Polygon, _) => _ = self.list(|parser| parser.path(true))?,
+            (WkbType::LineString, _) => self.path(false)?,
+            (WkbType::Polygon, _) => _ = self.list(|parser| parser.path(true))?,
             (_, Some(member)) => _ = self.list(|parser| parser.member(member))?,
             (_, None) => _ = self.list(|parser| parser.geometry(depth + 1))?,
         }
@@ -113,8 +110,8 @@ impl<'a> Parser<'a> {
     }
 
     /// The points of a multipoint need no brackets.
-    fn member(&mut self, kind: Kind) -> Parsed {
-        if kind != Kind::Point || self.peek().parse::<f64>().is_err() {
+    fn member(&mut self, kind: WkbType) -> Parsed {
+        if kind != WkbType::Point || self.peek().parse::<f64>().is_err() {
             return self.body(kind, 0);
         }
         self.out.header(kind);
@@ -171,9 +168,9 @@ impl<'a> Parser<'a> {
 }
 
 /// A geometry type, and the tag that may be joined to it.
-fn split_kind(word: &str) -> Option<(Kind, &str)> {
+fn split_kind(word: &str) -> Option<(WkbType, &str)> {
     // JTS and shapely write rings on their own.
-    Kind::ALL.into_iter().chain([(Kind::LineString, "LINEARRING")]).find_map(|(kind, name)| {
+    WkbType::ALL.into_iter().chain([(WkbType::LineString, "LINEARRING")]).find_map(|(kind, name)| {
         let (start, suffix) = word.split_at_checked(name.len())?;
         (start.eq_ignore_ascii_case(name) && (suffix.is_empty() || tag(suffix).is_some()))
             .then_some((kind, suffix))
@@ -196,7 +193,7 @@ pub(crate) fn print_wkt(wkb: &[u8]) -> Result<String> {
 struct Printer {
     text: String,
     /// The geometries that it is within, and whether each is empty.
-    open: Vec<(Kind, bool)>,
+    open: Vec<(WkbType, bool)>,
 }
 
 impl Printer {
@@ -208,7 +205,7 @@ impl Printer {
 }
 
 impl Visitor for Printer {
-    fn open(&mut self, kind: Kind, Dimensions { z, m }: Dimensions, is_empty: bool) {
+    fn open(&mut self, kind: WkbType, Dimensions { z, m }: Dimensions, is_empty: bool) {
         self.separate();
         if self.open.last().is_none_or(|(parent, _)| parent.member().is_none()) {
             self.text += kind.name();
