@@ -52,7 +52,7 @@ impl Recipe {
         };
         let empty = join.stock.inputs.0.each_ref().map(|input| Arc::new(EmptyExec::new(input.schema())) as _);
         Ok(Some(Self::Join {
-            origin: over(&join.origin, &empty)?,
+            origin: with_inputs(&join.origin, &empty)?,
             fuses: join.fused.is_some(),
             limited: join.limited,
             partitions: plan.output_partitioning().partition_count(),
@@ -63,12 +63,13 @@ impl Recipe {
     pub fn make(self, inputs: &[Plan], options: &ConfigOptions) -> Result<Plan> {
         match (self, inputs) {
             (Self::Join { origin, fuses, limited, partitions }, [_, _]) => {
-                let replacement = join_again(&over(&origin, inputs)?, fuses, limited, partitions, options)?;
-                first::<BonsaiJoinExec>(&replacement).map(|(plan, _)| Arc::clone(plan))
+                let replacement =
+                    join_again(&with_inputs(&origin, inputs)?, fuses, limited, partitions, options)?;
+                topmost::<BonsaiJoinExec>(&replacement).map(|(plan, _)| Arc::clone(plan))
             }
             (Self::Parquet { predicates, counts }, [scan]) => {
                 let Some((config, _)) =
-                    first::<DataSourceExec>(scan)?.1.downcast_to_file_source::<ParquetSource>()
+                    topmost::<DataSourceExec>(scan)?.1.downcast_to_file_source::<ParquetSource>()
                 else {
                     return internal_err!("only a Parquet scan can be pruned");
                 };
@@ -112,15 +113,15 @@ fn join_of_inputs(plan: &Plan) -> Option<&BonsaiJoinExec> {
 }
 
 /// `origin` is a chain of operators on top of a join.
-fn over(origin: &Plan, inputs: &[Plan]) -> Result<Plan> {
+fn with_inputs(origin: &Plan, inputs: &[Plan]) -> Result<Plan> {
     with_replaced(origin, &|_| false, |join| replace_children_if_necessary(Arc::clone(join), inputs.to_vec()))
 }
 
 /// The topmost `T` in a chain of operators.
-fn first<T: ExecutionPlan>(plan: &Plan) -> Result<(&Plan, &T)> {
+fn topmost<T: ExecutionPlan>(plan: &Plan) -> Result<(&Plan, &T)> {
     match (plan.downcast_ref(), &plan.children()[..]) {
         (Some(found), _) => Ok((plan, found)),
-        (None, &[child]) => first(child),
+        (None, &[child]) => topmost(child),
         _ => internal_err!("expected {}, and found {}", T::static_name(), plan.name()),
     }
 }

@@ -94,9 +94,8 @@ impl ExtensionOptions for Settings {
             "force" => self.force = flag()?,
             "assume_no_nan" => self.assume_no_nan = flag()?,
             "join_strategy" => {
-                let mut strategies =
-                    [JoinStrategy::Auto, JoinStrategy::Single, JoinStrategy::Dual].into_iter();
-                let named = strategies.find(|strategy| strategy.to_string() == word);
+                let strategies = [JoinStrategy::Auto, JoinStrategy::Single, JoinStrategy::Dual];
+                let named = strategies.into_iter().find(|strategy| strategy.to_string() == word);
                 self.join_strategy = named.ok_or_else(|| invalid("'auto', 'single' or 'dual'"))?;
             }
             _ => {

@@ -6,8 +6,9 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field};
+use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::MemoryCatalogProviderList;
+use datafusion::common::datatype::DataTypeExt;
 use datafusion::common::metadata::FieldMetadata;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, ScalarValue, internal_err};
@@ -24,7 +25,7 @@ const MOST_PARAMETERS: usize = 1 << 16;
 
 /// `new`, with each statement of `old` that can be executed.
 pub(super) fn with_statements_of(old: &SessionState, new: SessionState) -> Result<SessionState> {
-    let names = names(old);
+    let names = statement_names(old);
     if names.is_empty() {
         return Ok(new);
     }
@@ -45,7 +46,7 @@ fn run(ctx: &SessionContext, statement: Statement) -> Result<LogicalPlan> {
 }
 
 /// Text in a plan may add a name that no statement has.
-fn names(state: &SessionState) -> HashSet<String> {
+fn statement_names(state: &SessionState) -> HashSet<String> {
     let mut bare = state.clone();
     // Tables would print their rows.
     bare.register_catalog_list(Arc::new(MemoryCatalogProviderList::new()));
@@ -108,17 +109,16 @@ fn with_placeholders(name: String, plan: LogicalPlan, count: usize) -> Result<Pr
     })?;
     // If the optimizer has removed a parameter, PREPARE takes no types, and casts stand in for them.
     let is_typed = !types.contains(&DataType::Null);
-    let field = |data_type: DataType| Arc::new(Field::new("", data_type, true));
     let input = replace_labelled(plan, |index, data_type| {
         let placeholder =
             |field| Expr::Placeholder(Placeholder::new_with_field(format!("${}", index + 1), field));
         match data_type {
             DataType::Null => placeholder(None),
-            _ if is_typed => placeholder(Some(field(data_type))),
+            _ if is_typed => placeholder(Some(data_type.into_nullable_field_ref())),
             _ => cast(placeholder(None), data_type),
         }
     })?;
-    let fields = types.into_iter().filter(|_| is_typed).map(field).collect();
+    let fields = types.into_iter().filter(|_| is_typed).map(DataType::into_nullable_field_ref).collect();
     Ok(Prepare { name, fields, input: Arc::new(input) })
 }
 

@@ -39,16 +39,16 @@ pub async fn sql_with_parameters(
             return plan_err!("a statement about an index takes no parameters");
         }
         Some(ast::Statement::CreateIndex(create)) => {
-            installed(&state)?.create(define(create.clone(), &state).await?, &state).await?;
+            required_catalog(&state)?.create(define(create.clone(), &state).await?, &state).await?;
         }
         Some(ast::Statement::Drop { object_type: ObjectType::Index, if_exists, names, table, .. }) => {
             if let Some(table) = table {
                 return not_impl_err!("DROP INDEX takes no table; leave out ON {table}");
             }
             let names = names.iter().map(|name| index_name(name, &state)).collect::<Result<Vec<_>>>()?;
-            installed(&state)?.remove(&names, *if_exists)?;
+            required_catalog(&state)?.remove(&names, *if_exists)?;
         }
-        Some(ast::Statement::Call(function)) => return call(function, state).await,
+        Some(ast::Statement::Call(function)) => return call_export(function, state).await,
         _ => {
             let plan = reset_as_set(state.statement_to_plan(statement).await?);
             let plan = match parameters {
@@ -99,12 +99,12 @@ fn reset_as_set(plan: LogicalPlan) -> LogicalPlan {
     }
 }
 
-fn installed(state: &SessionState) -> Result<Arc<Catalog>> {
+fn required_catalog(state: &SessionState) -> Result<Arc<Catalog>> {
     catalog_of(state).ok_or_else(|| plan_datafusion_err!("indexes need a context from with_bonsai()"))
 }
 
 /// Gives the number of rows, as COPY does.
-async fn call(function: &ast::Function, state: SessionState) -> Result<DataFrame> {
+async fn call_export(function: &ast::Function, state: SessionState) -> Result<DataFrame> {
     if !function.name.to_string().eq_ignore_ascii_case("bonsai_export") {
         return plan_err!("there is no procedure {}; there is only bonsai_export", function.name);
     }
@@ -121,13 +121,11 @@ async fn call(function: &ast::Function, state: SessionState) -> Result<DataFrame
     let [Some(name), Some(path)] = &arguments[..] else {
         return plan_err!("bonsai_export takes an index's name and a path, each in single quotes");
     };
-    let (catalog, export) = (installed(&state)?, Export::to(path)?);
+    let (catalog, export) = (required_catalog(&state)?, Export::to(path)?);
     let (segment, order) = catalog.whole(name, &state).await?;
     let rows = export.write(segment, order, Arc::clone(&catalog.progress)).await?;
-    Ok(DataFrame::new(
-        state,
-        LogicalPlanBuilder::empty(true).project([lit(rows as u64).alias("count")])?.build()?,
-    ))
+    let count = LogicalPlanBuilder::empty(true).project([lit(rows as u64).alias("count")])?;
+    Ok(DataFrame::new(state, count.build()?))
 }
 
 fn index_name(name: &ObjectName, state: &SessionState) -> Result<String> {
