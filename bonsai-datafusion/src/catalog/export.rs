@@ -16,7 +16,7 @@ use datafusion::parquet::file::properties::{EnabledStatistics, WriterProperties}
 
 use super::index::Segment;
 use crate::eval::{BatchedRows, can_gather, is_text, plain_type, slices};
-use crate::formats::{Entry, GEO_KEY, TreeOrder, geo_entry};
+use crate::formats::{ExportEntry, GEO_KEY, TreeOrder, geo_entry};
 use crate::functions::plane::{Geometries, is_geometry};
 use crate::progress::Progress;
 use crate::tasks::{in_background, index_error};
@@ -61,7 +61,7 @@ impl Export {
                 |error: std::io::Error| exec_datafusion_err!("cannot write {}: {error}", self.path.display());
             let (rows, order_of_rows) = (storable(&segment.rows)?, segment.tree.layout.row_numbers());
             let temporary = self.temporary().map_err(unwritable)?;
-            let entry = Entry::new(order, PAGE_ROWS as u64);
+            let entry = ExportEntry::new(order, PAGE_ROWS as u64);
             write_rows(temporary.as_file(), &rows, order_of_rows, entry, &progress, build)
                 .map_err(|error| error.context(format!("writing {}", self.path.display())))?;
             temporary.as_file().sync_all().map_err(unwritable)?;
@@ -139,7 +139,7 @@ fn write_rows(
     file: &File,
     table: &BatchedRows,
     row_numbers: &[u32],
-    mut entry: Entry,
+    mut entry: ExportEntry,
     progress: &Arc<Progress>,
     build: &Build,
 ) -> Result<()> {

@@ -17,7 +17,7 @@ use datafusion::physical_expr::PhysicalExpr;
 use super::held_type;
 use crate::Expr;
 use crate::eval::{evaluate, plain_type};
-use crate::functions::space::Kind;
+use crate::functions::space::SolidKind;
 
 /// Trees prune little in more dimensions than this.
 pub(crate) const LONGEST_LIST: usize = 16;
@@ -34,7 +34,7 @@ pub(crate) enum Part {
     /// Of a geometry: one of the planner's `PLANE_FIELDS`. Those are computed together, and not as expressions.
     Plane(usize),
     /// The one field that stands for a 3D shape. It is not computed as an expression either.
-    Space(Kind),
+    Space(SolidKind),
 }
 
 impl Part {

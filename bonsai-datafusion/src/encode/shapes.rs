@@ -11,7 +11,7 @@ use super::Part;
 use crate::Expr;
 use crate::eval::{concatenated, evaluate, guarded, slices};
 use crate::functions::plane::{Action, Geometries, PlaneFunction};
-use crate::functions::space::Kind;
+use crate::functions::space::SolidKind;
 use crate::tasks::index_error;
 
 /// Stock spends at least this many times as long on a pair of shapes as on a pair of numbers.
@@ -36,7 +36,7 @@ pub(crate) fn is_shape_field(expr: &Expr) -> bool {
 }
 
 /// The kind of 3D shape that `expr` is the field of.
-pub(crate) fn space_kind(expr: &Expr) -> Option<Kind> {
+pub(crate) fn space_kind(expr: &Expr) -> Option<SolidKind> {
     if let (_, Part::Space(kind)) = Part::within(expr)? { Some(kind) } else { None }
 }
 
@@ -52,7 +52,7 @@ pub(crate) fn is_outline(expr: &Expr) -> bool {
 /// What a tree keeps round the values of `expr`, if it keeps `volumes` round solids. No volume holds a ray.
 pub(crate) fn enclosing(expr: &Expr, volumes: &Summaries) -> Summaries {
     match Part::within(expr) {
-        Some((_, Part::Space(Kind::Ray))) => Summaries::default(),
+        Some((_, Part::Space(SolidKind::Ray))) => Summaries::default(),
         Some((_, Part::Space(_))) => volumes.clone(),
         Some((_, Part::Plane(_))) => Summaries::boxes(),
         _ => Summaries::interval(),
@@ -85,7 +85,7 @@ impl<'a> ShapeValues<'a> {
         Ok(self.latest.as_ref().map(|fields| fields[index].clone()))
     }
 
-    fn in_space(&self, shape: &Expr, kind: Kind, build: &Build) -> Result<Values> {
+    fn in_space(&self, shape: &Expr, kind: SolidKind, build: &Build) -> Result<Values> {
         let shape = guarded(shape)?;
         let compute = |batch| build.check().map_err(index_error).and_then(|()| evaluate(&shape, batch));
         let arrays = self.batches.iter().map(compute).collect::<Result<Vec<_>>>()?;

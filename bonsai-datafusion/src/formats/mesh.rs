@@ -13,7 +13,7 @@ use ply_rs_bw::ply::{Property, PropertyAccess, PropertyAccessResult};
 use tobj::{LoadError, LoadOptions, load_obj_buf};
 
 use super::without_byte_order_mark;
-use crate::functions::space::Kind;
+use crate::functions::space::SolidKind;
 
 type Vertex = [f64; 3];
 type Triangle = [Vertex; 3];
@@ -35,7 +35,7 @@ pub(super) fn parse(path: &str, bytes: &[u8]) -> Result<RecordBatch> {
     let triangles = read(bytes)
         .map_err(|reason| plan_datafusion_err!("{path} is not a valid {format} mesh: {reason}"))?;
     let schema =
-        Schema::new(vec![Field::new("id", DataType::Int64, false), Kind::Triangle.field("triangle")]);
+        Schema::new(vec![Field::new("id", DataType::Int64, false), SolidKind::Triangle.field("triangle")]);
     let ids = Int64Array::from_iter_values(0..triangles.len() as i64);
     Ok(RecordBatch::try_new(Arc::new(schema), vec![Arc::new(ids), array(&triangles)?])?)
 }
@@ -45,7 +45,7 @@ fn array(triangles: &[Triangle]) -> Result<ArrayRef> {
         let numbers = triangles.iter().map(|triangle| triangle.as_flattened()[at]);
         Arc::new(Float64Array::from_iter_values(numbers)) as ArrayRef
     };
-    Kind::Triangle.assemble(&mut (0..9).map(column))
+    SolidKind::Triangle.assemble(&mut (0..9).map(column))
 }
 
 /// Each face lists its vertices' indexes, from 0.

@@ -19,7 +19,7 @@ use super::geo_metadata::{BoxColumns, box_columns, footer_value};
 
 pub(crate) struct Footer {
     pub metadata: Arc<ParquetMetaData>,
-    pub entry: Option<Entry>,
+    pub entry: Option<ExportEntry>,
     pub box_columns: HashMap<String, BoxColumns>,
     /// The number of each row group's first row.
     pub first_rows: Vec<u64>,
@@ -49,7 +49,7 @@ pub(crate) async fn fetch(
 
 /// The order of an exported file.
 pub(crate) async fn tree_order(config: &FileScanConfig, file: &PartitionedFile) -> Option<TreeOrder> {
-    Entry::read(&*fetch(config, file, PageIndexPolicy::Skip).await?).map(|entry| entry.order)
+    ExportEntry::read(&*fetch(config, file, PageIndexPolicy::Skip).await?).map(|entry| entry.order)
 }
 
 impl Footer {
@@ -61,7 +61,7 @@ impl Footer {
             first_rows.push(rows);
             rows = rows.checked_add(group.num_rows().try_into().ok()?)?;
         }
-        let (entry, box_columns) = (Entry::read(&metadata), box_columns(file));
+        let (entry, box_columns) = (ExportEntry::read(&metadata), box_columns(file));
         Some(Self { entry, box_columns, first_rows, schema, metadata })
     }
 
@@ -89,7 +89,7 @@ pub(crate) struct TreeOrder {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Entry {
+pub(crate) struct ExportEntry {
     version: u32,
     #[serde(flatten)]
     pub order: TreeOrder,
@@ -100,7 +100,7 @@ pub(crate) struct Entry {
     pub boxes: BTreeMap<String, Vec<Option<[f64; 4]>>>,
 }
 
-impl Entry {
+impl ExportEntry {
     pub fn new(order: TreeOrder, rows_per_box: u64) -> Self {
         Self { version: VERSION, order, free_of_nan: Vec::new(), rows_per_box, boxes: BTreeMap::new() }
     }

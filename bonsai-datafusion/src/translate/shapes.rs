@@ -13,7 +13,7 @@ use crate::Expr;
 use crate::encode::{Part, plane_fields};
 use crate::eval::{constant, constant_text};
 use crate::functions::plane::{Geometries, PlaneFunction, PlaneTest, axis};
-use crate::functions::space::{Kind, SpaceTest, makes_point, space_axis};
+use crate::functions::space::{SolidKind, SpaceTest, makes_point, space_axis};
 
 #[derive(Clone, Copy)]
 struct Geometry<'a> {
@@ -106,7 +106,7 @@ impl<'a> Translator<'a> {
     }
 
     fn space_shape(&self, expr: &Expr) -> Option<Formula<'a>> {
-        let kind = Kind::of(&self.data_type(expr)?)?;
+        let kind = SolidKind::of(&self.data_type(expr)?)?;
         let form = kind.form();
         let numbers: Vec<Formula<'a>> = if let Some(scalar) = constant(expr) {
             let (shapes, mut numbers) = (kind.read(&scalar.to_array().ok()?).ok()?, [0.0; MOST_NUMBERS]);

@@ -16,7 +16,7 @@ use crate::Expr;
 use crate::encode::{LONGEST_LIST, Part, held_type, plane_fields, space_kind};
 use crate::eval::{is_text, same_expr};
 use crate::functions::plane::{PlaneFunction, is_geometry};
-use crate::functions::space::{Kind, makes_point};
+use crate::functions::space::{SolidKind, makes_point};
 
 pub(crate) struct Definition {
     pub name: Option<String>,
@@ -178,7 +178,7 @@ impl Resolver<'_> {
         if is_geometry(&simplified.to_field(self.schema)?.1) {
             return self.add_geometry(simplified, &name);
         }
-        if let Some(kind) = Kind::of(&data_type) {
+        if let Some(kind) = SolidKind::of(&data_type) {
             return self.add_space_shape(simplified, kind, name);
         }
         if let DataType::Struct(fields) = &data_type
@@ -220,9 +220,9 @@ impl Resolver<'_> {
     }
 
     /// Queries see through `point3` too, but its arguments' bounds make only a box.
-    fn add_space_shape(&mut self, shape: LogicalExpr, kind: Kind, name: String) -> Result<()> {
+    fn add_space_shape(&mut self, shape: LogicalExpr, kind: SolidKind, name: String) -> Result<()> {
         match (&shape, kind) {
-            (_, Kind::Ray) => {
+            (_, SolidKind::Ray) => {
                 return plan_err!(
                     "cannot index {name}: no volume holds a ray; index the shapes that it may hit"
                 );
@@ -231,7 +231,7 @@ impl Resolver<'_> {
                 return self.add_coordinates(&call.args);
             }
             // It may be a plain struct to its user, who then filters on its fields.
-            (LogicalExpr::Column(_), Kind::Point) => {
+            (LogicalExpr::Column(_), SolidKind::Point) => {
                 self.unwrapped.extend(["z", "y", "x"].map(|axis| shape.clone().field(axis)));
             }
             _ => {}

@@ -223,6 +223,6 @@ impl DeferredPlan {
 
 impl fmt::Debug for DeferredPlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Late")
+        f.write_str("DeferredPlan")
     }
 }

@@ -23,7 +23,7 @@ use datafusion::logical_expr::{
     ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 
-use super::space::{Kind, SpaceFunction};
+use super::space::{SolidKind, SpaceFunction};
 use super::{SIGNATURE, is_constant};
 use crate::eval::{is_text, plain_type};
 use accessors::Property;
@@ -164,7 +164,7 @@ impl PlaneFunction {
     /// The function that takes its place if it is given a 3D shape. An error if none does.
     pub fn in_space(&self, fields: &[FieldRef]) -> Result<Option<SpaceFunction>> {
         // A GeoArrow point with a z is stored as a `point3` is.
-        let kind_of = |field: &FieldRef| Kind::of(field.data_type()).filter(|_| !is_geometry(field));
+        let kind_of = |field: &FieldRef| SolidKind::of(field.data_type()).filter(|_| !is_geometry(field));
         let Some(kind) = fields.iter().find_map(kind_of) else { return Ok(None) };
         match self.action {
             Action::Test(PlaneTest::Before { or_at }) => Ok(Some(SpaceFunction::before(or_at))),

@@ -25,12 +25,12 @@ use crate::tasks::index_error;
 pub(crate) use pairs::{SpaceFunction, SpaceTest, space_axis, space_tests};
 
 pub(crate) fn space_functions() -> impl Iterator<Item = Arc<ScalarUDF>> {
-    let constructors = Kind::ALL.map(|kind| ScalarUDF::from(Constructor { kind }));
+    let constructors = SolidKind::ALL.map(|kind| ScalarUDF::from(Constructor { kind }));
     constructors.into_iter().chain(SpaceFunction::all().map(ScalarUDF::from)).map(Arc::new)
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Kind {
+pub(crate) enum SolidKind {
     Point,
     Segment,
     Ray,
@@ -49,23 +49,29 @@ impl PartType {
     fn data_type(self) -> DataType {
         match self {
             PartType::Number => DataType::Float64,
-            PartType::Point => Kind::Point.data_type(),
+            PartType::Point => SolidKind::Point.data_type(),
         }
     }
 }
 
-impl Kind {
-    pub const ALL: [Kind; 6] =
-        [Kind::Point, Kind::Segment, Kind::Ray, Kind::Triangle, Kind::Sphere, Kind::Box];
+impl SolidKind {
+    pub const ALL: [SolidKind; 6] = [
+        SolidKind::Point,
+        SolidKind::Segment,
+        SolidKind::Ray,
+        SolidKind::Triangle,
+        SolidKind::Sphere,
+        SolidKind::Box,
+    ];
 
     pub fn form(self) -> Form {
         match self {
-            Kind::Point => Form::of::<Point3>(),
-            Kind::Segment => Form::of::<Segment>(),
-            Kind::Ray => Form::of::<Ray>(),
-            Kind::Triangle => Form::of::<Triangle>(),
-            Kind::Sphere => Form::of::<Sphere>(),
-            Kind::Box => Form::of::<Aabb>(),
+            SolidKind::Point => Form::of::<Point3>(),
+            SolidKind::Segment => Form::of::<Segment>(),
+            SolidKind::Ray => Form::of::<Ray>(),
+            SolidKind::Triangle => Form::of::<Triangle>(),
+            SolidKind::Sphere => Form::of::<Sphere>(),
+            SolidKind::Box => Form::of::<Aabb>(),
         }
     }
 
@@ -77,12 +83,12 @@ impl Kind {
     fn parts(self) -> &'static [(&'static str, PartType)] {
         use PartType::{Number, Point};
         match self {
-            Kind::Point => &[("x", Number), ("y", Number), ("z", Number)],
-            Kind::Segment => &[("a", Point), ("b", Point)],
-            Kind::Ray => &[("origin", Point), ("direction", Point)],
-            Kind::Triangle => &[("a", Point), ("b", Point), ("c", Point)],
-            Kind::Sphere => &[("centre", Point), ("radius", Number)],
-            Kind::Box => &[("low", Point), ("high", Point)],
+            SolidKind::Point => &[("x", Number), ("y", Number), ("z", Number)],
+            SolidKind::Segment => &[("a", Point), ("b", Point)],
+            SolidKind::Ray => &[("origin", Point), ("direction", Point)],
+            SolidKind::Triangle => &[("a", Point), ("b", Point), ("c", Point)],
+            SolidKind::Sphere => &[("centre", Point), ("radius", Number)],
+            SolidKind::Box => &[("low", Point), ("high", Point)],
         }
     }
 
@@ -90,8 +96,8 @@ impl Kind {
         self.parts().iter().map(|(name, part)| Field::new(*name, part.data_type(), false)).collect()
     }
 
-    pub fn of(data_type: &DataType) -> Option<Kind> {
-        Kind::ALL
+    pub fn of(data_type: &DataType) -> Option<SolidKind> {
+        SolidKind::ALL
             .into_iter()
             .find(|kind| matches!(data_type, DataType::Struct(fields) if *fields == kind.fields()))
     }
@@ -115,7 +121,7 @@ impl Kind {
     pub fn assemble(self, numbers: &mut dyn Iterator<Item = ArrayRef>) -> Result<ArrayRef> {
         let parts = self.parts().iter().filter_map(|(_, part)| match part {
             PartType::Number => numbers.next().map(Ok),
-            PartType::Point => Some(Kind::Point.assemble(numbers)),
+            PartType::Point => Some(SolidKind::Point.assemble(numbers)),
         });
         self.array(parts.collect::<Result<_>>()?)
     }
@@ -130,12 +136,15 @@ impl Kind {
 /// The function that makes a kind of shape from its parts.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct Constructor {
-    kind: Kind,
+    kind: SolidKind,
 }
 
 /// Whether it is `point3`, and no user's function of that name.
 pub(crate) fn makes_point(function: &ScalarUDF) -> bool {
-    function.inner().downcast_ref::<Constructor>().is_some_and(|constructor| constructor.kind == Kind::Point)
+    function
+        .inner()
+        .downcast_ref::<Constructor>()
+        .is_some_and(|constructor| constructor.kind == SolidKind::Point)
 }
 
 impl ScalarUDFImpl for Constructor {
@@ -156,12 +165,12 @@ impl ScalarUDFImpl for Constructor {
         let coerce = |(&(parameter, part), given): (&(&str, PartType), &DataType)| {
             let (fits, wanted) = match part {
                 PartType::Number => (given.is_numeric(), "a number"),
-                PartType::Point => (Kind::of(given) == Some(Kind::Point), "a point3"),
+                PartType::Point => (SolidKind::of(given) == Some(SolidKind::Point), "a point3"),
             };
             if fits || given.is_null() {
                 return Ok(part.data_type());
             }
-            let given = Kind::of(given).map_or_else(|| given.to_string(), |kind| kind.name().to_owned());
+            let given = SolidKind::of(given).map_or_else(|| given.to_string(), |kind| kind.name().to_owned());
             plan_err!("argument {parameter} of {name} must be {wanted}, not {given}")
         };
         parts.iter().zip(types).map(coerce).collect()

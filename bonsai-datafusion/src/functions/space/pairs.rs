@@ -11,7 +11,7 @@ use datafusion::logical_expr::{
     ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 
-use super::Kind;
+use super::SolidKind;
 use crate::eval::plain_type;
 use crate::functions::{SIGNATURE, is_constant};
 
@@ -78,26 +78,26 @@ impl SpaceFunction {
     }
 
     /// The kinds of the first two arguments, if the function has a meaning for them.
-    fn kinds(self, types: &[DataType]) -> Result<[Kind; 2]> {
+    fn kinds(self, types: &[DataType]) -> Result<[SolidKind; 2]> {
         let (name, count) = (self.name, if self.third_type().is_some() { 3 } else { 2 });
         if types.len() != count {
             return plan_err!("{name} takes {count} arguments, not {}", types.len());
         }
-        let kind = |index: usize| match Kind::of(&types[index]) {
+        let kind = |index: usize| match SolidKind::of(&types[index]) {
             Some(kind) => Ok(kind),
             None if !types[index].is_null() => plan_err!(
                 "argument {} of {name} must be a 3D shape, such as a point3 or a triangle, not {}",
                 index + 1,
                 types[index]
             ),
-            None if index == 0 && self.test == SpaceTest::Asks(Question::Hit) => Ok(Kind::Ray),
-            None => Ok(Kind::Point),
+            None if index == 0 && self.test == SpaceTest::Asks(Question::Hit) => Ok(SolidKind::Ray),
+            None => Ok(SolidKind::Point),
         };
         let kinds = [kind(0)?, kind(1)?];
         if let SpaceTest::Asks(question) = self.test
-            && let Some(reason) = question.objection(kinds.map(Kind::form))
+            && let Some(reason) = question.objection(kinds.map(SolidKind::form))
         {
-            let [first, second] = kinds.map(Kind::name);
+            let [first, second] = kinds.map(SolidKind::name);
             return plan_err!("{name} does not apply to ({first}, {second}): {reason}");
         }
         Ok(kinds)
@@ -169,13 +169,13 @@ impl ScalarUDFImpl for SpaceFunction {
         {
             return plan_err!("argument 3 of {} must be a number, not {}", self.name, types[2]);
         }
-        Ok(kinds.map(Kind::data_type).into_iter().chain(self.third_type()).collect())
+        Ok(kinds.map(SolidKind::data_type).into_iter().chain(self.third_type()).collect())
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
         Ok(match self.test {
             SpaceTest::Asks(question) if !question.is_predicate() => DataType::Float64,
-            SpaceTest::ClosestPoint => Kind::Point.data_type(),
+            SpaceTest::ClosestPoint => SolidKind::Point.data_type(),
             _ => DataType::Boolean,
         })
     }
@@ -186,7 +186,7 @@ impl ScalarUDFImpl for SpaceFunction {
             axis.try_as_str().flatten().map(space_axis).transpose()?;
         }
         Ok(Arc::new(match self.test {
-            SpaceTest::ClosestPoint => Kind::Point.field(self.name),
+            SpaceTest::ClosestPoint => SolidKind::Point.field(self.name),
             _ => Field::new(self.name, self.return_type(&[])?, true),
         }))
     }
@@ -210,7 +210,7 @@ impl ScalarUDFImpl for SpaceFunction {
 }
 
 struct SpacePairs {
-    kinds: [Kind; 2],
+    kinds: [SolidKind; 2],
     /// Each with its step from row to row, which is 0 for a constant.
     columns: [(Solids, usize); 2],
     rows: usize,
@@ -227,7 +227,7 @@ impl SpacePairs {
 
     fn closest_points(&self) -> Result<ArrayRef> {
         let ([(first, first_step), (second, second_step)], forms) =
-            (&self.columns, self.kinds.map(Kind::form));
+            (&self.columns, self.kinds.map(SolidKind::form));
         let (mut a, mut b) = ([0.0; MOST_NUMBERS], [0.0; MOST_NUMBERS]);
         let point = |row: usize| {
             closest_point(forms, first.get(row * first_step, &mut a)?, second.get(row * second_step, &mut b)?)
@@ -236,7 +236,7 @@ impl SpacePairs {
         let on_axis = |axis: usize| -> ArrayRef {
             Arc::new(points.iter().map(|point| point.map(|point| point[axis])).collect::<Float64Array>())
         };
-        Kind::Point.array((0..3).map(on_axis).collect())
+        SolidKind::Point.array((0..3).map(on_axis).collect())
     }
 
     /// NULL where either shape is.

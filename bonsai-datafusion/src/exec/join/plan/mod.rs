@@ -20,7 +20,7 @@ use super::{Both, Hand};
 use crate::encode::space_kind;
 use crate::eval::guarded_filter;
 use crate::exec::{Folded, IndexedRows};
-use crate::functions::space::Kind;
+use crate::functions::space::SolidKind;
 use crate::settings::{JoinStrategy, Settings};
 use crate::translate::{Ranking, translate_all};
 use crate::{Expr, Plan};
@@ -151,7 +151,7 @@ impl JoinPlan {
 
     /// No volume holds a ray, so a tree of them prunes nothing.
     pub(super) fn has_rays(&self, hand: Hand) -> bool {
-        self.condition_keys(hand).iter().any(|key| space_kind(&key.expr) == Some(Kind::Ray))
+        self.condition_keys(hand).iter().any(|key| space_kind(&key.expr) == Some(SolidKind::Ray))
     }
 
     /// Whether the condition can rule out anything at all.
