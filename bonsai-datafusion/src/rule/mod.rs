@@ -7,6 +7,7 @@ mod fragment;
 mod join;
 mod parquet;
 mod price;
+mod pushdown;
 mod scan;
 mod search;
 mod split;
@@ -26,6 +27,7 @@ use crate::catalog::{Catalog, SnapshotScanExec};
 use crate::decline::{Attempt, Decline, add_note};
 use crate::settings::Settings;
 pub(crate) use parquet::ParquetRule;
+pub(crate) use pushdown::FencedPushdown;
 
 #[derive(Debug)]
 pub(crate) struct BonsaiRule {

@@ -29,7 +29,7 @@ use crate::functions::plane::{GeometryChecks, plane_functions};
 use crate::functions::space::space_functions;
 use crate::progress::Progress;
 use crate::rewrite::BonsaiRewrites;
-use crate::rule::{BonsaiRule, ParquetRule};
+use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule};
 use crate::settings::Settings;
 pub use statements::{Replacement, sql_with_parameters};
 pub use threads::{address_space_limit, new_runtime, new_thread};
@@ -96,6 +96,9 @@ fn install(old: &SessionState) -> Result<SessionState> {
             "Bonsai needs the physical optimizer rule FilterPushdown, which this context lacks"
         );
     };
+    for rule in rules.iter_mut().filter(|rule| rule.name().starts_with("FilterPushdown")) {
+        *rule = Arc::new(FencedPushdown(Arc::clone(rule)));
+    }
     rules.insert(after + 1, Arc::new(BonsaiRule { catalog: Arc::clone(&catalog) }));
     rules.push(Arc::new(ParquetRule));
 

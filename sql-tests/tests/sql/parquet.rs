@@ -92,6 +92,28 @@ async fn derived_conditions_skip_what_stock_reads() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_condition_above_a_join_prunes_no_namesake_of_its_columns() {
+    let (session, folder) = (Session::default(), TempDir::new().unwrap());
+    for (name, rows) in [("a", "SELECT 1 AS id, 1 AS p, 3 AS q"), ("b", "SELECT 1 AS id, 2 AS p, 47 AS q")] {
+        let path = folder.path().join(format!("{name}.parquet"));
+        write(&session, rows, &path, in_pages(100)).await;
+        open(&session, name, &path).await;
+    }
+    let joined = "FROM a JOIN b ON a.id % 2 = b.id % 2 AND a.p < b.q";
+    for sql in [
+        format!("SELECT a.id, b.id {joined} AND greatest(a.q, b.p) = (SELECT max(q) FROM a WHERE id < 9)"),
+        "SELECT a.id, b.id FROM a JOIN b ON a.id = b.id JOIN (SELECT 47 AS q) c ON c.q = b.q WHERE a.q < b.q"
+            .to_owned(),
+        format!("SELECT a.id, b.id {joined} WHERE a.q IN (SELECT q FROM a) OR b.q < a.q"),
+    ] {
+        for mode in [Mode::Auto, Mode::Interpreted] {
+            session.set_mode(mode);
+            assert_eq!(session.run(&sql).await.text(), "1 1", "{sql}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_count_does_not_read_what_always_matches_however_the_scan_is_planned() {
     let (session, folder) = grid().await;
     for setting in [
