@@ -43,6 +43,8 @@ mod exec;
 
 mod rewrite;
 
+mod syntax;
+
 mod rule;
 
 mod remote;

@@ -86,6 +86,8 @@ const GIVEN: &str = "
     CREATE TABLE pings AS SELECT * FROM t;
     CREATE TABLE requests AS SELECT id, id * 7 AS ip FROM t;
     CREATE TABLE networks AS SELECT id * 9 AS first, id * 9 + 4 AS last, 'lab' AS name FROM t;
+    CREATE TABLE trades AS SELECT id, id % 3 AS sym, x AS ts FROM t;
+    CREATE TABLE quotes AS SELECT id % 2 AS sym, x AS ts, y AS bid FROM t;
     CREATE TABLE countries AS SELECT 'Square' AS name, ST_MakeEnvelope(0, 0, 5, 5) AS geometry;
     CREATE TABLE rays AS SELECT id, ray(point3(x, y, -1), point3(0, 0, 1)) AS ray FROM t;
     COPY (SELECT to_timestamp(id * 9000000) AS ts FROM t) TO 'events.parquet';
@@ -141,19 +143,23 @@ fn every_other_snippet_runs() {
 
 #[test]
 fn the_architecture_shows_the_real_traversal() {
-    let page: Vec<_> = blocks().into_iter().filter(|(page, ..)| page == "docs/architecture.md").collect();
-    let explained = after_given(&format!("EXPLAIN VERBOSE {}", page[0].2));
+    let page: Vec<_> = blocks()
+        .into_iter()
+        .filter(|(page, ..)| page == "docs/architecture.md")
+        .skip_while(|(_, language, _)| language != "sql")
+        .collect();
+    let explained =
+        after_given(&format!("SET bonsai.join_strategy = 'single'; EXPLAIN VERBOSE {}", page[0].2));
     assert!(page[1].2.trim().lines().all(|line| explained.contains(line.trim())), "{explained}");
 }
 
 #[test]
 fn the_recipes_give_the_results_shown() {
     let recipes = recipes();
-    assert_eq!(recipes.len(), 17);
+    assert_eq!(recipes.len(), 18);
     for (script, shown) in recipes {
-        // Stock cannot run a subquery with a limit.
-        let stock =
-            (!script.contains("LIMIT 1)") && !script.contains("LATERAL")).then_some("enabled = false");
+        let needs_bonsai = ["LIMIT 1)", "LATERAL", "ASOF"].iter().any(|word| script.contains(word));
+        let stock = (!needs_bonsai).then_some("enabled = false");
         for setting in stock.into_iter().chain(["force = false", "force = true"]) {
             assert_eq!(output("table", &format!("SET bonsai.{setting}; {script}")), shown);
         }

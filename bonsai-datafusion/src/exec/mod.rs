@@ -7,6 +7,7 @@ mod indexed_rows;
 pub(crate) mod join;
 pub(crate) mod parquet;
 pub(crate) mod scan;
+mod shared_rows;
 mod stock;
 
 use std::fmt::{self, Display};
@@ -28,6 +29,7 @@ use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, PlanProperties
 
 pub(crate) use aggregate::{Aggregate, AggregateKind, Folded};
 pub(crate) use indexed_rows::IndexedRows;
+pub(crate) use shared_rows::SharedRowsExec;
 pub(crate) use stock::with_replaced;
 
 use crate::Plan;

@@ -1,34 +1,40 @@
-//! Logical rewrites, for queries that users of searches write and DataFusion cannot run.
+//! Logical rewrites, for queries that DataFusion cannot run, or runs wrongly.
 //!
-//! They come before the optimizer, which drops the outer columns that only a subquery uses. They rely only on
-//! `settings`, and give plans of stock operators.
+//! They come before the optimizer, which drops the outer columns that only a subquery uses. They give plans of stock
+//! operators, and rely on `exec` only for rows that are computed once and read twice.
 
-mod correlated;
-mod dependent;
+mod changes;
+mod lenient_calls;
+mod scope;
+mod shared;
 mod sort_keys;
+mod subquery;
 
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, Result};
 use datafusion::config::ConfigOptions;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, WriteOp};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::optimizer::AnalyzerRule;
 
 use crate::settings::Settings;
+use changes::changes_rows;
+pub(crate) use changes::with_filter_restored;
+use scope::subquery_of;
+pub(crate) use scope::{as_lateral, as_outer};
+pub(crate) use shared::{shared, with_shared_planned};
+pub(crate) use subquery::ROW_ALIAS;
 
 #[derive(Debug)]
 pub(crate) struct BonsaiRewrites;
 
 impl AnalyzerRule for BonsaiRewrites {
     fn analyze(&self, plan: LogicalPlan, options: &ConfigOptions) -> Result<LogicalPlan> {
-        // DataFusion hands a table only the plain filters of these, so a join in one would be ignored.
-        let changes_rows = |node: &LogicalPlan| {
-            Ok(matches!(node, LogicalPlan::Dml(dml) if matches!(dml.op, WriteOp::Delete | WriteOp::Update)))
-        };
-        if Settings::of(options).enabled && !plan.exists(changes_rows)? {
-            sort_keys::rewrite(correlated::rewrite(plan)?)
-        } else {
-            Ok(plan)
+        if changes_rows(&plan)? || !Settings::of(options).enabled {
+            return Ok(plan);
         }
+        let plan = lenient_calls::rewrite(plan)?;
+        sort_keys::rewrite(subquery::rewrite(plan)?)
     }
 
     fn name(&self) -> &str {
@@ -36,30 +42,73 @@ impl AnalyzerRule for BonsaiRewrites {
     }
 }
 
-fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
+/// Whether `test` is true of some part of the node's own expressions.
+fn has_part(node: &LogicalPlan, test: impl Fn(&Expr) -> bool) -> bool {
+    let found = node.apply_expressions(|expr| {
+        Ok(if contains(expr, &test) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    });
+    matches!(found, Ok(TreeNodeRecursion::Stop))
+}
+
+fn contains(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
+    matches!(expr.exists(|part| Ok(test(part))), Ok(true))
+}
+
+/// Whether `test` is true of some node, in subqueries too.
+fn has_node(plan: &LogicalPlan, test: impl Fn(&LogicalPlan) -> bool) -> bool {
+    let visit = |node: &LogicalPlan| {
+        Ok(if test(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    };
+    matches!(plan.apply_with_subqueries(visit), Ok(TreeNodeRecursion::Stop))
+}
+
+fn has_subqueries(plan: &LogicalPlan) -> bool {
+    // The walk shows each subquery as a node of its own.
+    has_node(plan, |node| matches!(node, LogicalPlan::Subquery(_)))
+}
+
+pub(crate) fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
     plan.schema().columns().into_iter().map(Expr::Column).collect()
 }
 
-fn named(expr: Expr, column: Column) -> Expr {
-    expr.alias_qualified(column.relation, column.name)
+pub(crate) fn named(expr: Expr, column: Column) -> Expr {
+    match expr {
+        Expr::Column(own) if own == column => Expr::Column(own),
+        _ => expr.unalias().alias_qualified(column.relation, column.name),
+    }
+}
+
+pub(crate) fn projected(plan: LogicalPlan, exprs: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
+    let projection = datafusion::logical_expr::Projection::try_new(Vec::from_iter(exprs), plan.into());
+    projection.map(LogicalPlan::Projection)
+}
+
+/// `plan`'s columns, and some more.
+fn widened(plan: LogicalPlan, more: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
+    let columns = columns_of(&plan);
+    projected(plan, columns.into_iter().chain(more))
+}
+
+pub(crate) fn filtered(plan: LogicalPlan, conditions: impl IntoIterator<Item = Expr>) -> Result<LogicalPlan> {
+    let Some(condition) = conjunction(conditions) else { return Ok(plan) };
+    LogicalPlanBuilder::from(plan).filter(condition)?.build()
 }
 
 /// `node` with other expressions and a wider input, and with no more columns than it had.
 fn over_wider_input(node: &LogicalPlan, exprs: Vec<Expr>, input: LogicalPlan) -> Result<LogicalPlan> {
-    let rewritten = node.with_new_exprs(exprs, vec![input])?;
+    use datafusion::common::tree_node::Transformed;
+    // `with_new_exprs` panics on a DISTINCT ON that has an order.
+    let (mut exprs, mut input) = (exprs.into_iter(), Some(input));
+    let rewritten = node.clone().map_expressions(|old| Ok(Transformed::yes(exprs.next().unwrap_or(old))))?;
+    let rewritten = rewritten.data.map_children(|old| Ok(Transformed::yes(input.take().unwrap_or(old))))?;
+    let rewritten = rewritten.data.recompute_schema()?;
     if rewritten.schema().fields().len() == node.schema().fields().len() {
         return Ok(rewritten);
     }
-    LogicalPlanBuilder::from(rewritten).project(columns_of(node))?.build()
+    projected(rewritten, columns_of(node))
 }
 
 /// Whether an expression can be moved, and computed any number of times.
 fn is_simple(expr: &Expr) -> bool {
-    let is_subquery = |part: &Expr| {
-        Ok(matches!(
-            part,
-            Expr::ScalarSubquery(_) | Expr::Exists(_) | Expr::InSubquery(_) | Expr::SetComparison(_)
-        ))
-    };
-    !expr.is_volatile() && matches!(expr.exists(is_subquery), Ok(false))
+    !expr.is_volatile() && !contains(expr, |part| subquery_of(part).is_some())
 }

@@ -25,10 +25,11 @@ use crate::catalog::index::Definition;
 use crate::catalog::{Catalog, ListIndexes};
 use crate::decline::collect_notes;
 use crate::formats::{FILE_READERS, GeoParquetFactory};
+use crate::functions::dialect;
 use crate::functions::plane::{GeometryChecks, plane_functions};
 use crate::functions::space::space_functions;
 use crate::progress::Progress;
-use crate::rewrite::BonsaiRewrites;
+use crate::rewrite::{BonsaiRewrites, with_filter_restored, with_shared_planned};
 use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule};
 use crate::settings::Settings;
 pub use statements::{Replacement, sql_with_parameters};
@@ -132,9 +133,16 @@ fn install(old: &SessionState) -> Result<SessionState> {
 
 /// A name that the session has already keeps its meaning.
 fn add_functions_and_formats(state: &mut SessionState) -> Result<()> {
-    for function in plane_functions().iter().cloned().chain(space_functions()) {
+    for function in
+        plane_functions().iter().cloned().chain(space_functions()).chain(dialect::scalar_functions())
+    {
         if !state.scalar_functions().contains_key(function.name()) {
             state.register_udf(function)?;
+        }
+    }
+    for function in dialect::aggregate_functions() {
+        if !state.aggregate_functions().contains_key(function.name()) {
+            state.register_udaf(function)?;
         }
     }
     for reader in FILE_READERS {
@@ -173,8 +181,13 @@ struct BonsaiPlanner {
 impl BonsaiPlanner {
     async fn plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
         let is_enabled = Settings::of(session.config_options()).enabled;
+        let restored = with_filter_restored(plan)?;
+        let plan = restored.as_ref().unwrap_or(plan);
         let with_snapshots = self.catalog.with_snapshots(plan, is_enabled, session).await?;
-        self.inner.create_physical_plan(with_snapshots.as_ref().unwrap_or(plan), session).await
+        let plan = with_snapshots.as_ref().unwrap_or(plan);
+        let plan_part = |part| async move { self.inner.create_physical_plan(&part, session).await };
+        let with_tables = with_shared_planned(plan, session.config().target_partitions(), plan_part).await?;
+        self.inner.create_physical_plan(with_tables.as_ref().unwrap_or(plan), session).await
     }
 
     async fn explain_verbose(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {

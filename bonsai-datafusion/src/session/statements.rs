@@ -21,6 +21,7 @@ use super::catalog_of;
 use crate::catalog::index::Definition;
 use crate::catalog::{Catalog, Export};
 use crate::settings::Settings;
+use crate::syntax;
 
 /// [`bonsai_sql`](crate::BonsaiExt::bonsai_sql), with values for the placeholders.
 pub async fn sql_with_parameters(
@@ -29,8 +30,8 @@ pub async fn sql_with_parameters(
     parameters: Option<ParamValues>,
 ) -> Result<DataFrame> {
     let state = ctx.state();
-    let statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
-    let sql_statement = match &statement {
+    let parsed = syntax::parse(sql, &state)?;
+    let sql_statement = match &parsed.statement {
         Statement::Statement(inner) => Some(&**inner),
         _ => None,
     };
@@ -50,7 +51,7 @@ pub async fn sql_with_parameters(
         }
         Some(ast::Statement::Call(function)) => return call_export(function, state).await,
         _ => {
-            let plan = reset_as_set(state.statement_to_plan(statement).await?);
+            let plan = reset_as_set(syntax::plan(parsed, &state, || syntax::parse(sql, &state)).await?);
             let plan = match parameters {
                 Some(values) => plan.with_param_values(values)?,
                 None => plan,

@@ -47,7 +47,12 @@ async fn bits_rule_out_what_no_interval_can() {
     for (test, count) in [("flags & 2 = 2", 0), ("flags & 3 = 0", ROWS)] {
         let outcome = session.check(Mode::Compiled, &format!("SELECT count(*) FROM t WHERE {test}")).await;
         assert_eq!(outcome.text(), count.to_string());
-        assert!(outcome.counter("rows_tested") == 0 && outcome.counter("nodes_visited") <= 16, "{test}");
+        let settled = outcome.counter("nodes_pruned") + outcome.counter("nodes_included");
+        assert_eq!(
+            [outcome.counter("rows_tested"), outcome.counter("nodes_visited")],
+            [0, settled],
+            "{test}"
+        );
     }
 }
 

@@ -112,10 +112,12 @@ async fn subqueries_of_every_spelling_are_joins() {
         ] {
             session.check(Mode::Compiled, &format!("SELECT id FROM a WHERE {predicate}")).await;
         }
-        let null_aware = session
-            .agree(Mode::Compiled, "SELECT id FROM a WHERE n NOT IN (SELECT n FROM b WHERE b.x > a.x)")
-            .await;
-        assert!(!null_aware.traversed());
+        // Stock's NOT IN forgets the correlation when it looks for NULLs.
+        let (ours, standard) = (
+            "SELECT id FROM a WHERE n NOT IN (SELECT n FROM b WHERE b.x > a.x)",
+            "SELECT id FROM a WHERE NOT EXISTS (SELECT 1 FROM b WHERE b.x > a.x AND (b.n = a.n) IS NOT FALSE)",
+        );
+        assert!(crate::subqueries::assert_same(&session, Mode::Compiled, ours, standard).await.traversed());
     }
 }
 

@@ -4,7 +4,7 @@ use bonsai_sql_tests::{Mode, Outcome, Session};
 
 use crate::data::{Shape, pair, square, table};
 
-async fn assert_same(session: &Session, mode: Mode, ours: &str, stock: &str) -> Outcome {
+pub async fn assert_same(session: &Session, mode: Mode, ours: &str, stock: &str) -> Outcome {
     session.set_mode(Mode::Off);
     let expected = session.run(stock).await;
     session.set_mode(mode);
@@ -197,4 +197,35 @@ async fn rewriting_sort_keys_spoils_no_query() {
     }
     let rolled_up = "SELECT k, grouping(k), rank() OVER (ORDER BY ?(sum(id))) FROM a GROUP BY ROLLUP (k)";
     assert_same(&session, Mode::Auto, &rolled_up.replace('?', "sqrt"), &rolled_up.replace('?', "")).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn ruling_out_all_but_the_best_row_lists_no_product() {
+    let gap = "abs(a.x - b.x) + abs(a.y - b.y)";
+    let queries = [
+        "SELECT a.id FROM a LEFT JOIN b ON b.x > a.x + 9 WHERE b.id IS NULL".to_owned(),
+        "SELECT a.id, b.y FROM a LEFT JOIN b ON b.x > a.x + 9 WHERE b.x IS NULL AND a.id > 2".to_owned(),
+        "SELECT a.id, b.id FROM a JOIN b ON b.x <= a.x WHERE NOT EXISTS (SELECT 1 FROM b c WHERE c.x > b.x AND c.x <= a.x)".to_owned(),
+        format!("SELECT a.id, b.id FROM a, b WHERE NOT EXISTS (SELECT 1 FROM b c WHERE {gap} > abs(a.x - c.x) + abs(a.y - c.y))"),
+        "SELECT a.id, b.id FROM a JOIN b ON b.x <= a.x LEFT JOIN b c ON c.x > b.x AND c.x <= a.x WHERE c.x IS NULL".to_owned(),
+        "SELECT a.id, b.id FROM a JOIN b ON b.x <= a.x
+         JOIN (SELECT a.id, max(b.id) AS last FROM a JOIN b ON b.x <= a.x GROUP BY a.id) m ON m.id = a.id AND m.last = b.id".to_owned(),
+        "WITH p AS (SELECT a.id, b.id AS other, abs(a.x - b.x) AS gap FROM a, b WHERE NOT isnan(a.x - b.x))
+         SELECT p.* FROM (SELECT id, min(gap) AS gap FROM p GROUP BY id) m, p WHERE p.id = m.id AND p.gap = m.gap".to_owned(),
+    ];
+    for session in sessions() {
+        for sql in &queries {
+            session.agree(Mode::Interpreted, sql).await;
+        }
+        session
+            .agree(Mode::Auto, "SELECT a.id, b.id FROM a LEFT JOIN b ON b.x > a.x WHERE b.n IS NULL")
+            .await;
+    }
+    let session = pair(&square(3000, 1000.0, 1), &square(3000, 1000.0, 2));
+    for sql in &queries {
+        let outcome = session.run(sql).await;
+        let is_small =
+            outcome.counter("output_rows") <= 10 * 3000 && !outcome.explain().contains("CrossJoin");
+        assert!(!outcome.operators().is_empty() && is_small, "{sql}\n{}", outcome.explain());
+    }
 }

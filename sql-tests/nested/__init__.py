@@ -1,0 +1,1 @@
+"""Nested, correlated queries from a seed, and their comparison with DuckDB."""
