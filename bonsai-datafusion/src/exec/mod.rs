@@ -8,7 +8,7 @@ pub(crate) mod join;
 pub(crate) mod parquet;
 pub(crate) mod scan;
 mod shared_rows;
-mod stock;
+pub(crate) mod stock;
 
 use std::fmt::{self, Display};
 use std::sync::Arc;

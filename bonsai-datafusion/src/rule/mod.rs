@@ -8,6 +8,7 @@ mod join;
 mod parquet;
 mod price;
 mod pushdown;
+mod repairs;
 mod scan;
 mod search;
 mod split;
@@ -28,6 +29,7 @@ use crate::decline::{Attempt, Decline, add_note};
 use crate::settings::Settings;
 pub(crate) use parquet::ParquetRule;
 pub(crate) use pushdown::FencedPushdown;
+pub(crate) use repairs::Repaired;
 
 #[derive(Debug)]
 pub(crate) struct BonsaiRule {

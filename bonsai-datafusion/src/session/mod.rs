@@ -30,7 +30,7 @@ use crate::functions::plane::{GeometryChecks, plane_functions};
 use crate::functions::space::space_functions;
 use crate::progress::Progress;
 use crate::rewrite::{BonsaiRewrites, with_filter_restored, with_shared_planned};
-use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule};
+use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule, Repaired};
 use crate::settings::Settings;
 pub use statements::{Replacement, sql_with_parameters};
 pub use threads::{address_space_limit, new_runtime, new_thread};
@@ -97,8 +97,12 @@ fn install(old: &SessionState) -> Result<SessionState> {
             "Bonsai needs the physical optimizer rule FilterPushdown, which this context lacks"
         );
     };
-    for rule in rules.iter_mut().filter(|rule| rule.name().starts_with("FilterPushdown")) {
-        *rule = Arc::new(FencedPushdown(Arc::clone(rule)));
+    for rule in &mut rules {
+        if rule.name().starts_with("FilterPushdown") {
+            *rule = Arc::new(FencedPushdown(Arc::clone(rule)));
+        } else if let Some(repaired) = Repaired::new(rule) {
+            *rule = Arc::new(repaired);
+        }
     }
     rules.insert(after + 1, Arc::new(BonsaiRule { catalog: Arc::clone(&catalog) }));
     rules.push(Arc::new(ParquetRule));

@@ -135,6 +135,44 @@ async fn subqueries_read_the_rows_of_a_recursive_query() {
 }
 
 #[tokio::test]
+async fn a_result_may_have_the_name_of_its_key() {
+    let session = tables().await;
+    let sql = |name| format!("SELECT x, (SELECT max(b.y) AS {name} FROM b WHERE b.x = a.x) AS top FROM a");
+    session.set_mode(Mode::Off);
+    let expected = sorted_rows(&session, &sql("other")).await.join(";");
+    assert_answers(&session, &[(&sql("x"), &expected)]).await;
+}
+
+#[tokio::test]
+async fn rows_are_sorted_by_every_key_above_a_window_on_groups() {
+    let session = Session::default();
+    session
+        .run("CREATE TABLE t AS SELECT value AS k, value % 3 AS x, value * 7 % 10 AS y FROM range(9)")
+        .await;
+    for rows in [
+        "SELECT min(y) AS y, min(x) AS x FROM t GROUP BY k",
+        "SELECT y, x FROM t WHERE (SELECT count(u.y + t.k) FROM t u WHERE u.k <= t.k) > x",
+    ] {
+        let sql =
+            format!("SELECT DISTINCT rank() OVER (ORDER BY x) AS r, y FROM ({rows}) ORDER BY r, y DESC");
+        assert_eq!(session.run(&sql).await.text().replace('\n', ";"), "1 2;1 1;1 0;4 9;4 8;4 7;7 6;7 5;7 4");
+    }
+}
+
+#[tokio::test]
+async fn anti_joins_that_are_handed_back_give_the_right_columns() {
+    let session = Session::default();
+    let rows = "(1, 3, 0), (0, 1, 1), (1, 1, NULL), (1, 1, 1), (0, 0, 1), (NULL, NULL, NULL), (3, 1, NULL), (1, 3, 0)";
+    session.run(&format!("CREATE TABLE b (x BIGINT, y BIGINT, z BIGINT) AS VALUES {rows}")).await;
+    let rows =
+        "(1, NULL, 2), (2, 1, NULL), (1, NULL, 0), (1, 1, 1), (1, 3, 3), (1, 3, 0), (3, 1, 1), (1, NULL, 2)";
+    session.run(&format!("CREATE TABLE a (x BIGINT, y BIGINT, z BIGINT) AS VALUES {rows}")).await;
+    let sql = "SELECT x FROM b t1 WHERE x < (SELECT max(t2.z) FROM a t2 WHERE coalesce(t2.y, 2) NOT IN \
+               (SELECT t1.z FROM b t3 JOIN b t4 ON t3.y <= t4.y OR t3.x <= t1.x WHERE t3.x <= t2.x))";
+    assert_answers(&session, &[(sql, "0;0;1;1;1")]).await;
+}
+
+#[tokio::test]
 async fn what_cannot_be_planned_is_named_in_a_sentence() {
     let session = tables().await;
     let cases = [

@@ -40,7 +40,10 @@ pub(super) fn plans_scalar(plan: &LogicalPlan) -> bool {
     let is_known = |call: &Expr| matches!(call, Expr::AggregateFunction(call) if ["count", "sum", "avg", "min", "max"].contains(&call.func.name()));
     let is_key = |inner: &Expr, outer: &Expr| {
         let types = [inner, outer].map(|side| side.get_type(aggregate.input.schema()).ok());
-        matches!((inner, outer), (Expr::Column(_), Expr::OuterReferenceColumn(..))) && types[0] == types[1]
+        // It puts the key beside the result, which must not have the same name.
+        let is_column =
+            matches!(inner, Expr::Column(key) if !select.schema.has_column_with_unqualified_name(&key.name));
+        is_column && matches!(outer, Expr::OuterReferenceColumn(..)) && types[0] == types[1]
     };
     let is_equality = |test: &&Expr| {
         matches!(test, Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right })

@@ -1,0 +1,91 @@
+//! Steers DataFusion's physical optimizer round two faults, which the plans of unnested subqueries meet most.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::union::UnionExec;
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
+
+use crate::Plan;
+use crate::exec::stock::with_projections_lifted;
+use crate::settings::Settings;
+
+/// One of DataFusion's rules, with a repair of the plan before it.
+#[derive(Debug)]
+pub(crate) struct Repaired {
+    rule: Arc<dyn PhysicalOptimizerRule + Send + Sync>,
+    repair: fn(Plan) -> Result<Plan>,
+}
+
+impl Repaired {
+    /// `None` if the rule needs no repair.
+    pub fn new(rule: &Arc<dyn PhysicalOptimizerRule + Send + Sync>) -> Option<Self> {
+        let repair: fn(Plan) -> Result<Plan> = match rule.name() {
+            "EnsureRequirements" => |plan| with_keys_forgotten(plan, Above::Nothing),
+            "ProjectionPushdown" => with_projections_lifted,
+            _ => return None,
+        };
+        Some(Self { rule: Arc::clone(rule), repair })
+    }
+}
+
+impl PhysicalOptimizerRule for Repaired {
+    fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
+        let plan = if Settings::of(options).enabled { (self.repair)(plan)? } else { plan };
+        self.rule.optimize(plan, options)
+    }
+
+    fn name(&self) -> &str {
+        self.rule.name()
+    }
+
+    fn schema_check(&self) -> bool {
+        self.rule.schema_check()
+    }
+}
+
+/// What lies above an operator, up to the nearest join or union.
+#[derive(Clone, Copy, PartialEq)]
+enum Above {
+    Nothing,
+    /// A sort or window on several keys.
+    LongOrder,
+    /// Beneath that, another sort or window.
+    TwoOrders,
+}
+
+/// DataFusion knows that a group's key is unique, but takes it to stay the first column through any projection. If the rows
+/// come to be ordered by that column, it sorts them by no further key. A union with nothing makes it forget.
+#[recursive::recursive]
+fn with_keys_forgotten(plan: Plan, above: Above) -> Result<Plan> {
+    let sort = plan.downcast_ref::<SortExec>().map(|sort| sort.expr().len());
+    let bounded = plan.downcast_ref::<BoundedWindowAggExec>().map(BoundedWindowAggExec::window_expr);
+    let calls = bounded.or(plan.downcast_ref::<WindowAggExec>().map(WindowAggExec::window_expr));
+    let window = calls.and_then(<[_]>::first).map(|call| call.partition_by().len() + call.order_by().len());
+    let is_grouped = plan.downcast_ref::<AggregateExec>().is_some_and(|own| !own.group_expr().is_empty());
+    let forgets = is_grouped && above == Above::TwoOrders;
+    let beneath = match (above, sort.or(window)) {
+        _ if plan.children().len() != 1 => Above::Nothing,
+        (Above::Nothing, Some(2..)) => Above::LongOrder,
+        (Above::LongOrder, Some(_)) => Above::TwoOrders,
+        _ if forgets => Above::LongOrder,
+        _ => above,
+    };
+    let repair = |input: Plan| {
+        let repaired = with_keys_forgotten(Arc::clone(&input), beneath)?;
+        let is_new = !Arc::ptr_eq(&repaired, &input);
+        Ok(Transformed::new_transformed(repaired, is_new))
+    };
+    let plan = plan.map_children(repair).data()?;
+    if forgets {
+        UnionExec::try_new(vec![Arc::clone(&plan), Arc::new(EmptyExec::new(plan.schema()))])
+    } else {
+        Ok(plan)
+    }
+}
