@@ -30,6 +30,8 @@ pub(crate) enum JoinStrategy {
     Auto,
     Single,
     Dual,
+    /// As `Auto`, but it merges wherever it can.
+    Merge,
 }
 
 impl Default for Settings {
@@ -94,9 +96,10 @@ impl ExtensionOptions for Settings {
             "force" => self.force = flag()?,
             "assume_no_nan" => self.assume_no_nan = flag()?,
             "join_strategy" => {
-                let strategies = [JoinStrategy::Auto, JoinStrategy::Single, JoinStrategy::Dual];
+                let strategies =
+                    [JoinStrategy::Auto, JoinStrategy::Single, JoinStrategy::Dual, JoinStrategy::Merge];
                 let named = strategies.into_iter().find(|strategy| strategy.to_string() == word);
-                self.join_strategy = named.ok_or_else(|| invalid("'auto', 'single' or 'dual'"))?;
+                self.join_strategy = named.ok_or_else(|| invalid("'auto', 'single', 'dual' or 'merge'"))?;
             }
             _ => {
                 return config_err!(
@@ -122,7 +125,7 @@ impl ExtensionOptions for Settings {
             entry("enabled", &self.enabled, "Run queries as tree traversals where that pays"),
             entry("force", &self.force, "Use a tree wherever one is legal, whatever the cost"),
             entry("jit", &self.jit, "Compile busy traversals to machine code"),
-            entry("join_strategy", &self.join_strategy, "How joins traverse: auto, single or dual"),
+            entry("join_strategy", &self.join_strategy, "How joins traverse: auto, single, dual or merge"),
         ]
     }
 }

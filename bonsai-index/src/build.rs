@@ -31,6 +31,10 @@ impl Build {
         self.parallel && (rayon::current_thread_index().is_some() || *STARTED)
     }
 
+    pub(crate) fn threads(&self) -> usize {
+        if self.has_threads() { rayon::current_num_threads() } else { 1 }
+    }
+
     /// Runs two jobs that cover `rows` rows, side by side if that pays.
     pub fn both<A: Send, B: Send>(
         &self,

@@ -15,6 +15,7 @@ mod summary;
 mod tree;
 
 mod kernel;
+mod merge;
 
 mod driver;
 mod zones;
@@ -41,6 +42,7 @@ struct Manual;
 pub mod internal {
     pub use crate::geometry::{plane::*, space::*};
     pub use crate::{
-        build::*, column::*, driver::*, error::*, kernel::*, lanes::*, summary::*, tree::*, zones::*,
+        build::*, column::*, driver::*, error::*, kernel::*, lanes::*, merge::*, summary::*, tree::*,
+        zones::*,
     };
 }

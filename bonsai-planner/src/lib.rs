@@ -33,6 +33,7 @@ mod query;
 mod ttir;
 
 mod lower;
+mod merge;
 mod request;
 mod typed;
 
@@ -54,7 +55,7 @@ pub mod internal {
         Column, Draft, Ending, Folder, Held, Outcome, States, Syntax, folder, held, lanes, open,
     };
     pub use crate::{
-        analysis::*, error::*, facts::*, lower::*, ops::*, query::*, reducer::*, request::*, simd::*,
-        spec::*, summary::*, ttir::*, value::*, with_widest_vectors,
+        analysis::*, error::*, facts::*, lower::*, merge::*, ops::*, query::*, reducer::*, request::*,
+        simd::*, spec::*, summary::*, ttir::*, value::*, with_widest_vectors,
     };
 }

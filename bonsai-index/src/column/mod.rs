@@ -110,6 +110,10 @@ impl Values {
         self.solids.as_deref()
     }
 
+    pub(crate) fn nulls(&self) -> Option<&NullBuffer> {
+        self.nulls.as_ref()
+    }
+
     pub(crate) fn ty(&self) -> Type {
         self.ty
     }

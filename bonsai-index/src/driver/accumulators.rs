@@ -104,14 +104,25 @@ impl Accumulators {
     #[inline(always)]
     pub(super) fn add_counts(&mut self, counts: impl Iterator<Item = (u32, u32)> + Clone) {
         for (measure, states) in &mut self.states {
-            let most = if *measure == Measure::Witness { 1 } else { u64::MAX };
-            let add = |state: &mut u64, count: u64| *state = state.wrapping_add(count).min(most);
-            match self.slots {
-                Slots::One => add(&mut states[0], counts.clone().map(|(_, count)| u64::from(count)).sum()),
-                Slots::PerOuterRow(rows) => counts
-                    .clone()
-                    .for_each(|(outer, count)| add(&mut states[(outer - rows.start) as usize], count.into())),
-            }
+            add_counts(*measure, states, self.slots, counts.clone());
+        }
+    }
+
+    /// Folds in consecutive matches for each outer row from `first`. It must only count, or take the least or the greatest
+    /// of a column that ascends, and no match may be NULL.
+    pub(super) fn add_runs(&mut self, tree: &Tree, first: u32, runs: &[Span]) {
+        let runs = (first..).zip(runs);
+        for (measure, states) in &mut self.states {
+            let Measure::Of(fold @ (Fold::Min | Fold::Max), column) = *measure else {
+                add_counts(*measure, states, self.slots, runs.clone().map(|(outer, run)| (outer, run.len)));
+                continue;
+            };
+            let end = |(outer, run): (u32, &Span)| {
+                (outer, if fold == Fold::Min { run.start } else { run.end() - 1 })
+            };
+            let (outer, inner) = runs.clone().filter(|(_, run)| run.len > 0).map(end).unzip();
+            let mut hits = Hits { states, slots: self.slots, pairs: &Pairs { outer, inner }, outer: None };
+            with_reduce!(fold, reduce => hits.add_rows(reduce, &tree.columns[column], None));
         }
     }
 
@@ -132,6 +143,18 @@ impl Accumulators {
             let stored = stored(tree, *measure).expect("the cursor has checked");
             with_reduce!(measure.fold(), reduce => changes(reduce, states, slot, stored.of(nodes, node as usize)))
         })
+    }
+}
+
+#[inline(always)]
+fn add_counts(measure: Measure, states: &mut [u64], slots: Slots, counts: impl Iterator<Item = (u32, u32)>) {
+    let most = if measure == Measure::Witness { 1 } else { u64::MAX };
+    let add = |state: &mut u64, count: u64| *state = state.wrapping_add(count).min(most);
+    match slots {
+        Slots::One => add(&mut states[0], counts.map(|(_, count)| u64::from(count)).sum()),
+        Slots::PerOuterRow(rows) => {
+            counts.for_each(|(outer, count)| add(&mut states[(outer - rows.start) as usize], count.into()))
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use bonsai_planner::internal::{Best, Field, Measure, with_widest_vectors};
 
 use super::accumulators::stored;
 use super::actions::Buffers;
+use super::merging::Merging;
 use super::queues::Queues;
 use super::search::Search;
 use super::top_k::TopK;
@@ -14,7 +15,8 @@ use super::{Accumulators, Counters, Output, Pairs, Share, Slots, Traversal};
 use crate::column::Packed;
 use crate::error::{IndexError, Result};
 use crate::kernel::Scratch;
-use crate::lanes::Item;
+use crate::lanes::{Item, Span};
+use crate::merge::Merger;
 use crate::tree::Tree;
 
 /// Items in one call of a kernel.
@@ -38,6 +40,7 @@ pub struct Cursor {
     pub(super) buffers: Buffers,
     pub(super) scratch: Scratch,
     pub(super) search: Option<Search>,
+    merging: Option<Merging>,
 }
 
 /// Errors of the host's that wait until all other rows have been returned.
@@ -115,22 +118,39 @@ impl Cursor {
         if search.is_some() && traversal.is_dual() && slots != Slots::One {
             return Err(IndexError::Mismatch("a dual search has one bound for all outer rows".to_owned()));
         }
-        Ok(Self {
-            search,
-            queues: Queues::new(share, outer.map(|tree| &*tree.layout), &inner.layout, traversal.is_dual()),
+        let queues = Queues::new(share, outer.map(|tree| &*tree.layout), &inner.layout, traversal.is_dual());
+        Ok(Self { search, queues, inputs, outer: outer.cloned(), ..Self::idle(traversal, inner, slots) })
+    }
+
+    /// Gives what `traversal` would for some outer rows, by a merge.
+    pub fn merging(
+        traversal: &Arc<Traversal>,
+        merger: &Arc<Merger>,
+        inner: &Tree,
+        rows: Span,
+        slots: Slots,
+    ) -> Self {
+        Self { merging: Some(Merging::new(Arc::clone(merger), rows)), ..Self::idle(traversal, inner, slots) }
+    }
+
+    fn idle(traversal: &Arc<Traversal>, inner: &Tree, slots: Slots) -> Self {
+        Self {
+            search: None,
+            merging: None,
+            queues: Queues::default(),
             reports: traversal.measures.is_empty(),
             accumulators: Accumulators::new(&traversal.measures, slots),
             traversal: Arc::clone(traversal),
-            outer: outer.cloned(),
+            outer: None,
             inner: inner.clone(),
-            inputs,
+            inputs: Default::default(),
             output: Output::default(),
             counters: Counters::default(),
             is_traversing: true,
             batch: Vec::new(),
             buffers: Buffers::default(),
             scratch: Scratch::default(),
-        })
+        }
     }
 
     pub fn measures(&self) -> &[Measure] {
@@ -201,6 +221,10 @@ impl Cursor {
     /// Works until `output` holds a block or `limit` pairs of one sort, or for a short while.
     /// Returns false once the traversal is over; `output` may still hold results.
     pub fn advance(&mut self, limit: usize) -> bool {
+        if let Some(merging) = &mut self.merging {
+            let pairs = self.reports.then_some(&mut self.output.pairs);
+            return merging.advance(pairs, limit, &self.inner, &mut self.accumulators, &mut self.counters);
+        }
         // Threads share the count of references, so it is not touched for each batch.
         let traversal = Arc::clone(&self.traversal);
         if let Some(mut search) = self.search.take() {

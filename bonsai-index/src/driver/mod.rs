@@ -9,6 +9,7 @@ mod accumulators;
 mod actions;
 mod cursor;
 mod estimate;
+mod merging;
 mod output;
 mod queues;
 mod refine;

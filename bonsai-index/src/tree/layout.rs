@@ -119,6 +119,17 @@ impl Layout {
         Self::by_medians(rows, &keys, groups, PROBE_RUN, build)
     }
 
+    /// Rows in some order, with no nodes above them.
+    pub fn list(row_numbers: Vec<u32>) -> Self {
+        Self {
+            row_numbers,
+            nodes: Vec::new(),
+            subtrees: Vec::new(),
+            group_starts: Vec::new(),
+            leaf_size: WIDTH,
+        }
+    }
+
     fn by_medians(
         rows: usize,
         keys: &[Values],

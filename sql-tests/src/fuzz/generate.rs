@@ -66,7 +66,7 @@ impl Generator {
         let settings = vec![
             format!("SET datafusion.execution.target_partitions = {}", pick(&mut rng, &[1, 1, 3])),
             format!("SET datafusion.execution.batch_size = {}", pick(&mut rng, &[8192, 8192, 17])),
-            format!("SET bonsai.join_strategy = '{}'", pick(&mut rng, &["single", "dual"])),
+            format!("SET bonsai.join_strategy = '{}'", pick(&mut rng, &["single", "dual", "merge"])),
         ];
         let world = Case { settings, tables: [a, b], query: Expr::new(Bool, "", []) };
         let opened = world.open().await.unwrap_or_else(|error| panic!("seed {seed}: {error}"));

@@ -74,7 +74,7 @@ async fn semi_and_anti_joins_stop_at_the_first_witness() {
 #[tokio::test]
 async fn a_comparison_with_all_prunes() {
     let session = pair(&square(2000, 1001.0, 1), &square(2000, 990.0, 2));
-    let outcome = session.check(Mode::Auto, "SELECT id FROM a WHERE x > ALL (SELECT y FROM b)").await;
+    let outcome = with_strategy(&session, "single", "SELECT id FROM a WHERE x > ALL (SELECT y FROM b)").await;
     assert!(!outcome.rows().is_empty() && outcome.counter("rows_tested") < 2000);
 }
 
@@ -111,7 +111,11 @@ async fn a_limit_stops_the_work() {
     assert!(outcome.traversed() && outcome.rows().iter().filter(|row| is_match(row)).count() == 10);
     assert!(
         outcome.counter("nodes_visited") < 1_000_000
-            && outcome.counter("single_rounds") + outcome.counter("dual_rounds") <= 2
+            && ["single_rounds", "dual_rounds", "merged_rounds"]
+                .map(|name| outcome.counter(name))
+                .iter()
+                .sum::<usize>()
+                <= 2
     );
 }
 
@@ -121,7 +125,7 @@ async fn a_long_side_is_streamed_past_one_tree() {
     // The values keep growing, so that later chunks break the facts of the first.
     let long = "SELECT value AS id, CASE WHEN value < 250000 OR value % 9 > 0 THEN value * value END AS x FROM range(400000)";
     let sql = format!(
-        "SELECT count(*), count(a.id), count(b.id), sum(a.id * b.id) FROM (SELECT value AS id, value * 5000000000 AS x FROM range(40)) a FULL JOIN ({long}) b ON b.x BETWEEN a.x AND a.x + 9000000"
+        "SELECT count(*), count(a.id), count(b.id), sum(a.id * b.id) FROM (SELECT value AS id, value * 5000000000 AS x FROM range(40)) a FULL JOIN ({long}) b ON b.x - a.x BETWEEN 0 AND 9000000"
     );
     let outcome = session.check(Mode::Auto, &sql).await;
     assert!(outcome.counter("single_rounds") >= 3 && outcome.counter("trees_built") == 1);

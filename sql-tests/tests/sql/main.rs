@@ -23,6 +23,7 @@ mod join_keys;
 mod join_work;
 mod joins;
 mod limits;
+mod merges;
 mod meshes;
 mod nearest;
 mod nested;

@@ -8,7 +8,8 @@ mod stock;
 use std::sync::Arc;
 
 use bonsai_planner::internal::{
-    Arena, Assumptions, Best, ExprId, Field, Goal, Known, Measure, Program, Request, Source, analyse,
+    Arena, Assumptions, Best, ExprId, Facts, Field, Goal, Known, Measure, Merge, Program, Request, Source,
+    analyse,
 };
 use datafusion::common::{JoinType, Result, internal_datafusion_err};
 
@@ -250,13 +251,41 @@ impl JoinPlan {
         request.lower(arena, goal, assumptions).map_err(|error| internal_datafusion_err!("{error}"))
     }
 
+    /// Whether, given the right data, a merge could give what is wanted: matches, aggregates, or each row's best.
+    pub fn may_merge(&self, inner: Hand) -> bool {
+        let is_allowed = match self.settings.join_strategy {
+            JoinStrategy::Auto => !self.settings.force,
+            strategy => strategy == JoinStrategy::Merge,
+        };
+        // Only a tree can mark many inner rows without listing their pairs.
+        let is_served = match self.goal(inner) {
+            JoinGoal::Matches => self.sought().is_none(),
+            JoinGoal::Witness => true,
+            JoinGoal::Aggregates => !self.tracks(inner),
+            JoinGoal::Best => self.outer_side().is_some(),
+        };
+        is_allowed && is_served && self.declared.0.iter().all(Option::is_none)
+    }
+
+    /// The join as a merge, if it is one for rows that have these facts.
+    pub fn merge(&self, inner: Hand, facts: &dyn Fn(Field) -> Facts) -> Option<Merge> {
+        let Orientation { arena, predicate, best, .. } = &self.translation.orientations[inner];
+        Merge::new(
+            arena,
+            *predicate,
+            *best,
+            &Folded::measures(&[], self.folded(inner).iter().flatten()),
+            facts,
+        )
+    }
+
     /// Whether the traversal is a dual one, if that is known without the inputs' sizes.
     pub fn is_dual(&self, inner: Hand) -> Option<bool> {
         match self.settings.join_strategy {
             // A pair of nodes has no one bound to prune by.
             _ if self.outer_side().is_some() => Some(false),
-            JoinStrategy::Auto if self.has_rays(inner.other()) => Some(false),
-            JoinStrategy::Auto => None,
+            JoinStrategy::Auto | JoinStrategy::Merge if self.has_rays(inner.other()) => Some(false),
+            JoinStrategy::Auto | JoinStrategy::Merge => None,
             strategy => Some(strategy == JoinStrategy::Dual),
         }
     }

@@ -11,7 +11,8 @@ use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 
-use super::keys::{Hashed, KeyValues};
+use super::groups::EqualityKeys;
+use super::keys::KeyValues;
 use super::{RoundFacts, Rows};
 use crate::encode::{SHAPE_COST, is_outline};
 use crate::eval::BatchedRows;
@@ -43,6 +44,8 @@ const WORK_TO_DROP_SPLIT: f64 = 0.8;
 const WORK_TO_DROP_REDUNDANT_SPLIT: f64 = 1.1;
 /// A smaller inner tree stays in cache, whatever order probes come in.
 const LEAST_ROWS_TO_ORDER_PROBES: usize = 1 << 15;
+/// Sorting takes longer than building a tree. It is repaid by a probe for each this many rows.
+const ROWS_PER_PROBE_TO_MERGE: usize = 16;
 
 const TRIAL_INNER_ROWS: usize = 1024;
 const TRIAL_OUTER_ROWS: usize = 64;
@@ -57,6 +60,8 @@ pub(crate) enum Sample {
 pub(crate) struct Decision {
     pub inner: Hand,
     pub dual: bool,
+    /// Whether to merge, in the rounds whose rows allow it.
+    pub merges: bool,
     /// The keys that each side is ordered by.
     pub splits: Both<Vec<usize>>,
     /// Whether there is more input than was sampled.
@@ -122,7 +127,9 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision
         if is_ordered && !prefers_stock { choose_splits(plan, hand, samples) } else { Ok(Vec::new()) }
     })?;
     let several_rounds = samples.0.iter().any(|sample| sample.total() == usize::MAX);
-    Ok(Decision { inner, dual, splits, several_rounds, prefers_stock })
+    let is_repaid = samples[outer].likely_total().saturating_mul(ROWS_PER_PROBE_TO_MERGE) >= sizes[inner];
+    let merges = plan.may_merge(inner) && (is_repaid || strategy == JoinStrategy::Merge);
+    Ok(Decision { inner, dual, merges, splits, several_rounds, prefers_stock })
 }
 
 fn choose_inner(plan: &JoinPlan, samples: &Both<Sample>) -> Hand {
@@ -192,9 +199,9 @@ fn same_key_pairs_per_row(plan: &JoinPlan, samples: &Both<Sample>) -> Result<f64
     let mut scale = 1.0;
     for hand in Hand::BOTH {
         if let Rows::Batch(batch) = samples[hand].draw(count, hand as u64)? {
-            Hashed::new(&plan.stock, hand, &batch)?
-                .hashes()
-                .for_each(|hash| counts.entry(hash).or_default()[hand] += 1.0);
+            EqualityKeys::new(&plan.stock, hand, &batch)?
+                .hashes(0..batch.num_rows())?
+                .for_each(|(_, hash)| counts.entry(hash).or_default()[hand] += 1.0);
             scale *= sizes[hand] / batch.num_rows() as f64;
         }
     }

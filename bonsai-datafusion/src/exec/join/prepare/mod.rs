@@ -1,27 +1,31 @@
-//! Turns a chunk of each side into a round: two trees, and the traversal to run on them. It relies on `plan`.
+//! Turns a chunk of each side into a round: two trees and the traversal to run on them, or a merge. It relies on `plan`.
 
 mod chunk;
 mod cost;
+mod groups;
 mod keys;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use bonsai_index::internal::{Build, Compile, Counters, Groups, Traversal, Tree, Values};
-use bonsai_planner::internal::{Assumptions, Facts, Field, Program, Side};
+use bonsai_index::internal::{
+    Build, Compile, Counters, Groups, Layout, Merger, SortedRows, Traversal, Tree, Values,
+};
+use bonsai_planner::internal::{Assumptions, Facts, Field, Merge, Program, Side};
 use datafusion::common::Result;
 
 pub(crate) use chunk::{Chunk, Marks, Rows};
 pub(crate) use cost::{Sample, decide};
-pub(crate) use keys::are_distinct;
+pub(crate) use groups::are_distinct;
 
 use super::plan::{JoinGoal, JoinPlan};
 use super::{Both, Hand};
 use crate::tasks::index_error;
 use chunk::IndexedChunk;
 use cost::Decision;
-use keys::{Hashed, KeyDictionary, KeyValues};
+use groups::KeyDictionary;
+use keys::KeyValues;
 
 pub(super) struct Round {
     pub plan: Arc<JoinPlan>,
@@ -29,14 +33,30 @@ pub(super) struct Round {
     pub inner: IndexedChunk,
     pub traversal: Arc<Traversal>,
     pub goal: JoinGoal,
-    pub dual: bool,
+    pub method: Method,
     /// For each inner position, the end of the longest block from there that has been marked. Empty
     /// unless the inner side is tracked.
     pub marked_until: Vec<AtomicU32>,
-    /// How many trees were built for it, of which ordered probes count as one.
+    /// How many trees were built for it, of which ordered probes and a sorted list each count as one.
     pub trees_built: usize,
     /// The work of compiling it.
     pub counters: Counters,
+}
+
+pub(super) enum Method {
+    Single,
+    Dual,
+    /// Both trees are then bare lists.
+    Merge(Arc<Merger>),
+}
+
+/// What a round runs on.
+struct Built {
+    outer: Tree,
+    inner: Tree,
+    method: Method,
+    /// How many layouts are new.
+    count: usize,
 }
 
 /// The facts of the outer and the inner side's columns.
@@ -44,13 +64,17 @@ pub(super) struct Round {
 struct RoundFacts([Vec<Facts>; 2]);
 
 impl RoundFacts {
+    fn of(&self, field: Field) -> Facts {
+        self.0[usize::from(field.side == Side::Inner)][field.column]
+    }
+
     /// `lower` gives the program under these facts.
     fn traversal(
         &self,
         compile: Compile,
         lower: impl Fn(Assumptions) -> Result<Program>,
     ) -> Result<Traversal> {
-        let facts = |field: Field, _| self.0[usize::from(field.side == Side::Inner)][field.column];
+        let facts = |field, _| self.of(field);
         Traversal::new(lower(Assumptions::Facts(&facts))?, compile).map_err(index_error)
     }
 
@@ -72,6 +96,7 @@ struct InnerSide {
     keys: KeyValues,
     dictionary: Option<(KeyDictionary, Groups)>,
     tree: Option<Tree>,
+    sorted: Option<Arc<SortedRows>>,
 }
 
 pub(super) struct Preparer {
@@ -104,7 +129,7 @@ impl Preparer {
             Some(state) => state,
             None => {
                 let keys = KeyValues::new(&plan, hand, inner.rows.clone(), None, build)?;
-                InnerSide { chunk: Arc::clone(inner), keys, dictionary: None, tree: None }
+                InnerSide { chunk: Arc::clone(inner), keys, dictionary: None, tree: None, sorted: None }
             }
         };
         let keys = KeyValues::new(&plan, outer.hand, outer.rows.clone(), Some(&state.keys), build)?;
@@ -118,6 +143,9 @@ impl Preparer {
             self.inner = Some(state);
             return Ok(None);
         }
+        // Once it has a tree, it keeps to that.
+        let may_merge = self.decision.merges && state.tree.is_none();
+        let merge = may_merge.then(|| plan.merge(hand, &|field| facts.of(field))).flatten();
         let (facts, traversal) = match self.traversals.remove(&segments) {
             None if !self.decision.several_rounds => (facts, exact),
             Some(kept) if kept.0.covers(&facts) => kept,
@@ -130,42 +158,53 @@ impl Preparer {
         self.traversals.insert(segments, (facts, Arc::clone(&traversal)));
 
         let mut counters = Counters::default();
-        let (built, ()) = build.both(
-            outer.rows.len().saturating_mul(8),
-            || self.trees(&keys, &mut state, build),
-            || traversal.expect(outer.rows.len(), &mut counters),
-        );
-        let (outer_tree, inner_tree, trees_built) = built?;
+        let mut groups = self.groups(&keys, &mut state, build)?;
+        let built =
+            match merge.map(|merge| state.merged(merge, &keys, &mut groups, build)).transpose()?.flatten() {
+                Some(built) => built,
+                None => {
+                    let trees = || self.trees(&keys, groups, &mut state, build);
+                    let compile = || traversal.expect(outer.rows.len(), &mut counters);
+                    build.both(outer.rows.len().saturating_mul(8), trees, compile).0?
+                }
+            };
         self.inner = Some(state);
         let tracked_rows = if inner.marks.is_some() { inner.rows.len() } else { 0 };
         Ok(Some(Round {
-            outer: IndexedChunk::new(&plan, outer, outer_tree),
-            inner: IndexedChunk::new(&plan, inner, inner_tree),
+            outer: IndexedChunk::new(&plan, outer, built.outer),
+            inner: IndexedChunk::new(&plan, inner, built.inner),
             marked_until: (0..tracked_rows).map(|_| AtomicU32::new(0)).collect(),
             plan,
             traversal,
             goal,
-            dual,
-            trees_built,
+            method: built.method,
+            trees_built: built.count,
             counters,
         }))
     }
 
-    /// The outer and the inner tree, and how many layouts were built for them.
-    fn trees(&self, outer: &KeyValues, inner: &mut InnerSide, build: &Build) -> Result<(Tree, Tree, usize)> {
+    /// For a join with equality keys, the group of each outer row. The inner rows get theirs if they have none yet.
+    fn groups(&self, outer: &KeyValues, inner: &mut InnerSide, build: &Build) -> Result<Option<Groups>> {
+        let Some(keys) = outer.equality_keys(&self.plan)? else { return Ok(None) };
+        if inner.dictionary.is_none() {
+            let own = inner.keys.equality_keys(&self.plan)?;
+            inner.dictionary = own.map(|own| KeyDictionary::new(&own, build)).transpose()?;
+        }
+        inner.dictionary.as_ref().map(|(dictionary, _)| dictionary.look_up(&keys, build)).transpose()
+    }
+
+    fn trees(
+        &self,
+        outer: &KeyValues,
+        outer_groups: Option<Groups>,
+        inner: &mut InnerSide,
+        build: &Build,
+    ) -> Result<Built> {
         let (plan, hand) = (&*self.plan, inner.chunk.hand);
         let Decision { dual, splits, .. } = &self.decision;
         let rows = outer.rows.len().min(inner.chunk.rows.len());
-        let intern = || match inner.dictionary {
-            None => inner.keys.hashed(plan)?.map(|hashed| KeyDictionary::new(&hashed, build)).transpose(),
-            Some(_) => Ok(None),
-        };
-        let (interned, hashed) =
-            build.both(if plan.stock.is_keyed() { rows } else { 0 }, intern, || outer.hashed(plan));
-        inner.dictionary = inner.dictionary.take().or(interned?);
-        let look_up =
-            |((dictionary, _), hashed): (&(KeyDictionary, _), Hashed)| dictionary.look_up(&hashed, build);
-        let outer_groups = inner.dictionary.as_ref().zip(hashed?).map(look_up).transpose()?;
+        // Its memory was reserved for one or the other.
+        inner.sorted = None;
         let inner_groups = inner.dictionary.as_ref().map(|(_, groups)| groups);
 
         // In a self-join, the inner side's order and columns serve the outer side too.
@@ -200,6 +239,38 @@ impl Preparer {
         let built_inner = is_new(&inner.keys) && inner.tree.is_none();
         let built_outer = is_new(outer) && !shared && !splits[hand.other()].is_empty();
         inner.tree = Some(inner_tree.clone());
-        Ok((outer_tree, inner_tree, usize::from(built_inner) + usize::from(built_outer)))
+        let (method, count) = (
+            if *dual { Method::Dual } else { Method::Single },
+            usize::from(built_inner) + usize::from(built_outer),
+        );
+        Ok(Built { outer: outer_tree, inner: inner_tree, method, count })
+    }
+}
+
+impl InnerSide {
+    /// Takes the outer rows' groups, unless it turns out that these rows cannot be merged.
+    fn merged(
+        &mut self,
+        merge: Merge,
+        outer: &KeyValues,
+        groups: &mut Option<Groups>,
+        build: &Build,
+    ) -> Result<Option<Built>> {
+        let is_new = self.sorted.as_ref().is_none_or(|sorted| !sorted.serves(&merge));
+        if is_new {
+            let (own, rows) = (self.dictionary.as_ref().map(|(_, groups)| groups), self.chunk.rows.len());
+            self.sorted = SortedRows::new(&merge, &self.keys.values, rows, own, build)
+                .map_err(index_error)?
+                .map(Arc::new);
+        }
+        let Some(sorted) = &self.sorted else { return Ok(None) };
+        let in_order = Arc::new(Layout::list((0..outer.rows.len() as u32).collect()));
+        let merger = Merger::new(merge, outer.values.clone(), groups.take(), Arc::clone(sorted));
+        Ok(Some(Built {
+            outer: Tree { layout: in_order, columns: Vec::new() },
+            inner: sorted.list.clone(),
+            method: Method::Merge(Arc::new(merger)),
+            count: usize::from(is_new),
+        }))
     }
 }

@@ -12,7 +12,7 @@ use super::output;
 use crate::eval::passing;
 use crate::exec::WorkMetrics;
 use crate::exec::join::plan::{JoinGoal, Numbering};
-use crate::exec::join::prepare::Round;
+use crate::exec::join::prepare::{Method, Round};
 use crate::tasks::index_error;
 
 const MOST_CANDIDATES: usize = 1 << 18;
@@ -35,9 +35,13 @@ impl Morsel {
             || outer.chunk.marks.is_some()
             || plan.folded(inner.chunk.hand).iter().any(Option::is_none);
         let slots = if by_row { Slots::PerOuterRow(rows) } else { Slots::One };
-        let cursor =
-            Cursor::new(&round.traversal, Some(&outer.tree), &inner.tree, Share::OuterRows(rows), slots);
-        let mut cursor = cursor.map_err(index_error)?;
+        let mut cursor = match &round.method {
+            Method::Merge(merger) => Cursor::merging(&round.traversal, merger, &inner.tree, rows, slots),
+            Method::Single | Method::Dual => {
+                Cursor::new(&round.traversal, Some(&outer.tree), &inner.tree, Share::OuterRows(rows), slots)
+                    .map_err(index_error)?
+            }
+        };
         if inner.chunk.marks.is_some() {
             cursor.report_matches();
         }

@@ -23,7 +23,7 @@ use super::{Run, RunEnd, Task};
 use crate::Plan;
 use crate::eval::{BatchedRows, batch_of};
 use crate::exec::join::plan::JoinPlan;
-use crate::exec::join::prepare::{Chunk, Marks, Preparer, Round, Rows, Sample, are_distinct, decide};
+use crate::exec::join::prepare::{Chunk, Marks, Method, Preparer, Round, Rows, Sample, are_distinct, decide};
 use crate::exec::join::{BonsaiJoinExec, Both, Hand};
 use crate::exec::stock::runnable;
 use crate::exec::{WorkMetrics, pool_limit, with_replaced};
@@ -63,6 +63,7 @@ pub(super) struct Counts {
     trees_built: Count,
     single_rounds: Count,
     dual_rounds: Count,
+    merged_rounds: Count,
     fell_back: Count,
     regrouped: Count,
     pub spills: SpillMetrics,
@@ -71,8 +72,8 @@ pub(super) struct Counts {
 impl Counts {
     pub fn new(metrics: &ExecutionPlanMetricsSet) -> Self {
         let metric = || MetricBuilder::new(metrics).with_type(MetricType::Summary);
-        let [trees_built, single_rounds, dual_rounds, fell_back, regrouped] =
-            ["trees_built", "single_rounds", "dual_rounds", "fell_back", "regrouped"]
+        let [trees_built, single_rounds, dual_rounds, merged_rounds, fell_back, regrouped] =
+            ["trees_built", "single_rounds", "dual_rounds", "merged_rounds", "fell_back", "regrouped"]
                 .map(|name| metric().counter(name, 0));
         Self {
             compiling: WorkMetrics::new(metrics, &Default::default(), 0),
@@ -80,6 +81,7 @@ impl Counts {
             trees_built,
             single_rounds,
             dual_rounds,
+            merged_rounds,
             fell_back,
             regrouped,
             spills: SpillMetrics::new(metrics, 0),
@@ -311,7 +313,11 @@ impl Scheduler {
         if let Some(mut round) = round {
             counts.compiling.absorb(&mut round.counters);
             counts.trees_built.add(round.trees_built);
-            if round.dual { &counts.dual_rounds } else { &counts.single_rounds }.add(1);
+            match round.method {
+                Method::Single => counts.single_rounds.add(1),
+                Method::Dual => counts.dual_rounds.add(1),
+                Method::Merge(_) => counts.merged_rounds.add(1),
+            }
             queue.emptied().await;
             queue.post(morsels(round, *partitions));
         }

@@ -1,0 +1,224 @@
+//! Gives each value of a join's equality keys a number, which is its rows' group.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use bonsai_index::internal::{Build, Groups};
+use datafusion::arrow::array::{Array, ArrayRef, DynComparator, RecordBatch, UInt32Array, make_comparator};
+use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
+use datafusion::arrow::compute::{SortOptions, take_arrays};
+use datafusion::arrow::datatypes::{ArrowNativeType, DataType};
+use datafusion::common::Result;
+use datafusion::common::hash_utils::{RandomState, create_hashes};
+use datafusion::common::utils::normalize_float_zero;
+use hashbrown::HashTable;
+
+use crate::Expr;
+use crate::eval::evaluate;
+use crate::exec::join::Hand;
+use crate::exec::join::plan::StockJoin;
+use crate::tasks::index_error;
+
+/// Rows hashed at a time, so that their hashes stay in cache.
+const SLICE: usize = 1 << 12;
+/// One thread numbers the keys of this many rows. If they repeat, all threads then look up the rest.
+const FIRST_ROWS: usize = 1 << 16;
+const ROWS_PER_REPEATING_KEY: usize = 4;
+/// A string view holds the bytes themselves, if there are at most this many.
+const INLINE_BYTES: u32 = 12;
+const UNKNOWN: u32 = u32::MAX;
+
+/// The equality keys of some rows.
+pub(super) struct EqualityKeys {
+    arrays: Vec<ArrayRef>,
+    rows: usize,
+    /// Marks the rows that can equal nothing.
+    nulls: Option<NullBuffer>,
+}
+
+impl EqualityKeys {
+    pub fn new(join: &StockJoin, hand: Hand, batch: &RecordBatch) -> Result<Self> {
+        let compute = |key| Ok(normalize_float_zero(&evaluate(key, batch)?));
+        let arrays = join.equality_keys[hand].iter().map(compute).collect::<Result<Vec<_>>>()?;
+        let nulls = arrays
+            .iter()
+            .fold(None, |all, array| NullBuffer::union(all.as_ref(), array.logical_nulls().as_ref()));
+        Ok(Self { arrays, rows: batch.num_rows(), nulls: nulls.filter(|_| !join.nulls_are_equal) })
+    }
+
+    /// Each of `rows` that can match, with its hash.
+    pub fn hashes(&self, rows: Range<usize>) -> Result<impl Iterator<Item = (usize, u64)>> {
+        let arrays = Vec::from_iter(self.arrays.iter().map(|array| array.slice(rows.start, rows.len())));
+        let mut hashes = vec![0; rows.len()];
+        create_hashes(&arrays, &RandomState::with_seed(0), &mut hashes)?;
+        Ok(rows.zip(hashes).filter(|&(row, _)| self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))))
+    }
+
+    /// Each slice of a dictionary would hash all its values again.
+    fn slice_rows(&self) -> usize {
+        let is_encoded = |array: &ArrayRef| matches!(array.data_type(), DataType::Dictionary(..));
+        if self.arrays.iter().any(is_encoded) { self.rows.max(1) } else { SLICE }
+    }
+}
+
+/// The distinct keys of the inner side.
+#[derive(Default)]
+pub(super) struct KeyDictionary {
+    /// Each key's hash and group.
+    table: HashTable<(u64, u32)>,
+    /// Each group's key.
+    values: Vec<ArrayRef>,
+}
+
+impl KeyDictionary {
+    /// Rows that can equal nothing form a last group, which no outer row gets.
+    pub fn new(inner: &EqualityKeys, build: &Build) -> Result<(Self, Groups)> {
+        let (mut dictionary, mut first_rows) = (Self::default(), Vec::new());
+        let (mut of_row, first) = (vec![UNKNOWN; inner.rows], inner.rows.min(FIRST_ROWS));
+        dictionary.add(inner, &mut of_row[..first], &mut first_rows, build)?;
+        if first < inner.rows {
+            if first_rows.len() * ROWS_PER_REPEATING_KEY <= first {
+                dictionary.find(inner, &mut of_row, build)?;
+            }
+            dictionary.add(inner, &mut of_row, &mut first_rows, build)?;
+        }
+        let count = first_rows.len();
+        if inner.nulls.is_some() {
+            of_row.iter_mut().for_each(|group| *group = (*group).min(count as u32));
+        }
+        Ok((dictionary, Groups { of_row, count: count + 1 }))
+    }
+
+    /// Rows whose key the inner side lacks form a group that it does not have.
+    pub fn look_up(&self, outer: &EqualityKeys, build: &Build) -> Result<Groups> {
+        let absent = self.table.len() as u32 + 1;
+        let mut of_row = vec![absent; outer.rows];
+        self.find(outer, &mut of_row, build)?;
+        Ok(Groups { of_row, count: absent as usize + 1 })
+    }
+
+    /// Gives a group to each row that can match and has none. `first_rows` has a row of each group.
+    fn add(
+        &mut self,
+        keys: &EqualityKeys,
+        of_row: &mut [u32],
+        first_rows: &mut Vec<u32>,
+        build: &Build,
+    ) -> Result<()> {
+        let (equality, size) = (Equality::new(&keys.arrays, &keys.arrays)?, keys.slice_rows());
+        for (start, groups) in (0..).step_by(size).zip(of_row.chunks_mut(size)) {
+            if !groups.contains(&UNKNOWN) {
+                continue;
+            }
+            for (row, hash) in keys.hashes(start..start + groups.len())? {
+                if row % SLICE == 0 {
+                    build.check().map_err(index_error)?;
+                }
+                if groups[row - start] == UNKNOWN {
+                    let is_it = |&(held, group): &(u64, u32)| {
+                        held == hash && equality.holds(first_rows[group as usize] as usize, row)
+                    };
+                    let entry = self.table.entry(hash, is_it, |&(held, _)| held).or_insert_with(|| {
+                        first_rows.push(row as u32);
+                        (hash, first_rows.len() as u32 - 1)
+                    });
+                    groups[row - start] = entry.get().1;
+                }
+            }
+        }
+        self.values = take_arrays(&keys.arrays, &UInt32Array::from(first_rows.clone()), None)?;
+        Ok(())
+    }
+
+    /// Sets the group of each row whose key it has.
+    fn find(&self, keys: &EqualityKeys, of_row: &mut [u32], build: &Build) -> Result<()> {
+        let (equality, failure, size) =
+            (Equality::new(&self.values, &keys.arrays)?, OnceLock::new(), keys.slice_rows());
+        let fill = |start: usize, groups: &mut [u32]| {
+            for (row, hash) in keys.hashes(start..start + groups.len())? {
+                let is_it = |&(held, group): &(u64, u32)| held == hash && equality.holds(group as usize, row);
+                if let Some(&(_, group)) = self.table.find(hash, is_it) {
+                    groups[row - start] = group;
+                }
+            }
+            Ok(())
+        };
+        let filled = build.pieces(&mut Vec::from_iter(of_row.chunks_mut(size)), size, &|first, slices| {
+            let done = (first..).zip(slices).try_for_each(|(slice, groups)| fill(slice * size, groups));
+            done.unwrap_or_else(|error| _ = failure.set(error));
+        });
+        failure.into_inner().map_or(filled.map_err(index_error), Err)
+    }
+}
+
+/// Tests whether a row of some columns equals one of others.
+struct Equality(Vec<(Words, DynComparator)>);
+
+/// Two columns with no NULL, whose values are equal if their bits are. That spares most rows the comparator.
+enum Words {
+    Narrow([ScalarBuffer<u32>; 2]),
+    Wide([ScalarBuffer<u64>; 2]),
+    /// Only those of short strings tell.
+    Views([ScalarBuffer<u128>; 2]),
+    Unknown,
+}
+
+impl Equality {
+    fn new(left: &[ArrayRef], right: &[ArrayRef]) -> Result<Self> {
+        fn words<T: ArrowNativeType>(array: &ArrayRef) -> ScalarBuffer<T> {
+            let data = array.to_data();
+            ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
+        }
+        let column = |(left, right): (&ArrayRef, &ArrayRef)| {
+            let comparator = make_comparator(left, right, SortOptions::default())?;
+            let (data_type, both) = (left.data_type(), [left, right]);
+            let words = match (data_type, data_type.primitive_width()) {
+                _ if data_type != right.data_type() || left.null_count() + right.null_count() > 0 => {
+                    Words::Unknown
+                }
+                // These are aligned as their parts are.
+                (DataType::Interval(_), _) => Words::Unknown,
+                (DataType::Utf8View | DataType::BinaryView, _) => Words::Views(both.map(words)),
+                (_, Some(4)) => Words::Narrow(both.map(words)),
+                (_, Some(8)) => Words::Wide(both.map(words)),
+                _ => Words::Unknown,
+            };
+            Ok((words, comparator))
+        };
+        left.iter().zip(right).map(column).collect::<Result<_>>().map(Self)
+    }
+
+    #[inline]
+    fn holds(&self, left: usize, right: usize) -> bool {
+        self.0.iter().all(|(words, compare)| match words {
+            Words::Narrow([a, b]) => a[left] == b[right],
+            Words::Wide([a, b]) => a[left] == b[right],
+            Words::Views([a, b]) if a[left] == b[right] && a[left] as u32 <= INLINE_BYTES => true,
+            Words::Views(_) | Words::Unknown => compare(left, right).is_eq(),
+        })
+    }
+}
+
+/// Whether no two rows have the same `keys`. It may wrongly say that some do.
+pub(crate) fn are_distinct(keys: &[Expr], batches: &[RecordBatch]) -> Result<bool> {
+    let compute = |batch| keys.iter().map(|key| evaluate(key, batch)).collect::<Result<Vec<_>>>();
+    let computed = batches.iter().map(compute).collect::<Result<Vec<_>>>()?;
+    let mut codes: Vec<u64> = Vec::new();
+    for arrays in computed {
+        let start = codes.len();
+        // Identifiers often come in order, which hashing would spoil and sorting is quick to see.
+        match (&arrays[..], arrays[0].data_type()) {
+            ([ids], DataType::Int64 | DataType::UInt64) => {
+                let data = ids.to_data();
+                codes.extend_from_slice(&data.buffer::<u64>(0)[..ids.len()]);
+                (0..ids.len()).filter(|&row| data.is_null(row)).for_each(|row| codes[start + row] = u64::MAX);
+            }
+            _ => {
+                codes.resize(start + arrays[0].len(), 0);
+                create_hashes(&arrays, &RandomState::with_seed(0), &mut codes[start..])?;
+            }
+        }
+    }
+    codes.sort();
+    Ok(codes.windows(2).all(|pair| pair[0] != pair[1]))
+}
