@@ -40,6 +40,8 @@ struct Join {
     limited: bool,
     #[prost(uint64, tag = "4")]
     partitions: u64,
+    #[prost(string, optional, tag = "5")]
+    not_fused: Option<String>,
 }
 
 #[derive(Clone, Message)]
@@ -61,9 +63,9 @@ impl PhysicalExtensionCodec for Codec {
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
         let operator = match Recipe::of(&plan)? {
-            Some(Recipe::Join { origin, fuses, limited, partitions }) => {
+            Some(Recipe::Join { origin, fuses, limited, not_fused, partitions }) => {
                 let origin = physical_plan_to_bytes(origin)?.into();
-                Operator::Join(Join { origin, fuses, limited, partitions: partitions as u64 })
+                Operator::Join(Join { origin, fuses, limited, not_fused, partitions: partitions as u64 })
             }
             Some(Recipe::Parquet { predicates, counts }) => {
                 let predicates = predicates.iter().map(|test| converter.physical_expr_to_proto(test, self));
@@ -87,9 +89,9 @@ impl PhysicalExtensionCodec for Codec {
         let scan = inputs.first().and_then(|input| input.downcast_ref::<DataSourceExec>());
         let recipe =
             match (node.operator, scan.and_then(DataSourceExec::downcast_to_file_source::<ParquetSource>)) {
-                (Some(Operator::Join(Join { origin, fuses, limited, partitions })), _) => {
+                (Some(Operator::Join(Join { origin, fuses, limited, not_fused, partitions })), _) => {
                     let origin = physical_plan_from_bytes(&origin, context)?;
-                    Recipe::Join { origin, fuses, limited, partitions: partitions as usize }
+                    Recipe::Join { origin, fuses, limited, not_fused, partitions: partitions as usize }
                 }
                 (Some(Operator::Parquet(Parquet { predicates, counts })), Some((files, _))) => {
                     let schema = files.file_source().table_schema().table_schema();

@@ -26,6 +26,8 @@ pub enum Recipe {
         fuses: bool,
         /// Whether a LIMIT above may stop it early.
         limited: bool,
+        /// Why the aggregate above it takes its pairs.
+        not_fused: Option<String>,
         /// Of its output.
         partitions: usize,
     },
@@ -53,7 +55,8 @@ impl Recipe {
         let empty = join.stock.inputs.0.each_ref().map(|input| Arc::new(EmptyExec::new(input.schema())) as _);
         Ok(Some(Self::Join {
             origin: with_inputs(&join.origin, &empty)?,
-            fuses: join.fused.is_some(),
+            fuses: join.aggregates(),
+            not_fused: join.not_fused.clone(),
             limited: join.limited,
             partitions: plan.output_partitioning().partition_count(),
         }))
@@ -62,14 +65,14 @@ impl Recipe {
     /// The operator over `inputs`, or an error if they do not fit it.
     pub fn make(self, inputs: &[Plan], options: &ConfigOptions) -> Result<Plan> {
         match (self, inputs) {
-            (Self::Join { origin, fuses, limited, partitions }, [_, _]) => {
+            (Self::Join { origin, fuses, limited, not_fused, partitions }, [_, _]) => {
                 let replacement =
                     join_again(&with_inputs(&origin, inputs)?, fuses, limited, partitions, options)?;
-                topmost::<BonsaiJoinExec>(&replacement).map(|(plan, _)| Arc::clone(plan))
+                Ok(Arc::new(topmost::<BonsaiJoinExec>(&replacement)?.with_not_fused(not_fused)))
             }
             (Self::Parquet { predicates, counts }, [scan]) => {
                 let Some((config, _)) =
-                    topmost::<DataSourceExec>(scan)?.1.downcast_to_file_source::<ParquetSource>()
+                    topmost::<DataSourceExec>(scan)?.downcast_to_file_source::<ParquetSource>()
                 else {
                     return internal_err!("only a Parquet scan can be pruned");
                 };
@@ -118,9 +121,9 @@ fn with_inputs(origin: &Plan, inputs: &[Plan]) -> Result<Plan> {
 }
 
 /// The topmost `T` in a chain of operators.
-fn topmost<T: ExecutionPlan>(plan: &Plan) -> Result<(&Plan, &T)> {
+fn topmost<T: ExecutionPlan>(plan: &Plan) -> Result<&T> {
     match (plan.downcast_ref(), &plan.children()[..]) {
-        (Some(found), _) => Ok((plan, found)),
+        (Some(found), _) => Ok(found),
         (None, &[child]) => topmost(child),
         _ => internal_err!("expected {}, and found {}", T::static_name(), plan.name()),
     }

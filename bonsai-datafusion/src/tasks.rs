@@ -44,6 +44,17 @@ pub(crate) async fn in_background<T: Send + 'static>(
     task.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
 }
 
+/// Does `count` pieces of work, each large enough for a thread.
+pub(crate) fn each_in_parallel<T: Send>(
+    count: usize,
+    build: &Build,
+    work: impl Fn(usize) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let mut outcomes = Vec::from_iter((0..count).map(|_| None));
+    build.pieces(&mut outcomes, usize::MAX, &|at, piece| piece[0] = Some(work(at))).map_err(index_error)?;
+    outcomes.into_iter().flatten().collect()
+}
+
 pub(crate) fn index_error(error: IndexError) -> DataFusionError {
     match error {
         IndexError::Mismatch(_) => DataFusionError::Internal(error.to_string()),

@@ -14,6 +14,7 @@ mod column;
 mod summary;
 mod tree;
 
+mod cells;
 mod kernel;
 mod merge;
 
@@ -42,7 +43,7 @@ struct Manual;
 pub mod internal {
     pub use crate::geometry::{plane::*, space::*};
     pub use crate::{
-        build::*, column::*, driver::*, error::*, kernel::*, lanes::*, merge::*, summary::*, tree::*,
-        zones::*,
+        build::*, cells::*, column::*, driver::*, error::*, kernel::*, lanes::*, merge::*, summary::*,
+        tree::*, zones::*,
     };
 }

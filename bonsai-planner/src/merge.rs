@@ -13,12 +13,19 @@ use crate::reducer::Measure;
 use crate::summary::Fold;
 use crate::value::Type;
 
-/// A pair matches if and only if it keeps to all the limits, and none of the `columns` is NULL in it.
+/// Each doubles the cases.
+const MOST_OPTIONAL_COLUMNS: usize = 3;
+
+/// A pair matches if and only if it keeps to all the limits of its case, and none of the `columns` is NULL in it.
 #[derive(Debug, Clone)]
 pub struct Merge {
-    pub limits: Vec<Limit>,
+    /// The limits for outer rows, numbered by a bit for each `optional` column that is NULL. `None` if nothing matches.
+    pub cases: Vec<Option<Vec<Limit>>>,
+    /// Outer columns in which a NULL may match, as an open end does.
+    pub optional: Vec<usize>,
     /// For a search, with the inner side's sort key.
     pub best: Option<(Best, Formula)>,
+    /// Only those that hold a NULL.
     pub columns: Vec<Field>,
     /// The inner columns whose least or greatest value is wanted. It is that of the first or the last match.
     extremes: Vec<Formula>,
@@ -59,7 +66,7 @@ impl Merge {
         facts: &dyn Fn(Field) -> Facts,
     ) -> Option<Self> {
         let roots = Vec::from_iter(best.iter().map(|best| best.order.metric).chain([predicate]));
-        let columns = arena.fields(&roots);
+        let mut columns = arena.fields(&roots);
         let is_odd = |&field: &Field| facts(field).kinds.intersects(Kinds::NAN | Kinds::FAILED);
         if arena.has_shapes(predicate) || columns.iter().any(is_odd) {
             return None;
@@ -78,35 +85,36 @@ impl Merge {
             }
         }
         let mut arena = arena.clone();
-        let mut test_with = |kinds: &dyn Fn(Field) -> Kinds| {
+        let test_with = |arena: &mut Arena, kinds: &dyn Fn(Field) -> Kinds| {
             let facts = |field, _| Facts { kinds: kinds(field), ..facts(field) };
-            let test = analyse(&mut arena, predicate, &|_| Known::Value, Assumptions::Facts(&facts)).ok()?;
+            let test = analyse(arena, predicate, &|_| Known::Value, Assumptions::Facts(&facts)).ok()?;
             Some((test, arena.as_literal(test.maybe).is_some_and(|maybe| !maybe.as_bool())))
         };
-        for &null in columns.iter().filter(|&&field| facts(field).kinds.intersects(Kinds::NULL)) {
-            let (_, never) =
-                test_with(&|field| if field == null { Kinds::NULL } else { facts(field).kinds })?;
-            never.then_some(())?;
-        }
-        let (test, _) = test_with(&|_| Kinds::NUMBER)?;
-        let (mut pending, mut limits) =
-            (vec![(test.always == test.maybe).then_some(test.maybe)?], Vec::new());
-        while let Some(id) = pending.pop() {
-            match arena.node(id) {
-                Node::Literal(value) if value.as_bool() => {}
-                Node::Call(Op::Logic(Logic::And), parts) => pending.extend(parts.iter().rev()),
-                Node::Call(Op::Compare(compare @ (Compare::Lt | Compare::Le)), sides) => {
-                    let limit = |inner, outer, is_upper| {
-                        let inner = Formula::new(&arena, inner, Side::Inner)?;
-                        let outer = Formula::new(&arena, outer, Side::Outer)?;
-                        Some(Limit { inner, outer, is_upper, is_inclusive: *compare == Compare::Le })
-                    };
-                    limits
-                        .push(limit(sides[0], sides[1], true).or_else(|| limit(sides[1], sides[0], false))?);
+        columns.retain(|&field| facts(field).kinds.intersects(Kinds::NULL));
+        let mut optional = Vec::new();
+        for null in std::mem::take(&mut columns) {
+            let kinds = |field| if field == null { Kinds::NULL } else { facts(field).kinds };
+            match test_with(&mut arena, &kinds)? {
+                (_, true) => columns.push(null),
+                _ if null.side == Side::Outer && optional.len() < MOST_OPTIONAL_COLUMNS => {
+                    optional.push(null.column)
                 }
                 _ => return None,
             }
         }
+        let case = |nulls: usize| {
+            let is_null = |field: Field| {
+                let bit = optional.iter().position(|&column| column == field.column);
+                field.side == Side::Outer && bit.is_some_and(|bit| nulls >> bit & 1 == 1)
+            };
+            match test_with(&mut arena, &|field| if is_null(field) { Kinds::NULL } else { Kinds::NUMBER })? {
+                (_, true) => Some(None),
+                (test, _) => {
+                    Limit::all_of(&arena, (test.always == test.maybe).then_some(test.maybe)?).map(Some)
+                }
+            }
+        };
+        let cases = (0..1 << optional.len()).map(case).collect::<Option<_>>()?;
         let with_key = |best: Best| {
             let step = match *arena.node(best.order.metric) {
                 Node::Field(Field { side: Side::Inner, column }, _) => Step::Column(column),
@@ -116,7 +124,7 @@ impl Merge {
             Some((best, Formula { steps: vec![step], ty: arena.ty(best.order.metric) }))
         };
         let best = if let Some(best) = best { Some(with_key(best)?) } else { None };
-        Some(Self { limits, best, columns, extremes })
+        Some(Self { cases, optional, best, columns, extremes })
     }
 
     pub fn has_extremes(&self) -> bool {
@@ -131,12 +139,36 @@ impl Merge {
             .iter()
             .map(|(_, key)| key)
             .chain(&self.extremes)
-            .chain(self.limits.iter().map(|limit| &limit.inner))
+            .chain(self.cases.iter().flatten().flatten().map(|limit| &limit.inner))
         {
             formulas.extend((!formulas.contains(&formula)).then_some(formula));
         }
         formulas.sort_by_key(|formula| !formula.steps.iter().any(|step| matches!(step, Step::Column(_))));
         formulas
+    }
+}
+
+impl Limit {
+    /// `None` unless a derived condition is a conjunction of limits.
+    fn all_of(arena: &Arena, condition: ExprId) -> Option<Vec<Self>> {
+        let (mut pending, mut limits) = (vec![condition], Vec::new());
+        while let Some(id) = pending.pop() {
+            match arena.node(id) {
+                Node::Literal(value) if value.as_bool() => {}
+                Node::Call(Op::Logic(Logic::And), parts) => pending.extend(parts.iter().rev()),
+                Node::Call(Op::Compare(compare @ (Compare::Lt | Compare::Le)), sides) => {
+                    let limit = |inner, outer, is_upper| {
+                        let inner = Formula::new(arena, inner, Side::Inner)?;
+                        let outer = Formula::new(arena, outer, Side::Outer)?;
+                        Some(Limit { inner, outer, is_upper, is_inclusive: *compare == Compare::Le })
+                    };
+                    limits
+                        .push(limit(sides[0], sides[1], true).or_else(|| limit(sides[1], sides[0], false))?);
+                }
+                _ => return None,
+            }
+        }
+        Some(limits)
     }
 }
 

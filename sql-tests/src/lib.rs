@@ -2,8 +2,10 @@
 
 pub mod fuzz;
 pub mod parsers;
+mod product;
 mod session;
 mod slt;
 
+pub use product::register_product;
 pub use session::{Mode, Outcome, Session};
 pub use slt::run_script;

@@ -142,6 +142,8 @@ fn joins_give_the_rows_of_one_process() {
         format!("SELECT id FROM $b WHERE NOT EXISTS (SELECT 1 FROM $a WHERE {NEAR} < 2)"),
         format!("SELECT a.id, b.id FROM $a JOIN $b ON a.k = b.k AND {NEAR} < 5"),
         format!("SELECT a.g, count(*), sum(b.id) FROM $a JOIN $b ON {NEAR} < 9 GROUP BY a.g"),
+        format!("SELECT b.g, sum(a.id * b.id) FILTER (WHERE a.x < b.x), count(DISTINCT a.id) FROM $a JOIN $b ON {NEAR} < 9 GROUP BY a.g, b.g"),
+        format!("SELECT a.g, median(b.id) FROM $a JOIN $b ON {NEAR} < 9 GROUP BY a.g"),
         "SELECT a.id, ST_Point(b.x, b.y) FROM $a JOIN $b ON ST_DWithin(ST_Point(a.x, a.y), ST_Point(b.x, b.y), 2)".to_owned(),
     ] {
         let plan = cluster.compare("", &query);

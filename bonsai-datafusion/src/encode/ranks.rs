@@ -11,7 +11,7 @@ use datafusion::arrow::datatypes::{DataType, Decimal128Type, Int64Type};
 use datafusion::common::Result;
 use datafusion::common::hash_utils::RandomState;
 
-use crate::eval::is_text;
+use crate::eval::{as_bytes, is_text};
 use crate::tasks::index_error;
 
 #[derive(Clone, Copy)]
@@ -58,9 +58,12 @@ impl Texts {
 
     /// What a tree holds for an array of numbers, or of text as `BinaryView`.
     pub fn values(&self, array: &ArrayRef, build: &Build) -> Result<Values> {
-        let rank = || Ranker::Search(Arc::new(self.0.clone())).rank(array, build);
-        let ranks = is_text(array.data_type()).then(rank).transpose()?;
+        let ranks = is_text(array.data_type()).then(|| self.ranker().rank(array, build)).transpose()?;
         Values::new(ranks.as_ref().unwrap_or(array)).map_err(index_error)
+    }
+
+    pub fn ranker(&self) -> Ranker {
+        Ranker::Search(Arc::new(self.0.clone()))
     }
 
     pub fn bytes(&self) -> usize {
@@ -103,6 +106,7 @@ impl Ranker {
             let clamp = |value: i128| value.clamp(i64::MIN.into(), i64::MAX.into()) as i64;
             return Ok(Arc::new(values.as_primitive::<Decimal128Type>().unary::<_, Int64Type>(clamp)));
         };
+        let values = if sorted.data_type() == &DataType::BinaryView { as_bytes(&values)? } else { values };
         let compare = make_comparator(sorted, &values, SortOptions::default())?;
         let rank = |row: usize| {
             let less = count_less(sorted.len(), |index| compare(index, row).is_lt());

@@ -5,13 +5,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, ScalarValue};
-use datafusion::logical_expr::Operator;
+use datafusion::logical_expr::{Operator, Volatility};
 use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_expr::expressions::{
-    BinaryExpr, CastExpr, Column, InListExpr, LambdaExpr, Literal, lit,
+    BinaryExpr, CaseExpr, CastExpr, Column, InListExpr, IsNotNullExpr, IsNullExpr, LambdaExpr, Literal,
+    NotExpr, lit,
 };
 use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
 use datafusion::physical_expr_common::physical_expr::{fmt_sql, is_volatile};
@@ -67,22 +68,57 @@ pub(crate) fn is_portable(expr: &Expr) -> bool {
 
 /// Whether an expression has a value for any row at all.
 pub(crate) fn never_fails(expr: &Expr, schema: &Schema) -> bool {
-    let numeric = |expr: &Expr| expr.data_type(schema).ok().as_ref().and_then(arithmetic_type);
+    use Operator::*;
+    let type_of = |expr: &Expr| expr.data_type(schema).unwrap_or(DataType::Null);
+    let numeric = |expr: &Expr| arithmetic_type(&type_of(expr));
+    let is_flat = |ty: &DataType| ty.is_primitive() || ty.is_string() || *ty == DataType::Boolean;
+    let are_alike = |a: &Expr, b: &Expr| is_flat(&type_of(a)) && type_of(a) == type_of(b);
     let total = if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
-        numeric(expr).filter(|_| numeric(binary.left()).is_some()).is_some_and(|ty| match binary.op() {
-            Operator::Plus | Operator::Minus | Operator::Multiply => wraps(binary),
-            Operator::Divide => ty.is_float(),
+        let arithmetic = numeric(expr).filter(|_| numeric(binary.left()).is_some());
+        match binary.op() {
+            Plus | Minus | Multiply => arithmetic.is_some() && wraps(binary),
+            Divide => arithmetic.is_some_and(|ty| ty.is_float()),
+            And | Or | Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom => {
+                are_alike(binary.left(), binary.right())
+            }
             _ => false,
-        })
+        }
     } else if let Some(cast) = expr.downcast_ref::<CastExpr>() {
-        numeric(cast.expr()).zip(numeric(expr)).is_some_and(|(from, to)| {
-            to.is_float()
-                || from.is_integer() && to.bits() > from.bits() && (to.is_signed() || from.is_unsigned())
-        })
+        widens(&type_of(cast.expr()), cast.cast_type())
+    } else if let Some(case) = expr.downcast_ref::<CaseExpr>() {
+        let mut results = case.when_then_expr().iter().map(|(_, then)| then).chain(case.else_expr());
+        // Text could overflow its offsets.
+        !type_of(expr).is_string()
+            && results.all(|result| are_alike(result, expr))
+            && case
+                .expr()
+                .is_none_or(|subject| case.when_then_expr().iter().all(|(when, _)| are_alike(subject, when)))
+    } else if let Some(test) = expr.downcast_ref::<InListExpr>() {
+        test.list().iter().all(|item| are_alike(test.expr(), item))
     } else {
-        expr.is::<Column>() || expr.is::<Literal>()
+        expr.is::<Column>()
+            || expr.is::<Literal>()
+            || expr.is::<IsNullExpr>()
+            || expr.is::<IsNotNullExpr>()
+            || expr.is::<NotExpr>()
     };
     total && expr.children().into_iter().all(|child| never_fails(child, schema))
+}
+
+/// Whether every value of one type can be cast to another.
+fn widens(from: &DataType, to: &DataType) -> bool {
+    match (from, to) {
+        (&DataType::Decimal128(digits, scale), &DataType::Decimal128(more, same)) => {
+            digits <= more && scale == same
+        }
+        _ if from.is_decimal() || *from == DataType::Boolean => {
+            *to == DataType::Float64 || !from.is_decimal() && to.is_integer()
+        }
+        _ => arithmetic_type(from).zip(arithmetic_type(to)).is_some_and(|(from, to)| {
+            to.is_float()
+                || from.is_integer() && to.bits() > from.bits() && (to.is_signed() || from.is_unsigned())
+        }),
+    }
 }
 
 /// As `==`, except that sums and products may have their operands in either order, and function
@@ -128,6 +164,13 @@ pub(crate) fn constant_text(expr: &Expr) -> Option<&str> {
 
 pub(crate) fn has_subquery(expr: &Expr) -> bool {
     matches!(expr.exists(|part| Ok(part.is::<ScalarSubqueryExpr>())), Ok(true))
+}
+
+/// Whether a row gives the same value in every query.
+pub(crate) fn is_immutable(expr: &Expr) -> bool {
+    let may_change = |call: &ScalarFunctionExpr| call.fun().signature().volatility != Volatility::Immutable;
+    !has_subquery(expr)
+        && matches!(expr.exists(|part| Ok(part.downcast_ref().is_some_and(may_change))), Ok(false))
 }
 
 /// Whether an expression has one value for the whole query.

@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 use bonsai_index::internal::key_type;
 use bonsai_planner::internal::Type;
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions};
-use datafusion::arrow::compute::{cast, concat};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::compute::{cast, concat, take};
 use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::Result;
 use datafusion::datasource::physical_plan::FileScanConfig;
@@ -22,8 +22,8 @@ use datafusion::physical_expr::expressions::Column;
 use crate::{Expr, Plan};
 pub(crate) use exact::{guarded, guarded_filter, passing};
 pub(crate) use inspect::{
-    constant, constant_text, folded, has_subquery, inlined, is_manageable, is_movable, is_portable,
-    is_uniform, label, never_fails, same_expr, substitute, with_known_values, wraps,
+    constant, constant_text, folded, has_subquery, inlined, is_immutable, is_manageable, is_movable,
+    is_portable, is_uniform, label, never_fails, same_expr, substitute, with_known_values, wraps,
 };
 pub(crate) use pipeline::{Inlined, Pipeline};
 pub(crate) use rows::{BatchedRows, can_gather};
@@ -45,6 +45,14 @@ pub(crate) fn is_text(data_type: &DataType) -> bool {
 /// Text as `BinaryView`. Arrow's direct cast of a dictionary makes its NULL values empty.
 pub(crate) fn as_bytes(array: &ArrayRef) -> Result<ArrayRef> {
     Ok(cast(&cast(array, plain_type(array.data_type()))?, &DataType::BinaryView)?)
+}
+
+/// A dictionary's values in its place, or any other array itself.
+pub(crate) fn decoded(array: &ArrayRef) -> Result<ArrayRef> {
+    match array.as_any_dictionary_opt() {
+        Some(encoded) => decoded(&take(encoded.values(), encoded.keys(), None)?),
+        None => Ok(Arc::clone(array)),
+    }
 }
 
 /// The planner's type for a value whose arithmetic the planner reproduces.

@@ -2,7 +2,7 @@
 //!
 //! They run what `rule` has chosen, and rely on `translate` and `catalog`. None of the three uses another.
 
-mod aggregate;
+pub(crate) mod aggregate;
 mod indexed_rows;
 pub(crate) mod join;
 pub(crate) mod parquet;
@@ -100,13 +100,15 @@ fn conditions(program: &Program) -> Vec<(&'static str, String)> {
 
 type ReadCounter = fn(&Counters) -> u64;
 
-const COUNTERS: [(&str, ReadCounter); 8] = [
+const COUNTERS: [(&str, ReadCounter); 10] = [
     ("nodes_visited", |c| c.nodes_visited),
     ("nodes_pruned", |c| c.nodes_pruned),
     ("nodes_included", |c| c.nodes_included),
     ("rows_tested", |c| c.rows_tested),
     ("shapes_tested", |c| c.shapes_tested),
     ("rows_undecided", |c| c.rows_undecided),
+    ("rows_folded", |c| c.rows_folded),
+    ("states_merged", |c| c.states_merged),
     ("kernels_compiled", |c| c.kernels_compiled),
     ("kernels_in_avx2", |c| c.kernels_in_avx2),
 ];

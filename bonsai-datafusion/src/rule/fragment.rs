@@ -1,12 +1,16 @@
 //! The plan fragments that several patterns match: a pipeline over an indexed table, and a partial aggregate.
 
+use std::sync::Arc;
+
 use datafusion::arrow::datatypes::Schema;
 use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 
 use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, decline, require};
 use crate::eval::{Pipeline, can_gather, column_expr};
+use crate::exec::aggregate::Call;
 use crate::exec::{Aggregate, IndexedRows};
 use crate::{Expr, Plan};
 
@@ -31,25 +35,39 @@ pub(super) fn through_indexes(pipeline: &Pipeline, scan: &Plan) -> Attempt<Vec<I
 }
 
 /// Bonsai stands in for the partial stage. DataFusion's final stage then merges the states.
-pub(super) fn partial_aggregate(plan: &Plan) -> Attempt<&AggregateExec> {
+pub(super) fn any_partial_aggregate(plan: &Plan) -> Attempt<&AggregateExec> {
     let aggregate = plan.downcast_ref::<AggregateExec>().ok_or(Decline::Unrelated)?;
-    let plain = *aggregate.mode() == AggregateMode::Partial && !aggregate.group_expr().has_grouping_set();
-    require(plain && !aggregate.aggr_expr().is_empty()).map(|()| aggregate)
+    // With a limit, a DISTINCT stops at its first few rows.
+    let stops_early = aggregate.aggr_expr().is_empty() && aggregate.limit_options().is_some();
+    require(*aggregate.mode() == AggregateMode::Partial && !stops_early).map(|()| aggregate)
+}
+
+/// One that has aggregates, and no grouping sets.
+pub(super) fn partial_aggregate(plan: &Plan) -> Attempt<&AggregateExec> {
+    let aggregate = any_partial_aggregate(plan)?;
+    require(!aggregate.group_expr().has_grouping_set() && !aggregate.aggr_expr().is_empty())
+        .map(|()| aggregate)
 }
 
 /// `inputs` define the aggregate's input columns over `schema`.
-pub(super) fn fusable_aggregates(
+pub(super) fn stored_aggregates(
     aggregate: &AggregateExec,
     inputs: &[Expr],
     schema: &Schema,
 ) -> Attempt<Vec<Aggregate>> {
-    let calls = aggregate.aggr_expr().iter().zip(aggregate.filter_expr());
-    calls
-        .map(|(call, filter)| match Aggregate::recognise(call, inputs, schema).filter(|_| filter.is_none()) {
-            Some(function) => Ok(function),
-            None => decline(format!("{} cannot be fused", call.name())),
-        })
-        .collect()
+    require(aggregate.filter_expr().iter().all(Option::is_none))?;
+    let stored = aggregate.aggr_expr().iter().map(|call| Aggregate::recognise(call, inputs, schema));
+    stored.collect::<Option<_>>().ok_or(Decline::Unrelated)
+}
+
+/// The same for any aggregates.
+pub(super) fn calls_of(aggregate: &AggregateExec, inputs: &[Expr], schema: &Schema) -> Attempt<Vec<Call>> {
+    let is_grouped = !aggregate.group_expr().is_empty();
+    let call = |(function, filter): (&Arc<AggregateFunctionExpr>, &Option<Expr>)| {
+        Call::new(function, filter.as_ref(), is_grouped, inputs, schema)
+            .or_else(|reason| decline(format!("{} cannot be fused: {reason}", function.name())))
+    };
+    aggregate.aggr_expr().iter().zip(aggregate.filter_expr()).map(call).collect()
 }
 
 pub(super) fn check_gatherable(schema: &Schema) -> Attempt<()> {

@@ -8,6 +8,7 @@ use datafusion::common::stats::Precision;
 use datafusion::common::{JoinSide, JoinType, Result};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::{collect_columns, conjunction};
+use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter, build_join_schema};
 use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
@@ -15,12 +16,15 @@ use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::{ExecutionPlanProperties, StatisticsArgs, StatisticsContext};
 
 use super::Context;
-use super::fragment::{check_gatherable, fusable_aggregates, partial_aggregate, through_indexes};
+use super::fragment::{
+    any_partial_aggregate, calls_of, check_gatherable, stored_aggregates, through_indexes,
+};
 use crate::decline::{Attempt, Decline, add_note, decline, describe_program, require};
 use crate::eval::{
-    Inlined, Pipeline, can_gather, column_expr, column_exprs, is_manageable, is_movable, substitute,
+    Inlined, Pipeline, can_gather, column_expr, column_exprs, inlined, is_manageable, is_movable, label,
+    substitute,
 };
-use crate::exec::join::plan::{Fused, JoinPlan, StockJoin};
+use crate::exec::join::plan::{Fused, JoinPlan, Purpose, StockJoin, Terms};
 use crate::exec::join::{BonsaiJoinExec, Both, Hand};
 use crate::settings::JoinStrategy;
 use crate::{Expr, Plan};
@@ -29,7 +33,7 @@ pub(super) fn replace_join(plan: &Plan, context: Context) -> Attempt<Plan> {
     let merged = with_filter_merged(plan)?;
     let stock = StockJoin::of(merged.as_ref().unwrap_or(plan)).ok_or(Decline::Unrelated)?;
     check_supported(&stock)?;
-    let mut join = JoinPlan::new(stock, Arc::clone(plan), None, None, context.settings)?;
+    let mut join = JoinPlan::new(stock, Arc::clone(plan), Purpose::default(), context.settings)?;
     join.limited = context.limited;
     finish(worthwhile(join)?, context)
 }
@@ -73,28 +77,69 @@ fn renumbered(schema: &Schema, columns: impl IntoIterator<Item = usize>, used: &
     columns.into_iter().map(column).collect()
 }
 
+/// A partial aggregate of which all have stored reductions.
 pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> {
-    let partial = partial_aggregate(plan)?;
-    let (pipeline, join) = Pipeline::peel(partial.input());
-    let stock = StockJoin::of(join).filter(|stock| !pipeline.has_filter() && check_supported(stock).is_ok());
-    let stock = stock.ok_or(Decline::Unrelated)?;
-    let inputs = pipeline.inline_over(join).ok_or(Decline::Unrelated)?.outputs;
-    let functions = fusable_aggregates(partial, &inputs, &join.schema())?;
-    let over_join = |(group, _): &(_, String)| match is_manageable(group).then(|| substitute(group, &inputs))
-    {
-        Some(Ok(group)) if is_manageable(&group) => Ok(group),
-        _ => decline("a grouping expression is too large to analyse"),
-    };
-    let groups = partial.group_expr().expr().iter().map(over_join).collect::<Attempt<Vec<_>>>()?;
-    let fused = Fused::new(&groups, functions, &stock.output).map_err(Decline::Because)?;
-    let join = JoinPlan::new(stock, Arc::clone(plan), Some(fused), None, context.settings)?;
-    let join = worthwhile(join).ok().filter(|join| join.sought().is_none()).ok_or(Decline::Unrelated)?;
-    if join.likely_inner().is_none() {
-        return decline(
-            "neither side can be folded: each gives a group, or a value that a tree cannot store",
-        );
+    let over = AggregatedJoin::of(plan).map_err(|_| Decline::Unrelated)?;
+    require(over.stock.has_filter() && !over.partial.aggr_expr().is_empty())?;
+    let stored = stored_aggregates(over.partial, &over.inputs, &over.stock.output.schema)?;
+    let fused = Fused::new(&over.groups, stored, &over.stock.output).ok_or(Decline::Unrelated)?;
+    let purpose = Purpose { fused: Some(fused), terms: over.terms().ok(), search: None };
+    let join = JoinPlan::new(over.stock, Arc::clone(plan), purpose, context.settings)?;
+    require(join.likely_inner().is_some())?;
+    finish(worthwhile(join).map_err(|_| Decline::Unrelated)?, context)
+}
+
+/// Any other partial aggregate.
+pub(super) fn replace_calls(plan: &Plan, context: Context) -> Attempt<Plan> {
+    let over = AggregatedJoin::of(plan)?;
+    let terms = over.terms();
+    // A FILTER may hold all that compares the sides. Without either, it is an everyday join.
+    require(over.stock.has_filter() || terms.as_ref().is_ok_and(|terms| terms.windows.len() > 1))?;
+    let purpose = Purpose { terms: Some(terms?), ..Purpose::default() };
+    let mut join = JoinPlan::new(over.stock, Arc::clone(plan), purpose, context.settings)?;
+    if let Some(conditions) = join.opaque_window().filter(|_| !context.settings.force) {
+        let conditions = Vec::from_iter(conditions.iter().map(label)).join(" AND ");
+        return decline(format!("no bound rule limits the aggregates' condition {conditions}"));
+    }
+    if join.stock.has_filter() {
+        join = worthwhile(join).map_err(|_| Decline::Unrelated)?;
     }
     finish(join, context)
+}
+
+/// A partial aggregate of a join's pairs.
+struct AggregatedJoin<'a> {
+    partial: &'a AggregateExec,
+    stock: StockJoin,
+    /// The aggregate's input columns and groups, over the join's output.
+    inputs: Vec<Expr>,
+    groups: Vec<Expr>,
+}
+
+impl<'a> AggregatedJoin<'a> {
+    fn of(plan: &'a Plan) -> Attempt<Self> {
+        let partial = any_partial_aggregate(plan)?;
+        let (pipeline, join) = Pipeline::peel(partial.input());
+        let stock = StockJoin::of_any(join).filter(|stock| check_supported(stock).is_ok());
+        let stock = stock.filter(|stock| stock.sought().is_none()).ok_or(Decline::Unrelated)?;
+        if partial.group_expr().has_grouping_set() || pipeline.has_filter() {
+            require(stock.has_filter())?;
+            return decline(
+                "no aggregate can be fused under grouping sets, or over a filter that follows its join",
+            );
+        }
+        let inputs = pipeline.inline_over(join).ok_or(Decline::Unrelated)?.outputs;
+        let groups = partial.group_expr().expr().iter().map(|(group, _)| inlined(group, &inputs));
+        let Some(groups) = groups.collect() else {
+            return decline("a grouping expression is volatile, or too large to analyse");
+        };
+        Ok(Self { partial, stock, inputs, groups })
+    }
+
+    fn terms(&self) -> Attempt<Arc<Terms>> {
+        let calls = calls_of(self.partial, &self.inputs, &self.stock.output.schema)?;
+        Terms::new(&self.groups, calls, &self.stock.output).map(Arc::new).map_err(Decline::Because)
+    }
 }
 
 pub(super) fn check_supported(stock: &StockJoin) -> Attempt<()> {
@@ -178,10 +223,16 @@ pub(super) fn finish_quietly(join: JoinPlan, context: Context) -> Attempt<Plan> 
 }
 
 fn with_indexes(mut join: JoinPlan, context: Context) -> Attempt<JoinPlan> {
-    join.adopt(Both::new(|hand| {
+    let candidates = Both::new(|hand| {
         let (pipeline, scan) = Pipeline::peel(&join.stock.inputs[hand]);
         through_indexes(&pipeline, scan).unwrap_or_default()
-    }));
+    });
+    if join.stock.is_keyed() {
+        let by_keys = || Arc::new(BonsaiJoinExec::new(join.clone(), context.partitions)) as Plan;
+        join = join.on_index(&candidates, by_keys).unwrap_or(join);
+    } else {
+        join.adopt(&candidates);
+    }
     if context.is_running { Ok(join) } else { check_sizes(&join).map(|()| join) }
 }
 

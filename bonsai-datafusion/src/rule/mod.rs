@@ -9,6 +9,7 @@ mod parquet;
 mod price;
 mod pushdown;
 mod repairs;
+mod restate;
 mod scan;
 mod search;
 mod split;
@@ -26,6 +27,10 @@ use datafusion::physical_plan::{ExecutionPlanProperties, displayable};
 use crate::Plan;
 use crate::catalog::{Catalog, SnapshotScanExec};
 use crate::decline::{Attempt, Decline, add_note};
+use crate::eval::Pipeline;
+use crate::exec::join::BonsaiJoinExec;
+use crate::exec::scan::BonsaiScanExec;
+use crate::exec::with_replaced;
 use crate::settings::Settings;
 pub(crate) use parquet::ParquetRule;
 pub(crate) use pushdown::FencedPushdown;
@@ -45,18 +50,26 @@ impl PhysicalOptimizerRule for BonsaiRule {
             return Ok(plan);
         }
         let partitions = options.execution.target_partitions.max(1);
+        let is_distributed = options.extensions.iter().any(|(prefix, _)| prefix == "distributed");
         // Top down, so that the largest fragment is offered first. The walk keeps, for each node
-        // above, whether a LIMIT may stop its inputs early.
-        let limits = std::cell::RefCell::new(vec![false]);
+        // above, whether a LIMIT may stop its inputs early, and the last reason why it was declined.
+        let above = std::cell::RefCell::new(vec![(false, None)]);
         let enter = |plan: Plan| {
-            let limited = limits.borrow().last() == Some(&true);
-            let replacement = replace(&plan, Context { settings, partitions, limited, is_running: false });
-            let plan = replacement.map_or(Transformed::no(plan), Transformed::yes);
-            limits.borrow_mut().push(limits_inputs(&plan.data, limited));
+            let limited = matches!(above.borrow().last(), Some((true, _)));
+            let context = Context { settings, partitions, limited, is_running: false, is_distributed };
+            let (plan, reason) = match replace(&plan, context) {
+                Ok(replacement) => (Transformed::yes(replacement), None),
+                Err(reason) => (Transformed::no(plan), reason),
+            };
+            above.borrow_mut().push((limits_inputs(&plan.data, limited), reason));
             Ok(plan)
         };
         let leave = |plan: Plan| {
-            limits.borrow_mut().pop();
+            if let Some((_, Some(reason))) = above.borrow_mut().pop()
+                && fragment::any_partial_aggregate(&plan).is_ok()
+            {
+                return with_not_fused(&plan, reason).map(Transformed::yes);
+            }
             let scan = SnapshotScanExec::unwrap(&plan);
             Ok(Transformed::new_transformed(Arc::clone(scan), !Arc::ptr_eq(scan, &plan)))
         };
@@ -70,6 +83,18 @@ impl PhysicalOptimizerRule for BonsaiRule {
     fn schema_check(&self) -> bool {
         true
     }
+}
+
+/// Has the operator beneath an aggregate say why that was not fused with it.
+fn with_not_fused(aggregate: &Plan, reason: String) -> Result<Plan> {
+    let source = Pipeline::peel(aggregate.children()[0]).1;
+    with_replaced(aggregate, &|plan| Arc::ptr_eq(plan, source), |plan| {
+        Ok(match (plan.downcast_ref::<BonsaiJoinExec>(), plan.downcast_ref::<BonsaiScanExec>()) {
+            (Some(join), _) => Arc::new(join.with_not_fused(Some(reason))),
+            (_, Some(scan)) => Arc::new(scan.with_not_fused(reason)),
+            _ => Arc::clone(plan),
+        })
+    })
 }
 
 fn limits_inputs(plan: &Plan, limited: bool) -> bool {
@@ -86,16 +111,22 @@ struct Context {
     limited: bool,
     /// Whether the query has started. Its scalar subqueries then have their values, and its joins are chosen.
     is_running: bool,
+    /// Whether the plan may be sent to workers, which know only the functions that a session lists.
+    is_distributed: bool,
 }
 
 type Pattern = fn(&Plan, Context) -> Attempt<Plan>;
 
-fn replace(plan: &Plan, context: Context) -> Option<Plan> {
+/// The error has the last reason that a pattern gave.
+fn replace(plan: &Plan, context: Context) -> Result<Plan, Option<String>> {
     let patterns = [
+        restate::replace_stages,
         scan::replace_aggregate,
         join::replace_aggregate,
         search::replace_input,
         split::replace_aggregates,
+        scan::replace_calls,
+        join::replace_calls,
         search::replace_window,
         scan::replace_filter,
         scan::replace_exists,
@@ -105,7 +136,7 @@ fn replace(plan: &Plan, context: Context) -> Option<Plan> {
     let mut reasons = Vec::new();
     for pattern in patterns {
         match pattern(plan, context) {
-            Ok(replacement) => return Some(replacement),
+            Ok(replacement) => return Ok(replacement),
             Err(Decline::Because(reason)) => reasons.push(reason),
             Err(Decline::Unrelated) => {}
         }
@@ -114,7 +145,7 @@ fn replace(plan: &Plan, context: Context) -> Option<Plan> {
         let node = || displayable(plan.as_ref()).one_line().to_string();
         add_note(|| format!("Declined {}\n  because {}", node().trim_end(), reasons.join("\n  and ")));
     }
-    None
+    Err(reasons.pop())
 }
 
 /// Plans a join that another process has chosen, from the stock plan that it was chosen for.
@@ -125,9 +156,15 @@ pub(crate) fn join_again(
     partitions: usize,
     options: &ConfigOptions,
 ) -> Result<Plan> {
-    let context = Context { settings: Settings::of(options), partitions, limited, is_running: true };
+    let context = Context {
+        settings: Settings::of(options),
+        partitions,
+        limited,
+        is_running: true,
+        is_distributed: true,
+    };
     let patterns: &[Pattern] = match fuses {
-        true => &[join::replace_aggregate],
+        true => &[join::replace_aggregate, join::replace_calls],
         false => &[search::replace_input, search::replace_window, join::replace_join],
     };
     let replacement = patterns.iter().find_map(|pattern| pattern(origin, context).ok());

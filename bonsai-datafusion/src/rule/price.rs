@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Compile, Cursor, Estimate, Share, Slots, Traversal};
 use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Goal, Request, Side};
+use datafusion::physical_expr::expressions::{CastExpr, Literal};
 
 use super::Context;
 use crate::Expr;
@@ -11,7 +12,7 @@ use crate::catalog::index::IndexScope;
 use crate::decline::{Attempt, Decline, decline, require};
 use crate::encode::SHAPE_COST;
 use crate::eval::{has_subquery, inlined};
-use crate::exec::scan::{ScanOutput, ScanPlan};
+use crate::exec::scan::{KeptCalls, LEAST_UNIT_ROWS, ScanOutput, ScanPlan};
 use crate::exec::{Folded, IndexedRows};
 use crate::translate::translate;
 
@@ -27,6 +28,8 @@ const TABLE_COST: f64 = 12.0;
 const ROWS_MET_PER_ROW_KEPT: f64 = 8.0;
 /// As DataFusion does, take one row in this many to pass a filter that cannot be judged.
 const UNKNOWN_SELECTIVITY: usize = 5;
+/// Keeping states pays only where about this many subtrees of some size match whole.
+const LEAST_UNITS: f64 = 8.0;
 /// Paths that an estimate follows.
 const SAMPLE: usize = 32;
 /// Rows that a filter is tried on, to see how far a search must look.
@@ -53,11 +56,14 @@ pub(super) fn price(rows: IndexedRows, output: ScanOutput, context: Context) -> 
 
 fn price_segment(
     rows: IndexedRows,
-    output: ScanOutput,
+    mut output: ScanOutput,
     may_decline: bool,
     context: Context,
 ) -> Attempt<Priced> {
     let (segment, schema) = (&rows.segment, rows.segment.rows.schema());
+    if let ScanOutput::Calls { calls, groups } = &mut output {
+        *calls = calls.on(&rows, !groups.is_empty())?;
+    }
     let is_plain = matches!(&output, ScanOutput::Rows)
         || matches!(&output, ScanOutput::States { groups, .. } if groups.is_empty());
     // The others read a row again after its filter has passed it.
@@ -69,7 +75,7 @@ fn price_segment(
     let mut scope = IndexScope::alone(segment, is_sketch);
     let predicate = scope.filter(&rows.inlined.predicates, &mut arena);
     let mut request = Request::new(None, segment.source(&mut arena), predicate);
-    if let ScanOutput::States { groups, .. } = &output {
+    if let Some(groups) = output.groups() {
         let mut key = |group: &Expr| {
             let key = translate(&inlined(group, &rows.inlined.outputs)?, schema, &mut arena, &mut scope)?;
             (!arena.has_opaque(key)).then_some(key)
@@ -77,7 +83,7 @@ fn price_segment(
         request.groups = groups.iter().map(&mut key).collect::<Option<_>>().ok_or(Decline::Unrelated)?;
     }
     let goal = match &output {
-        ScanOutput::Rows => Goal::ELEMENTS,
+        ScanOutput::Rows | ScanOutput::Calls { .. } => Goal::ELEMENTS,
         ScanOutput::States { folded, .. } => Goal::Measures(Folded::measures(&[], folded)),
         ScanOutput::Best(ranking) => match ranking.translate(schema, &mut arena, &mut scope) {
             Some(best) => Goal::Best(best),
@@ -120,6 +126,16 @@ fn price_segment(
             }
             (traversing + TABLE_COST * loose, loose)
         }
+        (ScanOutput::Calls { calls, groups }, _) => {
+            let loose = estimate.matches - estimate.included + estimate.rows_undecided;
+            let is_sparse = estimate.included < LEAST_UNITS * f64::from(LEAST_UNIT_ROWS);
+            if may_decline && (is_sparse || !groups.is_empty() && loose > estimate.included) {
+                return decline(format!("few rows lie in whole subtrees of index {}", segment.index_name));
+            }
+            let reading = read_cost(&rows, rows.columns_of_matches());
+            let unkept = if is_repaid(calls, &rows) { 0.0 } else { estimate.included };
+            (traversing + reading * (loose + unkept), if groups.is_empty() { 0.0 } else { loose })
+        }
         _ => (traversing + read_cost(&rows, rows.columns_of_matches()) * estimate.matches, estimate.matches),
     };
     // Stock copies the rows that match, too.
@@ -137,6 +153,16 @@ fn price_segment(
     let expected_rows = expected_rows as usize;
     let plan = ScanPlan { rows, output, traversal, limited, expected_rows, others: Vec::new() };
     Ok(Priced { plan, cost, is_sketch })
+}
+
+/// Whether the states that these calls compute are likely to be used again. Those of an index's own columns are.
+fn is_repaid(calls: &KeptCalls, rows: &IndexedRows) -> bool {
+    let is_plain = |value: &Expr| {
+        let column = value.downcast_ref::<CastExpr>().map_or(value, CastExpr::expr);
+        value.is::<Literal>() || rows.column_of(column).is_some()
+    };
+    calls.can_keep()
+        && (calls.have_recurred || calls.calls.iter().flat_map(|call| call.operand.exprs()).all(is_plain))
 }
 
 fn read_cost(rows: &IndexedRows, columns: &[usize]) -> f64 {

@@ -8,13 +8,13 @@ use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::replace_children_if_necessary;
 
 use super::Context;
-use super::fragment::{fusable_aggregates, partial_aggregate, through_indexes};
+use super::fragment::{calls_of, partial_aggregate, stored_aggregates, through_indexes};
 use super::price::{Priced, price};
 use crate::Plan;
 use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, add_note, decline, describe_program, require};
-use crate::eval::{Pipeline, label};
-use crate::exec::scan::{BonsaiScanExec, DeferredPlan, ScanOutput};
+use crate::eval::{Pipeline, column_exprs, inlined, is_immutable, label};
+use crate::exec::scan::{BonsaiScanExec, DeferredPlan, KeptCalls, ScanOutput};
 use crate::exec::{Folded, IndexedRows};
 use crate::translate::Ranking;
 
@@ -40,18 +40,46 @@ pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> 
     let fuse = |rows: IndexedRows| {
         let (segment, schema) = (&rows.segment, rows.segment.rows.schema());
         let mut folded = Vec::new();
-        for aggregate in fusable_aggregates(partial, &rows.inlined.outputs, schema)? {
+        for aggregate in stored_aggregates(partial, &rows.inlined.outputs, schema)? {
             let stored =
                 aggregate.fold(schema).and_then(|(fold, value)| Some((fold, segment.column_of(&value)?)));
-            if let (Some(argument), None) = (&aggregate.argument, stored) {
-                let (index, argument) = (&segment.index_name, label(argument));
-                return decline(format!("index {index} stores no aggregate of {argument}"));
-            }
+            require(aggregate.argument.is_none() || stored.is_some())?;
             folded.push(Folded { aggregate, stored });
         }
         price(rows, ScanOutput::States { folded, groups: partial.group_expr().input_exprs() }, context)
     };
     cheapest(plan, indexed(partial.input())?.map(fuse).collect(), context)
+}
+
+/// Aggregates with no stored reduction, of what an index names.
+pub(super) fn replace_calls(plan: &Plan, context: Context) -> Attempt<Plan> {
+    let partial = partial_aggregate(plan)?;
+    let (candidates, schema) = (indexed(partial.input())?, partial.input().schema());
+    let calls = KeptCalls::new(calls_of(partial, &column_exprs(&schema), &schema)?, context.settings.force);
+    let fuse = |rows: IndexedRows| {
+        for (call, expr) in
+            calls.calls.iter().flat_map(|call| call.operand.exprs().map(move |expr| (call, expr)))
+        {
+            let (name, index) = (call.name(), &rows.segment.index_name);
+            let Some(expr) = inlined(expr, &rows.inlined.outputs).filter(is_immutable) else {
+                return decline(format!(
+                    "{name} cannot be fused: its value for a row may change between queries"
+                ));
+            };
+            if !rows.segment.covers(&expr) {
+                return decline(format!(
+                    "{name} cannot be fused: index {index} stores no aggregate of {}",
+                    label(&expr)
+                ));
+            }
+        }
+        price(
+            rows,
+            ScanOutput::Calls { calls: calls.clone(), groups: partial.group_expr().input_exprs() },
+            context,
+        )
+    };
+    cheapest(plan, candidates.map(fuse).collect(), context)
 }
 
 /// An EXISTS that is not correlated is a join with no condition, which needs just one row.
@@ -74,7 +102,9 @@ pub(super) fn replace_exists(plan: &Plan, context: Context) -> Attempt<Plan> {
 pub(super) fn cheapest(plan: &Plan, candidates: Vec<Attempt<Priced>>, context: Context) -> Attempt<Plan> {
     let deferred = replanned(&candidates, plan, context);
     let priced = least_costly(candidates)?;
-    let is_small = priced.cost < PARALLEL_COST && !context.settings.force;
+    // Its cost leaves out the states that are yet to be computed.
+    let computes = matches!(priced.plan.output, ScanOutput::Calls { .. });
+    let is_small = priced.cost < PARALLEL_COST && !context.settings.force && !computes;
     let scan = priced.plan;
     // Shares of a search would each have to find a bound of their own.
     let is_serial = scan.limited || matches!(scan.output, ScanOutput::Best(_)) || is_small;

@@ -28,7 +28,7 @@ use super::{Context, join};
 use crate::decline::{Attempt, Decline, decline, require};
 use crate::eval::{Pipeline, constant, inlined};
 use crate::exec::join::Hand;
-use crate::exec::join::plan::{JoinPlan, JoinSearch, Numbering, StockJoin};
+use crate::exec::join::plan::{JoinPlan, JoinSearch, Numbering, Purpose, StockJoin};
 use crate::exec::scan::ScanOutput;
 use crate::exec::{IndexedRows, with_replaced};
 use crate::translate::Ranking;
@@ -113,8 +113,8 @@ fn search_of_join(origin: &Plan, input: &Plan, top_k: &TopK, context: Context) -
     let is_two_sided = ranking.key.as_ref().is_some_and(|key| side_of(&key.expr).is_none());
     require(!stock.is_keyed() || stock.has_filter() || is_two_sided)?;
     join::check_supported(&stock)?;
-    let search = JoinSearch { ranking, outer };
-    let mut plan = JoinPlan::new(stock, Arc::clone(join), None, Some(search), context.settings)?;
+    let purpose = Purpose { search: Some(JoinSearch { ranking, outer }), ..Purpose::default() };
+    let mut plan = JoinPlan::new(stock, Arc::clone(join), purpose, context.settings)?;
     plan.origin = Arc::clone(origin);
     if plan.likely_inner().is_some() { Ok(plan) } else { decline("no bound rule limits the sort key") }
 }

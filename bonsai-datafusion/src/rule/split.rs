@@ -45,6 +45,9 @@ pub(super) fn replace_aggregates(plan: &Plan, context: Context) -> Attempt<Plan>
         )?);
         let traversal = scan::replace_aggregate(&alone, context)
             .or_else(|_| search::replace_input(&alone, context))
+            .or_else(|_| {
+                require(filters[index].is_some()).and_then(|()| scan::replace_calls(&alone, context))
+            })
             .map_err(|_| Decline::Unrelated)?;
 
         let own = column_exprs(&traversal.schema());

@@ -162,10 +162,11 @@ impl Cursor {
         self.reports = true;
     }
 
-    /// Makes a reduction only report its rows and subtrees, for the host to fold into groups.
+    /// Makes a reduction only report its rows, subtrees and runs, for the host to fold into groups.
     pub fn leave_folding_to_host(&mut self) {
         self.report_matches();
         self.accumulators = Accumulators::new(&[], Slots::One);
+        self.merging.iter_mut().for_each(|merging| merging.reports_runs = true);
     }
 
     /// Does a bounded amount of work: it has `decide` pick the matches among a `batch` of undecided pairs, or else
@@ -222,6 +223,9 @@ impl Cursor {
     /// Returns false once the traversal is over; `output` may still hold results.
     pub fn advance(&mut self, limit: usize) -> bool {
         if let Some(merging) = &mut self.merging {
+            if merging.reports_runs {
+                return merging.list_runs(&mut self.output.runs, limit, &mut self.counters);
+            }
             let pairs = self.reports.then_some(&mut self.output.pairs);
             return merging.advance(pairs, limit, &self.inner, &mut self.accumulators, &mut self.counters);
         }

@@ -20,11 +20,12 @@ pub(super) struct Merging {
     matches: Vec<Span>,
     listed: usize,
     room: Room,
+    pub reports_runs: bool,
 }
 
 impl Merging {
     pub fn new(merger: Arc<Merger>, rows: Span) -> Self {
-        Self { merger, rows, matches: Vec::new(), listed: 0, room: Room::default() }
+        Self { merger, rows, matches: Vec::new(), listed: 0, room: Room::default(), reports_runs: false }
     }
 
     /// Folds each row's matches, or lists them until there are `limit` pairs. False once that is done for all.
@@ -40,15 +41,31 @@ impl Merging {
             if pairs.as_deref_mut().is_some_and(|pairs| !self.list(pairs, limit)) {
                 break;
             }
-            if self.rows.len == 0 {
-                return false;
-            }
-            let batch = Span { len: self.rows.len.min(BATCH), ..self.rows };
-            (self.rows, self.listed) = (Span::new(batch.end() as usize..self.rows.end() as usize), 0);
-            counters.rows_tested += self.merger.find(batch, &mut self.matches, &mut self.room);
-            accumulators.add_runs(inner, batch.start, &self.matches);
+            let Some(first) = self.find_next(counters) else { return false };
+            accumulators.add_runs(inner, first, &self.matches);
         }
         true
+    }
+
+    /// Adds runs until there are `limit`. False once all have been added.
+    pub fn list_runs(&mut self, runs: &mut Vec<(u32, Span)>, limit: usize, counters: &mut Counters) -> bool {
+        for _ in 0..BATCHES_PER_CALL {
+            let Some(first) = self.find_next(counters) else { return false };
+            runs.extend((first..).zip(self.matches.iter().copied()).filter(|(_, run)| run.len > 0));
+            if runs.len() >= limit {
+                break;
+            }
+        }
+        true
+    }
+
+    /// Looks up a batch of outer rows, and gives the first.
+    fn find_next(&mut self, counters: &mut Counters) -> Option<u32> {
+        let batch =
+            Some(Span { len: self.rows.len.min(BATCH), ..self.rows }).filter(|batch| batch.len > 0)?;
+        (self.rows, self.listed) = (Span::new(batch.end() as usize..self.rows.end() as usize), 0);
+        counters.rows_tested += self.merger.find(batch, &mut self.matches, &mut self.room);
+        Some(batch.start)
     }
 
     /// Lists at least one pair, if any waits, and is then false if there are `limit`.

@@ -53,6 +53,9 @@ pub struct Counters {
     pub shapes_tested: u64,
     /// Tested rows that were left to the host.
     pub rows_undecided: u64,
+    /// Rows or pairs that the host gave to accumulators of its own, and the states that it merged into those.
+    pub rows_folded: u64,
+    pub states_merged: u64,
     pub kernels_compiled: u64,
     /// Of those, the ones that Cranelift did not make.
     pub kernels_in_avx2: u64,

@@ -74,6 +74,8 @@ pub struct Block {
 pub struct Output {
     pub pairs: Pairs,
     pub blocks: Vec<Block>,
+    /// Outer rows and their matches, from a merge that leaves folding to its host.
+    pub runs: Vec<(u32, Span)>,
     /// Pairs that kernels could not decide. The host must evaluate the predicate on them.
     pub undecided: Pairs,
 }
@@ -102,6 +104,7 @@ impl Output {
     pub fn clear(&mut self) {
         self.pairs.clear();
         self.blocks.clear();
+        self.runs.clear();
         self.undecided.clear();
     }
 }

@@ -9,7 +9,7 @@ mod sorted;
 
 use std::sync::Arc;
 
-use bonsai_planner::internal::{Formula, Merge, Side};
+use bonsai_planner::internal::{Formula, Limit, Merge, Side};
 
 pub use sorted::SortedRows;
 
@@ -23,13 +23,22 @@ use ordinals::{Evaluator, equal_ordinals, nulls_of};
 pub struct Merger {
     merge: Merge,
     outer: Vec<Values>,
-    groups: Option<Groups>,
+    groups: Option<Arc<Groups>>,
     inner: Arc<SortedRows>,
 }
 
 /// One thread's room to work in.
 #[derive(Default)]
 pub(crate) struct Room {
+    lookup: Lookup,
+    /// The case of each row, the rows of one case, and their matches.
+    cases: Vec<u8>,
+    rows: Vec<usize>,
+    matches: Vec<Span>,
+}
+
+#[derive(Default)]
+struct Lookup {
     evaluator: Evaluator,
     finder: Finder,
     groups: Vec<u32>,
@@ -39,31 +48,73 @@ pub(crate) struct Room {
 
 impl Merger {
     /// `inner` must [serve](SortedRows::serves) the merge.
-    pub fn new(merge: Merge, outer: Vec<Values>, groups: Option<Groups>, inner: Arc<SortedRows>) -> Self {
+    pub fn new(
+        merge: Merge,
+        outer: Vec<Values>,
+        groups: Option<Arc<Groups>>,
+        inner: Arc<SortedRows>,
+    ) -> Self {
         Self { merge, outer, groups, inner }
     }
 
     /// Sets `matches` to the inner positions for each of some outer rows. Returns how many inner rows it compared.
     pub(crate) fn find(&self, rows: Span, matches: &mut Vec<Span>, room: &mut Room) -> u64 {
-        let Room { evaluator, finder, groups, ordinals, places } = room;
+        let (Room { lookup, cases, rows: alike, matches: found }, first) = (room, rows.start as usize);
+        if let [limits] = &self.merge.cases[..] {
+            return self.look_up(limits.as_deref(), rows.range(), matches, lookup);
+        }
+        cases.clear();
+        cases.resize(rows.len as usize, 0);
+        for (bit, &column) in self.merge.optional.iter().enumerate() {
+            if let Some(nulls) = self.outer[column].nulls() {
+                (first..)
+                    .zip(cases.iter_mut())
+                    .for_each(|(row, case)| *case |= u8::from(nulls.is_null(row)) << bit);
+            }
+        }
+        matches.resize(rows.len as usize, Span::default());
+        let mut compared = 0;
+        for (case, limits) in (0..).zip(&self.merge.cases) {
+            // A row's case is unpredictable, so they are listed without a branch.
+            let mut count = 0;
+            alike.resize(cases.len(), 0);
+            for (row, &own) in (first..).zip(cases.iter()) {
+                alike[count] = row;
+                count += usize::from(own == case);
+            }
+            compared += self.look_up(limits.as_deref(), alike[..count].iter().copied(), found, lookup);
+            alike.iter().zip(found.iter()).for_each(|(row, &span)| matches[row - first] = span);
+        }
+        compared
+    }
+
+    /// The same, for rows of one case.
+    fn look_up(
+        &self,
+        limits: Option<&[Limit]>,
+        rows: impl ExactSizeIterator<Item = usize> + Clone,
+        matches: &mut Vec<Span>,
+        Lookup { evaluator, finder, groups, ordinals, places }: &mut Lookup,
+    ) -> u64 {
         let none = self.inner.no_group();
         groups.clear();
-        match &self.groups {
-            Some(all) => groups.extend(all.of_row[rows.range()].iter().map(|&group| group.min(none))),
-            None => groups.resize(rows.len as usize, 0),
+        match (&self.groups, limits) {
+            (_, None) => groups.resize(rows.len(), none),
+            (Some(all), _) => groups.extend(rows.clone().map(|row| all.of_row[row].min(none))),
+            (None, _) => groups.resize(rows.len(), 0),
         }
         for nulls in nulls_of(&self.merge, Side::Outer, &self.outer) {
-            let absent = rows.range().zip(groups.iter_mut()).filter(|(row, _)| nulls.is_null(*row));
+            let absent = rows.clone().zip(groups.iter_mut()).filter(|(row, _)| nulls.is_null(*row));
             absent.for_each(|(_, group)| *group = none);
         }
         matches.clear();
         matches.extend(groups.iter().map(|&group| self.inner.rows_of(group)));
 
         let mut compared = 0;
-        for limit in &self.merge.limits {
+        for limit in limits.unwrap_or_default() {
             // The rows that equal the limit lie before the cut if an upper limit has them, or a lower one does not.
             let cuts_after = limit.is_upper == limit.is_inclusive;
-            evaluator.evaluate(&limit.outer, &self.outer, rows.range(), ordinals);
+            evaluator.evaluate(&limit.outer, &self.outer, rows.clone(), ordinals);
             if limit.outer.ty.is_float() {
                 ordinals.iter_mut().for_each(|own| *own = equal_ordinals(*own)[usize::from(cuts_after)]);
             }

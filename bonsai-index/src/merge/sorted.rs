@@ -24,6 +24,8 @@ pub struct SortedRows {
     /// The last is empty. The rows that match nothing lie beyond it.
     groups: Vec<Span>,
     directories: Vec<(Formula, Directory)>,
+    /// The rows that are left out for a NULL.
+    nulls: Option<NullBuffer>,
 }
 
 /// The rows to sort.
@@ -35,17 +37,23 @@ struct Input<'a> {
 }
 
 impl SortedRows {
-    /// `None` unless all the merge's formulas ascend in one order.
+    /// `None` unless all the formulas of the merges ascend in one order, and the same rows are NULL to each.
     pub fn new(
-        merge: &Merge,
+        merges: &[Merge],
         columns: &[Values],
         rows: usize,
         groups: Option<&Groups>,
         build: &Build,
     ) -> Result<Option<Self>> {
-        let nulls = nulls_of(merge, Side::Inner, columns)
-            .fold(None, |all, one| NullBuffer::union(all.as_ref(), Some(one)));
-        let (input, formulas) = (Input { columns, rows, groups, nulls }, merge.inner_formulas());
+        let mut of_each = merges.iter().map(|merge| inner_nulls(merge, columns));
+        let nulls = of_each.next().flatten();
+        if of_each.any(|other| other != nulls) {
+            return Ok(None);
+        }
+        let (input, mut formulas) = (Input { columns, rows, groups, nulls }, Vec::new());
+        for formula in merges.iter().flat_map(Merge::inner_formulas) {
+            formulas.extend((!formulas.contains(&formula)).then_some(formula));
+        }
         let [first, others @ ..] = &formulas[..] else { return Ok(None) };
         if others.iter().any(|other| !input.may_ascend_together(first, other)) {
             return Ok(None);
@@ -75,17 +83,15 @@ impl SortedRows {
             }
             directories.push(directory(other, ordinals)?);
         }
-        let folded = if merge.has_extremes() { columns } else { &[] };
+        let folded = if merges.iter().any(Merge::has_extremes) { columns } else { &[] };
         let list = Tree::new(&Arc::new(Layout::list(row_numbers)).into(), folded, None, build)?;
-        Ok(Some(Self { list, groups, directories }))
+        Ok(Some(Self { list, groups, directories, nulls: input.nulls }))
     }
 
     /// Whether it has all that another merge of the same join needs. Other facts may give other formulas.
-    pub fn serves(&self, merge: &Merge) -> bool {
-        merge
-            .inner_formulas()
-            .into_iter()
-            .all(|wanted| self.directories.iter().any(|(held, _)| held == wanted))
+    pub fn serves(&self, merge: &Merge, columns: &[Values]) -> bool {
+        let has = |wanted: &Formula| self.directories.iter().any(|(held, _)| held == wanted);
+        merge.inner_formulas().into_iter().all(has) && inner_nulls(merge, columns) == self.nulls
     }
 
     /// A group with no rows. No later one has any.
@@ -170,6 +176,10 @@ impl Input<'_> {
         })?;
         build.check().map(|()| (row_numbers, ordinals, groups))
     }
+}
+
+fn inner_nulls(merge: &Merge, columns: &[Values]) -> Option<NullBuffer> {
+    nulls_of(merge, Side::Inner, columns).fold(None, |all, one| NullBuffer::union(all.as_ref(), Some(one)))
 }
 
 /// Rows that tie keep their order.

@@ -56,6 +56,13 @@ pub struct Ordered {
 }
 
 impl Ordered {
+    /// Moves each group's subtrees to the group that `coarse` gives for it. For a tree that is searched, those must ascend.
+    pub fn regroup(&mut self, coarse: &[u32]) {
+        let layout = Arc::get_mut(&mut self.layout).expect("the layout is new");
+        layout.subtrees.iter_mut().for_each(|subtree| subtree.group = coarse[subtree.group as usize]);
+        layout.find_groups();
+    }
+
     /// The values of `source` in the layout's order, if they are known already.
     pub(super) fn values_of(&self, source: &Values) -> Option<Packed> {
         self.keys.iter().find(|(key, _)| key.same_as(source)).map(|(_, ordered)| ordered.clone())
@@ -161,13 +168,20 @@ impl Layout {
         let mut layout =
             Self { row_numbers, nodes, subtrees: Vec::new(), group_starts: Vec::new(), leaf_size };
         for (group, rows) in subtrees {
-            layout.group_starts.resize(group as usize + 1, layout.subtrees.len() as u32);
             let top = add_nodes(&mut layout, rows)?;
             layout.subtrees.push(Subtree { group, rows, top });
         }
-        layout.group_starts.push(layout.subtrees.len() as u32);
+        layout.find_groups();
         layout.nodes.shrink_to_fit();
         Ok(layout)
+    }
+
+    fn find_groups(&mut self) {
+        self.group_starts.clear();
+        for (at, subtree) in (0..).zip(&self.subtrees) {
+            self.group_starts.resize(self.group_starts.len().max(subtree.group as usize + 1), at);
+        }
+        self.group_starts.push(self.subtrees.len() as u32);
     }
 
     pub fn rows(&self) -> usize {

@@ -55,6 +55,9 @@ impl Operator for Logic {
         let neutral = *self == Logic::And;
         if b.is(neutral) || a.is(!neutral) || a.id == b.id {
             Some(a)
+        } else if matches!(a.as_call(), Some((Op::Compare(_), _))) && (!a).id == b.id {
+            // IS NULL of a comparison comes to this.
+            Some(a.terms.truth(!neutral))
         } else {
             (a.is(neutral) || b.is(!neutral)).then_some(b)
         }

@@ -1,12 +1,13 @@
 //! One query with its tables, and whether Bonsai answers it as stock does.
 
 use datafusion::common::{DataFusionError, Result};
+use datafusion::logical_expr::Volatility;
 use tempfile::TempDir;
 
 use super::column::Source;
 use super::grammar::Expr;
 use super::parquet::Parquet;
-use crate::{Mode, Outcome, Session};
+use crate::{Mode, Outcome, Session, register_product};
 
 #[derive(Debug, Clone)]
 pub struct Column {
@@ -116,6 +117,7 @@ impl Case {
 
     pub async fn open(&self) -> Result<Opened> {
         let (session, files) = (Session::default(), TempDir::new()?);
+        register_product(&session, "product", Volatility::Immutable, true);
         for statement in self.setup(&files.path().to_string_lossy()) {
             attempt(&session, &statement).await.map_err(|error| error.context(statement))?;
         }

@@ -37,7 +37,7 @@ const SCANS: [&str; 8] = [
 ];
 const JOINS: [&str; 7] = [
     "SELECT a.id, b.id FROM a <INNER|LEFT|RIGHT|FULL> JOIN b ON {}",
-    "SELECT a.id, b.id FROM a <INNER|LEFT|FULL> JOIN b ON a.id % 2 = b.id % 2 AND {}",
+    "SELECT a.id, b.id FROM a <INNER|LEFT|FULL> JOIN b ON <a.id % 2 = b.id % 2|a.c0 = b.c0> AND {}",
     "SELECT count(*), sum(a.id), sum(b.id) FROM a JOIN b ON {}",
     "SELECT a.id, count(b.id), count(b.c0) FROM a LEFT JOIN b ON {} GROUP BY a.id",
     "SELECT a.id FROM a WHERE <|NOT|a.id < 3 OR> EXISTS (SELECT 1 FROM b WHERE {})",
@@ -46,15 +46,17 @@ const JOINS: [&str; 7] = [
 ];
 
 pub struct Generator {
-    rng: StdRng,
+    pub(super) rng: StdRng,
     /// The query is a placeholder.
     world: Case,
     opened: Opened,
-    theme: &'static [Class],
+    pub(super) theme: &'static [Class],
     sources: Vec<Source>,
     /// What expressions over each table are built from.
     leaves: [Vec<Expr>; 2],
-    is_join: bool,
+    pub(super) is_join: bool,
+    /// The one table that new expressions read, if not all may.
+    pub(super) only: Option<usize>,
 }
 
 impl Generator {
@@ -70,8 +72,16 @@ impl Generator {
         ];
         let world = Case { settings, tables: [a, b], query: Expr::new(Bool, "", []) };
         let opened = world.open().await.unwrap_or_else(|error| panic!("seed {seed}: {error}"));
-        let mut generator =
-            Self { rng, world, opened, theme, sources, leaves: [a_leaves, b_leaves], is_join: false };
+        let mut generator = Self {
+            rng,
+            world,
+            opened,
+            theme,
+            sources,
+            leaves: [a_leaves, b_leaves],
+            is_join: false,
+            only: None,
+        };
         generator.add_expression_key().await;
         generator.move_to_files().await;
         generator
@@ -120,6 +130,9 @@ impl Generator {
 
     pub async fn case(&mut self) -> Case {
         self.session().set_mode(Mode::Off);
+        if self.rng.random_bool(0.3) {
+            return Case { query: self.aggregation().await, ..self.world.clone() };
+        }
         self.is_join = self.rng.random_bool(0.35);
         let shape = pick(&mut self.rng, if self.is_join { &JOINS[..] } else { &SCANS[..] });
         let mut operands = vec![self.condition().await];
@@ -133,7 +146,7 @@ impl Generator {
         Case { query: Expr::new(Bool, form, operands), ..self.world.clone() }
     }
 
-    async fn condition(&mut self) -> Expr {
+    pub(super) async fn condition(&mut self) -> Expr {
         let mut condition = self.probe().await;
         while self.rng.random_bool(0.25) {
             let form = self.worded("(<|NOT> {} <AND|AND|OR> {})", Bool);
@@ -185,7 +198,7 @@ impl Generator {
         }
     }
 
-    fn comparison(&mut self, a: Expr, b: Expr) -> Expr {
+    pub(super) fn comparison(&mut self, a: Expr, b: Expr) -> Expr {
         let operator = pick(
             &mut self.rng,
             &["<", "<=", "<=", ">", ">=", ">=", "=", "=", "!=", "IS DISTINCT FROM", "IS NOT DISTINCT FROM"],
@@ -245,7 +258,7 @@ impl Generator {
         self.expr(class, depth)
     }
 
-    fn expr(&mut self, class: Class, depth: usize) -> Expr {
+    pub(super) fn expr(&mut self, class: Class, depth: usize) -> Expr {
         let usable = |(_, classes): &&(&str, &[Class])| {
             classes.iter().all(|class| self.theme.contains(class) || *class == Bool)
         };
@@ -287,7 +300,8 @@ impl Generator {
     }
 
     fn leaf(&mut self, class: Class) -> Expr {
-        let tables = &self.leaves[..if self.is_join { 2 } else { 1 }];
+        let tables =
+            &self.leaves[self.only.map_or(0..1 + usize::from(self.is_join), |table| table..table + 1)];
         let fitting: Vec<&Expr> = tables.iter().flatten().filter(|leaf| leaf.class == class).collect();
         if fitting.is_empty() || self.rng.random_bool(0.25) {
             self.constant(class)
@@ -306,7 +320,7 @@ impl Generator {
     }
 
     /// Settles a form's choices of words, and its type.
-    fn worded(&mut self, form: &str, class: Class) -> String {
+    pub(super) fn worded(&mut self, form: &str, class: Class) -> String {
         let mut text = form.replace("TYPE", &class.any_type(&mut self.rng).to_string());
         while let Some(bar) = text.find('|') {
             let (start, end) =

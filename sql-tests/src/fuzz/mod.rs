@@ -6,9 +6,11 @@
 //! | `parquet` | Keeps a table in a file |
 //! | `grammar` | Typed expression trees |
 //! | `generate` | Tables, indexes and queries. Conditions compare with values that rows really give |
+//! | `aggregates` | Queries with several aggregates, filters and groups, of either side or both |
 //! | `case` | One query with its tables, as a SQL script, and the verdict on it |
 //! | `shrink` | Makes a failing case small |
 
+mod aggregates;
 mod case;
 mod column;
 mod generate;

@@ -125,10 +125,10 @@ async fn a_fused_join_lists_no_pairs() {
 async fn what_cannot_be_fused_is_aggregated_from_pairs() {
     let session = pair(&table(Shape::NullHeavy(200), 1), &table(Shape::NullHeavy(200), 2));
     let queries = [
-        "SELECT sum(a.n * b.n) FROM a JOIN b ON a.x < b.x",
-        "SELECT a.k, b.k, count(*) FROM a JOIN b ON a.x < b.x GROUP BY a.k, b.k",
-        "SELECT a.id, min(b.k) FROM a LEFT JOIN b ON a.x < b.x GROUP BY a.id",
-        "SELECT a.id, sum(100 / b.n) FROM a JOIN b ON b.n > abs(a.n) GROUP BY a.id",
+        "SELECT sum(a.n * b.n % 7) FROM a JOIN b ON a.x < b.x",
+        "SELECT a.k, b.k, median(b.n) FROM a JOIN b ON a.x < b.x GROUP BY a.k, b.k",
+        "SELECT a.id, min(a.k || b.k) FROM a LEFT JOIN b ON a.x < b.x GROUP BY a.id",
+        "SELECT a.id, sum(a.n / b.n) FROM a JOIN b ON b.n > abs(a.n) GROUP BY a.id",
         "SELECT a.k, count(*) FROM a JOIN b ON a.x < b.x GROUP BY ROLLUP (a.k)",
     ];
     for sql in queries {

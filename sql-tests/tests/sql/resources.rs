@@ -86,6 +86,8 @@ async fn every_join_spills_when_neither_side_fits() {
     let fused = [
         "SELECT a.k, count(*), count(b.id), sum(b.n) FROM a FULL JOIN b ON ? GROUP BY a.k",
         "SELECT count(*), max(a.n) FROM a LEFT JOIN b ON ?",
+        "SELECT a.id, b.k, max(b.k), sum(a.id * b.id) FROM a FULL JOIN b ON ? GROUP BY a.id, b.k",
+        "SELECT count(DISTINCT b.n), count(*) FILTER (WHERE a.id < b.id) FROM a LEFT JOIN b ON ? GROUP BY a.id % 9",
     ];
     for (join, condition) in
         JOINS.iter().chain(&fused).flat_map(|join| ["", "a.k = b.k AND "].map(|key| (join, key)))
@@ -97,6 +99,24 @@ async fn every_join_spills_when_neither_side_fits() {
         assert!(outcome.traversed() && outcome.counter("spill_count") > 0, "{sql}");
         assert_released(&*pool).await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_count_of_many_distinct_values_holds_none_for_each_group() {
+    // Listed, the groups' values would take over 100 MB.
+    let (session, pool) = limited(40 << 20, DiskManagerMode::Disabled);
+    let side = "(SELECT value AS t, value / 2 AS half, value * 7919 % 10000 AS v FROM range(10000))";
+    for (group, extra, expected) in
+        [("t", "", "50005000"), ("t", ", count(*)", "50005000"), ("half", "", "25005000")]
+    {
+        let counts = format!(
+            "SELECT count(DISTINCT b.v) AS n{extra} FROM {side} a LEFT JOIN {side} b ON b.t <= a.t GROUP BY a.{group}"
+        );
+        let total = if extra.is_empty() { "sum(n)" } else { "sum(n + 0 * \"count(*)\")" };
+        let outcome = session.run(&format!("SELECT {total} FROM ({counts})")).await;
+        assert!(outcome.traversed() && outcome.text() == expected, "{counts}");
+    }
+    assert!(pool.1.load(Ordering::Relaxed) < 12 << 20);
 }
 
 #[tokio::test(flavor = "multi_thread")]

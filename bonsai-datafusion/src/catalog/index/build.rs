@@ -78,7 +78,8 @@ impl IndexBuilder {
             memory.try_resize(tree.bytes() + texts.bytes())?;
             let Self { index_name, columns, key_count, .. } = builder;
             let (rows, texts, memory) = (Arc::new(rows), Arc::new(texts), Arc::new(memory));
-            Ok(Segment { index_name, rows, columns, key_count, tree, texts, memory, survivors: None })
+            let (kept_states, survivors) = Default::default();
+            Ok(Segment { index_name, rows, columns, key_count, tree, texts, memory, kept_states, survivors })
         })
         .await
     }

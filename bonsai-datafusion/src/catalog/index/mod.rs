@@ -5,6 +5,7 @@
 
 mod build;
 mod definition;
+mod kept_states;
 mod segment;
 
 use std::mem::take;
@@ -20,6 +21,7 @@ use crate::formats::TreeOrder;
 use crate::tasks::in_background;
 use build::IndexBuilder;
 pub(crate) use definition::Definition;
+pub(crate) use kept_states::{Identity, NodeStates};
 pub(crate) use segment::{IndexScope, Segment};
 
 /// A segment is merged with new rows once it is at most this many times as large.

@@ -11,6 +11,7 @@ use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_expr::expressions::{Column, UnKnownColumn};
 
+use super::kept_states::KeptStates;
 use crate::Expr;
 use crate::encode::{Part, Texts, held_type};
 use crate::eval::{BatchedRows, batch_of, has_subquery, is_uniform, label, same_expr};
@@ -34,6 +35,7 @@ pub(crate) struct Segment {
     /// What the ranks in its columns of text stand for.
     pub texts: Arc<Texts>,
     pub memory: Arc<MemoryReservation>,
+    pub kept_states: Arc<KeptStates>,
     pub(super) survivors: Option<Arc<Survivors>>,
 }
 
@@ -107,6 +109,12 @@ impl Segment {
     /// The tree's column for an expression over the table.
     pub fn column_of(&self, expr: &Expr) -> Option<usize> {
         self.columns.iter().position(|column| same_expr(&column.expr, expr))
+    }
+
+    /// Whether an expression over the table reads only what the index names.
+    pub fn covers(&self, expr: &Expr) -> bool {
+        self.column_of(expr).is_some()
+            || !expr.is::<Column>() && expr.children().into_iter().all(|part| self.covers(part))
     }
 
     /// All that the tree keeps, with its columns named in `arena`.

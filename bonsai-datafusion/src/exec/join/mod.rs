@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | `plan` | What is known before any data: the keys, the set query, the output |
 //! | `prepare` | Turns a chunk of each side into a *round*: two trees and a traversal |
+//! | `fold` | Computes a round's aggregates, where the tree stores none |
 //! | `run` | Reads the inputs, schedules rounds, and shares each among all partitions |
 //!
 //! *Left* and *right* are the SQL join's sides. *Inner* is the side that is searched, and *outer*
@@ -11,6 +12,9 @@
 
 pub(crate) mod plan;
 mod prepare;
+
+mod fold;
+
 mod run;
 
 use std::fmt;
@@ -30,6 +34,7 @@ use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use parking_lot::Mutex;
 
+use super::aggregate::Call;
 use super::stock::reads_files;
 use super::{check_children, check_partition, conditions, list, properties, write_operator};
 use crate::{Expr, Plan};
@@ -110,6 +115,13 @@ impl BonsaiJoinExec {
         &self.plan
     }
 
+    /// With why the aggregate above takes its pairs.
+    pub fn with_not_fused(&self, reason: Option<String>) -> Self {
+        let mut join = self.fresh();
+        Arc::make_mut(&mut join.plan).not_fused = reason;
+        join
+    }
+
     /// This join over `inputs`, as part of the operator that has `metrics`.
     fn inside(&self, inputs: Both<Plan>, metrics: &ExecutionPlanMetricsSet) -> Plan {
         let inputs = Both::new(|hand| self.inputs[hand].as_ref().map(|_| Arc::clone(&inputs[hand])));
@@ -142,7 +154,7 @@ impl fmt::Debug for BonsaiJoinExec {
 
 impl DisplayAs for BonsaiJoinExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let JoinPlan { stock, fused, declared, settings, .. } = &*self.plan;
+        let JoinPlan { stock, fused, terms, declared, settings, not_fused, .. } = &*self.plan;
         let mut attributes = vec![
             ("join_type", stock.join_type.to_string()),
             ("strategy", settings.join_strategy.to_string()),
@@ -160,15 +172,22 @@ impl DisplayAs for BonsaiJoinExec {
             attributes.push(("best", search.ranking.to_string()));
             attributes.extend(search.outer.map(|hand| ("for_each", hand.name().to_owned())));
         }
-        match fused {
-            Some(fused) => attributes.extend([
+        match (fused, terms) {
+            (Some(fused), _) => attributes.extend([
                 ("gby", list(fused.groups.iter().map(|group| &group.expr))),
                 ("aggr", list(fused.aggregates.iter().map(|(aggregate, _)| &aggregate.name))),
             ]),
-            None => {
+            (None, Some(terms)) => {
+                attributes.push(("gby", list(&terms.groups.exprs)));
+                attributes.push(("aggr", list(terms.calls.iter().map(Call::name))));
+                let windows = terms.windows[1..].iter().map(|window| list(&window.conditions));
+                attributes.extend((terms.windows.len() > 1).then(|| ("windows", list(windows))));
+            }
+            (None, None) => {
                 attributes.push(("projection", list(self.schema().fields().iter().map(|field| field.name()))))
             }
         }
+        attributes.extend(not_fused.iter().map(|reason| ("not_fused", list([reason]))));
         attributes.extend(self.plan.sketch(false).iter().flat_map(conditions));
         write_operator(f, format, self.name(), attributes)
     }
@@ -213,12 +232,17 @@ impl ExecutionPlan for BonsaiJoinExec {
         &self,
         f: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        let JoinPlan { stock, fused, search, .. } = &*self.plan;
+        let JoinPlan { stock, fused, terms, search, .. } = &*self.plan;
         let produced = self.dynamic_expressions_produced();
         let mut roots: Vec<&Expr> = stock.equality_keys.0.iter().flatten().chain([&stock.filter]).collect();
         if let Some(fused) = fused {
             let arguments = fused.aggregates.iter().flat_map(|(_, argument)| argument);
             roots.extend(fused.groups.iter().chain(arguments).map(|value| &value.expr));
+        }
+        if let (None, Some(terms)) = (fused, terms) {
+            roots.extend(
+                terms.groups.exprs.iter().chain(terms.calls.iter().flat_map(|call| call.operand.exprs())),
+            );
         }
         roots.extend(search.iter().flat_map(|search| &search.ranking.key).map(|key| &key.expr));
         apply_expression_roots(roots.into_iter().chain(&produced), f)

@@ -2,6 +2,7 @@
 //!
 //! It is given its traversal. If its conditions hold scalar subqueries, it asks again once their values are known.
 
+mod calls;
 mod stream;
 
 use std::fmt;
@@ -23,12 +24,14 @@ use datafusion::physical_plan::{
 };
 use parking_lot::Mutex;
 
+use super::aggregate::Call;
 use super::stock::runnable;
 use super::{
     Folded, IndexedRows, check_children, check_partition, conditions, list, properties, write_operator,
 };
 use crate::translate::Ranking;
 use crate::{Expr, Plan};
+pub(crate) use calls::{KeptCalls, LEAST_UNIT_ROWS};
 use stream::ScanStream;
 
 #[derive(Debug, Clone)]
@@ -41,6 +44,21 @@ pub(crate) enum ScanOutput {
         folded: Vec<Folded>,
         groups: Vec<Expr>,
     },
+    /// The same, of aggregates that the index does not store.
+    Calls {
+        calls: KeptCalls,
+        groups: Vec<Expr>,
+    },
+}
+
+impl ScanOutput {
+    /// `None` unless it is of partial states.
+    pub fn groups(&self) -> Option<&[Expr]> {
+        match self {
+            ScanOutput::States { groups, .. } | ScanOutput::Calls { groups, .. } => Some(groups),
+            ScanOutput::Rows | ScanOutput::Best(_) => None,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -61,6 +79,8 @@ pub(crate) struct BonsaiScanExec {
     /// With this, `plan` is only a sketch.
     deferred: Option<Arc<DeferredPlan>>,
     fetch: Option<usize>,
+    /// Why the aggregate above it takes its rows.
+    not_fused: Option<String>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
@@ -71,9 +91,14 @@ impl BonsaiScanExec {
             plan: Arc::new(plan),
             deferred: deferred.map(Arc::new),
             fetch: None,
+            not_fused: None,
             properties: properties(schema, partitions),
             metrics: Default::default(),
         }
+    }
+
+    pub fn with_not_fused(&self, reason: String) -> Self {
+        Self { not_fused: Some(reason), ..self.clone() }
     }
 
     fn partitions(&self) -> usize {
@@ -91,10 +116,14 @@ impl DisplayAs for BonsaiScanExec {
                 let names = list(folded.iter().map(|folded| &folded.aggregate.name));
                 ("gby", format!("{}, aggr={names}", list(groups)))
             }
+            ScanOutput::Calls { calls, groups } => {
+                ("gby", format!("{}, aggr={}", list(groups), list(calls.calls.iter().map(Call::name))))
+            }
         };
         let attributes = [("index", rows.index_label()), ("filter", list(&rows.inlined.predicates)), output];
         let fetch = self.fetch.map(|fetch| ("fetch", fetch.to_string()));
-        let conditions = conditions(self.plan.traversal.program());
+        let not_fused = self.not_fused.iter().map(|reason| ("not_fused", list([reason])));
+        let conditions = not_fused.chain(conditions(self.plan.traversal.program()));
         write_operator(f, format, self.name(), attributes.into_iter().chain(fetch).chain(conditions))
     }
 }
@@ -104,7 +133,7 @@ impl ExecutionPlan for BonsaiScanExec {
         match self.plan.output {
             ScanOutput::Rows => "BonsaiScanExec",
             ScanOutput::Best(_) => "BonsaiSearchExec",
-            ScanOutput::States { .. } => "BonsaiAggregateExec",
+            ScanOutput::States { .. } | ScanOutput::Calls { .. } => "BonsaiAggregateExec",
         }
     }
 
@@ -136,6 +165,9 @@ impl ExecutionPlan for BonsaiScanExec {
             ScanOutput::Best(ranking) => ranking.key.iter().map(|key| &key.expr).collect(),
             ScanOutput::States { folded, groups } => {
                 groups.iter().chain(folded.iter().flat_map(|folded| &folded.aggregate.argument)).collect()
+            }
+            ScanOutput::Calls { calls, groups } => {
+                groups.iter().chain(calls.calls.iter().flat_map(|call| call.operand.exprs())).collect()
             }
         };
         apply_expression_roots(self.plan.rows.pipeline.expressions().chain(of_output), f)

@@ -25,6 +25,8 @@ pub(super) struct ScanStream {
     share: Share,
     schema: SchemaRef,
     cursor: Cursor,
+    /// Nodes that match whole, whose states are yet to be output.
+    pending: Vec<u32>,
     ready: Ready,
     errors: Postponed<DataFusionError>,
     /// The most rows that are still to be returned.
@@ -56,6 +58,7 @@ impl ScanStream {
             later: plan.others.clone(),
             share,
             schema: scan.schema(),
+            pending: Vec::new(),
             ready: Ready::default(),
             errors: Postponed::new(plan.limited),
             wanted: scan.fetch.unwrap_or(usize::MAX),
@@ -91,6 +94,16 @@ impl ScanStream {
         if let ScanOutput::States { folded, groups } = &plan.output {
             if !self.cursor.output.blocks.is_empty() || self.cursor.has_matches(most) {
                 return self.group_states(folded, groups).map(Some);
+            }
+        } else if let ScanOutput::Calls { calls, groups } = &plan.output {
+            if !self.pending.is_empty()
+                || !self.cursor.output.blocks.is_empty()
+                || self.cursor.has_matches(most)
+            {
+                let Cursor { output, counters, .. } = &mut self.cursor;
+                return calls
+                    .states(&plan.rows, groups, (output, &mut self.pending), &self.schema, counters)
+                    .map(Some);
             }
         } else if let Some(pairs) = self.cursor.take_matches(most) {
             let positions = plan.rows.segment.in_table_order(pairs.inner, plan.rows.columns_of_matches());

@@ -1,4 +1,4 @@
-//! The operators above a join whose work it does itself: aggregates, and `row_number` or `rank`.
+//! The operators above a join whose work it does itself: stored aggregates, and `row_number` or `rank`.
 //!
 //! For aggregates, the traversal folds the inner side's values for each outer row and counts the matches. That
 //! count then weights the outer side's values. So groups must come from the outer side.
@@ -29,21 +29,19 @@ pub(crate) struct Fused {
 }
 
 impl Fused {
-    /// The expressions are over the join's output. The error says why they cannot be fused.
-    pub fn new(groups: &[Expr], aggregates: Vec<Aggregate>, output: &ColumnMap) -> Result<Self, String> {
+    /// The expressions are over the join's output. `None` unless each is a value of one side.
+    pub fn new(groups: &[Expr], aggregates: Vec<Aggregate>, output: &ColumnMap) -> Option<Self> {
         let one_sided = |expr: &Expr| {
-            let found = output
-                .one_sided(expr)
-                .and_then(|found| Some(OneSided { expr: guarded(&found.expr).ok()?, ..found }));
-            found.ok_or_else(|| format!("{expr} is not a value of one side alone"))
+            let found = output.one_sided(expr)?;
+            Some(OneSided { expr: guarded(&found.expr).ok()?, ..found })
         };
-        let with_argument = |aggregate: Aggregate| {
-            let argument = aggregate.argument.as_ref().map(one_sided).transpose()?;
-            Ok((aggregate, argument))
+        let with_argument = |aggregate: Aggregate| match &aggregate.argument {
+            Some(argument) => one_sided(argument).map(|argument| (aggregate, Some(argument))),
+            None => Some((aggregate, None)),
         };
-        Ok(Self {
-            groups: groups.iter().map(one_sided).collect::<Result<_, _>>()?,
-            aggregates: aggregates.into_iter().map(with_argument).collect::<Result<_, String>>()?,
+        Some(Self {
+            groups: groups.iter().map(one_sided).collect::<Option<_>>()?,
+            aggregates: aggregates.into_iter().map(with_argument).collect::<Option<_>>()?,
         })
     }
 
@@ -81,7 +79,7 @@ impl Fused {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Numbering {
     /// From the join's output to the window's input.
     projections: Pipeline,

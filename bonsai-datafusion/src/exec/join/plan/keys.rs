@@ -182,15 +182,24 @@ pub(crate) struct Declared {
 }
 
 impl Declared {
-    /// `None` unless the index holds every key, and its filters all have bound rules.
-    pub(super) fn new(rows: IndexedRows, keys: &[Key]) -> Option<Self> {
+    /// `None` unless the index holds every key, and its filters all have bound rules. Text counts only if it `ranks` the
+    /// other side's.
+    pub(super) fn new(rows: IndexedRows, keys: &[Key], ranks: bool) -> Option<Self> {
         let segment = Arc::clone(&rows.segment);
-        let column_of = |key: &Key| rows.column_of(&key.expr).filter(|_| key.encoding == Encoding::Plain);
+        let is_held = |key: &Key| match key.encoding {
+            Encoding::RankedWith(_) => {
+                ranks && key.expr.data_type(rows.pipeline.schema()).is_ok_and(|ty| is_text(&ty))
+            }
+            encoding => encoding == Encoding::Plain,
+        };
+        let column_of = |key: &Key| rows.column_of(&key.expr).filter(|_| is_held(key));
         let key_columns: Vec<usize> = keys.iter().map(column_of).collect::<Option<_>>()?;
         let columns = key_columns.iter().copied().chain(0..segment.columns.len());
         let columns = columns.map(|column| Arc::clone(&segment.tree.columns[column])).collect();
-        let others =
-            rows.other_segments().map(|rows| Self::new(rows, keys).map(Arc::new)).collect::<Option<_>>()?;
+        let others = rows
+            .other_segments()
+            .map(|rows| Self::new(rows, keys, ranks).map(Arc::new))
+            .collect::<Option<_>>()?;
         let tree = Tree { layout: Arc::clone(&segment.tree.layout), columns };
         let declared = Self { tree, rows, key_columns, others };
 

@@ -3,19 +3,24 @@
 
 mod fused;
 mod keys;
+mod polynomial;
 mod stock;
+mod terms;
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use bonsai_planner::internal::{
-    Arena, Assumptions, Best, ExprId, Facts, Field, Goal, Known, Measure, Merge, Program, Request, Source,
-    analyse,
+    Arena, Assumptions, Best, ExprId, Facts, Field, Goal, Known, Logic, Measure, Merge, Program, Request,
+    Source, analyse,
 };
 use datafusion::common::{JoinType, Result, internal_datafusion_err};
 
 pub(crate) use fused::{Fused, Numbering};
 pub(crate) use keys::{Declared, Encoding, Key};
+pub(crate) use polynomial::{Extent, Polynomial, Unit, scale_of};
 pub(crate) use stock::{ColumnMap, OneSided, StockJoin};
+pub(crate) use terms::{Form, Term, Terms};
 
 use super::{Both, Hand};
 use crate::encode::space_kind;
@@ -30,7 +35,7 @@ use keys::{KeyFinder, Keys, side_of};
 /// For each side, the index that holds it, if one does.
 type DeclaredSides = Both<Option<Arc<Declared>>>;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct JoinPlan {
     pub stock: StockJoin,
     /// The stock plan that this stands for, from its top down to the join's inputs.
@@ -38,11 +43,18 @@ pub(crate) struct JoinPlan {
     /// The stock plan that a pattern matched. For a search, that includes the operator it serves.
     pub origin: Plan,
     pub exact_filter: Expr,
+    /// Its aggregates, if all have stored reductions.
     pub fused: Option<Fused>,
+    /// Its aggregates, in a form that any have.
+    pub terms: Option<Arc<Terms>>,
     pub search: Option<JoinSearch>,
     /// With this, `fragment` is the window over a search, for when the join cannot number its rows.
     pub numbering: Option<Numbering>,
     pub declared: DeclaredSides,
+    /// Whether it tests its equality keys against an index. `fragment` is then the join that builds a tree for each key.
+    pub has_indexed_keys: bool,
+    /// Why the aggregate above it takes its pairs.
+    pub not_fused: Option<String>,
     pub settings: Settings,
     /// Whether a LIMIT above may stop it early.
     pub limited: bool,
@@ -50,7 +62,7 @@ pub(crate) struct JoinPlan {
 }
 
 /// Limits a join to a few pairs that include the best.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct JoinSearch {
     /// Over the join's output.
     pub ranking: Ranking,
@@ -65,33 +77,50 @@ pub(crate) enum JoinGoal {
     /// For each outer row, whether it has a match.
     Witness,
     Aggregates,
+    /// Matches, for the terms that fold this side.
+    Terms(Hand),
     Best,
 }
 
+/// The work of the operator above a join that the join does too.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Purpose {
+    pub fused: Option<Fused>,
+    pub terms: Option<Arc<Terms>>,
+    pub search: Option<JoinSearch>,
+}
+
 impl JoinPlan {
-    pub fn new(
-        stock: StockJoin,
-        fragment: Plan,
-        fused: Option<Fused>,
-        search: Option<JoinSearch>,
-        settings: Settings,
-    ) -> Result<Self> {
-        let translation = Translation::new(&stock, fused.as_ref(), search.as_ref(), Both::default());
+    pub fn new(stock: StockJoin, fragment: Plan, purpose: Purpose, settings: Settings) -> Result<Self> {
+        let translation = Translation::new(&stock, &purpose, Both::default());
         let exact_filter = guarded_filter(&stock.filter)?;
-        let (numbering, declared, limited) = Default::default();
+        let (numbering, declared, has_indexed_keys, not_fused, limited) = Default::default();
+        let Purpose { fused, terms, search } = purpose;
         Ok(Self {
             stock,
             origin: Arc::clone(&fragment),
             fragment,
             exact_filter,
             fused,
+            terms,
             search,
             numbering,
             declared,
+            has_indexed_keys,
+            not_fused,
             settings,
             limited,
             translation,
         })
+    }
+
+    fn purpose(&self) -> Purpose {
+        Purpose { fused: self.fused.clone(), terms: self.terms.clone(), search: self.search.clone() }
+    }
+
+    /// Whether it stands for a partial aggregate too.
+    pub fn aggregates(&self) -> bool {
+        self.fused.is_some() || self.terms.is_some()
     }
 
     /// Makes a search stand for the window above it too. `fallback` is that window over the search.
@@ -110,11 +139,14 @@ impl JoinPlan {
         keys.filter_map(|key| Some(self.stock.output.one_sided(key)?.expr)).collect()
     }
 
-    /// Uses declared indexes in place of the inputs that they fit.
-    pub fn adopt(&mut self, candidates: Both<Vec<IndexedRows>>) {
-        let indexed =
-            Both::new(|hand| if self.outer_side() == Some(hand) { &[][..] } else { &candidates[hand][..] });
-        if self.stock.is_keyed() || indexed.0.iter().all(|indexes| indexes.is_empty()) {
+    /// Uses declared indexes in place of the inputs that they fit. It must have no equality keys.
+    pub fn adopt(&mut self, candidates: &Both<Vec<IndexedRows>>) {
+        // Rows are put in classes before their tree is built.
+        let has_classes =
+            |hand| self.fused.is_none() && self.terms.iter().any(|terms| !terms.classes[hand].is_empty());
+        let is_barred = |hand| self.outer_side() == Some(hand) || has_classes(hand);
+        let indexed = Both::new(|hand| if is_barred(hand) { &[][..] } else { &candidates[hand][..] });
+        if indexed.0.iter().all(|indexes| indexes.is_empty()) {
             return;
         }
         if let Some(declared) = self.fitting(&self.translation, indexed) {
@@ -122,15 +154,39 @@ impl JoinPlan {
             return;
         }
         // An index may lack a key that the join would compute, and yet hold its columns, or an expression of it.
-        let by_columns = Translation::new(&self.stock, self.fused.as_ref(), self.search.as_ref(), indexed);
+        let by_columns = Translation::new(&self.stock, &self.purpose(), indexed);
         if let Some(declared) = self.fitting(&by_columns, indexed) {
             (self.declared, self.translation) = (declared, by_columns);
         }
     }
 
+    /// This join of equality keys on a declared index that holds them, if there is one. `by_keys` is its own operator.
+    pub fn on_index(
+        &self,
+        candidates: &Both<Vec<IndexedRows>>,
+        by_keys: impl FnOnce() -> Plan,
+    ) -> Option<Self> {
+        candidates.0.iter().any(|indexes| !indexes.is_empty()).then_some(())?;
+        let stock = self.stock.unkeyed().ok()?;
+        let (exact_filter, translation) =
+            (guarded_filter(&stock.filter).ok()?, Translation::new(&stock, &self.purpose(), Both::default()));
+        let mut join = Self { stock, exact_filter, translation, has_indexed_keys: true, ..self.clone() };
+        let mut larger_first = Hand::BOTH;
+        larger_first
+            .sort_by_key(|&hand| Reverse(candidates[hand].first().map(|rows| rows.segment.rows.len())));
+        // The other side's text is ranked among the index's, so only one side can have one.
+        larger_first.into_iter().find(|&hand| {
+            join.adopt(&Both::new(|side| if side == hand { candidates[side].clone() } else { Vec::new() }));
+            join.declared[hand].is_some()
+        })?;
+        Some(Self { fragment: by_keys(), ..join })
+    }
+
     fn fitting(&self, translation: &Translation, indexes: Both<&[IndexedRows]>) -> Option<DeclaredSides> {
         let fitting = Both::new(|hand| {
-            let usable = |rows: &IndexedRows| Declared::new(rows.clone(), &translation.keys[hand]);
+            let usable = |rows: &IndexedRows| {
+                Declared::new(rows.clone(), &translation.keys[hand], self.has_indexed_keys)
+            };
             let fits = |held: &Declared| self.settings.force || held.fits(translation.condition_keys[hand]);
             indexes[hand].iter().filter_map(usable).find(fits).map(Arc::new)
         });
@@ -146,7 +202,7 @@ impl JoinPlan {
     /// The inner side, as far as it can be told without the inputs' sizes.
     pub fn likely_inner(&self) -> Option<Hand> {
         self.inner_choices().min_by_key(|&hand| {
-            (self.has_rays(hand), self.declared[hand].is_none(), self.sought() == Some(hand))
+            (self.has_rays(hand), self.declared[hand].is_none(), self.stock.sought() == Some(hand))
         })
     }
 
@@ -161,6 +217,21 @@ impl JoinPlan {
         let mut arena = arena.clone();
         let test = analyse(&mut arena, *predicate, &|_| Known::Value, Assumptions::Sketch);
         test.is_ok_and(|test| arena.as_literal(test.maybe).is_none_or(|maybe| !maybe.as_bool()))
+    }
+
+    /// The conditions of a window that no bound rule limits, if there is such a window.
+    pub fn opaque_window(&self) -> Option<&[Expr]> {
+        let Orientation { arena, windows, .. } = &self.translation.orientations[Hand::Left];
+        let at = windows.iter().position(|&(own, _)| arena.has_opaque(own))?;
+        Some(&self.terms.as_ref()?.windows[at + 1].conditions)
+    }
+
+    /// How many traversals a round of this goal has.
+    pub fn windows(&self, goal: JoinGoal) -> usize {
+        self.terms
+            .as_ref()
+            .filter(|_| matches!(goal, JoinGoal::Terms(_)))
+            .map_or(1, |terms| terms.windows.len())
     }
 
     /// Whether it tests or ranks by shapes.
@@ -181,30 +252,21 @@ impl JoinPlan {
         self.translation.orientations[inner].folded.as_deref().unwrap_or_default()
     }
 
-    /// The side whose rows a semi, anti or mark join returns.
-    pub fn sought(&self) -> Option<Hand> {
-        use JoinType::*;
-        match self.stock.join_type {
-            LeftSemi | LeftAnti | LeftMark => Some(Hand::Left),
-            RightSemi | RightAnti | RightMark => Some(Hand::Right),
-            Inner | Left | Right | Full => None,
-        }
-    }
-
     /// Whether the output depends on which of a side's rows have a match.
     pub fn tracks(&self, hand: Hand) -> bool {
         match self.stock.join_type {
             JoinType::Full => true,
             JoinType::Left => hand == Hand::Left,
             JoinType::Right => hand == Hand::Right,
-            _ => self.sought() == Some(hand),
+            _ => self.stock.sought() == Some(hand),
         }
     }
 
     pub fn goal(&self, inner: Hand) -> JoinGoal {
-        match (&self.fused, self.sought()) {
+        match (&self.fused, self.stock.sought()) {
             _ if self.search.is_some() => JoinGoal::Best,
             (Some(_), _) => JoinGoal::Aggregates,
+            _ if self.terms.is_some() => JoinGoal::Terms(inner),
             (_, Some(sought)) if sought != inner => JoinGoal::Witness,
             _ => JoinGoal::Matches,
         }
@@ -216,11 +278,11 @@ impl JoinPlan {
         &self,
         inner: Hand,
         dual: bool,
-        goal: JoinGoal,
+        (goal, window): (JoinGoal, usize),
         declared: &DeclaredSides,
         assumptions: Assumptions<'_>,
     ) -> Result<Program> {
-        let Orientation { arena, predicate, best, .. } = &self.translation.orientations[inner];
+        let orientation @ Orientation { arena, best, .. } = &self.translation.orientations[inner];
         let mut arena = arena.clone();
         let mut source = |hand: Hand| {
             let side = side_of(hand, inner);
@@ -237,11 +299,12 @@ impl JoinPlan {
             }
             Source { summaries: (hand == inner || dual).then_some(kept), filter }
         };
-        let request = Request::new(Some(source(inner.other())), source(inner), *predicate);
+        let request =
+            Request::new(Some(source(inner.other())), source(inner), orientation.predicate_of(window));
         let is_anti = matches!(self.stock.join_type, JoinType::LeftAnti | JoinType::RightAnti);
         let goal = match (goal, best) {
             (JoinGoal::Best, Some(best)) => Goal::Best(*best),
-            (JoinGoal::Matches | JoinGoal::Best, _) => Goal::ELEMENTS,
+            (JoinGoal::Matches | JoinGoal::Terms(_) | JoinGoal::Best, _) => Goal::ELEMENTS,
             (JoinGoal::Witness, _) if is_anti => Goal::NotAny,
             (JoinGoal::Witness, _) => Goal::Any,
             (JoinGoal::Aggregates, _) => {
@@ -251,32 +314,33 @@ impl JoinPlan {
         request.lower(arena, goal, assumptions).map_err(|error| internal_datafusion_err!("{error}"))
     }
 
-    /// Whether, given the right data, a merge could give what is wanted: matches, aggregates, or each row's best.
-    pub fn may_merge(&self, inner: Hand) -> bool {
+    pub fn allows_merge(&self) -> bool {
         let is_allowed = match self.settings.join_strategy {
             JoinStrategy::Auto => !self.settings.force,
             strategy => strategy == JoinStrategy::Merge,
         };
-        // Only a tree can mark many inner rows without listing their pairs.
-        let is_served = match self.goal(inner) {
-            JoinGoal::Matches => self.sought().is_none(),
-            JoinGoal::Witness => true,
-            JoinGoal::Aggregates => !self.tracks(inner),
-            JoinGoal::Best => self.outer_side().is_some(),
-        };
-        is_allowed && is_served && self.declared.0.iter().all(Option::is_none)
+        is_allowed && self.declared.0.iter().all(Option::is_none)
     }
 
-    /// The join as a merge, if it is one for rows that have these facts.
-    pub fn merge(&self, inner: Hand, facts: &dyn Fn(Field) -> Facts) -> Option<Merge> {
-        let Orientation { arena, predicate, best, .. } = &self.translation.orientations[inner];
-        Merge::new(
-            arena,
-            *predicate,
-            *best,
-            &Folded::measures(&[], self.folded(inner).iter().flatten()),
-            facts,
-        )
+    /// Whether, given the right data, a merge could give what is wanted: matches, aggregates, or each row's best.
+    pub fn may_merge(&self, inner: Hand, goal: JoinGoal) -> bool {
+        // Only a tree can mark many inner rows without listing their pairs.
+        let is_served = match goal {
+            JoinGoal::Matches => self.stock.sought().is_none(),
+            JoinGoal::Witness => true,
+            JoinGoal::Aggregates => !self.tracks(inner),
+            JoinGoal::Terms(folded) => folded != inner || !self.tracks(inner),
+            JoinGoal::Best => self.outer_side().is_some(),
+        };
+        self.allows_merge() && is_served
+    }
+
+    /// Each window as a merge, if all are for rows that have these facts.
+    pub fn merges(&self, inner: Hand, goal: JoinGoal, facts: &dyn Fn(Field) -> Facts) -> Option<Vec<Merge>> {
+        let orientation @ Orientation { arena, best, .. } = &self.translation.orientations[inner];
+        let measures = Folded::measures(&[], self.folded(inner).iter().flatten());
+        let merge = |window| Merge::new(arena, orientation.predicate_of(window), *best, &measures, facts);
+        (0..self.windows(goal)).map(merge).collect()
     }
 
     /// Whether the traversal is a dual one, if that is known without the inputs' sizes.
@@ -293,11 +357,11 @@ impl JoinPlan {
     /// The program for people to read before there is any data.
     pub fn sketch(&self, dual: bool) -> Result<Program> {
         let inner = self.likely_inner().unwrap_or(Hand::Left);
-        self.program(inner, dual, self.goal(inner), &self.declared, Assumptions::Sketch)
+        self.program(inner, dual, (self.goal(inner), 0), &self.declared, Assumptions::Sketch)
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Translation {
     keys: Keys,
     /// How many of each side's keys the condition and the sort key use.
@@ -306,23 +370,27 @@ struct Translation {
     orientations: Both<Orientation>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 struct Orientation {
     best: Option<Best>,
     arena: Arena,
     predicate: ExprId,
+    /// For each window after the first: its own conditions, and those with `predicate`.
+    windows: Vec<(ExprId, ExprId)>,
     /// See [`Fused::fold_over`]; empty if nothing is fused. `None` if this side cannot be the inner.
     folded: Option<Vec<Option<Folded>>>,
 }
 
+impl Orientation {
+    fn predicate_of(&self, window: usize) -> ExprId {
+        window.checked_sub(1).map_or(self.predicate, |at| self.windows[at].1)
+    }
+}
+
 impl Translation {
     /// See [`KeyFinder::indexes`].
-    fn new(
-        stock: &StockJoin,
-        fused: Option<&Fused>,
-        search: Option<&JoinSearch>,
-        indexes: Both<&[IndexedRows]>,
-    ) -> Self {
+    fn new(stock: &StockJoin, purpose: &Purpose, indexes: Both<&[IndexedRows]>) -> Self {
+        let (fused, search) = (purpose.fused.as_ref(), purpose.search.as_ref());
         let mut keys = Keys::default();
         let mut orientations = Both::new(|inner| {
             let mut arena = Arena::default();
@@ -332,12 +400,21 @@ impl Translation {
             finder.column_map = &stock.output;
             let best = search
                 .and_then(|search| search.ranking.translate(&stock.output.schema, &mut arena, &mut finder));
+            let mut windows = Vec::new();
+            for window in purpose.terms.iter().flat_map(|terms| &terms.windows[1..]) {
+                let own = translate_all(&window.conditions, &stock.output.schema, &mut arena, &mut finder);
+                windows.push((
+                    own,
+                    arena.call(Logic::And.into(), &[predicate, own]).expect("both are conditions"),
+                ));
+            }
             let is_possible = search.is_none_or(|search| best.is_some() && search.outer != Some(inner));
-            Orientation { best, arena, predicate, folded: is_possible.then(Vec::new) }
+            Orientation { best, arena, predicate, windows, folded: is_possible.then(Vec::new) }
         });
         let condition_keys = Both::new(|hand| keys[hand].len());
-        let Orientation { arena, predicate, best, .. } = &orientations[Hand::Left];
-        let roots = Vec::from_iter(best.iter().map(|best| best.order.metric).chain([*predicate]));
+        let Orientation { arena, predicate, best, windows, .. } = &orientations[Hand::Left];
+        let conditions = windows.iter().map(|window| window.0).chain([*predicate]);
+        let roots = Vec::from_iter(best.iter().map(|best| best.order.metric).chain(conditions));
         for hand in Hand::BOTH {
             for (column, key) in keys[hand].iter_mut().enumerate() {
                 key.read = arena.summaries_read(&roots, Field { side: side_of(hand, Hand::Left), column });

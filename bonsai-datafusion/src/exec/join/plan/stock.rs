@@ -1,16 +1,19 @@
 //! DataFusion's joins that Bonsai replaces, seen as one, and the side that each of their columns comes from.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch};
-use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::arrow::array::{ArrayRef, NullArray, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::{JoinSide, JoinType, NullEquality, Result};
-use datafusion::physical_expr::expressions::lit;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::conjunction;
+use datafusion::physical_expr::expressions::{BinaryExpr, lit};
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::joins::utils::{ColumnIndex, JoinFilter, build_join_schema};
 use datafusion::physical_plan::joins::{CrossJoinExec, HashJoinExec, NestedLoopJoinExec};
 
-use crate::eval::{batch_of, column_expr, is_portable, substitute};
+use crate::eval::{batch_of, column_expr, column_exprs, is_portable, substitute};
 use crate::exec::join::{Both, Hand};
 use crate::{Expr, Plan};
 
@@ -82,6 +85,38 @@ impl StockJoin {
         }
     }
 
+    /// The same join, with its equality keys as conditions of its filter.
+    pub fn unkeyed(&self) -> Result<Self> {
+        let [left, right] = self.inputs.0.each_ref().map(|input| input.schema());
+        let (schema, sources) = build_join_schema(&left, &right, &JoinType::Inner);
+        let all = column_exprs(&schema);
+        let columns = Both([&all[..left.fields().len()], &all[left.fields().len()..]]);
+        let op = if self.nulls_are_equal { Operator::IsNotDistinctFrom } else { Operator::Eq };
+        let equal = |at: usize| {
+            let Both([left, right]) =
+                Both::try_new(|hand| substitute(&self.equality_keys[hand][at], columns[hand]))?;
+            Ok(Arc::new(BinaryExpr::new(left, op, right)) as Expr)
+        };
+        let read =
+            self.filter_columns.sources.iter().flatten().map(|&(hand, at)| Arc::clone(&columns[hand][at]));
+        let own = substitute(&self.filter, &Vec::from_iter(read));
+        let filter = conjunction(
+            (0..self.equality_keys.0[0].len()).map(equal).chain([own]).collect::<Result<Vec<_>>>()?,
+        );
+        let filter_columns = ColumnMap::new(Arc::new(schema), &sources).only([&filter]);
+        Ok(Self { equality_keys: Both::default(), filter, filter_columns, ..self.clone() })
+    }
+
+    /// The side whose rows a semi, anti or mark join returns.
+    pub fn sought(&self) -> Option<Hand> {
+        use JoinType::*;
+        match self.join_type {
+            LeftSemi | LeftAnti | LeftMark => Some(Hand::Left),
+            RightSemi | RightAnti | RightMark => Some(Hand::Right),
+            Inner | Left | Right | Full => None,
+        }
+    }
+
     pub fn has_filter(&self) -> bool {
         *self.filter != *lit(true)
     }
@@ -94,7 +129,7 @@ impl StockJoin {
 #[derive(Debug, Clone)]
 pub(crate) struct ColumnMap {
     pub schema: SchemaRef,
-    /// The side and its column; `None` for the mark of a mark join.
+    /// The side and its column; `None` for the mark of a mark join, or a column that is left out.
     sources: Vec<Option<(Hand, usize)>>,
     /// The same, as expressions over that side.
     definitions: Vec<Expr>,
@@ -126,6 +161,18 @@ impl ColumnMap {
         self.sources.iter().flatten().filter(|(side, _)| *side == hand).map(|(_, index)| *index).collect()
     }
 
+    /// The same columns, but all that `exprs` do not read are NULL, and so cost nothing to gather.
+    pub fn only<'a>(&self, exprs: impl IntoIterator<Item = &'a Expr>) -> Self {
+        let read: HashSet<usize> =
+            exprs.into_iter().flat_map(collect_columns).map(|column| column.index()).collect();
+        let (mut fields, mut sources) = (self.schema.fields().to_vec(), self.sources.clone());
+        for unread in (0..sources.len()).filter(|at| !read.contains(at)) {
+            (fields[unread], sources[unread]) =
+                (Field::new(fields[unread].name(), DataType::Null, true).into(), None);
+        }
+        Self { schema: Arc::new(Schema::new(fields)), sources, definitions: self.definitions.clone() }
+    }
+
     /// `expr` over one side, if it reads no other and can be computed apart from the join.
     pub fn one_sided(&self, expr: &Expr) -> Option<OneSided> {
         let mut hand = None;
@@ -148,7 +195,7 @@ impl ColumnMap {
         let mut arrays = Both::try_new(|hand| side(hand, &self.columns_of(hand)).map(Vec::into_iter))?;
         let column = |source: &Option<(Hand, usize)>| match source {
             Some((hand, _)) => arrays[*hand].next(),
-            None => mark.clone(),
+            None => mark.clone().or_else(|| Some(Arc::new(NullArray::new(rows)))),
         };
         batch_of(&self.schema, self.sources.iter().filter_map(column).collect(), rows)
     }

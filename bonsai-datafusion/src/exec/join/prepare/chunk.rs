@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use bonsai_index::internal::{Layout, Tree};
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
-use datafusion::arrow::datatypes::FieldRef;
+use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_expr::expressions::Column;
@@ -39,6 +39,13 @@ impl Rows {
         match self {
             Rows::Batch(batch) => batch.num_rows(),
             Rows::Declared(declared) => declared.tree.layout.rows(),
+        }
+    }
+
+    pub fn schema(&self) -> SchemaRef {
+        match self {
+            Rows::Batch(batch) => batch.schema(),
+            Rows::Declared(declared) => Arc::clone(declared.rows.pipeline.schema()),
         }
     }
 

@@ -1,25 +1,15 @@
 //! The join's cost model. Statistics are often missing, so it measures samples of the inputs.
 
-use std::collections::HashMap;
-use std::sync::Arc;
-
-use bonsai_index::internal::{
-    Build, Compile, Cursor, Estimate, Share, Slots, Span, Summaries, Traversal, Tree,
-};
-use bonsai_planner::internal::{Assumptions, Side};
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 
-use super::groups::EqualityKeys;
-use super::keys::KeyValues;
-use super::{RoundFacts, Rows};
+use super::folding;
+use super::sample::{Sample, Trial, same_key_pairs_per_row};
 use crate::encode::{SHAPE_COST, is_outline};
-use crate::eval::BatchedRows;
-use crate::exec::join::plan::{Declared, JoinGoal, JoinPlan, Key};
+use crate::exec::join::plan::{JoinGoal, JoinPlan, Key};
 use crate::exec::join::{Both, Hand};
 use crate::settings::JoinStrategy;
-use crate::tasks::index_error;
 
 /// Stock makes one fast pass for each row of the smaller side. A traversal costs about this many.
 const LEAST_SIDE: usize = 16;
@@ -46,20 +36,16 @@ const WORK_TO_DROP_REDUNDANT_SPLIT: f64 = 1.1;
 const LEAST_ROWS_TO_ORDER_PROBES: usize = 1 << 15;
 /// Sorting takes longer than building a tree. It is repaid by a probe for each this many rows.
 const ROWS_PER_PROBE_TO_MERGE: usize = 16;
-
-const TRIAL_INNER_ROWS: usize = 1024;
-const TRIAL_OUTER_ROWS: usize = 64;
-
-/// What has been read of a side so far.
-pub(crate) enum Sample {
-    Read { rows: BatchedRows, complete: bool },
-    Declared(Arc<Declared>),
-}
+/// Giving each equality key a tree costs this many tests of a node or row, for each row.
+const TESTS_PER_ROW_TO_BUILD: f64 = 100.0;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Decision {
     pub inner: Hand,
+    pub goal: JoinGoal,
     pub dual: bool,
+    /// Whether each class of the inner side gets trees of its own.
+    pub splits_classes: bool,
     /// Whether to merge, in the rounds whose rows allow it.
     pub merges: bool,
     /// The keys that each side is ordered by.
@@ -68,40 +54,6 @@ pub(crate) struct Decision {
     pub several_rounds: bool,
     /// Whether the stock plan would be faster.
     pub prefers_stock: bool,
-}
-
-impl Sample {
-    pub fn len(&self) -> usize {
-        match self {
-            Sample::Read { rows, .. } => rows.len(),
-            Sample::Declared(declared) => declared.tree.layout.rows(),
-        }
-    }
-
-    /// The number of rows, or more than any if it is not yet known.
-    fn total(&self) -> usize {
-        if matches!(self, Sample::Read { complete: false, .. }) { usize::MAX } else { self.len() }
-    }
-
-    fn likely_total(&self) -> usize {
-        self.total().min(4 * self.len())
-    }
-
-    /// About `count` rows from all over. A declared index is taken whole.
-    fn draw(&self, count: usize, seed: u64) -> Result<Rows> {
-        let rows = match self {
-            Sample::Read { rows, .. } => rows,
-            Sample::Declared(declared) => return Ok(Rows::Declared(Arc::clone(declared))),
-        };
-        let (len, count) = (rows.len(), count.min(rows.len()));
-        let pick = |stratum: usize| {
-            let (start, end) = (stratum * len / count, (stratum + 1) * len / count);
-            let mixed = (stratum as u64 + (seed << 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-            let noise = (mixed ^ mixed >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9) >> 32;
-            (start + noise as usize % (end - start)) as u32
-        };
-        Ok(Rows::Batch(rows.take(&(0..count).map(pick).collect::<Vec<_>>())?))
-    }
 }
 
 impl JoinPlan {
@@ -113,8 +65,16 @@ impl JoinPlan {
 }
 
 pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision> {
-    let inner = choose_inner(plan, samples);
-    let inner = if shapes_should_search(plan, inner, samples)? { inner.other() } else { inner };
+    let may_search = |hand| Ok(!shapes_should_search(plan, hand, samples)?);
+    let folding = plan.terms.as_ref().map(|terms| folding::choose(plan, terms, samples, may_search));
+    let (inner, goal, splits_classes) = match folding.transpose()?.flatten() {
+        Some(choice) => (choice.inner, JoinGoal::Terms(choice.folded), choice.splits_classes),
+        None => {
+            let inner = choose_inner(plan, samples);
+            let inner = if may_search(inner)? { inner } else { inner.other() };
+            (inner, plan.goal(inner), false)
+        }
+    };
     let (outer, sizes) = (inner.other(), Both::new(|hand| samples[hand].len()));
     let strategy = plan.settings.join_strategy;
     let large = sizes[inner] >= LEAST_ROWS_TO_ORDER_PROBES;
@@ -128,8 +88,9 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision
     })?;
     let several_rounds = samples.0.iter().any(|sample| sample.total() == usize::MAX);
     let is_repaid = samples[outer].likely_total().saturating_mul(ROWS_PER_PROBE_TO_MERGE) >= sizes[inner];
-    let merges = plan.may_merge(inner) && (is_repaid || strategy == JoinStrategy::Merge);
-    Ok(Decision { inner, dual, merges, splits, several_rounds, prefers_stock })
+    let merges =
+        plan.may_merge(inner, goal) && !splits_classes && (is_repaid || strategy == JoinStrategy::Merge);
+    Ok(Decision { inner, goal, dual, splits_classes, merges, splits, several_rounds, prefers_stock })
 }
 
 fn choose_inner(plan: &JoinPlan, samples: &Both<Sample>) -> Hand {
@@ -137,7 +98,9 @@ fn choose_inner(plan: &JoinPlan, samples: &Both<Sample>) -> Hand {
         (Some(_), None) => 0,
         (None, Some(_)) => usize::MAX,
         // Only an outer row can stop at its first match.
-        _ if plan.sought() == Some(hand) => samples[hand].likely_total().saturating_mul(SIZE_RATIO_TO_MARK),
+        _ if plan.stock.sought() == Some(hand) => {
+            samples[hand].likely_total().saturating_mul(SIZE_RATIO_TO_MARK)
+        }
         _ => samples[hand].likely_total(),
     };
     plan.inner_choices().min_by_key(|&hand| (plan.has_rays(hand), cost(hand))).unwrap_or(Hand::Left)
@@ -176,37 +139,27 @@ fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Resu
     if plan.stock.is_keyed() && same_key_pairs_per_row(plan, samples)? < LEAST_PAIRS_PER_ROW {
         return Ok(true);
     }
+    let all_keys = Vec::from_iter(0..plan.condition_keys(inner).len());
+    // An index's splits take turns, so a probe tests more of it than of a tree for its key alone.
+    if plan.has_indexed_keys {
+        let trial = Trial::new(plan, inner, samples)?;
+        let probes = samples[inner.other()].likely_total() as f64 / trial.outer.layout.rows() as f64;
+        if trial.work(&all_keys)? * probes > TESTS_PER_ROW_TO_BUILD * samples[inner].len() as f64 {
+            return Ok(true);
+        }
+    }
     if plan.search.is_some() {
         return Ok(false);
     }
     let trial = Trial::new(plan, inner, samples)?;
-    let estimate = trial.estimate(&(0..plan.condition_keys(inner).len()).collect::<Vec<_>>())?;
-    let pairs = (trial.outer.layout.rows() * trial.inner.rows.len()) as f64;
+    let (estimate, pairs) = (trial.estimate(&all_keys)?, trial.pairs());
     let returns_pairs =
-        plan.goal(inner) == JoinGoal::Matches && plan.sought().is_none() && !plan.has_shapes();
+        plan.goal(inner) == JoinGoal::Matches && plan.stock.sought().is_none() && !plan.has_shapes();
     // A hash join gathers every same-key pair too, so only what it need not gather counts.
     let (most_undecided, most_returned) =
         if plan.stock.is_keyed() { (0.9, 0.9) } else { (MOST_UNDECIDED, MOST_RETURNED) };
     Ok(estimate.rows_undecided > most_undecided * pairs
         || returns_pairs && estimate.matches > most_returned * pairs)
-}
-
-fn same_key_pairs_per_row(plan: &JoinPlan, samples: &Both<Sample>) -> Result<f64> {
-    let sizes = Both::new(|hand| samples[hand].len() as f64);
-    // Enough that unique keys still meet some tens of times.
-    let count = 4 * samples[Hand::Left].len().max(samples[Hand::Right].len()).isqrt();
-    let mut counts: HashMap<u64, Both<f64>> = HashMap::new();
-    let mut scale = 1.0;
-    for hand in Hand::BOTH {
-        if let Rows::Batch(batch) = samples[hand].draw(count, hand as u64)? {
-            EqualityKeys::new(&plan.stock, hand, &batch)?
-                .hashes(0..batch.num_rows())?
-                .for_each(|(_, hash)| counts.entry(hash).or_default()[hand] += 1.0);
-            scale *= sizes[hand] / batch.num_rows() as f64;
-        }
-    }
-    let pairs: f64 = counts.values().map(|Both([left, right])| left * right).sum();
-    Ok(scale * pairs / (sizes[Hand::Left] + sizes[Hand::Right]))
 }
 
 /// The keys to order a side by. One that prunes little, as in `a.id < b.id`, only takes turns from
@@ -220,17 +173,14 @@ fn choose_splits(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<
         return Ok(splits);
     }
     let trial = Trial::new(plan, hand, samples)?;
-    let work = |splits: &[usize]| {
-        trial.estimate(splits).map(|estimate| estimate.nodes_visited + estimate.rows_tested)
-    };
-    let mut least = work(&splits)?;
+    let mut least = trial.work(&splits)?;
     while splits.len() > 1 {
         let without = |dropped: usize| [&splits[..dropped], &splits[dropped + 1..]].concat();
         let attempt = |dropped: usize| {
             let rest = without(dropped);
             let is_redundant = is_function_of(&keys[splits[dropped]], rest.iter().map(|&key| &keys[key]));
             let most = least * if is_redundant { WORK_TO_DROP_REDUNDANT_SPLIT } else { WORK_TO_DROP_SPLIT };
-            work(&rest).map(|work| (work < most).then_some((work, rest)))
+            trial.work(&rest).map(|work| (work < most).then_some((work, rest)))
         };
         let tried = (0..splits.len()).map(attempt).collect::<Result<Vec<_>>>()?;
         match tried.into_iter().flatten().min_by(|a, b| a.0.total_cmp(&b.0)) {
@@ -247,38 +197,4 @@ fn is_function_of<'a>(key: &Key, mut others: impl Iterator<Item = &'a Key>) -> b
     columns.len() == 1
         && others
             .any(|other| other.expr.downcast_ref().is_some_and(|column| columns.contains::<Column>(column)))
-}
-
-/// A small join of samples, without the equality keys.
-struct Trial {
-    traversal: Arc<Traversal>,
-    outer: Tree,
-    inner: KeyValues,
-    summaries: Vec<Summaries>,
-}
-
-impl Trial {
-    fn new(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<Self> {
-        let build = &Build::default();
-        let inner_rows = samples[hand].draw(TRIAL_INNER_ROWS, 2)?;
-        let inner = KeyValues::new(plan, hand, inner_rows, None, build)?;
-        let outer_rows = samples[hand.other()].draw(TRIAL_OUTER_ROWS, 3)?;
-        let outer = KeyValues::new(plan, hand.other(), outer_rows, Some(&inner), build)?;
-        let goal = if plan.search.is_some() { JoinGoal::Best } else { JoinGoal::Matches };
-        let program =
-            |assumptions: Assumptions<'_>| plan.program(hand, false, goal, &plan.declared, assumptions);
-        let traversal =
-            Arc::new(RoundFacts([outer.facts(), inner.facts()]).traversal(Compile::Never, program)?);
-        let outer = outer.tree(&[], None, None, build)?;
-        let summaries = plan.keys(hand).iter().map(|key| key.summaries(Side::Outer)).collect();
-        Ok(Self { traversal, outer, inner, summaries })
-    }
-
-    fn estimate(&self, splits: &[usize]) -> Result<Estimate> {
-        let inner = self.inner.tree(splits, None, Some(&self.summaries), &Build::default())?;
-        let rows = Span::new(0..self.outer.layout.rows());
-        let (work, slots) = (Share::OuterRows(rows), Slots::PerOuterRow(rows));
-        let cursor = Cursor::new(&self.traversal, Some(&self.outer), &inner, work, slots);
-        Ok(cursor.map_err(index_error)?.estimate(2 * TRIAL_OUTER_ROWS))
-    }
 }

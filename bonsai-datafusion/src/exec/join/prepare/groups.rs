@@ -151,6 +151,13 @@ impl KeyDictionary {
     }
 }
 
+/// A group for each distinct row of some arrays, of which there is at least one. NULL is a value like any other.
+pub(crate) fn numbered(arrays: Vec<ArrayRef>, build: &Build) -> Result<Groups> {
+    let keys = EqualityKeys { rows: arrays[0].len(), arrays, nulls: None };
+    let (_, groups) = KeyDictionary::new(&keys, build)?;
+    Ok(Groups { count: groups.count - 1, ..groups })
+}
+
 /// Tests whether a row of some columns equals one of others.
 struct Equality(Vec<(Words, DynComparator)>);
 

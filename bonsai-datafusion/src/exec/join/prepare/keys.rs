@@ -10,6 +10,7 @@ use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 
 use super::Rows;
+use super::classes::Parts;
 use super::groups::EqualityKeys;
 use crate::encode::{Ranker, ShapeValues, is_shape_field, numbers, space_kind};
 use crate::eval::{evaluate, guarded};
@@ -31,11 +32,23 @@ pub(super) struct KeyValues {
     rankers: Vec<Option<Ranker>>,
 }
 
+/// Which rows get a tree of their own: those of each equality key, or else of each of its parts.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Forest<'a> {
+    pub keys: Option<&'a Groups>,
+    pub parts: Option<&'a Parts>,
+}
+
 impl KeyValues {
     /// The outer side passes the `inner` one, and is ranked among its values.
     pub fn new(plan: &JoinPlan, hand: Hand, rows: Rows, inner: Option<&Self>, build: &Build) -> Result<Self> {
-        let Rows::Batch(batch) = &rows else {
-            return Ok(Self { hand, rows, values: Vec::new(), rankers: Vec::new() });
+        let batch = match &rows {
+            Rows::Batch(batch) => batch,
+            Rows::Declared(declared) => {
+                let rankers =
+                    plan.keys(hand).iter().map(|_| Some(declared.rows.segment.texts.ranker())).collect();
+                return Ok(Self { hand, rows, values: Vec::new(), rankers });
+            }
         };
         let mut shapes = ShapeValues::new(batch.schema_ref(), std::slice::from_ref(batch));
         let encode = |key: &Key| {
@@ -85,7 +98,7 @@ impl KeyValues {
     pub fn tree(
         &self,
         splits: &[usize],
-        groups: Option<&Groups>,
+        forest: Forest<'_>,
         summaries: Option<&[Summaries]>,
         build: &Build,
     ) -> Result<Tree> {
@@ -93,11 +106,14 @@ impl KeyValues {
             return Ok(declared.tree.clone());
         }
         let keys: Vec<&Values> = splits.iter().map(|&key| &self.values[key]).collect();
+        let groups = forest.parts.map(|parts| &parts.groups).or(forest.keys);
         let ordered = match summaries {
             Some(_) => Layout::order(self.rows.len(), &keys, groups, LEAF_SIZE, build),
             None => Layout::order_probes(self.rows.len(), &keys, groups, build),
         };
-        ordered.and_then(|ordered| Tree::new(&ordered, &self.values, summaries, build)).map_err(index_error)
+        let mut ordered = ordered.map_err(index_error)?;
+        forest.parts.iter().for_each(|parts| ordered.regroup(&parts.keys));
+        Tree::new(&ordered, &self.values, summaries, build).map_err(index_error)
     }
 }
 

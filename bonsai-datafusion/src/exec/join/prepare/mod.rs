@@ -1,9 +1,13 @@
 //! Turns a chunk of each side into a round: two trees and the traversal to run on them, or a merge. It relies on `plan`.
 
 mod chunk;
+mod classes;
 mod cost;
+mod folding;
 mod groups;
 mod keys;
+mod round;
+mod sample;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,40 +19,19 @@ use bonsai_index::internal::{
 use bonsai_planner::internal::{Assumptions, Facts, Field, Merge, Program, Side};
 use datafusion::common::Result;
 
-pub(crate) use chunk::{Chunk, Marks, Rows};
-pub(crate) use cost::{Sample, decide};
-pub(crate) use groups::are_distinct;
+pub(crate) use chunk::{Chunk, IndexedChunk, Marks, Rows};
+pub(crate) use cost::decide;
+pub(crate) use groups::{are_distinct, numbered};
+pub(crate) use round::{Method, Round};
+pub(crate) use sample::Sample;
 
 use super::plan::{JoinGoal, JoinPlan};
 use super::{Both, Hand};
 use crate::tasks::index_error;
-use chunk::IndexedChunk;
+use classes::{Parts, classes, whole_groups};
 use cost::Decision;
 use groups::KeyDictionary;
-use keys::KeyValues;
-
-pub(super) struct Round {
-    pub plan: Arc<JoinPlan>,
-    pub outer: IndexedChunk,
-    pub inner: IndexedChunk,
-    pub traversal: Arc<Traversal>,
-    pub goal: JoinGoal,
-    pub method: Method,
-    /// For each inner position, the end of the longest block from there that has been marked. Empty
-    /// unless the inner side is tracked.
-    pub marked_until: Vec<AtomicU32>,
-    /// How many trees were built for it, of which ordered probes and a sorted list each count as one.
-    pub trees_built: usize,
-    /// The work of compiling it.
-    pub counters: Counters,
-}
-
-pub(super) enum Method {
-    Single,
-    Dual,
-    /// Both trees are then bare lists.
-    Merge(Arc<Merger>),
-}
+use keys::{Forest, KeyValues};
 
 /// What a round runs on.
 struct Built {
@@ -95,16 +78,20 @@ struct InnerSide {
     chunk: Arc<Chunk>,
     keys: KeyValues,
     dictionary: Option<(KeyDictionary, Groups)>,
+    classes: Option<Arc<Groups>>,
     tree: Option<Tree>,
     sorted: Option<Arc<SortedRows>>,
 }
+
+/// A traversal for each.
+type Windows = Vec<Arc<Traversal>>;
 
 pub(super) struct Preparer {
     plan: Arc<JoinPlan>,
     decision: Decision,
     inner: Option<InnerSide>,
     /// Kept, with its machine code, for as long as its facts hold. Each pair of declared segments has its own, by address.
-    traversals: HashMap<[Option<usize>; 2], (RoundFacts, Arc<Traversal>)>,
+    traversals: HashMap<[Option<usize>; 2], (RoundFacts, Windows)>,
 }
 
 impl Preparer {
@@ -124,29 +111,51 @@ impl Preparer {
     /// `None` if the chunks' bounds rule out every pair. No tree is built then.
     pub fn round(&mut self, outer: &Arc<Chunk>, inner: &Arc<Chunk>, build: &Build) -> Result<Option<Round>> {
         let plan = Arc::clone(&self.plan);
-        let (hand, dual, goal) = (inner.hand, self.decision.dual, plan.goal(inner.hand));
+        let (hand, Decision { dual, goal, .. }) = (inner.hand, self.decision.clone());
+        let classes_of = |chunk: &Chunk| match (&plan.terms, &chunk.rows) {
+            (Some(terms), Rows::Batch(batch)) if goal == JoinGoal::Terms(chunk.hand) => {
+                classes(terms, chunk.hand, batch, build).map(Arc::new)
+            }
+            _ => None,
+        };
         let mut state = match self.inner.take().filter(|state| Arc::ptr_eq(&state.chunk, inner)) {
             Some(state) => state,
             None => {
                 let keys = KeyValues::new(&plan, hand, inner.rows.clone(), None, build)?;
-                InnerSide { chunk: Arc::clone(inner), keys, dictionary: None, tree: None, sorted: None }
+                let (chunk, classes) = (Arc::clone(inner), classes_of(inner));
+                InnerSide { chunk, keys, classes, dictionary: None, tree: None, sorted: None }
             }
         };
         let keys = KeyValues::new(&plan, outer.hand, outer.rows.clone(), Some(&state.keys), build)?;
         let facts = RoundFacts([keys.facts(), state.keys.facts()]);
         let declared = Both::new(|side| if side == hand { inner } else { outer }.rows.declared());
         let segments = Hand::BOTH.map(|side| declared[side].as_ref().map(|held| Arc::as_ptr(held).addr()));
-        let program = |assumptions: Assumptions<'_>| plan.program(hand, dual, goal, &declared, assumptions);
-        let lower = |facts: &RoundFacts| facts.traversal(plan.settings.compile(), program).map(Arc::new);
+        let lower = |facts: &RoundFacts| {
+            let traversal = |window| {
+                let program =
+                    |given: Assumptions<'_>| plan.program(hand, dual, (goal, window), &declared, given);
+                facts.traversal(plan.settings.compile(), program).map(Arc::new)
+            };
+            (0..plan.windows(goal)).map(traversal).collect::<Result<Vec<_>>>()
+        };
         let exact = lower(&facts)?;
-        if exact.matches_nothing() {
+        if exact[0].matches_nothing() {
             self.inner = Some(state);
             return Ok(None);
         }
-        // Once it has a tree, it keeps to that.
-        let may_merge = self.decision.merges && state.tree.is_none();
-        let merge = may_merge.then(|| plan.merge(hand, &|field| facts.of(field))).flatten();
-        let (facts, traversal) = match self.traversals.remove(&segments) {
+        let is_only_round = !self.decision.several_rounds
+            && plan.declared.0.iter().flatten().all(|declared| declared.others.is_empty());
+        let whole_groups = match &outer.rows {
+            Rows::Batch(batch) if is_only_round && goal == JoinGoal::Terms(hand) => {
+                whole_groups(&plan, outer.hand, batch, build)
+            }
+            _ => None,
+        };
+        let together = whole_groups.as_ref().filter(|groups| groups.count < outer.rows.len());
+        // Once it has a tree, it keeps to that. A merge leaves the outer rows in their own order.
+        let may_merge = self.decision.merges && state.tree.is_none() && together.is_none();
+        let merges = may_merge.then(|| plan.merges(hand, goal, &|field| facts.of(field))).flatten();
+        let (facts, traversals) = match self.traversals.remove(&segments) {
             None if !self.decision.several_rounds => (facts, exact),
             Some(kept) if kept.0.covers(&facts) => kept,
             earlier => {
@@ -155,19 +164,21 @@ impl Preparer {
                 (loose.clone(), lower(&loose)?)
             }
         };
-        self.traversals.insert(segments, (facts, Arc::clone(&traversal)));
+        self.traversals.insert(segments, (facts, traversals.clone()));
 
         let mut counters = Counters::default();
-        let mut groups = self.groups(&keys, &mut state, build)?;
+        let groups = self.groups(&keys, &mut state, build)?.map(Arc::new);
         let built =
-            match merge.map(|merge| state.merged(merge, &keys, &mut groups, build)).transpose()?.flatten() {
+            match merges.map(|merges| state.merged(merges, &keys, &groups, build)).transpose()?.flatten() {
                 Some(built) => built,
                 None => {
-                    let trees = || self.trees(&keys, groups, &mut state, build);
-                    let compile = || traversal.expect(outer.rows.len(), &mut counters);
+                    let trees = || self.trees(&keys, groups.as_deref(), together, &mut state, build);
+                    let compile =
+                        || traversals.iter().for_each(|one| one.expect(outer.rows.len(), &mut counters));
                     build.both(outer.rows.len().saturating_mul(8), trees, compile).0?
                 }
             };
+        let classes = state.classes.clone().or_else(|| classes_of(outer));
         self.inner = Some(state);
         let tracked_rows = if inner.marks.is_some() { inner.rows.len() } else { 0 };
         Ok(Some(Round {
@@ -175,7 +186,9 @@ impl Preparer {
             inner: IndexedChunk::new(&plan, inner, built.inner),
             marked_until: (0..tracked_rows).map(|_| AtomicU32::new(0)).collect(),
             plan,
-            traversal,
+            traversals,
+            classes,
+            whole_groups,
             goal,
             method: built.method,
             trees_built: built.count,
@@ -193,15 +206,17 @@ impl Preparer {
         inner.dictionary.as_ref().map(|(dictionary, _)| dictionary.look_up(&keys, build)).transpose()
     }
 
+    /// Outer rows that are of one group in `together` are put side by side.
     fn trees(
         &self,
         outer: &KeyValues,
-        outer_groups: Option<Groups>,
+        outer_groups: Option<&Groups>,
+        together: Option<&Groups>,
         inner: &mut InnerSide,
         build: &Build,
     ) -> Result<Built> {
         let (plan, hand) = (&*self.plan, inner.chunk.hand);
-        let Decision { dual, splits, .. } = &self.decision;
+        let Decision { dual, splits, splits_classes, .. } = &self.decision;
         let rows = outer.rows.len().min(inner.chunk.rows.len());
         // Its memory was reserved for one or the other.
         inner.sorted = None;
@@ -212,19 +227,28 @@ impl Preparer {
         let twins: Vec<Option<usize>> = outer.values.iter().map(twin_of).collect();
         let has_twin =
             |&key: &usize| twins.contains(&inner.keys.values.get(key).and_then(twin_of).or(Some(key)));
+        let classes = inner.classes.as_deref().filter(|_| *splits_classes);
         let shared = !splits[hand].is_empty()
+            && classes.or(together).is_none()
             && splits[hand].iter().all(has_twin)
-            && outer_groups.as_ref().map(|groups| &groups.of_row)
-                == inner_groups.map(|groups| &groups.of_row);
+            && outer_groups.map(|groups| &groups.of_row) == inner_groups.map(|groups| &groups.of_row);
 
         let summaries = |hand, side| Vec::from_iter(plan.keys(hand).iter().map(|key| key.summaries(side)));
         let of_outer = dual.then(|| summaries(hand.other(), Side::Outer));
         let build_inner = || match &inner.tree {
             Some(tree) => Ok(tree.clone()),
-            None => inner.keys.tree(&splits[hand], inner_groups, Some(&summaries(hand, Side::Inner)), build),
+            None => {
+                let parts =
+                    classes.map(|classes| Parts::new(inner_groups, classes, true, build)).transpose()?;
+                let forest = Forest { keys: inner_groups, parts: parts.as_ref() };
+                inner.keys.tree(&splits[hand], forest, Some(&summaries(hand, Side::Inner)), build)
+            }
         };
-        let build_outer =
-            || outer.tree(&splits[hand.other()], outer_groups.as_ref(), of_outer.as_deref(), build);
+        let build_outer = || {
+            let parts = together.map(|groups| Parts::new(outer_groups, groups, false, build)).transpose()?;
+            let forest = Forest { keys: outer_groups, parts: parts.as_ref() };
+            outer.tree(&splits[hand.other()], forest, of_outer.as_deref(), build)
+        };
         let (outer_tree, inner_tree) = if shared {
             let tree = build_inner()?;
             let ordered = Arc::clone(&tree.layout).into();
@@ -248,28 +272,31 @@ impl Preparer {
 }
 
 impl InnerSide {
-    /// Takes the outer rows' groups, unless it turns out that these rows cannot be merged.
+    /// `None` if it turns out that these rows cannot be merged.
     fn merged(
         &mut self,
-        merge: Merge,
+        merges: Vec<Merge>,
         outer: &KeyValues,
-        groups: &mut Option<Groups>,
+        groups: &Option<Arc<Groups>>,
         build: &Build,
     ) -> Result<Option<Built>> {
-        let is_new = self.sorted.as_ref().is_none_or(|sorted| !sorted.serves(&merge));
+        let serves =
+            |sorted: &Arc<SortedRows>| merges.iter().all(|merge| sorted.serves(merge, &self.keys.values));
+        let is_new = !self.sorted.as_ref().is_some_and(serves);
         if is_new {
             let (own, rows) = (self.dictionary.as_ref().map(|(_, groups)| groups), self.chunk.rows.len());
-            self.sorted = SortedRows::new(&merge, &self.keys.values, rows, own, build)
+            self.sorted = SortedRows::new(&merges, &self.keys.values, rows, own, build)
                 .map_err(index_error)?
                 .map(Arc::new);
         }
         let Some(sorted) = &self.sorted else { return Ok(None) };
         let in_order = Arc::new(Layout::list((0..outer.rows.len() as u32).collect()));
-        let merger = Merger::new(merge, outer.values.clone(), groups.take(), Arc::clone(sorted));
+        let merger =
+            |merge| Arc::new(Merger::new(merge, outer.values.clone(), groups.clone(), Arc::clone(sorted)));
         Ok(Some(Built {
             outer: Tree { layout: in_order, columns: Vec::new() },
             inner: sorted.list.clone(),
-            method: Method::Merge(Arc::new(merger)),
+            method: Method::Merge(merges.into_iter().map(merger).collect()),
             count: usize::from(is_new),
         }))
     }

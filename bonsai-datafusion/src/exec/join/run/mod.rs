@@ -26,6 +26,7 @@ use tokio::sync::watch;
 
 pub(crate) use key_filter::KeyFilter;
 
+use super::fold::{Folding, FoldingMorsel};
 use super::plan::JoinPlan;
 use super::prepare::{Chunk, Round};
 use super::{BonsaiJoinExec, Both};
@@ -80,6 +81,7 @@ impl RunHandle {
             partition,
             batch_size: run.context.session_config().batch_size(),
             morsel: None,
+            folding: None,
             settled: Vec::new(),
             ready: Ready::default(),
             stock: None,
@@ -115,6 +117,7 @@ struct Worker {
     partition: usize,
     batch_size: usize,
     morsel: Option<Morsel>,
+    folding: Option<FoldingMorsel>,
     /// Chunks whose marks are complete, each with the first row that is yet to be output.
     settled: Vec<(Arc<Chunk>, u32)>,
     ready: Ready,
@@ -136,14 +139,24 @@ impl Worker {
             if let Some(batch) = self.ready.take(self.batch_size) {
                 return Ok(Some(batch.record_output(&self.metrics.baseline)));
             }
-            if self.morsel.is_some() || !self.settled.is_empty() {
+            if let Some(morsel) = &mut self.folding {
+                morsel.be_ready().await?;
+            }
+            if self.morsel.is_some() || self.folding.is_some() || !self.settled.is_empty() {
                 let time = self.metrics.baseline.elapsed_compute().clone();
                 let _timer = time.timer();
                 self.ready = Ready(self.work()?);
                 continue;
             }
             match self.handle.run.queue.take().await {
-                Ok(Task::Morsel(round, rows)) => self.begin(round, rows)?,
+                Ok(Task::Morsel(round, rows)) => {
+                    self.reserve();
+                    self.morsel = Some(Morsel::new(round, rows)?);
+                }
+                Ok(Task::Fold(folding, rows)) => {
+                    self.reserve();
+                    self.folding = Some(FoldingMorsel::new(folding, rows)?);
+                }
                 Ok(Task::Release(chunk)) => self.release(&chunk),
                 Err(RunEnd::Stock(plan)) if self.partition < plan.output_partitioning().partition_count() => {
                     self.stock = Some(plan.execute(self.partition, Arc::clone(&self.handle.run.context))?);
@@ -154,23 +167,27 @@ impl Worker {
         }
     }
 
-    fn begin(&mut self, round: Arc<Round>, rows: Span) -> Result<()> {
+    fn reserve(&mut self) {
         let Run { context, partitions, .. } = &*self.handle.run;
         let register = || MemoryConsumer::new("BonsaiJoinExec cursor").register(context.memory_pool());
         let share = pool_limit(context).map_or(usize::MAX, |bytes| bytes / WORKERS_SHARE / partitions);
         // It cannot work with less, and must not fail where stock would not.
         let _ = self.memory.get_or_insert_with(register).try_resize(WORKER_BYTES.min(share));
-        self.morsel = Some(Morsel::new(round, rows)?);
-        Ok(())
     }
 
     fn work(&mut self) -> Result<Option<RecordBatch>> {
         if let Some(morsel) = &mut self.morsel {
             let batch = morsel.step(self.batch_size, &mut self.errors, &self.metrics)?;
             if let Some(finished) = self.morsel.take_if(|morsel| morsel.is_finished) {
-                self.memory.iter().for_each(|memory| _ = memory.free());
-                self.release(&finished.round.outer.chunk);
-                self.release(&finished.round.inner.chunk);
+                self.leave(&finished.round);
+            }
+            return Ok(batch);
+        }
+        if let Some(morsel) = &mut self.folding {
+            let batch = morsel.step(self.batch_size)?;
+            self.metrics.absorb(morsel.counters());
+            if let Some(finished) = self.folding.take_if(|morsel| morsel.is_finished) {
+                self.leave(&finished.folding.round);
             }
             return Ok(batch);
         }
@@ -179,6 +196,13 @@ impl Worker {
         let batch = output::of_marks(&self.handle.run.plan, &chunk, start..end)?;
         self.settled.extend(((end as usize) < chunk.rows.len()).then_some((chunk, end)));
         Ok(Some(batch))
+    }
+
+    /// After a morsel of this round.
+    fn leave(&mut self, round: &Round) {
+        self.memory.iter().for_each(|memory| _ = memory.free());
+        self.release(&round.outer.chunk);
+        self.release(&round.inner.chunk);
     }
 
     fn release(&mut self, chunk: &Arc<Chunk>) {
@@ -191,6 +215,8 @@ impl Worker {
 enum Task {
     /// Traverse for these outer rows.
     Morsel(Arc<Round>, Span),
+    /// The same, for a round of terms.
+    Fold(Arc<Folding>, Span),
     /// No more rounds will use this chunk.
     Release(Arc<Chunk>),
 }

@@ -2,18 +2,15 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
-use bonsai_index::internal::{Block, Cursor, Pairs, Postponed, Share, Slots, Span};
+use bonsai_index::internal::{Cursor, Pairs, Postponed, Slots, Span};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{DataFusionError, Result};
 
 use super::output;
-use crate::eval::passing;
 use crate::exec::WorkMetrics;
 use crate::exec::join::plan::{JoinGoal, Numbering};
-use crate::exec::join::prepare::{Method, Round};
-use crate::tasks::index_error;
+use crate::exec::join::prepare::Round;
 
 const MOST_CANDIDATES: usize = 1 << 18;
 
@@ -35,13 +32,7 @@ impl Morsel {
             || outer.chunk.marks.is_some()
             || plan.folded(inner.chunk.hand).iter().any(Option::is_none);
         let slots = if by_row { Slots::PerOuterRow(rows) } else { Slots::One };
-        let mut cursor = match &round.method {
-            Method::Merge(merger) => Cursor::merging(&round.traversal, merger, &inner.tree, rows, slots),
-            Method::Single | Method::Dual => {
-                Cursor::new(&round.traversal, Some(&outer.tree), &inner.tree, Share::OuterRows(rows), slots)
-                    .map_err(index_error)?
-            }
-        };
+        let mut cursor = round.cursor(0, rows, slots)?;
         if inner.chunk.marks.is_some() {
             cursor.report_matches();
         }
@@ -61,19 +52,18 @@ impl Morsel {
                 found.pairs = number(numbering, round, &found.pairs)?.1;
                 self.most_candidates = self.most_candidates.max(2 * found.pairs.len());
             }
-        } else if matches!(round.goal, JoinGoal::Matches | JoinGoal::Best) && plan.sought().is_none() {
+        } else if matches!(round.goal, JoinGoal::Matches | JoinGoal::Best) && plan.stock.sought().is_none() {
             if let Some(pairs) = self.cursor.take_matches(batch_size) {
-                round.outer.mark(pairs.outer.iter().copied());
-                round.inner.mark(pairs.inner.iter().copied());
-                return output::of_pairs(&plan.stock.output, round, &pairs).map(Some);
+                round.mark(&pairs);
+                return round.gather(&plan.stock.output, &pairs).map(Some);
             }
         } else {
             round.inner.mark(found.pairs.take(usize::MAX).inner);
-            found.blocks.drain(..).for_each(|block| mark_block(round, block));
+            found.blocks.drain(..).for_each(|block| round.mark_block(block.inner));
         }
 
         let limit = if plan.numbering.is_some() { self.most_candidates } else { batch_size };
-        self.is_finished = !self.cursor.step(limit, batch_size, errors, |pairs| matching(round, pairs))?;
+        self.is_finished = !self.cursor.step(limit, batch_size, errors, |pairs| round.matching(0, pairs))?;
         metrics.absorb(&mut self.cursor.counters);
         if self.is_finished { self.finish() } else { Ok(None) }
     }
@@ -104,30 +94,5 @@ fn number(numbering: &Numbering, round: &Round, candidates: &Pairs) -> Result<(R
         order.sort_by_key(|&index| candidates.outer[index as usize]);
         grouped = Cow::Owned(candidates.select(&order));
     }
-    numbering.number(&grouped, output::of_pairs(&round.plan.stock.output, round, &grouped)?)
-}
-
-/// Many outer rows include the same subtrees, and only the first needs to mark their rows.
-fn mark_block(round: &Round, Block { inner, .. }: Block) {
-    let marked_until = &round.marked_until[inner.start as usize];
-    if marked_until.load(Ordering::Relaxed) < inner.end() {
-        let done = marked_until.fetch_max(inner.end(), Ordering::Relaxed);
-        round.inner.mark(done.max(inner.start)..inner.end());
-    }
-}
-
-/// Those of the undecided `pairs` that match.
-fn matching(round: &Round, pairs: &Pairs) -> Result<Pairs> {
-    let mut pairs = pairs.clone();
-    if let Some(passed) = round.outer.chunk.rows.passing(&pairs.outer)? {
-        pairs = pairs.select(&passed);
-    }
-    if let Some(passed) = round.inner.chunk.rows.passing(&pairs.inner)? {
-        pairs = pairs.select(&passed);
-    }
-    if pairs.is_empty() {
-        return Ok(pairs);
-    }
-    let tested = output::of_pairs(&round.plan.stock.filter_columns, round, &pairs)?;
-    Ok(pairs.select(&passing(&round.plan.exact_filter, &tested)?))
+    numbering.number(&grouped, round.gather(&round.plan.stock.output, &grouped)?)
 }

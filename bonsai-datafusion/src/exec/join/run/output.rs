@@ -1,8 +1,8 @@
-//! Builds a join's output batches from positions, marks and accumulators.
+//! Builds a join's output batches from marks and accumulators.
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Accumulators, Pairs};
+use bonsai_index::internal::Accumulators;
 use bonsai_planner::internal::Measure;
 use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_null_array};
 use datafusion::arrow::datatypes::Schema;
@@ -11,16 +11,9 @@ use datafusion::common::{JoinType, Result};
 use crate::eval::{batch_of, evaluate};
 use crate::exec::aggregate::repeated_states;
 use crate::exec::join::Hand;
-use crate::exec::join::plan::{ColumnMap, Fused, JoinPlan, OneSided};
+use crate::exec::join::fold::states_of_rows;
+use crate::exec::join::plan::{Fused, JoinPlan, OneSided};
 use crate::exec::join::prepare::{Chunk, Round};
-
-pub(super) fn of_pairs(column_map: &ColumnMap, round: &Round, pairs: &Pairs) -> Result<RecordBatch> {
-    let side = |hand, columns: &[usize]| match hand == round.inner.chunk.hand {
-        true => round.inner.take(&pairs.inner, columns),
-        false => round.outer.take(&pairs.outer, columns),
-    };
-    column_map.assemble(pairs.len(), side, None)
-}
 
 /// The output that depends on whether rows have a match, for a range of a chunk's marks.
 pub(super) fn of_marks(plan: &JoinPlan, chunk: &Chunk, range: std::ops::Range<u32>) -> Result<RecordBatch> {
@@ -41,8 +34,14 @@ pub(super) fn of_marks(plan: &JoinPlan, chunk: &Chunk, range: std::ops::Range<u3
     if let Some(fused) = &plan.fused {
         return padded.states(fused, &vec![1; rows.len()], |_| None);
     }
-    let mark =
-        plan.sought().map(|_| Arc::new(rows.iter().map(|row| row.1).collect::<BooleanArray>()) as ArrayRef);
+    if let Some(terms) = &plan.terms {
+        let joined = terms.columns.assemble(rows.len(), |hand, columns| padded.take(hand, columns), None)?;
+        return states_of_rows(terms, &joined, &plan.fragment.schema());
+    }
+    let mark = plan
+        .stock
+        .sought()
+        .map(|_| Arc::new(rows.iter().map(|row| row.1).collect::<BooleanArray>()) as ArrayRef);
     let joined = plan.stock.output.assemble(rows.len(), |hand, columns| padded.take(hand, columns), mark)?;
     plan.numbering.iter().try_fold(joined, |joined, numbering| numbering.alone(joined))
 }

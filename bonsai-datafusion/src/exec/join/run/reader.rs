@@ -70,6 +70,12 @@ impl Reader {
         let tree_bytes_per_row = TREE_BYTES_PER_ROW
             + ordering_bytes(plan.condition_keys(hand).len())
             + plan.keys(hand).iter().map(|key| BYTES_PER_KEY + space_bytes(&key.expr)).sum::<usize>()
+            + plan
+                .terms
+                .iter()
+                .filter(|_| plan.fused.is_none())
+                .map(|terms| terms.bytes_per_row(hand))
+                .sum::<usize>()
             + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
         Some(Self {
             batches: vec![Vec::new(); input.output_partitioning().partition_count()],

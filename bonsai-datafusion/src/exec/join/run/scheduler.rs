@@ -22,7 +22,8 @@ use super::reader::{Reader, Spill};
 use super::{Run, RunEnd, Task};
 use crate::Plan;
 use crate::eval::{BatchedRows, batch_of};
-use crate::exec::join::plan::JoinPlan;
+use crate::exec::join::fold::Folding;
+use crate::exec::join::plan::{JoinGoal, JoinPlan, Terms};
 use crate::exec::join::prepare::{Chunk, Marks, Method, Preparer, Round, Rows, Sample, are_distinct, decide};
 use crate::exec::join::{BonsaiJoinExec, Both, Hand};
 use crate::exec::stock::runnable;
@@ -37,6 +38,8 @@ const DISK_MARGIN: u64 = 2;
 /// Chunks of this size are ordered in cache. Against a larger side, probes must be as dense as it is.
 const STREAMED_ROWS: usize = 1 << 17;
 const STREAMED_TREE_ROWS: usize = 1 << 21;
+/// Each chunk that is scattered pays for every inner row.
+const SCATTERED_ROWS: usize = 1 << 20;
 /// Under a LIMIT, chunks start at this size and grow.
 const FIRST_LIMITED_ROWS: usize = 1 << 13;
 /// A smaller chunk is copied sooner than another thread wakes.
@@ -66,15 +69,23 @@ pub(super) struct Counts {
     merged_rounds: Count,
     fell_back: Count,
     regrouped: Count,
+    index_skipped: Count,
     pub spills: SpillMetrics,
 }
 
 impl Counts {
     pub fn new(metrics: &ExecutionPlanMetricsSet) -> Self {
         let metric = || MetricBuilder::new(metrics).with_type(MetricType::Summary);
-        let [trees_built, single_rounds, dual_rounds, merged_rounds, fell_back, regrouped] =
-            ["trees_built", "single_rounds", "dual_rounds", "merged_rounds", "fell_back", "regrouped"]
-                .map(|name| metric().counter(name, 0));
+        let [trees_built, single_rounds, dual_rounds, merged_rounds, fell_back, regrouped, index_skipped] = [
+            "trees_built",
+            "single_rounds",
+            "dual_rounds",
+            "merged_rounds",
+            "fell_back",
+            "regrouped",
+            "index_skipped",
+        ]
+        .map(|name| metric().counter(name, 0));
         Self {
             compiling: WorkMetrics::new(metrics, &Default::default(), 0),
             build_time: metric().subset_time("build_time", 0),
@@ -84,6 +95,7 @@ impl Counts {
             merged_rounds,
             fell_back,
             regrouped,
+            index_skipped,
             spills: SpillMetrics::new(metrics, 0),
         }
     }
@@ -106,6 +118,13 @@ impl Scheduler {
         }
         if self.plan.numbering.is_some() && !self.can_number().await? {
             return self.fall_back();
+        }
+        // A count of distinct values can be finished only in a round that has all the rows.
+        let may_settle = |terms: &Arc<Terms>| {
+            !terms.groups.exprs.is_empty() && terms.terms.iter().any(|term| terms.may_settle(term))
+        };
+        if self.plan.terms.as_ref().is_some_and(may_settle) {
+            self.read_all().await?;
         }
         let held = self.read_until_one_ends().await?;
         let keeps_left = !self.is_complete(held) && self.should_keep_left().await?;
@@ -132,6 +151,10 @@ impl Scheduler {
         if decision.inner == streamed {
             // Each chunk is then a tree that the whole held side must search.
             full_chunk = full_chunk.max(STREAMED_TREE_ROWS);
+        }
+        if decision.inner == held && decision.goal == JoinGoal::Terms(streamed) {
+            full_chunk = SCATTERED_ROWS.max(4 * held_rows);
+            chunk_rows = full_chunk;
         }
         let mut preparer = Preparer::new(Arc::clone(&self.plan), decision);
         let mut spill = Spill::new(&self.run, streamed, keeps_left, self.memory.new_empty());
@@ -170,11 +193,17 @@ impl Scheduler {
         Ok(RunEnd::Done)
     }
 
-    /// Whether one round will hold every candidate of a partition, and of one outer row alone.
-    async fn can_number(&mut self) -> Result<bool> {
+    /// Or as much as may be held.
+    async fn read_all(&mut self) -> Result<()> {
         for reader in self.readers.0.iter_mut().flatten() {
             reader.fill(usize::MAX).await?;
         }
+        Ok(())
+    }
+
+    /// Whether one round will hold every candidate of a partition, and of one outer row alone.
+    async fn can_number(&mut self) -> Result<bool> {
+        self.read_all().await?;
         let outer = self.plan.outer_side().and_then(|hand| self.readers[hand].as_ref());
         let Some(outer) = outer.filter(|_| Hand::BOTH.into_iter().all(|hand| self.is_one_chunk(hand))) else {
             return Ok(false);
@@ -237,13 +266,18 @@ impl Scheduler {
     fn stock_reads_once(&self) -> bool {
         self.is_complete(Hand::Left)
             || self.plan.stock.is_keyed()
+            || self.plan.has_indexed_keys
             || matches!(self.run.context.memory_pool().memory_limit(), MemoryLimit::Infinite)
     }
 
     /// Hands the join back to DataFusion, with the rows that have been read.
     fn fall_back(mut self) -> Result<RunEnd> {
         let Run { plan, partitions, context, metrics, counts, .. } = &*self.run;
-        if plan.numbering.is_some() { &counts.regrouped } else { &counts.fell_back }.add(1);
+        match (plan.has_indexed_keys, &plan.numbering) {
+            (true, _) => counts.index_skipped.add(1),
+            (_, Some(_)) => counts.regrouped.add(1),
+            (_, None) => counts.fell_back.add(1),
+        }
         let inputs = Both::try_new(|hand| match self.readers[hand].take() {
             Some(reader) => reader.replay(),
             None => Ok(Arc::clone(&plan.stock.inputs[hand])),
@@ -358,12 +392,21 @@ fn morsels(round: Round, partitions: usize) -> Vec<Task> {
     let search_by_row = round.plan.search.as_ref().filter(|search| search.outer.is_some());
     let kept_per_row = search_by_row.map_or(1, |search| search.ranking.k);
     let size = size.min(MOST_MORSEL_TOP_ROWS / kept_per_row.min(round.inner.chunk.rows.len())).max(1);
-    for marks in [&round.outer, &round.inner].into_iter().filter_map(|side| side.chunk.marks.as_ref()) {
-        marks.hold(rows.div_ceil(size));
-    }
     let round = Arc::new(round);
-    (0..rows)
-        .step_by(size)
-        .map(|start| Task::Morsel(Arc::clone(&round), Span::new(start..rows.min(start + size))))
-        .collect()
+    let tasks: Vec<Task> = match (round.goal, &round.plan.terms) {
+        (JoinGoal::Terms(folded), Some(terms)) => {
+            let folding =
+                Arc::new(Folding::new(Arc::clone(&round), Arc::clone(terms), folded, size, partitions));
+            folding.morsels().into_iter().map(|rows| Task::Fold(Arc::clone(&folding), rows)).collect()
+        }
+        _ => {
+            let morsel =
+                |start: usize| Task::Morsel(Arc::clone(&round), Span::new(start..rows.min(start + size)));
+            (0..rows).step_by(size).map(morsel).collect()
+        }
+    };
+    for marks in [&round.outer, &round.inner].into_iter().filter_map(|side| side.chunk.marks.as_ref()) {
+        marks.hold(tasks.len());
+    }
+    tasks
 }

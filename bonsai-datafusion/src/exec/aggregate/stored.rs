@@ -1,4 +1,4 @@
-//! The aggregates that a traversal can compute, and their partial states as DataFusion's final aggregate merges them.
+//! The aggregates that the driver folds from a tree's stored reductions, and their partial states.
 
 use std::sync::Arc;
 
