@@ -82,16 +82,23 @@ impl Cells {
         self.starts[self.starts.len() - 1]
     }
 
+    /// In the order of their numbers.
+    pub fn all(&self) -> impl Iterator<Item = Cell> {
+        (0..self.tiers())
+            .flat_map(|tier| (0..self.in_tier(tier) as u32).map(move |index| Cell { tier, index }))
+    }
+
     /// A number below [`Cells::count`] that no other cell has.
     #[inline]
     pub fn number(&self, cell: Cell) -> usize {
         self.starts[cell.tier as usize] + cell.index as usize
     }
 
-    /// Visits disjoint cells that make up `rows`. In a tree, those must be the rows of `node`.
+    /// Visits disjoint cells that make up `rows`. In a tree, those must be one row, or the rows of `node`.
     #[inline(always)]
     pub fn cover(&self, rows: Span, node: u32, mut visit: impl FnMut(Cell)) {
         let top = match &self.kind {
+            _ if rows.len == 1 => return visit(Cell::row(rows.start)),
             Kind::Tree { of_node, .. } => return visit(of_node[node as usize]),
             Kind::List { top } => *top,
         };
@@ -189,10 +196,9 @@ mod tests {
         for cells in
             [Cells::of_tree(&layout), Cells::of_list(75, 0), Cells::of_list(75, 99), Cells::of_list(75, 999)]
         {
-            for tier in 0..cells.tiers() {
-                for cell in (0..cells.in_tier(tier) as u32).map(|index| Cell { tier, index }) {
-                    assert_eq!(rows_by_parts(&cells, cell), Vec::from_iter(cells.rows(cell).range()));
-                }
+            for (number, cell) in cells.all().enumerate() {
+                assert_eq!(cells.number(cell), number);
+                assert_eq!(rows_by_parts(&cells, cell), Vec::from_iter(cells.rows(cell).range()));
             }
         }
     }

@@ -26,6 +26,7 @@ use crate::eval::{
 };
 use crate::exec::join::plan::{Fused, JoinPlan, Purpose, StockJoin, Terms};
 use crate::exec::join::{BonsaiJoinExec, Both, Hand};
+use crate::exec::with_replaced;
 use crate::settings::JoinStrategy;
 use crate::{Expr, Plan};
 
@@ -119,7 +120,10 @@ struct AggregatedJoin<'a> {
 impl<'a> AggregatedJoin<'a> {
     fn of(plan: &'a Plan) -> Attempt<Self> {
         let partial = any_partial_aggregate(plan)?;
-        let (pipeline, join) = Pipeline::peel(partial.input());
+        let is_no_projection = |plan: &Plan| !plan.is::<ProjectionExec>();
+        let merged = |plan: &Plan| Ok(with_filter_merged(plan)?.unwrap_or_else(|| Arc::clone(plan)));
+        let input = with_replaced(partial.input(), &is_no_projection, merged)?;
+        let (pipeline, join) = Pipeline::peel(&input);
         let stock = StockJoin::of_any(join).filter(|stock| check_supported(stock).is_ok());
         let stock = stock.filter(|stock| stock.sought().is_none()).ok_or(Decline::Unrelated)?;
         if partial.group_expr().has_grouping_set() || pipeline.has_filter() {

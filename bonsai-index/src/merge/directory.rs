@@ -1,16 +1,20 @@
 //! Finds where numbers fall among the ascending ones of their groups.
 //!
 //! A group's range is cut into equal buckets. A greater number never gets an earlier bucket, whatever rounding does,
-//! so a binary search within one bucket is enough. On skewed numbers it is merely longer.
+//! so a search within one bucket is enough. On skewed numbers it is merely longer.
 
 use std::hint::select_unpredictable;
+
+use bonsai_planner::internal::with_widest_vectors;
 
 use crate::build::Build;
 use crate::column::Native;
 use crate::error::Result;
 use crate::lanes::Span;
 
-const ROWS_PER_BUCKET: u32 = 4;
+const ROWS_PER_BUCKET: u32 = 2;
+/// A search ends by comparing this many rows at once.
+const LAST_ROWS: usize = 4;
 
 pub(super) struct Directory {
     ordinals: Vec<u64>,
@@ -90,6 +94,7 @@ impl Directory {
 /// Takes a step of many searches in turn, with no branch on their outcomes, so that their loads overlap.
 #[derive(Default)]
 pub(super) struct Finder {
+    spans: Vec<Span>,
     open: Vec<Search>,
 }
 
@@ -98,6 +103,13 @@ struct Search {
     sought: u64,
     within: Span,
     index: u32,
+}
+
+impl Search {
+    #[inline(always)]
+    fn is_long(&self) -> bool {
+        self.within.len as usize > LAST_ROWS
+    }
 }
 
 impl Finder {
@@ -111,35 +123,58 @@ impl Finder {
         after_equals: bool,
         places: &mut Vec<u32>,
     ) -> u64 {
-        let Directory { ordinals, is_float, scales, starts } = directory;
-        places.resize(sought.len(), 0);
+        with_widest_vectors!(match after_equals {
+            true => self.cut_by(directory, groups, sought, |own, sought| own <= sought, places),
+            false => self.cut_by(directory, groups, sought, |own, sought| own < sought, places),
+        })
+    }
+
+    #[inline(always)]
+    fn cut_by(
+        &mut self,
+        Directory { ordinals, is_float, scales, starts }: &Directory,
+        groups: &[u32],
+        sought: &[u64],
+        is_before: impl Fn(u64, u64) -> bool,
+        places: &mut Vec<u32>,
+    ) -> u64 {
+        self.spans.resize(sought.len(), Span::default());
         self.open.resize(sought.len(), Search::default());
-        let (open, places, mut count) = (&mut self.open[..], &mut places[..], 0);
-        for (index, (&group, &sought)) in groups.iter().zip(sought).enumerate() {
+        let (spans, open, mut count) = (&mut self.spans[..], &mut self.open[..], 0);
+        for ((span, &group), &sought) in spans.iter_mut().zip(groups).zip(sought) {
             let scale = &scales[group as usize];
             let bucket = scale.offset + scale.bucket(number(sought, *is_float));
-            let within = Span { start: starts[bucket], len: starts[bucket + 1] - starts[bucket] };
-            (open[index], places[index]) = (Search { sought, within, index: index as u32 }, within.start);
+            *span = Span { start: starts[bucket], len: starts[bucket + 1] - starts[bucket] };
         }
-        for at in 0..open.len() {
-            open[count] = open[at];
-            count += usize::from(open[at].within.len > 0);
+        for (index, (&within, &sought)) in (0..).zip(spans.iter().zip(sought)) {
+            let search = Search { sought, within, index };
+            open[count] = search;
+            count += usize::from(search.is_long());
         }
         let mut compared = 0;
         while count > 0 {
             compared += count as u64;
-            for Search { sought, within, index } in &mut open[..count] {
+            for Search { sought, within, .. } in &mut open[..count] {
                 let half = within.len / 2;
-                let middle = ordinals[(within.start + half) as usize];
-                let is_before = (middle < *sought) | (after_equals & (middle == *sought));
-                within.start += select_unpredictable(is_before, half + 1, 0);
-                within.len = select_unpredictable(is_before, within.len - half - 1, half);
-                places[*index as usize] = within.start;
+                let goes_up = is_before(ordinals[(within.start + half) as usize], *sought);
+                within.start += select_unpredictable(goes_up, half + 1, 0);
+                within.len = select_unpredictable(goes_up, within.len - half - 1, half);
             }
             for at in 0..std::mem::take(&mut count) {
-                open[count] = open[at];
-                count += usize::from(open[at].within.len > 0);
+                let search = open[at];
+                (spans[search.index as usize], open[count]) = (search.within, search);
+                count += usize::from(search.is_long());
             }
+        }
+        places.resize(sought.len(), 0);
+        for ((place, span), &sought) in places.iter_mut().zip(spans.iter()).zip(sought) {
+            let bits = |rows: &[u64]| {
+                (0..).zip(rows).fold(0, |bits, (at, &own)| bits | u32::from(is_before(own, sought)) << at)
+            };
+            let rest = &ordinals[span.start as usize..];
+            let before = rest.first_chunk::<LAST_ROWS>().map_or_else(|| bits(rest), |rows| bits(rows));
+            *place = span.start + before.trailing_ones().min(span.len);
+            compared += u64::from(span.len);
         }
         compared
     }

@@ -155,6 +155,8 @@ impl Generator {
                 let id = Expr::new(Int, format!("{}.id", ["a", "b"][side]), []);
                 ("<first_value|last_value>({} ORDER BY {} <ASC|DESC>)", vec![of_class(self, side), id], false)
             }
+            // DataFusion's grouped ones depend on where among the rows a NaN or either zero comes.
+            _ if class == Float => ("<min|max>(nanvl({}, 1) + 0.0)", vec![self.argument(of_class)], false),
             _ => ("<min|max>({})", vec![self.argument(of_class)], false),
         };
         let mut call = Expr::new(CALL, self.worded(form, Int), operands);

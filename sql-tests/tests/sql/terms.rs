@@ -123,6 +123,8 @@ async fn work_grows_as_n_log_n() {
         "SELECT count(*) FROM a JOIN b ON b.t <= a.t GROUP BY a.id, b.kind",
         "SELECT count(*) FILTER (WHERE b.t < a.t) FROM a JOIN b USING (k) GROUP BY a.id",
         "SELECT sum(b.amount) FROM a FULL JOIN b ON b.t <= a.t GROUP BY a.id",
+        "SELECT var(b.x) FROM a JOIN b ON b.t < a.t + (SELECT min(id) + 1 FROM b WHERE flag) GROUP BY a.id",
+        "SELECT bit_xor(DISTINCT b.n), count(*) FROM a JOIN b ON b.t <= a.t",
         "SELECT (SELECT sum(b.amount) FROM b WHERE b.t <= a.t) FROM a",
     ];
     for sql in
@@ -185,6 +187,7 @@ async fn what_can_fail_is_computed_only_for_rows_that_match() {
         "SELECT a.id, sum(CASE WHEN b.n > abs(a.n) THEN 100 / b.n END) FROM a JOIN b ON a.t < b.t GROUP BY a.id",
         "SELECT a.id, sum(CASE WHEN a.n > 99 THEN b.id / 0 ELSE b.n END) FROM a JOIN b ON a.t < b.t GROUP BY a.id",
         "SELECT sum(CASE WHEN b.n = 0 THEN 0 WHEN a.id / b.n > 3 THEN b.amount END) FROM a JOIN b ON a.t < b.t",
+        "SELECT sum(CASE nullif(b.k, 0) WHEN 4 / b.k THEN a.t ELSE 0 END) FROM a JOIN b ON b.t < a.t",
         "SELECT a.k, 100 / b.n, count(*) FROM a JOIN b ON b.n > abs(a.n) GROUP BY 1, 2",
     ] {
         assert_fused(&session.check(Mode::Compiled, sql).await, sql);
@@ -214,6 +217,7 @@ async fn products_are_taken_pair_by_pair_where_a_step_could_wrap() {
     let session = ledgers([70, 70]).await;
     for (product, is_exact) in [
         ("a.n * b.n", true),
+        ("CAST(a.t AS DECIMAL(40, 2)) * b.n", true),
         ("(a.n * CAST(99999 AS INT)) * (b.n * CAST(99999 AS INT))", false),
         ("arrow_cast(a.id, 'UInt64') - arrow_cast(b.id, 'UInt64')", false),
         ("(a.x + 1e15) - (b.x + 1e15)", true),

@@ -183,6 +183,8 @@ fn reducer(
     }
     // The final stage of an ungrouped aggregate has the plain accumulator, and a user's two may differ in their states.
     let is_vectorised = function.groups_accumulator_supported() && (is_grouped || is_known);
+    // That of `bit_xor` ignores DISTINCT.
+    let is_vectorised = is_vectorised && (algebra != Algebra::Distinct || function.fun().name() == "count");
     let function = Arc::clone(function);
     let create = move || -> Result<Box<dyn GroupsAccumulator>> {
         let function = Arc::clone(&function);

@@ -289,14 +289,12 @@ fn summarise(folds: &mut [Fold], cells: &Cells, build: &Build) -> Result<()> {
 
 /// Adds the classes of the larger cells to those of the rows.
 fn classify(of_cell: &mut Vec<u32>, cells: &Cells) {
-    for tier in 1..cells.tiers() {
-        for index in 0..cells.in_tier(tier) as u32 {
-            let mut class = None;
-            cells.parts(Cell { tier, index }, |part| {
-                let own = of_cell[cells.number(part)];
-                class = Some(if class.is_none_or(|class| class == own) { own } else { MIXED });
-            });
-            of_cell.push(class.unwrap_or(MIXED));
-        }
+    for cell in cells.all().skip(cells.in_tier(0)) {
+        let mut class = None;
+        cells.parts(cell, |part| {
+            let own = of_cell[cells.number(part)];
+            class = Some(if class.is_none_or(|class| class == own) { own } else { MIXED });
+        });
+        of_cell.push(class.unwrap_or(MIXED));
     }
 }

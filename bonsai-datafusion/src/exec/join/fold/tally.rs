@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Cell, Cells, Counters, Span};
+use bonsai_index::internal::{Cell, Counters, Span};
 use datafusion::common::Result;
 use datafusion::common::hash_utils::RandomState;
 use hashbrown::HashMap;
@@ -55,6 +55,8 @@ pub(super) struct Tally {
     /// The one that matches are being added to.
     window: usize,
     slots: SlotMap,
+    /// In place of the map, every cell and class may have a slot. This is then their number.
+    all_slots: Option<usize>,
     /// For each window, each slot's number of folded rows.
     times: Vec<Vec<u64>>,
     running: Vec<Running>,
@@ -82,11 +84,15 @@ pub(super) struct Totals {
 impl Tally {
     pub fn new(folds: Arc<Folds>, rows: Span, windows: usize, window: usize) -> Result<Self> {
         let cells = if folds.is_scatter { folds.cells.count() } else { rows.len as usize };
+        let is_repaid =
+            |&slots: &usize| folds.is_scatter && slots <= (rows.len as usize).min(MOST_DENSE_SLOTS);
+        let all_slots = Some(cells.saturating_mul(folds.class_count())).filter(is_repaid);
         Ok(Self {
             rows,
             window,
-            slots: SlotMap::new(cells, folds.class_count()),
-            times: vec![Vec::new(); windows],
+            slots: SlotMap::new(if all_slots.is_some() { 0 } else { cells }, folds.class_count()),
+            all_slots,
+            times: (0..windows).map(|_| vec![0; all_slots.unwrap_or(0)]).collect(),
             running: folds.folds.iter().map(|fold| fold.reducer.start(0)).collect::<Result<_>>()?,
             hits: Hits::default(),
             mixed: Vec::new(),
@@ -94,6 +100,10 @@ impl Tally {
             values: 0,
             folds,
         })
+    }
+
+    fn slot_count(&self) -> usize {
+        self.all_slots.unwrap_or(self.slots.keys.len())
     }
 
     pub fn window(&self) -> usize {
@@ -124,29 +134,47 @@ impl Tally {
     /// Adds the pairs of outer rows with inner ones, which are one row, a run, or those of a node.
     #[inline(always)]
     pub fn add(&mut self, matches: impl Iterator<Item = (u32, Span, u32)>) {
-        let Self { folds, slots, hits, mixed, rows, .. } = self;
+        let Self { folds, slots, mixed, rows, all_slots, .. } = self;
         let (cells, times) = (&folds.cells, &mut self.times[self.window]);
-        let cover = |inner: Span, node: u32| Cover { cells, inner, node };
+        // As a local, its lengths stay in registers.
+        let mut hits = std::mem::take(&mut self.hits);
         if folds.is_scatter {
-            let classes = folds.classes.as_ref().map(|classes| &classes.of_cell[..]);
+            let (classes, first) =
+                (folds.classes.as_ref().map(|classes| &classes.of_cell[..]), hits.rows.len());
+            let class_count = folds.class_count();
             for (outer, inner, node) in matches {
                 let class = classes.map_or(0, |classes| classes[outer as usize]);
-                cover(inner, node).each(|cell| {
-                    let slot = slots.slot(cell, cells.number(cell), class);
-                    count(times, slot, 1);
-                    hits.add(Cell::row(outer), slot);
-                });
+                cells.cover(
+                    inner,
+                    node,
+                    #[inline(always)]
+                    |cell| {
+                        let slot = match all_slots {
+                            Some(_) => cells.number(cell) * class_count + class as usize,
+                            None => slots.slot(cell, cells.number(cell), class),
+                        };
+                        hits.add(Cell::row(outer), slot);
+                    },
+                );
             }
+            times.resize(all_slots.unwrap_or(slots.keys.len()), 0);
+            hits.row_slots[first..].iter().for_each(|&slot| times[slot] += 1);
         } else if folds.classes.is_some() {
             matches
-                .for_each(|(outer, inner, node)| cover(inner, node).each(|cell| mixed.push((outer, cell))));
+                .for_each(|(outer, inner, node)| cells.cover(inner, node, |cell| mixed.push((outer, cell))));
         } else {
             for (outer, inner, node) in matches {
                 let slot = slots.slot(Cell::row(outer), (outer - rows.start) as usize, 0);
                 count(times, slot, inner.len);
-                cover(inner, node).each(|cell| hits.add(cell, slot));
+                cells.cover(
+                    inner,
+                    node,
+                    #[inline(always)]
+                    |cell| hits.add(cell, slot),
+                );
             }
         }
+        self.hits = hits;
     }
 
     /// Does a bounded part of the work that is waiting.
@@ -164,10 +192,11 @@ impl Tally {
                 }
             }
         }
+        let slot_count = self.slot_count();
         for (fold, running) in
             folds.iter().zip(&mut self.running).filter(|(fold, _)| fold.window == self.window)
         {
-            running.grow(self.slots.keys.len())?;
+            running.grow(slot_count)?;
             self.hits.fold(fold, running)?;
         }
         let Hits { rows, row_slots, cells: larger, cell_slots } = &self.hits;
@@ -191,33 +220,27 @@ impl Tally {
     /// Takes out all that has been folded.
     pub fn totals(&mut self, counters: &mut Counters) -> Result<Totals> {
         let fresh = Self::new(Arc::clone(&self.folds), self.rows, self.times.len(), self.window)?;
-        let Self { slots, mut times, running, set_hits, mixed, .. } = std::mem::replace(self, fresh);
+        let slot_count = self.slot_count();
+        let Self { slots, all_slots, mut times, running, set_hits, mixed, .. } =
+            std::mem::replace(self, fresh);
         self.mixed = mixed;
-        let mut keys = slots.keys;
-        times.iter_mut().for_each(|times| times.resize(keys.len(), 0));
-        let finish = |mut running: Running| running.grow(keys.len()).and_then(|()| running.finish());
+        let (mut keys, folds) = (slots.keys, &*self.folds);
+        times.iter_mut().for_each(|times| times.resize(slot_count, 0));
+        let finish = |mut running: Running| running.grow(slot_count).and_then(|()| running.finish());
         let mut states = running.into_iter().map(finish).collect::<Result<_>>()?;
-        if self.folds.is_scatter {
-            (keys, times, states) = push_down(&self.folds, &keys, times, states, counters)?;
+        if folds.is_scatter {
+            let classes = 0..all_slots.map_or(0, |_| folds.class_count() as u32);
+            let every = folds
+                .cells
+                .all()
+                .take(all_slots.unwrap_or(0))
+                .flat_map(|cell| classes.clone().map(move |class| (cell, class)));
+            let is_used = |(slot, _): &(usize, _)| times.iter().any(|times| times[*slot] > 0);
+            let used = Vec::from_iter(keys.iter().copied().chain(every).enumerate().filter(is_used));
+            (keys, times, states) = push_down(folds, &used, times, states, counters)?;
         }
         let (kept, classes) = keys.iter().map(|&(cell, class)| (cell.index, class)).unzip();
         Ok(Totals { kept, classes, times, states, set_hits })
-    }
-}
-
-struct Cover<'a> {
-    cells: &'a Cells,
-    inner: Span,
-    node: u32,
-}
-
-impl Cover<'_> {
-    #[inline(always)]
-    fn each(self, mut visit: impl FnMut(Cell)) {
-        match self.inner.len {
-            1 => visit(Cell::row(self.inner.start)),
-            _ => self.cells.cover(self.inner, self.node, visit),
-        }
     }
 }
 
@@ -234,7 +257,7 @@ type Slots = (Vec<(Cell, u32)>, Vec<Vec<u64>>, Vec<States>);
 /// Adds each cell's states to those of its parts, from the highest tier down, and gives the rows' slots.
 fn push_down(
     folds: &Folds,
-    keys: &[(Cell, u32)],
+    used: &[(usize, (Cell, u32))],
     times: Vec<Vec<u64>>,
     states: Vec<States>,
     counters: &mut Counters,
@@ -248,7 +271,7 @@ fn push_down(
         waiting[cell.tier as usize].0.push((cell, class));
         waiting[cell.tier as usize].1.push(place);
     };
-    keys.iter().enumerate().for_each(|(slot, &(cell, class))| wait(&mut waiting, cell, class, (0, slot)));
+    used.iter().for_each(|&(slot, (cell, class))| wait(&mut waiting, cell, class, (0, slot)));
     loop {
         let (targets, places) = waiting.pop().unwrap_or_default();
         let tier = waiting.len() as u32;

@@ -79,8 +79,7 @@ impl Polynomial {
         let step = if let Some(cast) = expr.downcast_ref::<CastExpr>() {
             let operand = read(cast.expr())?;
             let keeps_value = match (&operand.data_type, &data_type) {
-                (Duration(_), to) => *to == Int64,
-                (_, Float64) => true,
+                (_, Float64) | (Duration(_), Int64) => true,
                 (from, to) => is_exact(from) && is_exact(to) && scale_of(from) <= scale_of(to),
             };
             Step::Sum(vec![(i256::ONE, keeps_value.then_some(operand)?)])
@@ -179,14 +178,15 @@ impl Polynomial {
     /// Whether its type holds all such numbers.
     fn holds(&self, Extent { ends, unit }: Extent) -> bool {
         use DataType::*;
-        let bits = 8 * self.data_type.primitive_width().unwrap_or(0) as u8;
         let below = |bits: u8| (i256::ONE << bits) - i256::ONE;
         let most = match self.data_type {
             Float64 => below(MOST_BITS),
             Decimal32(digits, _) | Decimal64(digits, _) | Decimal128(digits, _) | Decimal256(digits, _) => {
                 (i256::from(10).wrapping_pow(digits.into()) - i256::ONE).min(below(MOST_BITS))
             }
-            ref ty => below(bits - u8::from(!ty.is_unsigned_integer())),
+            ref ty => {
+                below(8 * ty.primitive_width().unwrap_or(1) as u8 - u8::from(!ty.is_unsigned_integer()))
+            }
         };
         let least = if self.data_type.is_unsigned_integer() { i256::ZERO } else { -most };
         let has_unit = match self.data_type {

@@ -10,7 +10,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DataFusionError, Result, ScalarValue};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{
-    BinaryExpr, CaseExpr, CastExpr, IsNullExpr, NegativeExpr, NotExpr, TryCastExpr, lit,
+    BinaryExpr, CaseExpr, CastExpr, IsNotNullExpr, IsNullExpr, NegativeExpr, NotExpr, TryCastExpr, lit,
 };
 use datafusion::physical_expr::{ScalarFunctionExpr, conjunction, split_conjunction};
 
@@ -292,7 +292,12 @@ fn outcomes(choice: &Expr, schema: &Schema) -> Option<Vec<(Vec<Expr>, Expr)>> {
                     .data_type(schema)
                     .ok()
                     .filter(|ty| is_plain(ty) && when.data_type(schema).ok().as_ref() == Some(ty))?;
-                Arc::new(BinaryExpr::new(Arc::clone(subject), Operator::Eq, Arc::clone(when)))
+                let equals: Expr =
+                    Arc::new(BinaryExpr::new(Arc::clone(subject), Operator::Eq, Arc::clone(when)));
+                // No WHEN is computed for a NULL.
+                let guard = (!never_fails(when, schema))
+                    .then(|| Arc::new(IsNotNullExpr::new(Arc::clone(subject))) as Expr);
+                conjunction(guard.into_iter().chain([equals]))
             }
         };
         outcomes.push(([&failed[..], &[Arc::clone(&when)]].concat(), typed(then)?));

@@ -15,7 +15,9 @@ const OUTPUT_COST: f64 = 4.0;
 /// To be scattered, the folded side must be this many times as large as the output. Stored reductions ask for more.
 const SIZE_RATIO_TO_SCATTER: f64 = 4.0;
 const SIZE_RATIO_TO_LEAVE_STORED: f64 = 16.0;
-/// Into a tree, a row with many matches is scattered to many cells.
+/// A sorted list's table, in which any run is two cells, needs this many.
+const ROWS_PER_STATE_FOR_A_TABLE: f64 = 32.0;
+/// Without one, a row with many matches is scattered to many cells.
 const MOST_MATCHES_TO_SCATTER: f64 = 4.0;
 /// This many classes get a tree each, however few the matches.
 const FEW_CLASSES: f64 = 4.0;
@@ -58,7 +60,9 @@ pub(super) fn choose(
         let is_repaid = || -> Result<bool> {
             let trial = Trial::new(plan, kept, samples)?;
             let is_sparse = || Ok(matches_per_probe(plan, &trial, kept, samples)? <= MOST_MATCHES_TO_SCATTER);
-            if plan.allows_merge() && trial.merges(plan, kept)? || plan.fused.is_none() && force {
+            let has_table = force || ROWS_PER_STATE_FOR_A_TABLE * output(folded) <= rows[folded];
+            if has_table && plan.allows_merge() && trial.merges(plan, kept)? || plan.fused.is_none() && force
+            {
                 return Ok(true);
             }
             is_sparse().and_then(|is_sparse| Ok(plan.fused.is_none() && is_sparse && may_search(kept)?))
