@@ -76,6 +76,15 @@ pub(crate) fn concatenated(arrays: &[ArrayRef]) -> Result<ArrayRef> {
     Ok(concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
 }
 
+/// The bytes of an array's own rows, which may be few of its buffers', and those that it views.
+pub(crate) fn sizes(array: &ArrayRef) -> (usize, usize) {
+    match array.data_type() {
+        DataType::Utf8View => (16 * array.len(), array.as_string_view().total_buffer_bytes_used()),
+        DataType::BinaryView => (16 * array.len(), array.as_binary_view().total_buffer_bytes_used()),
+        _ => (array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_array_memory_size()), 0),
+    }
+}
+
 /// `batch` in pieces of at most `rows`.
 pub(crate) fn slices(batch: &RecordBatch, rows: usize) -> impl Iterator<Item = RecordBatch> {
     (0..batch.num_rows())

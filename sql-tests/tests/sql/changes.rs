@@ -94,8 +94,8 @@ async fn a_query_sees_one_snapshot_while_other_tasks_write() {
             session.run(changes.choose(&mut rng).unwrap()).await;
         }
     };
-    // No index has the sum of a CASE, so stock computes that.
-    let sql = "SELECT (SELECT count(*) FROM t WHERE x < 30) - (SELECT sum(CASE WHEN x < 30 THEN 1 END) FROM t), \
+    // The index lacks `key`, so stock computes the sum of the CASE.
+    let sql = "SELECT (SELECT count(*) FROM t WHERE x < 30) - (SELECT sum(CASE WHEN x < 30 AND key >= 0 THEN 1 END) FROM t), \
                (SELECT sum(v) FROM t WHERE x < 50) + (SELECT sum(v) FROM t WHERE x >= 50)";
     let read = |session: Session| async move {
         for _ in 0..25 {

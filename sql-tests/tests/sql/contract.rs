@@ -107,7 +107,10 @@ async fn a_join_condition_guards_the_filter_above_it() {
             "SELECT count(*) FROM a JOIN a b ON {on} WHERE 1000 / ({divisor}) > (SELECT min(x) FROM a)"
         );
         session.check(Mode::Compiled, &sql).await;
-        assert_eq!(session.agree(Mode::Auto, &sql).await.counter("fell_back"), 1);
+        session.agree(Mode::Auto, &sql).await;
+        let of_pairs = sql.replace("count(*)", "count(*), max(a.x - b.x)");
+        session.check(Mode::Compiled, &of_pairs).await;
+        assert_eq!(session.agree(Mode::Auto, &of_pairs).await.counter("fell_back"), 1);
     }
 }
 

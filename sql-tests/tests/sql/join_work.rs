@@ -125,7 +125,7 @@ async fn a_long_side_is_streamed_past_one_tree() {
     // The values keep growing, so that later chunks break the facts of the first.
     let long = "SELECT value AS id, CASE WHEN value < 250000 OR value % 9 > 0 THEN value * value END AS x FROM range(400000)";
     let sql = format!(
-        "SELECT count(*), count(a.id), count(b.id), sum(a.id * b.id) FROM (SELECT value AS id, value * 5000000000 AS x FROM range(40)) a FULL JOIN ({long}) b ON b.x - a.x BETWEEN 0 AND 9000000"
+        "SELECT count(*), count(a.id), count(b.id), sum(abs(a.id * b.id)) FROM (SELECT value AS id, value * 5000000000 AS x FROM range(40)) a FULL JOIN ({long}) b ON b.x - a.x BETWEEN 0 AND 9000000"
     );
     let outcome = session.check(Mode::Auto, &sql).await;
     assert!(outcome.counter("single_rounds") >= 3 && outcome.counter("trees_built") == 1);

@@ -47,7 +47,7 @@ async fn every_ordered_type_merges_under_every_comparison() {
         for (op, key) in
             [("<", ""), ("<=", "a.k = b.k AND"), (">", "(a.k IS NOT DISTINCT FROM b.k) AND"), (">=", "")]
         {
-            let sql = format!("SELECT sum(a.id * b.id), count(*) FROM a JOIN b ON {key} a.x {op} b.x");
+            let sql = format!("SELECT sum(abs(a.id * b.id)), count(*) FROM a JOIN b ON {key} a.x {op} b.x");
             merged(&session, Mode::Interpreted, &sql).await;
         }
     }
@@ -129,7 +129,7 @@ async fn a_long_side_streams_past_one_sorted_list_until_a_nan_needs_a_tree() {
             "SELECT CASE WHEN value = 389000 THEN {odd} ELSE value * 1.0 END AS y FROM range(400000)"
         );
         format!(
-            "SELECT count(*), sum(a.value * 1.0 + y) FROM range(0, 400000, 10000) a JOIN ({long}) ON y < a.value + 9.0 AND y >= a.value"
+            "SELECT count(*), sum(abs(a.value * 1.0 + y)) FROM range(0, 400000, 10000) a JOIN ({long}) ON y < a.value + 9.0 AND y >= a.value"
         )
     };
     let outcome = merged(&session, Mode::Auto, &sql("NULL")).await;

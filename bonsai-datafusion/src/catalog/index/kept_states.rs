@@ -14,7 +14,7 @@ use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use parking_lot::Mutex;
 
 use crate::Expr;
-use crate::eval::{concatenated, same_expr};
+use crate::eval::{concatenated, same_expr, sizes};
 
 /// A segment keeps those of the aggregates that were planned last.
 const MOST_AGGREGATES: usize = 32;
@@ -103,11 +103,7 @@ impl NodeStates {
 
     /// Keeps a state for each of `nodes`, if there is room.
     pub fn keep(&self, nodes: &[u32], states: &[ArrayRef]) -> Result<()> {
-        let bytes = |column: &ArrayRef| match column.as_ref().to_data() {
-            data if data.buffers().len() > 1 => Ok(data.get_buffer_memory_size()),
-            data => data.get_slice_memory_size(),
-        };
-        let bytes = states.iter().map(bytes).sum::<Result<usize, _>>()?;
+        let bytes: usize = states.iter().map(sizes).map(|(own, viewed)| own + viewed).sum();
         let mut held = self.held.lock();
         held.are_too_large |= bytes > MOST_BYTES_PER_STATE * nodes.len();
         let is_new = nodes.iter().any(|node| !held.places.contains_key(node));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bonsai_index::internal::ordering_bytes;
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
+use datafusion::arrow::array::{Array, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{DataFusionError, Result, internal_err};
 use datafusion::datasource::memory::MemorySourceConfig;
@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use super::Run;
 use crate::Plan;
 use crate::encode::{is_outline, space_bytes};
+use crate::eval::sizes;
 use crate::exec::join::Hand;
 use crate::exec::join::prepare::Marks;
 use crate::tasks::in_background;
@@ -255,15 +256,6 @@ impl Reader {
 
 fn plain_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(sizes).map(|(own, viewed)| own + viewed).sum()
-}
-
-/// The bytes of an array's own rows, which may be few of its buffers', and those that it views.
-fn sizes(array: &ArrayRef) -> (usize, usize) {
-    match array.data_type() {
-        DataType::Utf8View => (16 * array.len(), array.as_string_view().total_buffer_bytes_used()),
-        DataType::BinaryView => (16 * array.len(), array.as_binary_view().total_buffer_bytes_used()),
-        _ => (array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_array_memory_size()), 0),
-    }
 }
 
 struct ReadOnce {
