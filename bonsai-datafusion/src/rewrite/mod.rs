@@ -1,9 +1,10 @@
 //! Logical rewrites, for queries that DataFusion cannot run, or runs wrongly.
 //!
-//! They come before the optimizer, which drops the outer columns that only a subquery uses. They give plans of stock
+//! All but `join_keys` come before the optimizer, which drops the outer columns that only a subquery uses. They give plans of stock
 //! operators, and rely on `exec` only for rows that are computed once and read twice.
 
 mod changes;
+mod join_keys;
 mod lenient_calls;
 mod scope;
 mod shared;
@@ -20,6 +21,7 @@ use datafusion::optimizer::AnalyzerRule;
 use crate::settings::Settings;
 use changes::changes_rows;
 pub(crate) use changes::with_filter_restored;
+pub(crate) use join_keys::KeysKept;
 use scope::subquery_of;
 pub(crate) use scope::{as_lateral, as_outer};
 pub(crate) use shared::{shared, with_shared_planned};

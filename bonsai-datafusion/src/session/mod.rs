@@ -29,7 +29,7 @@ use crate::functions::dialect;
 use crate::functions::plane::{GeometryChecks, plane_functions};
 use crate::functions::space::space_functions;
 use crate::progress::Progress;
-use crate::rewrite::{BonsaiRewrites, with_filter_restored, with_shared_planned};
+use crate::rewrite::{BonsaiRewrites, KeysKept, with_filter_restored, with_shared_planned};
 use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule, Repaired};
 use crate::settings::Settings;
 pub use statements::{Replacement, sql_with_parameters};
@@ -114,6 +114,11 @@ fn install(old: &SessionState) -> Result<SessionState> {
     let before = analyzers.iter().position(|rule| rule.name() == "type_coercion").unwrap_or(0);
     analyzers.insert(before, Arc::new(BonsaiRewrites));
     analyzers.insert(before, Arc::new(GeometryChecks));
+    for rule in &mut builder.optimizer().get_or_insert_default().rules {
+        if rule.name() == "eliminate_cross_join" {
+            *rule = Arc::new(KeysKept(Arc::clone(rule)));
+        }
+    }
     let mut state = builder
         .with_session_id(old.session_id().to_owned())
         .with_physical_optimizer_rules(rules)

@@ -121,3 +121,34 @@ async fn a_filter_that_no_row_reaches_is_not_evaluated() {
         .check(Mode::Compiled, "SELECT count(*) FILTER (WHERE d > 1 / (SELECT 0)) FROM t WHERE s = 'none'")
         .await;
 }
+
+#[tokio::test]
+async fn reordered_joins_keep_every_key_and_its_treatment_of_nulls() {
+    let session = Session::default();
+    session.run("CREATE TABLE t AS SELECT value AS x, nullif(value % 3, 2) AS y FROM range(6)").await;
+    let same = |a: &str, b: &str| format!("coalesce({a}, 9) = coalesce({b}, 9)");
+    for (from, condition) in [
+        (
+            "t a CROSS JOIN t b JOIN t c ON a.x + b.x = c.x AND a.y = c.y",
+            "a.x + b.x = c.x AND a.y = c.y".to_owned(),
+        ),
+        (
+            "t c JOIN (t a CROSS JOIN t b) ON c.x + a.x = b.x AND c.x = a.x * b.y",
+            "c.x + a.x = b.x AND c.x = a.x * b.y".to_owned(),
+        ),
+        (
+            "t a JOIN t b ON a.y = b.y JOIN t c ON (b.y IS NOT DISTINCT FROM c.y)",
+            format!("a.y = b.y AND {}", same("b.y", "c.y")),
+        ),
+        (
+            "t a JOIN t b ON (a.y IS NOT DISTINCT FROM b.y) JOIN t c ON b.x = c.x",
+            format!("{} AND b.x = c.x", same("a.y", "b.y")),
+        ),
+    ] {
+        session.set_mode(Mode::Off);
+        let expected =
+            session.run(&format!("SELECT count(*) FILTER (WHERE {condition}) FROM t a, t b, t c")).await;
+        session.set_mode(Mode::Auto);
+        session.run(&format!("SELECT count(*) FROM {from}")).await.assert_rows(&expected, from);
+    }
+}
