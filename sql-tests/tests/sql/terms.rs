@@ -283,3 +283,11 @@ async fn what_is_left_takes_the_pairs_and_explain_says_why() {
         assert!(details(&session, &sql).await.contains(reason));
     }
 }
+
+#[tokio::test]
+async fn a_side_that_would_fail_is_not_needed_where_the_other_is_empty() {
+    let session = ledgers([0, 30]).await;
+    let sql =
+        "SELECT count(DISTINCT b.n), count(*) FROM a JOIN b ON a.k = 9 / b.k AND a.t < b.t GROUP BY a.id";
+    assert_fused(&session.check(Mode::Interpreted, sql).await, sql);
+}

@@ -119,13 +119,6 @@ impl Scheduler {
         if self.plan.numbering.is_some() && !self.can_number().await? {
             return self.fall_back();
         }
-        // A count of distinct values can be finished only in a round that has all the rows.
-        let may_settle = |terms: &Arc<Terms>| {
-            !terms.groups.exprs.is_empty() && terms.terms.iter().any(|term| terms.may_settle(term))
-        };
-        if self.plan.terms.as_ref().is_some_and(may_settle) {
-            self.read_all().await?;
-        }
         let held = self.read_until_one_ends().await?;
         let keeps_left = !self.is_complete(held) && self.should_keep_left().await?;
         let held = if keeps_left { Hand::Right } else { held };
@@ -133,6 +126,13 @@ impl Scheduler {
         let held_rows = self.sample(held).len();
         if held_rows == 0 && !self.plan.tracks(streamed) {
             return Ok(RunEnd::Done);
+        }
+        // A count of distinct values can be finished only in a round that has all the rows.
+        let may_settle = |terms: &Arc<Terms>| {
+            !terms.groups.exprs.is_empty() && terms.terms.iter().any(|term| terms.may_settle(term))
+        };
+        if self.plan.terms.as_ref().is_some_and(may_settle) {
+            self.read_all().await?;
         }
         let mut full_chunk = STREAMED_ROWS.max(held_rows + held_rows / 4);
         let mut chunk_rows = if self.plan.limited { FIRST_LIMITED_ROWS } else { full_chunk };
