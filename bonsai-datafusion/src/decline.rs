@@ -53,6 +53,15 @@ pub(crate) fn add_note(note: impl FnOnce() -> String) {
     let _ = NOTES.try_with(|notes| notes.borrow_mut().push(note()));
 }
 
+/// Takes back the notes of an attempt that is declined, since a later one will make them again.
+pub(crate) fn tentatively<T>(attempt: impl FnOnce() -> Attempt<T>) -> Attempt<T> {
+    let before = NOTES.try_with(|notes| notes.borrow().len()).unwrap_or(0);
+    attempt().map_err(|_| {
+        let _ = NOTES.try_with(|notes| notes.borrow_mut().truncate(before));
+        Decline::Unrelated
+    })
+}
+
 pub(crate) fn describe_program(heading: &str, program: &Program) -> String {
     let mut specs: Vec<String> = program.trees.iter().map(|(_, tree)| tree.display(&program.arena)).collect();
     specs.dedup();

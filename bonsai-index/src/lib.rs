@@ -41,7 +41,7 @@ struct Manual;
 /// Internal: shared with Bonsai's other crates, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::geometry::{plane::*, space::*};
+    pub use crate::geometry::{plane::*, sequence::*, space::*};
     pub use crate::{
         build::*, cells::*, column::*, driver::*, error::*, kernel::*, lanes::*, merge::*, summary::*,
         tree::*, zones::*,

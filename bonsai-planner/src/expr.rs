@@ -130,11 +130,14 @@ pub struct Arena<Op> {
     fields: HashMap<Field, (String, ExprId)>,
     /// Of constant shapes, in a form that only kernels know.
     outlines: Vec<Arc<dyn Any + Send + Sync>>,
+    /// Constant strings and vectors, likewise.
+    sequences: Vec<Arc<dyn Any + Send + Sync>>,
 }
 
 impl<Op> Default for Arena<Op> {
     fn default() -> Self {
-        Self { entries: Vec::new(), ids: HashMap::new(), fields: HashMap::new(), outlines: Vec::new() }
+        let (entries, ids, fields, outlines, sequences) = Default::default();
+        Self { entries, ids, fields, outlines, sequences }
     }
 }
 
@@ -195,6 +198,16 @@ impl<Op: Signature> Arena<Op> {
 
     pub fn outlines(&self) -> &[Arc<dyn Any + Send + Sync>] {
         &self.outlines
+    }
+
+    /// The handle of a constant sequence, which is its index in [`Arena::sequences`].
+    pub fn sequence(&mut self, sequence: Arc<dyn Any + Send + Sync>) -> ExprId {
+        self.sequences.push(sequence);
+        self.literal(Value::int(Type::U32, self.sequences.len() as i128 - 1))
+    }
+
+    pub fn sequences(&self) -> &[Arc<dyn Any + Send + Sync>] {
+        &self.sequences
     }
 
     /// Applies an operator, with no simplification.

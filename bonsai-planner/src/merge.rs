@@ -68,7 +68,7 @@ impl Merge {
         let roots = Vec::from_iter(best.iter().map(|best| best.order.metric).chain([predicate]));
         let mut columns = arena.fields(&roots);
         let is_odd = |&field: &Field| facts(field).kinds.intersects(Kinds::NAN | Kinds::FAILED);
-        if arena.has_shapes(predicate) || columns.iter().any(is_odd) {
+        if arena.is_costly(predicate) || columns.iter().any(is_odd) {
             return None;
         }
         let mut extremes = Vec::new();

@@ -156,7 +156,7 @@ fn the_architecture_shows_the_real_traversal() {
 #[test]
 fn the_recipes_give_the_results_shown() {
     let recipes = recipes();
-    assert_eq!(recipes.len(), 19);
+    assert_eq!(recipes.len(), 25);
     for (script, shown) in recipes {
         let needs_bonsai = ["LIMIT 1)", "LATERAL", "ASOF"].iter().any(|word| script.contains(word));
         let stock = (!needs_bonsai).then_some("enabled = false");

@@ -15,7 +15,7 @@ use datafusion::logical_expr::{Expr, TableType};
 use super::Catalog;
 use super::index::Segment;
 use crate::Plan;
-use crate::encode::{is_outline, is_shape_field, space_kind};
+use crate::encode::{Part, VectorPart, is_outline};
 
 #[derive(Debug, Clone)]
 pub(crate) struct ListIndexes(pub Arc<Catalog>);
@@ -23,10 +23,12 @@ pub(crate) struct ListIndexes(pub Arc<Catalog>);
 /// An index's keys, rows, bytes and tree spec.
 fn describe(segments: &[Arc<Segment>]) -> (String, usize, usize, String) {
     let (first, mut arena) = (&segments[0], Arena::default());
-    // A shape's outline has the geometry's own name.
-    let named = first.columns[..first.key_count]
-        .iter()
-        .filter(|key| !is_shape_field(&key.expr) || is_outline(&key.expr) || space_kind(&key.expr).is_some());
+    // A shape's outline has the geometry's own name, and a vector's handle the list's.
+    let named = first.columns[..first.key_count].iter().filter(|key| match Part::within(&key.expr) {
+        Some((_, Part::Plane(_))) => is_outline(&key.expr),
+        Some((_, Part::Vector(part))) => part == VectorPart::Handle,
+        _ => true,
+    });
     let keys = named.map(|key| key.name.as_str()).collect::<Vec<_>>().join(", ");
     let rows = segments.iter().map(|segment| segment.live_rows()).sum();
     let bytes = segments.iter().map(|segment| segment.bytes()).sum();

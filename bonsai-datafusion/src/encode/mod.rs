@@ -11,10 +11,18 @@
 //! | Intervals, short fixed-size lists | A number for each component |
 //! | Geometry | Its box, and a number for its prepared outline |
 //! | 3D shapes | Their numbers, behind one field |
+//!
+//! A string, a list or a place on a sphere can also have *sketches*: numbers that bound some functions of it.
 
 mod component;
+mod part;
+mod patterns;
 mod ranks;
+mod sequences;
 mod shapes;
+mod signatures;
+mod sphere;
+mod vectors;
 
 use std::sync::Arc;
 
@@ -27,11 +35,14 @@ use datafusion::common::Result;
 
 use crate::eval::{is_text, plain_type};
 use crate::tasks::index_error;
-pub(crate) use component::{LONGEST_LIST, Part};
+pub(crate) use part::{LONGEST_LIST, Part};
+pub(crate) use patterns::{Anchor, Pattern, fold_case};
 pub(crate) use ranks::{Rank, Ranker, Texts};
+pub(crate) use sequences::{SequenceValues, is_sketch, nearness, sketch_cost};
 pub(crate) use shapes::{
     SHAPE_COST, ShapeValues, enclosing, is_outline, is_shape_field, plane_fields, space_bytes, space_kind,
 };
+pub(crate) use vectors::VectorPart;
 
 /// The type of the number that stands for a value, if one does.
 pub(crate) fn held_type(data_type: &DataType) -> Option<Type> {

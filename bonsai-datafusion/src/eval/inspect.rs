@@ -8,7 +8,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Result, ScalarValue};
-use datafusion::logical_expr::{Operator, Volatility};
+use datafusion::logical_expr::{Operator, ScalarUDF, Volatility};
 use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_expr::expressions::{
     BinaryExpr, CaseExpr, CastExpr, Column, InListExpr, IsNotNullExpr, IsNullExpr, LambdaExpr, Literal,
@@ -17,7 +17,7 @@ use datafusion::physical_expr::expressions::{
 use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
 use datafusion::physical_expr_common::physical_expr::{fmt_sql, is_volatile};
 
-use super::{arithmetic_type, batch_of, evaluate};
+use super::{arithmetic_type, batch_of, evaluate, plain_type};
 use crate::Expr;
 
 /// Analysis recurses, and its time grows with size.
@@ -156,6 +156,34 @@ pub(crate) fn wraps(binary: &BinaryExpr) -> bool {
 
 pub(crate) fn constant(expr: &Expr) -> Option<&ScalarValue> {
     expr.downcast_ref::<Literal>().map(Literal::value)
+}
+
+/// The arguments of a call of `function` itself, and not of a user's that has its name.
+pub(crate) fn arguments_of<'a>(expr: &'a Expr, function: &ScalarUDF) -> Option<&'a [Expr]> {
+    expr.downcast_ref::<ScalarFunctionExpr>().filter(|call| call.fun() == function).map(|call| call.args())
+}
+
+/// `expr` without the casts round it that pass a test of their source and their target.
+pub(crate) fn uncast<'a>(
+    mut expr: &'a Expr,
+    schema: &Schema,
+    is_harmless: impl Fn(&DataType, &DataType) -> bool,
+) -> &'a Expr {
+    while let Some(cast) = expr.downcast_ref::<CastExpr>().filter(|cast| !cast.cast_options().safe)
+        && cast
+            .expr()
+            .data_type(schema)
+            .is_ok_and(|from| is_harmless(plain_type(&from), plain_type(cast.cast_type())))
+    {
+        expr = cast.expr();
+    }
+    expr
+}
+
+/// A string of any kind. `None` for other types.
+pub(crate) fn uncast_string<'a>(expr: &'a Expr, schema: &Schema) -> Option<&'a Expr> {
+    let is_string = plain_type(&expr.data_type(schema).ok()?).is_string();
+    is_string.then(|| uncast(expr, schema, |from, _| from.is_string()))
 }
 
 pub(crate) fn constant_text(expr: &Expr) -> Option<&str> {

@@ -4,6 +4,7 @@
 
 mod exact;
 mod inspect;
+mod lists;
 mod pipeline;
 mod rows;
 
@@ -11,7 +12,7 @@ use std::sync::Arc;
 
 use bonsai_index::internal::key_type;
 use bonsai_planner::internal::Type;
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringViewArray};
 use datafusion::arrow::compute::{cast, concat, take};
 use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::Result;
@@ -22,9 +23,11 @@ use datafusion::physical_expr::expressions::Column;
 use crate::{Expr, Plan};
 pub(crate) use exact::{guarded, guarded_filter, passing};
 pub(crate) use inspect::{
-    constant, constant_text, folded, has_subquery, inlined, is_immutable, is_manageable, is_movable,
-    is_portable, is_uniform, label, never_fails, same_expr, substitute, with_known_values, wraps,
+    arguments_of, constant, constant_text, folded, has_subquery, inlined, is_immutable, is_manageable,
+    is_movable, is_portable, is_uniform, label, never_fails, same_expr, substitute, uncast, uncast_string,
+    with_known_values, wraps,
 };
+pub(crate) use lists::{Lists, element_type};
 pub(crate) use pipeline::{Inlined, Pipeline};
 pub(crate) use rows::{BatchedRows, can_gather};
 
@@ -45,6 +48,11 @@ pub(crate) fn is_text(data_type: &DataType) -> bool {
 /// Text as `BinaryView`. Arrow's direct cast of a dictionary makes its NULL values empty.
 pub(crate) fn as_bytes(array: &ArrayRef) -> Result<ArrayRef> {
     Ok(cast(&cast(array, plain_type(array.data_type()))?, &DataType::BinaryView)?)
+}
+
+/// Strings of any kind as views.
+pub(crate) fn as_strings(array: &ArrayRef) -> Result<StringViewArray> {
+    Ok(cast(&decoded(array)?, &DataType::Utf8View)?.as_string_view().clone())
 }
 
 /// A dictionary's values in its place, or any other array itself.

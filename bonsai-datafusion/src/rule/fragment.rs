@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
-use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateInputMode, AggregateMode};
 
 use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, decline, require};
@@ -47,6 +47,16 @@ pub(super) fn partial_aggregate(plan: &Plan) -> Attempt<&AggregateExec> {
     let aggregate = any_partial_aggregate(plan)?;
     require(!aggregate.group_expr().has_grouping_set() && !aggregate.aggr_expr().is_empty())
         .map(|()| aggregate)
+}
+
+/// A final aggregate, and the partial one beneath it.
+pub(super) fn stages(plan: &Plan) -> Option<(&AggregateExec, &AggregateExec)> {
+    let last = plan.downcast_ref::<AggregateExec>()?;
+    let is_final = last.mode().input_mode() == AggregateInputMode::Partial
+        && *last.mode() != AggregateMode::PartialReduce;
+    let first =
+        any_partial_aggregate(last.input()).ok().filter(|first| !first.group_expr().has_grouping_set())?;
+    (is_final && last.limit_options().is_none()).then_some((last, first))
 }
 
 /// `inputs` define the aggregate's input columns over `schema`.

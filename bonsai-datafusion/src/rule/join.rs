@@ -189,7 +189,7 @@ fn check_sizes(join: &JoinPlan) -> Attempt<()> {
 }
 
 /// Only exact figures count. A wrong guess that a side is small would leave a quadratic join.
-fn most_rows(input: &Plan) -> usize {
+pub(super) fn most_rows(input: &Plan) -> usize {
     let (_, source) = Pipeline::peel(input);
     let statistics = StatisticsContext::new().compute(source.as_ref(), &StatisticsArgs::new());
     match statistics.map(|statistics| statistics.num_rows) {

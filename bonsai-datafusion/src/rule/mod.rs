@@ -3,6 +3,7 @@
 //!
 //! They may rely on every layer up to `exec`, and see only physical plans.
 
+mod finish;
 mod fragment;
 mod join;
 mod parquet;
@@ -121,6 +122,7 @@ type Pattern = fn(&Plan, Context) -> Attempt<Plan>;
 fn replace(plan: &Plan, context: Context) -> Result<Plan, Option<String>> {
     let patterns = [
         restate::replace_stages,
+        finish::replace_stages,
         scan::replace_aggregate,
         join::replace_aggregate,
         search::replace_input,

@@ -10,7 +10,7 @@ use super::Context;
 use crate::Expr;
 use crate::catalog::index::IndexScope;
 use crate::decline::{Attempt, Decline, decline, require};
-use crate::encode::SHAPE_COST;
+use crate::encode::{SHAPE_COST, sketch_cost};
 use crate::eval::{has_subquery, inlined};
 use crate::exec::scan::{KeptCalls, LEAST_UNIT_ROWS, ScanOutput, ScanPlan};
 use crate::exec::{Folded, IndexedRows};
@@ -139,9 +139,11 @@ fn price_segment(
         _ => (traversing + read_cost(&rows, rows.columns_of_matches()) * estimate.matches, estimate.matches),
     };
     // Stock copies the rows that match, too.
-    let has_shapes =
-        arena.has_shapes(predicate) || best.is_some_and(|best| arena.has_shapes(best.order.metric));
-    let scanning = if has_shapes { SHAPE_COST as f64 * table_rows } else { table_rows };
+    let roots = Vec::from_iter([predicate].into_iter().chain(best.map(|best| best.order.metric)));
+    let of_sketches =
+        arena.fields(&roots).into_iter().map(|field| sketch_cost(&segment.columns[field.column].expr));
+    let of_shapes = roots.iter().any(|&root| arena.is_costly(root)).then_some(SHAPE_COST);
+    let scanning = of_sketches.chain(of_shapes).max().unwrap_or(1) as f64 * table_rows;
     if cost > scanning + COPY_COST * estimate.matches && may_decline {
         let share = (100.0 * (estimate.rows_tested + estimate.matches) / table_rows).min(100.0);
         return decline(format!(

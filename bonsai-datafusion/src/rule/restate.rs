@@ -9,11 +9,9 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{AggregateUDF, Operator};
 use datafusion::physical_expr::aggregate::{AggregateExprBuilder, AggregateFunctionExpr};
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, lit};
-use datafusion::physical_plan::aggregates::{
-    AggregateExec, AggregateInputMode, AggregateMode, PhysicalGroupBy,
-};
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode, PhysicalGroupBy};
 
-use super::fragment::{any_partial_aggregate, partial_aggregate};
+use super::fragment::{partial_aggregate, stages};
 use super::{Context, join, scan};
 use crate::decline::{Attempt, Decline, require};
 use crate::eval::{Pipeline, plain_type};
@@ -50,16 +48,6 @@ pub(super) fn replace_stages(plan: &Plan, context: Context) -> Attempt<Plan> {
     let (fused, groups) = (fused.map_err(|_| Decline::Unrelated)?, last.group_expr().clone());
     let both: Plan = Arc::new(AggregateExec::try_new(*last.mode(), groups, calls, filters, fused, schema)?);
     require(both.schema().fields() == plan.schema().fields()).map(|()| both)
-}
-
-/// A final aggregate, and the partial one beneath it.
-fn stages(plan: &Plan) -> Option<(&AggregateExec, &AggregateExec)> {
-    let last = plan.downcast_ref::<AggregateExec>()?;
-    let is_final = last.mode().input_mode() == AggregateInputMode::Partial
-        && *last.mode() != AggregateMode::PartialReduce;
-    let first =
-        any_partial_aggregate(last.input()).ok().filter(|first| !first.group_expr().has_grouping_set())?;
-    (is_final && last.limit_options().is_none()).then_some((last, first))
 }
 
 fn name_of(call: &Function) -> &str {

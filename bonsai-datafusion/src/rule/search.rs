@@ -186,7 +186,7 @@ impl TopK {
 }
 
 /// The order in which the first row gives an aggregate's result.
-fn order_of(call: &AggregateFunctionExpr) -> Option<Vec<PhysicalSortExpr>> {
+pub(super) fn order_of(call: &AggregateFunctionExpr) -> Option<Vec<PhysicalSortExpr>> {
     let is_one_of = |functions: &[Arc<_>]| functions.iter().any(|function| **function == *call.fun());
     let extreme = |descending| {
         let options = SortOptions { descending, nulls_first: false };

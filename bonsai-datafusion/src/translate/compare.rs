@@ -32,7 +32,8 @@ pub(super) fn compare_bits<'a>(compare: Compare, a: Formula<'a>, b: Formula<'a>)
 
 impl<'a> Translator<'a> {
     pub(super) fn compare(&self, compare: Compare, left: &Expr, right: &Expr) -> Option<Formula<'a>> {
-        Some(self.as_operators_do(compare, left, self.comparable(left, right)?))
+        let [a, b] = self.comparable(left, right)?;
+        Some(self.as_operators_do(compare, left, [a.measured_up_to(b), b.measured_up_to(a)]))
     }
 
     fn as_operators_do(&self, compare: Compare, left: &Expr, [a, b]: [Formula<'a>; 2]) -> Formula<'a> {
@@ -121,8 +122,7 @@ impl<'a> Translator<'a> {
         } else if rest.chars().all(|character| character == '%') {
             self.starts_with(like.expr(), &prefix)?
         } else {
-            let unknown = self.formula(|arena| arena.opaque(&format!("like('{rest}')"), Type::Bool));
-            self.starts_with(like.expr(), &prefix)? & unknown
+            self.starts_with(like.expr(), &prefix)? & self.unknown(&format!("like('{rest}')"))
         };
         Some(if like.negated() { !matches } else { matches })
     }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::ops;
 
 use bonsai_planner::internal::{
-    Arena, Arith, Checked, Choice, Compare, ExprId, Logic, Op, Proviso, Sign, TryCast, Type, Value,
+    Arena, Arith, Checked, Choice, Compare, ExprId, Logic, Node, Op, Proviso, Sign, TryCast, Type, Value,
 };
 
 /// Operands of the wrong types make it void, and so all that is built on it.
@@ -47,6 +47,19 @@ impl<'a> Formula<'a> {
 
     pub fn as_literal(self) -> Option<Value> {
         self.arena.borrow().as_literal(self.id?)
+    }
+
+    pub fn as_call(self) -> Option<(Op, Vec<Self>)> {
+        match self.arena.borrow().node(self.id?) {
+            Node::Call(op, ids) => {
+                Some((op.clone(), ids.iter().map(|&id| Self { id: Some(id), ..self }).collect()))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn has_opaque(self) -> bool {
+        self.id.is_none_or(|id| self.arena.borrow().has_opaque(id))
     }
 
     pub fn literal(self, value: Value) -> Self {
@@ -131,6 +144,11 @@ impl<'a> Formula<'a> {
     /// This, where `condition` holds. Elsewhere the formula says nothing.
     pub fn provided(self, condition: Self) -> Self {
         condition.call(Proviso::Provided, &[self])
+    }
+
+    /// Some number within a `share` of this one's size and a `slack` more. This one must not be negative.
+    pub fn give_or_take(self, share: f64, slack: impl Operand<'a> + Copy) -> Self {
+        (self * (1.0 - share) - slack).with(Choice::Between, self * (1.0 + share) + slack)
     }
 
     /// This, with the knowledge that it lies from `from` to `to`.

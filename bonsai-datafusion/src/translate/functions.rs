@@ -4,25 +4,26 @@ use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
 use bonsai_planner::internal::{
-    Angle, Choice, Compare, Foreign, Library, Monotone, Op, Primitive, Sign, Type,
+    Angle, Bitwise, Choice, Compare, Foreign, Library, Monotone, Op, Primitive, SequenceMetric, Sign, Type,
 };
 use datafusion::arrow::array::Array;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::functions::{core, datetime, math, string};
+use datafusion::functions::{core, datetime, math, string, unicode};
 use datafusion::functions_nested::make_array::make_array_udf;
-use datafusion::functions_nested::{distance, extract};
+use datafusion::functions_nested::{array_has, cosine_distance, distance, extract, inner_product};
 use datafusion::logical_expr::ScalarUDF;
 use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_expr::expressions::{CaseExpr, CastExpr, lit};
 
-use super::Translator;
 use super::compare::compare_bits;
 use super::formula::{Formula, balanced};
+use super::{Sharing, Translator};
 use crate::Expr;
 use crate::encode::{LONGEST_LIST, Part, held_type};
 use crate::eval::{arithmetic_type, constant};
 use crate::functions::bound_rule::RuledCall;
+use crate::functions::dialect::{BitCount, TextMetric};
 use crate::functions::plane::{Action, PlaneFunction, plane_tests};
 use crate::functions::space::{SpaceFunction, space_tests};
 
@@ -68,7 +69,19 @@ static RULES: LazyLock<HashMap<String, (Arc<ScalarUDF>, CallRule)>> = LazyLock::
         (datetime::date_part(), |t, x, to| t.date_part(x, to)),
         (datetime::to_unixtime(), |t, x, _| t.to_unixtime(x)),
         (string::starts_with(), |t, x, _| t.starts_with(x.first()?, x.get(1)?)),
-        (distance::array_distance_udf(), |t, x, _| t.distance(x)),
+        (string::levenshtein(), |t, x, to| {
+            Some(t.text_metric(SequenceMetric::Levenshtein, x)?.cast(held_type(to)?))
+        }),
+        (unicode::character_length(), |t, x, to| Some(t.length(x.first()?)?.cast(held_type(to)?))),
+        (Arc::new(BitCount.into()), |t, x, _| {
+            Some(t.expr(x.first()?)?.apply(Bitwise::Count).cast(Type::I64))
+        }),
+        (distance::array_distance_udf(), |t, x, _| t.distance(x).or_else(|| t.vector_distance(x))),
+        (cosine_distance::cosine_distance_udf(), |t, x, _| t.cosine_distance(x)),
+        (inner_product::inner_product_udf(), |t, x, _| t.inner_product(x)),
+        (array_has::array_has_udf(), |t, x, _| t.inclusion(Sharing::Element, x)),
+        (array_has::array_has_any_udf(), |t, x, _| t.inclusion(Sharing::Any, x)),
+        (array_has::array_has_all_udf(), |t, x, _| t.inclusion(Sharing::All, x)),
         (extract::array_element_udf(), |t, x, _| t.element(x)),
     ];
     rules.iter().map(|rule| (rule.0.name().to_owned(), rule.clone())).collect()
@@ -76,7 +89,8 @@ static RULES: LazyLock<HashMap<String, (Arc<ScalarUDF>, CallRule)>> = LazyLock::
 
 /// The names of the built-in functions that have a rule, in no order.
 pub fn ruled_functions() -> impl Iterator<Item = &'static str> {
-    RULES.keys().map(String::as_str).chain(plane_tests()).chain(space_tests())
+    let of_text = TextMetric::ALL.map(|function| function.name).into_iter().chain(["contains", "ends_with"]);
+    RULES.keys().map(String::as_str).chain(of_text).chain(plane_tests()).chain(space_tests())
 }
 
 impl<'a> Translator<'a> {
@@ -99,6 +113,9 @@ impl<'a> Translator<'a> {
         }
         if let Some(function) = SpaceFunction::of(call.fun()) {
             return self.space_test(function.test, call.args());
+        }
+        if let Some(function) = call.fun().inner().downcast_ref::<TextMetric>() {
+            return self.text_metric(function.metric, call.args());
         }
         // A user's function may have taken the name.
         let (_, rule) = RULES.get(call.fun().name()).filter(|(builtin, _)| *call.fun() == **builtin)?;
@@ -137,7 +154,8 @@ impl<'a> Translator<'a> {
             Some(difference * difference)
         };
         let squares = from.iter().zip(&to).map(square).collect::<Option<Vec<_>>>()?;
-        Some(squares.into_iter().reduce(|sum, square| sum + square)?.apply(Monotone::Sqrt))
+        let sum = squares.into_iter().reduce(|sum, square| sum + square).filter(|sum| !sum.has_opaque())?;
+        Some(sum.apply(Monotone::Sqrt))
     }
 
     fn element(&self, arguments: &[Expr]) -> Option<Formula<'a>> {

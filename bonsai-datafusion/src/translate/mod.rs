@@ -9,8 +9,15 @@ mod compare;
 mod decimal;
 mod formula;
 mod functions;
+mod great_circle;
+mod lists;
+mod occurrence;
 mod shapes;
+mod sketch;
+mod text;
 mod time;
+mod vectors;
+mod waves;
 
 use std::cell::RefCell;
 
@@ -35,6 +42,8 @@ use crate::eval::{
 pub(crate) use decimal::is_short_decimal;
 use formula::Formula;
 pub use functions::ruled_functions;
+pub(crate) use lists::{Inclusion, Sharing};
+pub(crate) use occurrence::{Occurrence, Reading};
 pub(crate) use shapes::point_coordinates;
 
 /// Says which expressions are fields of the trees at hand.
@@ -66,9 +75,17 @@ pub(crate) fn translate(
     arena: &mut Arena,
     scope: &mut dyn Scope,
 ) -> Option<ExprId> {
+    translate_by(schema, arena, scope, |translator| translator.expr(&with_known_values(expr))?.id)
+}
+
+fn translate_by(
+    schema: &Schema,
+    arena: &mut Arena,
+    scope: &mut dyn Scope,
+    make: impl FnOnce(&Translator<'_>) -> Option<ExprId>,
+) -> Option<ExprId> {
     let shared = RefCell::new(std::mem::take(arena));
-    let translator = Translator { schema, arena: &shared, scope: RefCell::new(scope) };
-    let id = translator.expr(&with_known_values(expr)).and_then(|formula| formula.id);
+    let id = make(&Translator { schema, arena: &shared, scope: RefCell::new(scope) });
     *arena = shared.take();
     id
 }
@@ -106,7 +123,12 @@ impl<'a> Translator<'a> {
                 _ => field,
             });
         }
-        let ruled = self.by_rule(expr, &data_type, ty).filter(|formula| formula.ty() == Some(ty));
+        let by_rule = || self.by_rule(expr, &data_type, ty).filter(|formula| formula.ty() == Some(ty));
+        let ruled = match ty {
+            Type::Bool => self.with_occurrence(expr, by_rule()),
+            Type::F32 | Type::F64 if data_type.is_floating() => self.great_circle(expr, ty).or_else(by_rule),
+            _ => by_rule(),
+        };
         Some(ruled.unwrap_or_else(|| self.formula(|arena| arena.opaque(&label(expr), ty))))
     }
 
@@ -197,6 +219,11 @@ impl<'a> Translator<'a> {
         self.formula_of(make(&mut self.arena.borrow_mut()))
     }
 
+    /// A condition that only DataFusion can decide.
+    fn unknown(&self, label: &str) -> Formula<'a> {
+        self.formula(|arena| arena.opaque(label, Type::Bool))
+    }
+
     fn formula_of(&self, id: ExprId) -> Formula<'a> {
         Formula { arena: self.arena, id: Some(id) }
     }
@@ -251,7 +278,11 @@ impl Ranking {
     /// `None` if the key has no bounds.
     pub fn translate(&self, schema: &Schema, arena: &mut Arena, scope: &mut dyn Scope) -> Option<Best> {
         let metric = match &self.key {
-            Some(key) => translate(&key.expr, schema, arena, scope).filter(|&id| !arena.has_opaque(id))?,
+            Some(key) => {
+                let key = with_known_values(&key.expr);
+                let sorted_by = |t: &Translator<'_>| t.without_arc(&key).or_else(|| t.expr(&key))?.id;
+                translate_by(schema, arena, scope, sorted_by).filter(|&id| !arena.has_opaque(id))?
+            }
             None => arena.literal(Value::int(Type::U8, 0)),
         };
         let options = self.key.as_ref().map(|key| key.options).unwrap_or_default();

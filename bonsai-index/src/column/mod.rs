@@ -7,7 +7,7 @@ mod space;
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, make_array};
+use arrow::array::{Array, ArrayData, ArrayRef, UInt32Array, make_array};
 use arrow::buffer::{Buffer, NullBuffer};
 use arrow::compute::cast;
 use arrow::datatypes::DataType;
@@ -20,6 +20,7 @@ pub use space::{Solids, is_present, outcome, outcomes};
 
 use crate::error::{IndexError, Result};
 use crate::geometry::plane::Outlines;
+use crate::geometry::sequence::Sequences;
 
 /// The numeric type that holds a key of `data_type` in the same order.
 pub fn key_type(data_type: &DataType) -> Option<Type> {
@@ -39,6 +40,19 @@ pub fn key_type(data_type: &DataType) -> Option<Type> {
     })
 }
 
+/// How a key tells which rows are near each other.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Nearness {
+    /// Their numbers are close, in a unit that is the key's own.
+    Number,
+    /// The same, in a unit that all such keys share.
+    Coordinate,
+    /// Few of their bits differ.
+    Bits,
+    /// It does not, and so is never split on.
+    Unrelated,
+}
+
 /// One column of a tree's input, in the input's order.
 #[derive(Debug, Clone)]
 pub struct Values {
@@ -51,6 +65,9 @@ pub struct Values {
     outlines: Option<Outlines>,
     /// What they stand for, if they are the field of a solid.
     solids: Option<Arc<Solids>>,
+    /// What they stand for, if they are handles.
+    sequences: Option<Arc<Sequences>>,
+    pub nearness: Nearness,
 }
 
 impl Values {
@@ -67,14 +84,40 @@ impl Values {
         let nulls = data.nulls().filter(|nulls| nulls.null_count() > 0).cloned();
         let facts = with_native!(ty, T => find_facts::<T>(buffer.typed_data(), nulls.as_ref()));
         let data_type = data.data_type().clone();
-        Ok(Self { data_type, ty, buffer, nulls, facts, outlines: None, solids: None })
+        Ok(Self {
+            data_type,
+            ty,
+            buffer,
+            nulls,
+            facts,
+            outlines: None,
+            solids: None,
+            sequences: None,
+            nearness: Nearness::Number,
+        })
+    }
+
+    pub fn handles(sequences: Arc<Sequences>, nulls: Option<NullBuffer>) -> Self {
+        let rows: ArrayRef = Arc::new(UInt32Array::new((0..sequences.rows() as u32).collect(), nulls));
+        let rows = Self::new(&rows).expect("these are numbers");
+        Self { sequences: Some(sequences), nearness: Nearness::Unrelated, ..rows }
     }
 
     /// A stand-in for a key that could not be computed.
     pub fn failed(ty: Type, len: usize) -> Self {
         let buffer = with_native!(ty, T => Buffer::from_vec(vec![T::default(); len]));
         let facts = Facts { kinds: Kinds::FAILED, range: ty.range() };
-        Self { data_type: DataType::Null, ty, buffer, nulls: None, facts, outlines: None, solids: None }
+        Self {
+            data_type: DataType::Null,
+            ty,
+            buffer,
+            nulls: None,
+            facts,
+            outlines: None,
+            solids: None,
+            sequences: None,
+            nearness: Nearness::Number,
+        }
     }
 
     pub fn facts(&self) -> Facts {
@@ -86,10 +129,25 @@ impl Values {
         with_native!(self.ty, T => (self.kind::<T>(row) != Kinds::NULL).then(|| self.slice::<T>()[row].value()))
     }
 
+    pub(crate) fn rows(&self) -> usize {
+        self.buffer.len() / (self.ty.bits() as usize / 8)
+    }
+
+    /// Visits each row that is a number.
+    #[inline(always)]
+    pub(crate) fn each(&self, mut visit: impl FnMut(usize, Value)) {
+        with_native!(self.ty, T => for (row, number) in self.slice::<T>().iter().enumerate() {
+            if self.kind::<T>(row) == Kinds::NUMBER {
+                visit(row, number.value());
+            }
+        });
+    }
+
     /// Whether the two hold the same bits in the same order.
     pub fn same_as(&self, other: &Self) -> bool {
         (&self.data_type, self.facts, &self.nulls) == (&other.data_type, other.facts, &other.nulls)
             && self.outlines.as_ref().map(Arc::as_ptr) == other.outlines.as_ref().map(Arc::as_ptr)
+            && self.sequences.as_ref().map(Arc::as_ptr) == other.sequences.as_ref().map(Arc::as_ptr)
             && match (&self.solids, &other.solids) {
                 (Some(own), Some(others)) => own.same_as(others),
                 (own, others) => own.is_none() && others.is_none(),
@@ -104,6 +162,10 @@ impl Values {
 
     pub(crate) fn outlines(&self) -> Option<&Outlines> {
         self.outlines.as_ref()
+    }
+
+    pub fn sequences(&self) -> Option<&Arc<Sequences>> {
+        self.sequences.as_ref()
     }
 
     pub(crate) fn solids(&self) -> Option<&Solids> {

@@ -7,6 +7,7 @@ use bonsai_planner::internal::{SOLID_FIELD, Type};
 
 use super::{Native, with_native};
 use crate::geometry::plane::{Outline, Outlines};
+use crate::geometry::sequence::Sequences;
 use crate::lanes::WIDTH;
 
 /// A kernel reads whole vectors, so spare elements follow the last.
@@ -17,6 +18,8 @@ pub(crate) struct Packed {
     buffer: Buffer,
     /// What the numbers stand for, if they are the last field of a shape.
     pub outlines: Option<Outlines>,
+    /// What they stand for, if they are handles.
+    pub sequences: Option<Arc<Sequences>>,
     /// The numbers of the solids or the volumes that it stands for. Those of an inner side are padded too.
     pub solids: Arc<[Buffer]>,
 }
@@ -33,13 +36,20 @@ impl Packed {
         let len = values.len();
         values.reserve_exact(Self::PADDING);
         values.resize(len + Self::PADDING, T::default());
-        Self { ty: T::TYPE, len, buffer: Buffer::from_vec(values), outlines: None, solids: Arc::default() }
+        Self {
+            ty: T::TYPE,
+            len,
+            buffer: Buffer::from_vec(values),
+            outlines: None,
+            sequences: None,
+            solids: Arc::default(),
+        }
     }
 
     /// Stands for solids whose numbers are in `columns`, and has no values of its own.
     pub fn of_solids(len: usize, columns: impl IntoIterator<Item = Buffer>) -> Self {
         let solids = columns.into_iter().collect();
-        Self { ty: SOLID_FIELD, len, buffer: Buffer::default(), outlines: None, solids }
+        Self { ty: SOLID_FIELD, len, buffer: Buffer::default(), outlines: None, sequences: None, solids }
     }
 
     pub fn into_buffer(self) -> Buffer {
@@ -77,5 +87,6 @@ impl Packed {
         self.buffer.capacity()
             + self.solids.iter().map(Buffer::capacity).sum::<usize>()
             + outlines.map(share).sum::<usize>()
+            + self.sequences.as_ref().map_or(0, |sequences| sequences.bytes())
     }
 }

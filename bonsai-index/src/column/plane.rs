@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Float64Array, NullBufferBuilder, UInt32Array};
 
-use super::Values;
+use super::{Nearness, Values};
 use crate::geometry::plane::{Outline, PlaneShape};
 
 /// Gathers the planner's `PLANE_FIELDS` for one row after another.
@@ -60,6 +60,16 @@ impl PlaneColumns {
         let [x_max, y_max] =
             greatest.map_or_else(|| [x_min.clone(), y_min.clone()], |greatest| greatest.map(corner));
         let outlines = Some(self.outlines.into_iter().map(|(_, outline)| outline).collect());
-        [x_min, y_min, x_max, y_max, Values { outlines, ..values(Arc::new(UInt32Array::from(numbers))) }]
+        [
+            x_min,
+            y_min,
+            x_max,
+            y_max,
+            Values {
+                outlines,
+                nearness: Nearness::Unrelated,
+                ..values(Arc::new(UInt32Array::from(numbers)))
+            },
+        ]
     }
 }

@@ -193,6 +193,7 @@ pub fn outcomes(
         solids.map(|solids| Vec::from_iter(solids.columns.iter().map(|column| column.inner().typed_data())));
     let steps = solids.map(|solids| usize::from(solids.columns[0].len() != 1));
     let operands = [0, 1].map(|at| Operand {
+        sequences: None,
         columns: &columns[at],
         place: [Place::Given, Place::Inner][steps[at]],
         outlines: &[],

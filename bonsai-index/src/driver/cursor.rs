@@ -17,7 +17,7 @@ use crate::error::{IndexError, Result};
 use crate::kernel::Scratch;
 use crate::lanes::{Item, Span};
 use crate::merge::Merger;
-use crate::tree::Tree;
+use crate::tree::{GroupLists, Tree};
 
 /// Items in one call of a kernel.
 pub(super) const BATCH: usize = 256;
@@ -120,6 +120,18 @@ impl Cursor {
         }
         let queues = Queues::new(share, outer.map(|tree| &*tree.layout), &inner.layout, traversal.is_dual());
         Ok(Self { search, queues, inputs, outer: outer.cloned(), ..Self::idle(traversal, inner, slots) })
+    }
+
+    /// For outer `rows` that each search the trees of several groups. The traversal must not be a dual one.
+    pub fn in_groups(
+        traversal: &Arc<Traversal>,
+        (outer, lists): (&Tree, &GroupLists),
+        inner: &Tree,
+        rows: Span,
+        slots: Slots,
+    ) -> Result<Self> {
+        let unseeded = Self::new(traversal, Some(outer), inner, Share::OuterRows(Span::default()), slots)?;
+        Ok(Self { queues: Queues::in_groups(rows, &outer.layout, lists, &inner.layout), ..unseeded })
     }
 
     /// Gives what `traversal` would for some outer rows, by a merge.

@@ -49,7 +49,7 @@ pub struct Counters {
     /// Nodes whose rows all matched, with no test.
     pub nodes_included: u64,
     pub rows_tested: u64,
-    /// Nodes and rows that boxes did not settle, and so were tested against a shape itself.
+    /// Nodes and rows that bounds did not settle, and so were tested against a shape, a string or a vector itself.
     pub shapes_tested: u64,
     /// Tested rows that were left to the host.
     pub rows_undecided: u64,

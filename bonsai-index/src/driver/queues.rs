@@ -3,7 +3,7 @@
 use super::traversal::Level;
 use super::{Pairs, Share};
 use crate::lanes::{Item, Span, WIDTH, each_lane};
-use crate::tree::Layout;
+use crate::tree::{GroupLists, Layout};
 
 /// An outer node that may match more inner siblings than this is large beside them, and is the one
 /// to descend. This compares their sizes without comparing extents.
@@ -50,6 +50,24 @@ impl Queues {
             (Share::OuterRows(_), None) => {}
         }
         queues.seeds.reverse();
+        queues
+    }
+
+    /// Each of the outer `rows` starts in the trees of all its groups. Most are one leaf, whose node is not worth a test.
+    pub fn in_groups(rows: Span, outer: &Layout, lists: &GroupLists, inner: &Layout) -> Self {
+        let mut queues = Self::default();
+        for position in rows.range().rev() {
+            let outer_row = Span::new(position..position + 1);
+            for subtree in
+                lists.of(outer.row_numbers()[position]).iter().flat_map(|&group| inner.subtrees_of(group))
+            {
+                let (level, lanes) = match subtree.rows.len as usize <= WIDTH {
+                    true => (Level::RowRows, subtree.rows),
+                    false => (Level::RowNodes, subtree.top),
+                };
+                queues.seeds.push(Seed { level, outer: outer_row, inner: Item::new(0, lanes) });
+            }
+        }
         queues
     }
 

@@ -1,4 +1,4 @@
-//! Asks shapes themselves, on the lanes that their boxes and the other terms leave open.
+//! Asks about shapes and sequences themselves, on the lanes that their bounds and the other terms leave open.
 
 use super::Cursor;
 use super::actions::Buffers;

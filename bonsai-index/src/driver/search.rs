@@ -104,6 +104,7 @@ impl Cursor {
         // Pairs of nodes wait for the rows' scores, which prune them.
         if search.busy.is_empty()
             && self.queues.items(Level::RowNodes).is_empty()
+            && self.queues.items(Level::RowRows).is_empty()
             && !self.pair_nodes(traversal, search, buffers)
         {
             self.counters.nodes_pruned += std::mem::take(&mut search.passed_over);
@@ -113,10 +114,12 @@ impl Cursor {
         while search.busy.len() < WALKERS {
             match self.queues.items(Level::RowNodes).pop() {
                 Some(item) => search.start_walker(item),
+                None if self.queues.items(Level::RowRows).len() >= BATCH => break,
                 None if !self.traversal.is_dual() && self.queues.start_seeds(BATCH) => {}
                 None => break,
             }
         }
+        search.rows.append(self.queues.items(Level::RowRows));
 
         for items in search.rows.chunks(BATCH) {
             self.test_and_act(traversal, Level::RowRows, items, Some(&mut search.top_k), buffers);

@@ -1,8 +1,8 @@
 //! Turns each arm of a TTIR program into a kernel, and the actions that its masks select.
 
 use bonsai_planner::internal::{
-    Arena, Arm, Condition, Content, ExprId, Measure, Program, Scores, Side, Stmt, Test, Type, Update, Value,
-    without_plane_asks,
+    Arena, Arm, Condition, Content, ExprId, Measure, Program, Scores, Side, Stage, Stmt, Test, Type, Update,
+    Value, at_stage,
 };
 
 use super::Counters;
@@ -48,7 +48,7 @@ pub(super) struct Guard {
 }
 
 pub(super) struct Routine {
-    /// With every question to a shape in the plane left unsure.
+    /// It asks nothing about outlines or sequences.
     pub kernel: Kernel,
     /// The same outputs with those questions, if there are any, for the lanes that `kernel` leaves open.
     pub refinement: Option<Kernel>,
@@ -154,12 +154,17 @@ fn kernels(
     scores: &[ExprId],
     relations: &Relations,
 ) -> Result<(Kernel, Option<Kernel>)> {
-    let full = Kernel::new(Tape::new(arena, conditions, scores, relations)?);
-    let Some((arena, cheap)) = without_plane_asks(arena, &[conditions, scores].concat()) else {
-        return Ok((full, None));
+    let roots = [conditions, scores].concat();
+    let kernel = |arena: &Arena, roots: &[ExprId]| {
+        let (conditions, scores) = roots.split_at(conditions.len());
+        Tape::new(arena, conditions, scores, relations).map(Kernel::new)
     };
-    let (conditions, scores) = cheap.split_at(conditions.len());
-    Ok((Kernel::new(Tape::new(&arena, conditions, scores, relations)?), Some(full)))
+    let staged =
+        |stage| at_stage(arena, &roots, stage).map(|(arena, roots)| kernel(&arena, &roots)).transpose();
+    match staged(Stage::Unasked)? {
+        Some(first) => Ok((first, staged(Stage::Asked)?)),
+        None => Ok((kernel(arena, &roots)?, None)),
+    }
 }
 
 fn level(program: &Program, arm: &Arm) -> Result<Level> {

@@ -1,10 +1,11 @@
-//! Shapes, and the exact tests on them. It relies on nothing but `lanes`, and knows no column or tree.
+//! Shapes and sequences, and the exact tests on them. It relies on nothing but `lanes`, and knows no column or tree.
 //!
 //! SQL functions and kernels call the same tests, so the two agree to the last bit, on invalid shapes too. A kernel
 //! reaches them through an [`Answerer`], in the plane and in space alike.
 
 mod exact;
 pub(crate) mod plane;
+pub(crate) mod sequence;
 pub(crate) mod space;
 mod vector;
 
@@ -37,6 +38,8 @@ pub struct Operand<'a> {
     pub(crate) place: Place,
     /// In the plane, what its first number stands for.
     pub(crate) outlines: &'a [Arc<plane::Outline>],
+    /// What it stands for if it is a handle.
+    pub(crate) sequences: Option<&'a sequence::Sequences>,
 }
 
 impl Operand<'_> {

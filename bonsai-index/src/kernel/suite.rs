@@ -135,6 +135,7 @@ impl Script {
         let mut masks = vec![0; outputs.len() * items.len()];
         let backend = make(Arc::new(Tape {
             outlines: Arc::default(),
+            sequences: Vec::new(),
             inputs: self.inputs,
             steps: self.steps,
             outputs,
@@ -171,7 +172,16 @@ fn operators() -> Vec<Op> {
             Angle::SinPi.into(),
             Angle::SinPiAcute.into(),
         ],
-        &[Bitwise::And, Bitwise::Or, Bitwise::Xor, Bitwise::Shl, Bitwise::Shr, Bitwise::Smear].map(Op::from),
+        &[
+            Bitwise::And,
+            Bitwise::Or,
+            Bitwise::Xor,
+            Bitwise::Shl,
+            Bitwise::Shr,
+            Bitwise::Smear,
+            Bitwise::Count,
+        ]
+        .map(Op::from),
         &[Calendar::MonthOfDay.into(), LibraryBound(Library::Asin, End::Hi).into()],
         &Type::NUMBERS.map(Op::Cast),
     ]

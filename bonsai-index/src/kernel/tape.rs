@@ -10,6 +10,7 @@ use bonsai_planner::internal::{
 use crate::column::Packed;
 use crate::error::{IndexError, Result};
 use crate::geometry::plane::Outlines;
+use crate::geometry::sequence::Sequences;
 use crate::geometry::space::Relations;
 use crate::geometry::{Answerer, Operand, Place};
 use crate::lanes::Item;
@@ -27,7 +28,7 @@ pub(crate) enum Instruction {
     Load(usize),
     /// Applies an operator to earlier steps.
     Call(Op, Vec<usize>),
-    /// Puts a question about two shapes to Rust.
+    /// Puts a question about two shapes or sequences to Rust.
     Ask(Asking),
     /// Stands for a solid, which has no lanes. A question reads its numbers where they are.
     Nothing,
@@ -62,6 +63,8 @@ pub(crate) struct Tape {
     pub scores: Vec<usize>,
     /// What a constant stands for as the outline in a question.
     pub outlines: Outlines,
+    /// And as a handle.
+    pub sequences: Vec<Arc<Sequences>>,
 }
 
 impl Tape {
@@ -75,8 +78,12 @@ impl Tape {
         let outlines = outlines
             .collect::<Option<_>>()
             .ok_or_else(|| IndexError::Mismatch("a constant is no outline".to_owned()))?;
-        let mut tape =
-            Self { inputs: Vec::new(), steps: Vec::new(), outputs: Vec::new(), scores: Vec::new(), outlines };
+        let sequences = arena.sequences().iter().map(|sequence| Arc::clone(sequence).downcast().ok());
+        let sequences = sequences
+            .collect::<Option<_>>()
+            .ok_or_else(|| IndexError::Mismatch("a constant is no sequence".to_owned()))?;
+        let (inputs, steps, outputs) = Default::default();
+        let mut tape = Self { inputs, steps, outputs, scores: Vec::new(), outlines, sequences };
         let [mut step_of, mut input_of]: [HashMap<ExprId, usize>; 2] = Default::default();
         for id in arena.reachable(&[conditions, scores].concat()) {
             let (ty, steps) =
@@ -117,6 +124,11 @@ impl Tape {
                     let shapes = [first, second].map(|numbers| Asked::Computed(steps(numbers)));
                     (Instruction::Ask(Asking { answerer: Arc::new(ask), shapes }), true)
                 }
+                &Node::Call(Op::SequenceAsk(ask), ref operands) => {
+                    let shapes =
+                        [&operands[..1], &operands[1..]].map(|numbers| Asked::Computed(steps(numbers)));
+                    (Instruction::Ask(Asking { answerer: Arc::new(ask), shapes }), true)
+                }
                 Node::Call(op, operands) => {
                     let operands = steps(operands);
                     let varying = operands.iter().any(|&step| tape.steps[step].varying);
@@ -148,7 +160,7 @@ impl Tape {
                 let (numbers, side) = (&inputs[input].solids, self.inputs[input].field.side);
                 columns.iter_mut().zip(&numbers[..]).for_each(|(column, held)| *column = held.typed_data());
                 let place = [Place::Outer, Place::Inner, Place::Given][side as usize];
-                Operand { columns: &columns[..numbers.len()], place, outlines: &[] }
+                Operand { columns: &columns[..numbers.len()], place, outlines: &[], sequences: None }
             }
             Asked::Computed(steps) => {
                 columns.iter_mut().zip(steps).for_each(|(column, &step)| *column = lanes_of(step));
@@ -157,7 +169,13 @@ impl Tape {
                     Instruction::Load(input) => inputs[input].outlines.as_deref().unwrap_or_default(),
                     _ => &self.outlines,
                 };
-                Operand { columns: &columns[..steps.len()], place: Place::Computed { varying }, outlines }
+                let sequences = match self.steps[steps[0]].instruction {
+                    Instruction::Load(input) => inputs[input].sequences.as_deref(),
+                    Instruction::Constant(handle) => self.sequences.get(handle as usize).map(Arc::as_ref),
+                    _ => None,
+                };
+                let place = Place::Computed { varying };
+                Operand { columns: &columns[..steps.len()], place, outlines, sequences }
             }
         });
         if let Some((a, b)) = operands.next().zip(operands.next()) {

@@ -35,7 +35,7 @@ impl TreeColumn {
         let layout = &*ordered.layout;
         let (mut values, row_kinds) =
             with_native!(source.ty(), T => in_order::<T>(ordered, source, summaries.is_none(), build))?;
-        values.outlines = source.outlines().cloned();
+        (values.outlines, values.sequences) = (source.outlines().cloned(), source.sequences().cloned());
         let (kinds, nodes, leaf_size) =
             (row_kinds.as_ref().map(Packed::slice), layout.nodes(), layout.leaf_size());
         let rows = Beneath { source, values: &values, kinds, nodes, leaf_size, build };
@@ -43,6 +43,18 @@ impl TreeColumn {
         let (data_type, all_numbers) =
             (source.data_type().clone(), (OnceLock::new(), layout.rows().max(nodes.len())));
         Ok(Self { data_type, facts: source.facts(), values, row_kinds, summarised, all_numbers })
+    }
+
+    /// Of values that are in the layout's order already. None may be NULL or NaN.
+    pub fn by_position(
+        layout: &Arc<Layout>,
+        values: &Values,
+        summaries: &Summaries,
+        build: &Build,
+    ) -> Result<Self> {
+        let packed = with_native!(values.ty(), T => Packed::new(values.slice::<T>().to_vec()));
+        let ordered = Ordered { layout: Arc::clone(layout), keys: vec![(values.clone(), packed)] };
+        Self::new(&ordered, values, Some(summaries), build)
     }
 
     pub fn facts(&self) -> Facts {

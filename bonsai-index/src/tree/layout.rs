@@ -6,10 +6,12 @@ use bonsai_planner::internal::Nature;
 use bonsai_planner::internal::api::Point3;
 
 use super::PROBE_RUN;
-use super::order::{Sorted, order};
+use super::branches::grow;
+use super::nearness_splits::{NearnessSplitter, has_many_dimensions};
+use super::order::{Members, Sorted, order};
 use super::surface_area::AreaSplitter;
 use crate::build::Build;
-use crate::column::{Packed, Solids, Values};
+use crate::column::{Nearness, Packed, Solids, Values};
 use crate::error::{IndexError, Result};
 use crate::lanes::{Span, WIDTH};
 use crate::summary::PackedNode;
@@ -35,6 +37,28 @@ pub struct Groups {
     pub count: usize,
 }
 
+/// Any number of groups for each row.
+#[derive(Debug, Clone)]
+pub struct GroupLists {
+    /// Where each row's groups start, and where the last one's end.
+    pub starts: Vec<u32>,
+    pub groups: Groups,
+}
+
+impl GroupLists {
+    #[inline]
+    pub fn of(&self, row: u32) -> &[u32] {
+        &self.groups.of_row[self.starts[row as usize] as usize..self.starts[row as usize + 1] as usize]
+    }
+
+    /// The row that each of its entries belongs to.
+    pub fn owners(&self) -> Vec<u32> {
+        let mut owners = Vec::with_capacity(self.groups.of_row.len());
+        (0..).zip(&self.starts[1..]).for_each(|(row, &end)| owners.resize(end as usize, row));
+        owners
+    }
+}
+
 #[derive(Debug)]
 pub struct Layout {
     /// For each position in the tree, the row's number in the input.
@@ -52,7 +76,7 @@ pub struct Layout {
 #[derive(Debug)]
 pub struct Ordered {
     pub layout: Arc<Layout>,
-    keys: Vec<(Values, Packed)>,
+    pub(super) keys: Vec<(Values, Packed)>,
 }
 
 impl Ordered {
@@ -76,7 +100,8 @@ impl From<Arc<Layout>> for Ordered {
 }
 
 impl Layout {
-    /// Orders `rows` rows: by surface area if the one key is of solids that have some, and otherwise by median splits.
+    /// Orders `rows` rows: by surface area if the one key is of solids that have some, by what varies most if the keys
+    /// have many dimensions, and otherwise by median splits.
     pub fn order(
         rows: usize,
         keys: &[&Values],
@@ -84,20 +109,48 @@ impl Layout {
         leaf_size: usize,
         build: &Build,
     ) -> Result<Ordered> {
+        Self::order_members(Members::each_row(rows, groups), keys, leaf_size, build)
+    }
+
+    /// The same, with a position for each row in each of its groups.
+    pub fn order_copies(
+        lists: &GroupLists,
+        keys: &[&Values],
+        leaf_size: usize,
+        build: &Build,
+    ) -> Result<Ordered> {
+        let rows = lists.owners();
+        let members = Members { count: rows.len(), groups: Some(&lists.groups), rows: Some(&rows) };
+        Self::order_members(members, keys, leaf_size, build)
+    }
+
+    fn order_members(
+        members: Members<'_>,
+        keys: &[&Values],
+        leaf_size: usize,
+        build: &Build,
+    ) -> Result<Ordered> {
         let has_area = |solids: &&Solids| !solids.form.is::<Point3>() && solids.form.nature() != Nature::Ray;
-        let Some(solids) =
-            keys.first().filter(|_| keys.len() == 1).and_then(|key| key.solids()).filter(has_area)
-        else {
-            return Self::by_medians(rows, &places(keys), groups, leaf_size, build);
+        let solids = keys.first().filter(|_| keys.len() == 1).and_then(|key| key.solids()).filter(has_area);
+        let places = if solids.is_some() { vec![keys[0].clone()] } else { places(keys) };
+        if solids.is_none() && !has_many_dimensions(keys.iter().map(|key| key.nearness)) {
+            return Self::by_medians(members, &places, leaf_size, build);
+        }
+        check_size(members.count, 1)?;
+        let irregular = Vec::from_iter(places.iter().filter(|key| key.is_irregular()));
+        let Sorted { row_numbers, subtrees, .. } = order(members, &irregular, usize::MAX, build)?;
+        let layout = if let Some(solids) = solids {
+            let splitter = AreaSplitter { solids, leaf_size, build };
+            Self::new(row_numbers, subtrees, leaf_size, |layout, rows| {
+                splitter.grow(&mut layout.row_numbers[rows.range()], rows.start, &mut layout.nodes)
+            })
+        } else {
+            let splitter = NearnessSplitter::new(&Vec::from_iter(&places), leaf_size);
+            Self::new(row_numbers, subtrees, leaf_size, |layout, rows| {
+                grow(&splitter, &mut layout.row_numbers[rows.range()], rows.start, &mut layout.nodes, build)
+            })
         };
-        check_size(rows, 1)?;
-        // The field of a solid tells only whether it is NULL or empty, so this just makes the subtrees.
-        let Sorted { row_numbers, subtrees, .. } = order(rows, keys, groups, leaf_size, build)?;
-        let splitter = AreaSplitter { solids, leaf_size, build };
-        let grow = |layout: &mut Self, rows: Span| {
-            splitter.grow(&mut layout.row_numbers[rows.range()], rows.start, &mut layout.nodes)
-        };
-        Ok(Arc::new(Self::new(row_numbers, subtrees, leaf_size, grow)?).into())
+        Ok(Arc::new(layout?).into())
     }
 
     /// As [`Layout::order`], for rows that are in tree order already. If they are not, it only prunes less.
@@ -105,7 +158,8 @@ impl Layout {
         check_size(rows, leaf_size)?;
         let places = places(keys);
         let irregular: Vec<&Values> = places.iter().filter(|key| key.is_irregular()).collect();
-        let Sorted { row_numbers, subtrees, .. } = order(rows, &irregular, None, usize::MAX, build)?;
+        let Sorted { row_numbers, subtrees, .. } =
+            order(Members::each_row(rows, None), &irregular, usize::MAX, build)?;
         Ok(Arc::new(Self::new(row_numbers, subtrees, leaf_size, |layout, rows| Ok(layout.pack(rows)))?)
             .into())
     }
@@ -123,7 +177,7 @@ impl Layout {
                 None => is_coherent(rows, |row| key.get(row).map_or(0.0, |value| value.as_float())),
             });
         let keys = if is_ordered && groups.is_none() { Vec::new() } else { places(keys) };
-        Self::by_medians(rows, &keys, groups, PROBE_RUN, build)
+        Self::by_medians(Members::each_row(rows, groups), &keys, PROBE_RUN, build)
     }
 
     /// Rows in some order, with no nodes above them.
@@ -137,20 +191,15 @@ impl Layout {
         }
     }
 
-    fn by_medians(
-        rows: usize,
-        keys: &[Values],
-        groups: Option<&Groups>,
-        leaf_size: usize,
-        build: &Build,
-    ) -> Result<Ordered> {
-        check_size(rows, leaf_size)?;
-        // Outlines' numbers have no order, and a point's box has one corner.
+    fn by_medians(members: Members<'_>, keys: &[Values], leaf_size: usize, build: &Build) -> Result<Ordered> {
+        check_size(members.count, leaf_size)?;
+        // A point's box has one corner.
         let is_new = |(at, key): &(usize, &Values)| {
-            key.outlines().is_none() && !keys[..*at].iter().any(|earlier| earlier.is_shared_with(key))
+            key.nearness != Nearness::Unrelated
+                && !keys[..*at].iter().any(|earlier| earlier.is_shared_with(key))
         };
         let keys = &keys.iter().enumerate().filter(is_new).map(|(_, key)| key).collect::<Vec<_>>();
-        let Sorted { row_numbers, subtrees, keys: ordered } = order(rows, keys, groups, leaf_size, build)?;
+        let Sorted { row_numbers, subtrees, keys: ordered } = order(members, keys, leaf_size, build)?;
         let ordered =
             keys.iter().zip(ordered).filter_map(|(&key, ordered)| Some((key.clone(), ordered?))).collect();
         let layout = Self::new(row_numbers, subtrees, leaf_size, |layout, rows| Ok(layout.pack(rows)))?;
@@ -164,9 +213,9 @@ impl Layout {
         leaf_size: usize,
         add_nodes: impl Fn(&mut Self, Span) -> Result<Span>,
     ) -> Result<Self> {
-        let nodes = Vec::with_capacity(row_numbers.len() / leaf_size * WIDTH / (WIDTH - 1));
-        let mut layout =
-            Self { row_numbers, nodes, subtrees: Vec::new(), group_starts: Vec::new(), leaf_size };
+        let nodes = Vec::with_capacity(subtrees.len() + row_numbers.len() / leaf_size * WIDTH / (WIDTH - 1));
+        let placed = Vec::with_capacity(subtrees.len());
+        let mut layout = Self { row_numbers, nodes, subtrees: placed, group_starts: Vec::new(), leaf_size };
         for (group, rows) in subtrees {
             let top = add_nodes(&mut layout, rows)?;
             layout.subtrees.push(Subtree { group, rows, top });
@@ -196,6 +245,13 @@ impl Layout {
     #[inline]
     pub fn nodes(&self) -> &[PackedNode] {
         &self.nodes
+    }
+
+    /// The group at each position.
+    pub fn groups(&self) -> Vec<u32> {
+        let mut groups = Vec::with_capacity(self.rows());
+        self.subtrees.iter().for_each(|subtree| groups.resize(subtree.rows.end() as usize, subtree.group));
+        groups
     }
 
     /// The highest nodes of the first subtree.

@@ -5,9 +5,11 @@
 //! of all the children of a node is contiguous. Summaries are taken from the rows once they are in order, so the order
 //! affects only speed. This relies on `column` and `summary`, and knows no query.
 
+mod branches;
 mod column;
 mod layout;
 mod median_splits;
+mod nearness_splits;
 mod order;
 mod select;
 mod surface_area;
@@ -18,7 +20,8 @@ use std::sync::Arc;
 use bonsai_planner::internal::Summary;
 
 pub use column::TreeColumn;
-pub use layout::{Groups, Layout, Ordered};
+pub use layout::{GroupLists, Groups, Layout, Ordered};
+pub use nearness_splits::has_many_dimensions;
 pub use order::ordering_bytes;
 
 use crate::build::Build;

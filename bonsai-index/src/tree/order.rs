@@ -26,43 +26,58 @@ pub(super) struct Sorted {
     pub keys: Vec<Option<Packed>>,
 }
 
+/// What a tree holds, in the input's order.
+#[derive(Clone, Copy)]
+pub(super) struct Members<'a> {
+    pub count: usize,
+    pub groups: Option<&'a Groups>,
+    /// Each one's row, unless each row is one member.
+    pub rows: Option<&'a [u32]>,
+}
+
+impl<'a> Members<'a> {
+    pub fn each_row(count: usize, groups: Option<&'a Groups>) -> Self {
+        Self { count, groups, rows: None }
+    }
+}
+
 /// The memory that ordering takes for each row.
 pub fn ordering_bytes(keys: usize) -> usize {
     2 * size_of::<u32>() + size_of::<f64>() * keys.next_power_of_two().min(MOST_KEYS)
 }
 
 pub(super) fn order(
-    rows: usize,
+    members: Members<'_>,
     keys: &[&Values],
-    groups: Option<&Groups>,
     leaf_size: usize,
     build: &Build,
 ) -> Result<Sorted> {
     let keys = &keys[..keys.len().min(MOST_KEYS)];
     let splitter = MedianSplitter { keys: keys.len(), leaf_size, build };
     match keys.len() {
-        0 => order_entries::<0>(rows, keys, groups, &splitter),
-        1 => order_entries::<1>(rows, keys, groups, &splitter),
-        2 => order_entries::<2>(rows, keys, groups, &splitter),
-        3 | 4 => order_entries::<4>(rows, keys, groups, &splitter),
-        _ => order_entries::<MOST_KEYS>(rows, keys, groups, &splitter),
+        0 => order_entries::<0>(members, keys, &splitter),
+        1 => order_entries::<1>(members, keys, &splitter),
+        2 => order_entries::<2>(members, keys, &splitter),
+        3 | 4 => order_entries::<4>(members, keys, &splitter),
+        _ => order_entries::<MOST_KEYS>(members, keys, &splitter),
     }
 }
 
 /// Entries carry their keys, since fetching those out of order misses the cache.
 fn order_entries<const N: usize>(
-    rows: usize,
+    members: Members<'_>,
     keys: &[&Values],
-    groups: Option<&Groups>,
     splitter: &MedianSplitter<'_>,
 ) -> Result<Sorted> {
-    let build = splitter.build;
-    let (mut entries, group_rows) = by_group::<N>(rows, keys, groups, build)?;
+    let (build, rows) = (splitter.build, members.count);
+    let (mut entries, group_rows) = by_group::<N>(members, keys, build)?;
     let irregular: Vec<&Values> = keys.iter().copied().filter(|key| key.is_irregular()).collect();
-    let (mut subtrees, mut parts, mut rest) = (Vec::new(), Vec::new(), &mut entries[..]);
+    let (mut subtrees, mut parts, mut sizes) = (Vec::with_capacity(group_rows.len()), Vec::new(), Vec::new());
+    let mut rest = &mut entries[..];
     for (group, Span { mut start, len }) in (0..).zip(group_rows) {
         build.check()?;
-        for len in by_signature(&mut rest[..len as usize], &irregular) {
+        by_signature(&mut rest[..len as usize], &irregular, &mut sizes);
+        for len in sizes.drain(..) {
             let part;
             (part, rest) = rest.split_at_mut(len as usize);
             parts.extend((N > 0 && part.len() > splitter.leaf_size).then_some(part));
@@ -99,11 +114,11 @@ fn extract<T, const N: usize>(
 
 /// The entries sorted by group, and where each group lies among them.
 fn by_group<const N: usize>(
-    rows: usize,
+    members: Members<'_>,
     keys: &[&Values],
-    groups: Option<&Groups>,
     build: &Build,
 ) -> Result<(Vec<Entry<N>>, Vec<Span>)> {
+    let Members { count: rows, groups, .. } = members;
     let mut spans = vec![Span::new(0..rows)];
     let (blank, mut entries) = (Entry { keys: [0.0; N], row: 0 }, Vec::with_capacity(rows));
     if let Some(groups) = groups {
@@ -119,7 +134,8 @@ fn by_group<const N: usize>(
     for start in (0..rows).step_by(PIECE) {
         build.check()?;
         piece.clear();
-        piece.extend((start..rows.min(start + PIECE)).map(|row| Entry { row: row as u32, ..blank }));
+        let row = |member: usize| members.rows.map_or(member as u32, |rows| rows[member]);
+        piece.extend((start..rows.min(start + PIECE)).map(|member| Entry { row: row(member), ..blank }));
         for (index, key) in keys.iter().enumerate() {
             with_native!(key.ty(), T => load::<T, N>(&mut piece, index, key));
         }
@@ -135,12 +151,11 @@ fn by_group<const N: usize>(
     Ok((entries, spans))
 }
 
-/// Brings together the rows whose `keys` are of the same kinds, and gives the size of each run.
-fn by_signature<const N: usize>(mut entries: &mut [Entry<N>], keys: &[&Values]) -> Vec<u32> {
+/// Brings together the rows whose `keys` are of the same kinds, and adds the size of each run.
+fn by_signature<const N: usize>(mut entries: &mut [Entry<N>], keys: &[&Values], sizes: &mut Vec<u32>) {
     let [key, later @ ..] = keys else {
-        return Vec::from_iter((!entries.is_empty()).then_some(entries.len() as u32));
+        return sizes.extend((!entries.is_empty()).then_some(entries.len() as u32));
     };
-    let mut sizes = Vec::new();
     for kind in [Kinds::NUMBER, Kinds::NULL, Kinds::LOW_NAN, Kinds::HIGH_NAN] {
         let mut alike = 0;
         with_native!(key.ty(), T => for index in 0..entries.len() {
@@ -152,10 +167,9 @@ fn by_signature<const N: usize>(mut entries: &mut [Entry<N>], keys: &[&Values]) 
         let run;
         (run, entries) = entries.split_at_mut(alike);
         if alike > 0 {
-            sizes.extend(by_signature(run, later));
+            by_signature(run, later, sizes);
         }
     }
-    sizes
 }
 
 /// A key that is NULL or NaN stays 0. It is so throughout its subtree, and is never split on.

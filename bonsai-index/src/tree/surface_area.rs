@@ -4,6 +4,7 @@
 use bonsai_planner::internal::MOST_NUMBERS;
 use bonsai_planner::internal::api::Aabb;
 
+use super::branches::{Depth, Splitter, grow};
 use super::select::partition;
 use crate::build::Build;
 use crate::column::Solids;
@@ -19,7 +20,7 @@ const DEEPEST_BY_AREA: usize = 10;
 const NOTHING: Aabb = Aabb::new([f64::INFINITY; 3], [f64::NEG_INFINITY; 3]);
 
 #[derive(Clone, Copy)]
-struct Entry {
+pub(super) struct Entry {
     extent: Aabb,
     row: u32,
 }
@@ -32,18 +33,6 @@ impl Entry {
         let size = (high[0] - low[0]) + (high[1] - low[1]) + (high[2] - low[2]);
         [low[0] + high[0], low[1] + high[1], low[2] + high[2], size]
     }
-}
-
-/// Some consecutive entries.
-struct Slice<'a> {
-    entries: &'a mut [Entry],
-    start: u32,
-    area: f64,
-}
-
-struct Branch {
-    rows: Span,
-    children: Vec<Branch>,
 }
 
 #[inline]
@@ -72,59 +61,9 @@ impl AreaSplitter<'_> {
                 };
             }
         })?;
-        let top = self.branches(Slice { entries: &mut entries, start, area: 0.0 }, 0)?;
+        let top = grow(self, &mut entries, start, nodes, self.build)?;
         row_numbers.iter_mut().zip(&entries).for_each(|(row, entry)| *row = entry.row);
-        Ok(add_nodes(&top, nodes))
-    }
-
-    /// Splits the largest part until there are enough for a node.
-    fn branches(&self, whole: Slice<'_>, depth: usize) -> Result<Vec<Branch>> {
-        let by_area = depth < DEEPEST_BY_AREA;
-        let mut parts: Vec<Slice<'_>> = vec![whole];
-        while parts.len() < WIDTH {
-            self.build.check()?;
-            let size = |at: &usize| (by_area.then_some(parts[*at].area.to_bits()), parts[*at].entries.len());
-            let divisible = (0..parts.len()).filter(|&at| parts[at].entries.len() > self.leaf_size);
-            let Some(at) = divisible.max_by_key(size) else { break };
-            let halves = self.split(parts.remove(at), by_area);
-            parts.splice(at..at, halves);
-        }
-        self.descend(parts, depth)
-    }
-
-    fn descend(&self, mut parts: Vec<Slice<'_>>, depth: usize) -> Result<Vec<Branch>> {
-        let rows: usize = parts.iter().map(|part| part.entries.len()).sum();
-        if parts.len() > 1 {
-            let later = parts.split_off(parts.len() / 2);
-            let (first, second) =
-                self.build.both(4 * rows, || self.descend(parts, depth), || self.descend(later, depth));
-            return Ok(first?.into_iter().chain(second?).collect());
-        }
-        let branch = |part: Slice<'_>| -> Result<Branch> {
-            let span = Span { start: part.start, len: rows as u32 };
-            let children = if rows > self.leaf_size { self.branches(part, depth + 1)? } else { Vec::new() };
-            Ok(Branch { rows: span, children })
-        };
-        parts.into_iter().map(branch).collect()
-    }
-
-    fn split<'a>(&self, Slice { entries, start, .. }: Slice<'a>, by_area: bool) -> [Slice<'a>; 2] {
-        let (mut low, mut high) = ([f64::INFINITY; PLACES], [f64::NEG_INFINITY; PLACES]);
-        for (axis, place) in entries.iter().flat_map(|entry| entry.places().into_iter().enumerate()) {
-            (low[axis], high[axis]) = (low[axis].min(place), high[axis].max(place));
-        }
-        let widths: [f64; PLACES] = std::array::from_fn(|axis| high[axis] - low[axis]);
-        let cut = by_area.then(|| self.best_cut(entries, low, widths)).flatten().unwrap_or_else(|| {
-            let axis = (0..3).max_by(|&a, &b| widths[a].total_cmp(&widths[b])).unwrap_or(0);
-            let half = entries.len().div_ceil(self.leaf_size) / 2 * self.leaf_size;
-            entries.select_nth_unstable_by(half, |a, b| a.places()[axis].total_cmp(&b.places()[axis]));
-            half
-        });
-        let (low, high) = entries.split_at_mut(cut);
-        [(low, start), (high, start + cut as u32)].map(|(entries, start)| {
-            let area = area(entries.iter().fold(NOTHING, |all, entry| union(all, entry.extent))).max(0.0);
-            Slice { entries, start, area }
-        })
+        Ok(top)
     }
 
     /// Moves the entries below the best cut to the front, and counts them. `None` if no cut is better than another.
@@ -163,12 +102,31 @@ impl AreaSplitter<'_> {
     }
 }
 
-/// Adds siblings side by side, after all that lies beneath them.
-fn add_nodes(siblings: &[Branch], nodes: &mut Vec<PackedNode>) -> Span {
-    let node =
-        |branch: &Branch| PackedNode { rows: branch.rows, children: add_nodes(&branch.children, nodes) };
-    let siblings: Vec<PackedNode> = siblings.iter().map(node).collect();
-    let span = Span::new(nodes.len()..nodes.len() + siblings.len());
-    nodes.extend(siblings);
-    span
+impl Splitter for AreaSplitter<'_> {
+    type Entry = Entry;
+
+    fn leaf_size(&self) -> usize {
+        self.leaf_size
+    }
+
+    fn cut(&self, entries: &mut [Entry], depth: Depth) -> usize {
+        let (mut low, mut high) = ([f64::INFINITY; PLACES], [f64::NEG_INFINITY; PLACES]);
+        for (axis, place) in entries.iter().flat_map(|entry| entry.places().into_iter().enumerate()) {
+            (low[axis], high[axis]) = (low[axis].min(place), high[axis].max(place));
+        }
+        let widths: [f64; PLACES] = std::array::from_fn(|axis| high[axis] - low[axis]);
+        (depth.nodes < DEEPEST_BY_AREA).then(|| self.best_cut(entries, low, widths)).flatten().unwrap_or_else(
+            || {
+                let axis = (0..3).max_by(|&a, &b| widths[a].total_cmp(&widths[b])).unwrap_or(0);
+                let half = entries.len().div_ceil(self.leaf_size) / 2 * self.leaf_size;
+                entries.select_nth_unstable_by(half, |a, b| a.places()[axis].total_cmp(&b.places()[axis]));
+                half
+            },
+        )
+    }
+
+    fn weight(&self, entries: &[Entry], depth: Depth) -> f64 {
+        let extent = || entries.iter().fold(NOTHING, |all, entry| union(all, entry.extent));
+        if depth.nodes < DEEPEST_BY_AREA { area(extent()).max(0.0) } else { 0.0 }
+    }
 }

@@ -1,4 +1,4 @@
-//! The bits of integers: their summary, and `& | ^ << >>`.
+//! The bits of integers: their summary, `& | ^ << >>`, and their count.
 //!
 //! Over some rows, an integer's bits are known by two words: the AND of its values, and their OR. A bit of the first is 1
 //! in every row, and a bit that the second lacks is 0 in every row. `& | ^` make each bit from the same bit of their
@@ -21,6 +21,8 @@ pub enum Bitwise {
     Shl,
     /// It copies a signed integer's sign.
     Shr,
+    /// How many of the type's bits are set.
+    Count,
     /// Sets every bit below the highest that is set. Only bounds use it.
     Smear,
 }
@@ -88,7 +90,8 @@ impl Operator for Bitwise {
     }
 
     fn result_type(&self, operands: &[Type]) -> Option<Type> {
-        same_number(operands, if *self == Bitwise::Smear { 1 } else { 2 }).filter(|ty| ty.is_integer())
+        same_number(operands, if matches!(self, Bitwise::Smear | Bitwise::Count) { 1 } else { 2 })
+            .filter(|ty| ty.is_integer())
     }
 
     fn evaluate(&self, ty: Type, lanes: Lanes<'_>) {
@@ -99,13 +102,21 @@ impl Operator for Bitwise {
             Bitwise::Xor => lanes.binary(|a, b| a ^ b),
             Bitwise::Shl => lanes.binary(|a, b| ty.wrap(a << count(b))),
             Bitwise::Shr => lanes.binary(|a, b| (ty.int_in(a) >> count(b)) as u64),
+            Bitwise::Count => lanes.unary(|a| (a << (64 - ty.bits())).count_ones().into()),
             Bitwise::Smear => lanes.unary(smear),
         }
     }
 
     /// Where an operand varies, the interval comes from the words, in [`Bits::step`].
     fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
-        let (a, b) = (operands[0].number()?, operands.get(1)?.number()?);
+        let a = operands[0].number()?;
+        if *self == Bitwise::Count {
+            return Some(Bounds::Number(match a.exact {
+                true => a.exactly(a.lo.unary(*self)),
+                false => a.between(a.lo.whole(0), a.lo.whole(a.lo.ty().bits() as i8)),
+            }));
+        }
+        let b = operands.get(1)?.number()?;
         Some(Bounds::Number(match a.exact && b.exact {
             true => a.combined(b).exactly(a.lo.binary(*self, b.lo)),
             false => a.combined(b).between(a.lo.bottom(), a.lo.top()),
@@ -122,6 +133,7 @@ impl Operator for Bitwise {
         let hi = match self {
             Bitwise::And => highest.flatten().min()?,
             Bitwise::Or | Bitwise::Xor | Bitwise::Smear => smear(highest.reduce(|a, b| Some(a? | b?))??),
+            Bitwise::Count => operands[0].ty().bits().into(),
             Bitwise::Shl | Bitwise::Shr => return None,
         };
         Range::spanning([0, hi].map(|end| Value::from_lane(operands[0].ty(), end)))
@@ -155,6 +167,11 @@ impl Propagation for Bits {
         let (of, has_words) =
             (|at: usize| KnownBits::of(operands.get(at)?), operands.iter().any(|(_, words)| words.is_some()));
         let bits = match (op, result) {
+            (Op::Bitwise(Bitwise::Count), Bounds::Number(result)) => {
+                let counts = of(0)?.each(|word| word.unary(Bitwise::Count));
+                (result.lo, result.hi) = (counts.sure, counts.possible);
+                return None;
+            }
             (&Op::Bitwise(op), Bounds::Number(result)) if !result.exact => {
                 let (a, b, count) = (of(0)?, of(1)?, operands[1].0.number()?);
                 let bits = match op {

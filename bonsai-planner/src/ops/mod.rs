@@ -15,6 +15,8 @@ mod number;
 mod plane;
 mod primitive;
 mod proviso;
+mod refinement;
+mod sequence;
 mod shape_bounds;
 mod space;
 mod term;
@@ -25,7 +27,7 @@ use std::fmt;
 
 pub use {
     arith::*, bits::*, choice::*, compare::*, foreign::*, logic::*, number::*, plane::*, primitive::*,
-    proviso::*, space::*, unary::*,
+    proviso::*, refinement::*, sequence::*, space::*, unary::*,
 };
 pub(crate) use {bounds::*, shape_bounds::*, term::*};
 
@@ -80,7 +82,8 @@ macro_rules! operators {
 
 operators! {
     Logic Compare Bitwise Arith Checked Sign Monotone Library LibraryBound Angle Calendar Choice Proviso TryCast Foreign
-    Planar Relation Before Metric WithinDistance PlaneAsk Solid Question SpaceAsk Primitive
+    Planar Relation Before Metric WithinDistance PlaneAsk Solid Question SpaceAsk SequenceMetric SequenceAsk Refined
+    Primitive
 }
 
 impl Op {
@@ -146,9 +149,15 @@ impl Arena {
         read.map(|(read, _)| read.summary()).filter(applies).collect()
     }
 
-    /// Whether a query expression is of shapes, and so costs far more for each row than arithmetic.
-    pub fn has_shapes(&self, id: ExprId) -> bool {
-        self.has_operator(&[id], |op| matches!(op, Op::Planar(_) | Op::Solid(_)))
+    /// Whether a query expression is of shapes or sequences, and so costs far more for each row than arithmetic.
+    pub fn is_costly(&self, id: ExprId) -> bool {
+        self.has_operator(&[id], |op| matches!(op, Op::Planar(_) | Op::Solid(_) | Op::SequenceMetric(_)))
+    }
+
+    /// The fields whose bits some expressions count. Rows are near each other if few of those differ.
+    pub fn bit_sets(&self, roots: &[ExprId]) -> Vec<Field> {
+        let counts = |id: &ExprId| matches!(self.node(*id), Node::Call(Op::Bitwise(Bitwise::Count), _));
+        self.fields(&Vec::from_iter(self.reachable(roots).into_iter().filter(counts)))
     }
 
     /// Whether a query expression has only rules that are [cheap](Op::is_cheap), but for constant parts.

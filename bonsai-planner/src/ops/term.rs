@@ -64,7 +64,7 @@ impl Terms {
 
     pub fn call<'a>(&'a self, op: Op, operands: &[Term<'a>]) -> Term<'a> {
         // No lane holds a solid, so a constant one stays a call.
-        if !matches!(op, Op::Solid(_))
+        if !matches!(op, Op::Solid(_) | Op::Refined(_))
             && let Some(values) = operands.iter().map(|t| t.constant()).collect::<Option<Vec<_>>>()
         {
             return self.literal(op.apply(&values));

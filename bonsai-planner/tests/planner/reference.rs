@@ -77,6 +77,7 @@ fn strict(op: &Op, a: Value, b: Value) -> Option<Value> {
         Op::Bitwise(Bitwise::Xor) => Value::int(ty, a.as_int() ^ b.as_int()),
         Op::Bitwise(Bitwise::Shl) => Value::int(ty, a.as_int() << b.as_int().rem_euclid(ty.bits().into())),
         Op::Bitwise(Bitwise::Shr) => Value::int(ty, a.as_int() >> b.as_int().rem_euclid(ty.bits().into())),
+        Op::Bitwise(Bitwise::Count) => Value::int(ty, (0..ty.bits()).map(|bit| a.as_int() >> bit & 1).sum()),
         Op::Remainder => Value::int(ty, a.as_int().checked_rem(b.as_int())?),
         &Op::Calendar(Calendar::FloorDiv(by)) => Value::int(ty, a.as_int().div_euclid(by.into())),
         &Op::Calendar(Calendar::FloorMod(by)) => Value::int(ty, a.as_int().rem_euclid(by.into())),

@@ -9,7 +9,8 @@ use crate::reference::{Row, evaluate, facts, holds, order};
 use crate::{Builder, interval};
 
 const COMPARES: [Compare; 4] = [Compare::Lt, Compare::Le, Compare::Eq, Compare::Ne];
-const BITWISE: [Bitwise; 5] = [Bitwise::And, Bitwise::Or, Bitwise::Xor, Bitwise::Shl, Bitwise::Shr];
+const BITWISE: [Bitwise; 6] =
+    [Bitwise::Count, Bitwise::And, Bitwise::Or, Bitwise::Xor, Bitwise::Shl, Bitwise::Shr];
 const EXPONENTS: [f64; 10] = [2.0, 3.0, 4.0, 1.0, 0.5, 1.5, -1.0, -2.0, -0.5, 0.0];
 
 /// Those whose bounds are the least and greatest results themselves.

@@ -24,6 +24,10 @@ pub enum Class {
     Duration,
     Interval,
     Vector,
+    /// A vector with more numbers than a tree bounds.
+    Embedding,
+    /// A few small numbers, or their text.
+    List,
     /// Geometry.
     Plane,
     /// A 3D shape.
@@ -41,7 +45,7 @@ impl Class {
 
     /// Whether its values are only given to functions, and never compared or chosen among.
     pub fn is_compound(self) -> bool {
-        self == Class::Vector || self.is_shape()
+        matches!(self, Class::Vector | Class::Embedding | Class::List) || self.is_shape()
     }
 
     pub fn any_type(self, rng: &mut StdRng) -> DataType {
@@ -85,7 +89,14 @@ impl Class {
             Class::Time => &["Time32(s)", "Time32(ms)", "Time64(µs)", "Time64(ns)"],
             Class::Duration => &["Duration(s)", "Duration(ms)", "Duration(ns)"],
             Class::Interval => &["Interval(MonthDayNano)"],
-            Class::Vector => &["FixedSizeList(2 x Float32)", "FixedSizeList(2 x Float64)"],
+            Class::Vector => &["FixedSizeList(2 x Float32)", "FixedSizeList(2 x Float64)", "List(Float64)"],
+            Class::Embedding => &[
+                "FixedSizeList(19 x Float32)",
+                "FixedSizeList(19 x Float64)",
+                "List(Float32)",
+                "LargeList(Float64)",
+            ],
+            Class::List => &["List(Int32)", "List(Int64)", "LargeList(Int32)", "List(Utf8)", "List(Float64)"],
             // A shape has the type that its constructor gives it.
             Class::Plane | Class::Space => &["Null"],
             Class::Timestamp => {
@@ -143,7 +154,16 @@ const ODD_FLOATS: [&str; 18] = [
     "3e38",
     "1e200",
 ];
-const WORDS: [&str; 14] = [
+const WORDS: [&str; 22] = [
+    "ba",
+    "abd",
+    " a",
+    "_b",
+    "%",
+    "1",
+    // These match `k` and `s` where case is ignored.
+    "\u{212A}",
+    "ſ",
     "",
     "a",
     "ab",
@@ -202,6 +222,12 @@ impl Source {
     /// SQL that makes one of its values of the text or NULL which `sql` gives.
     pub fn cast(&self, sql: &str) -> String {
         let text = format!("CAST({sql} AS VARCHAR)");
+        if self.class == Class::List {
+            return format!(
+                "arrow_cast(array_pop_front(string_to_array({text}, ',', 'N')), '{}')",
+                self.data_type
+            );
+        }
         self.shapes.map_or_else(|| from_text(&text, &self.data_type), |shapes| shapes.made_of(&text))
     }
 
@@ -235,6 +261,21 @@ impl Source {
             Class::Text | Class::Binary => pick(rng, &WORDS).to_owned(),
             Class::Vector => {
                 [(); 2].map(|()| Self { class: Class::Float, ..self.clone() }.value(rng)).join(",")
+            }
+            Class::Embedding => {
+                let free = [(); 3].map(|()| Self { class: Class::Float, ..self.clone() }.value(rng));
+                let number =
+                    |at: usize| if at % 8 < 2 { free[(at / 8 + at % 8 * 2) % 3].as_str() } else { "0" };
+                Vec::from_iter((0..19).map(number)).join(",")
+            }
+            Class::List => {
+                let len = pick(rng, &[0, 1, 1, 2, 3, if is_odd { 70 } else { 4 }]);
+                let element = |_| match rng.random_bool(self.odd) {
+                    true => ",N".to_owned(),
+                    false => format!(",{}", self.centre + rng.random_range(-self.spread..=self.spread)),
+                };
+                // No text splits into nothing, so each has a first piece to drop.
+                format!("0{}", String::from_iter((0..len).map(element)))
             }
             Class::Interval => {
                 let [months, days] =
@@ -303,7 +344,9 @@ fn count_type(data_type: &DataType) -> Option<DataType> {
 /// SQL that casts the text which `sql` gives.
 fn from_text(sql: &str, data_type: &DataType) -> String {
     let source = match (data_type, count_type(data_type)) {
-        (DataType::FixedSizeList(..), _) => format!("string_to_array({sql}, ',')"),
+        (DataType::FixedSizeList(..) | DataType::List(_) | DataType::LargeList(_), _) => {
+            format!("string_to_array({sql}, ',')")
+        }
         (DataType::Dictionary(_, values), _) => from_text(sql, values),
         (_, Some(count)) => from_text(sql, &count),
         _ => sql.to_owned(),

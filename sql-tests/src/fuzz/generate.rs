@@ -12,7 +12,7 @@ use super::parquet::Parquet;
 use crate::{Mode, Session};
 
 /// The classes of a seed's columns come from one of these, so that its expressions can mix them.
-const THEMES: [&[Class]; 9] = [
+const THEMES: [&[Class]; 12] = [
     &[Float, Float, Int, Float],
     &[Float, Float, Float, Vector, Int],
     &[Int, Int, Float, Bool],
@@ -20,6 +20,9 @@ const THEMES: [&[Class]; 9] = [
     &[Timestamp, Timestamp, Date, Interval, Int],
     &[Timestamp, Time, Duration, Interval, Date, Int, Float],
     &[Text, Text, Binary, Bool, Int],
+    &[Text, Text, Int, Float],
+    &[Int, List, List, Text, Float],
+    &[Int, Embedding, Float],
     &[Float, Plane, Float, Plane],
     &[Float, Space, Float, Space],
 ];
@@ -68,7 +71,7 @@ impl Generator {
         let settings = vec![
             format!("SET datafusion.execution.target_partitions = {}", pick(&mut rng, &[1, 1, 3])),
             format!("SET datafusion.execution.batch_size = {}", pick(&mut rng, &[8192, 8192, 17])),
-            format!("SET bonsai.join_strategy = '{}'", pick(&mut rng, &["single", "dual", "merge"])),
+            format!("SET bonsai.join_strategy = '{}'", pick(&mut rng, &["auto", "single", "dual", "merge"])),
         ];
         let world = Case { settings, tables: [a, b], query: Expr::new(Bool, "", []) };
         let opened = world.open().await.unwrap_or_else(|error| panic!("seed {seed}: {error}"));
@@ -217,7 +220,8 @@ impl Generator {
                     let class = pick(&mut self.rng, &[Bool, Bool, Float]);
                     self.grown(class, depth.max(1))
                 }
-                Vector => self.grown(Float, depth),
+                Vector | Embedding => self.grown(Float, depth.max(1)),
+                List => self.grown(Bool, depth.max(1)),
                 _ => self.grown(class, depth),
             };
             let outcome = attempt(
@@ -265,8 +269,11 @@ impl Generator {
         let mut own: Vec<_> = forms(class).iter().filter(usable).copied().collect();
         let is_of_shapes = matches!(class, Bool | Float) && self.has_shapes() && self.rng.random_bool(0.7);
         own.retain(|(_, classes)| !is_of_shapes || classes.iter().any(|class| class.is_shape()));
-        if depth == 0 || class == Vector || class.is_shape() && self.rng.random() {
+        if depth == 0 || class.is_compound() && (!class.is_shape() || self.rng.random()) {
             return self.leaf(class);
+        }
+        if let Some(matching) = self.matching(class, depth) {
+            return matching;
         }
         if class == Bool && !is_of_shapes && (own.is_empty() || self.rng.random()) {
             let compared = pick(&mut self.rng, self.theme);
@@ -310,7 +317,7 @@ impl Generator {
         }
     }
 
-    fn constant(&mut self, class: Class) -> Expr {
+    pub(super) fn constant(&mut self, class: Class) -> Expr {
         let fitting: Vec<&Source> = self.sources.iter().filter(|source| source.class == class).collect();
         let source = match fitting.is_empty() || self.rng.random_bool(0.2) {
             true => Source::new(class, &mut self.rng),

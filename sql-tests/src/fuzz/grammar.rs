@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::column::Class::{self, *};
 
-/// SQL with a `{}` for each operand.
+/// SQL with a `{}` for each operand, or else with `{0}` wherever the first comes, and so on.
 #[derive(Debug, Clone)]
 pub struct Expr {
     pub class: Class,
@@ -41,10 +41,14 @@ impl Expr {
 
 impl fmt::Display for Expr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut operands = self.operands.iter();
-        self.form.split("{}").try_for_each(|text| {
-            f.write_str(text)?;
-            operands.next().map_or(Ok(()), |operand| operand.fmt(f))
+        if self.operands.is_empty() {
+            return f.write_str(&self.form);
+        }
+        let mut pieces = self.form.split('{');
+        f.write_str(pieces.next().unwrap_or_default())?;
+        pieces.enumerate().try_for_each(|(next, piece)| {
+            let (number, text) = piece.split_once('}').ok_or(fmt::Error)?;
+            write!(f, "{}{text}", self.operands[number.parse().unwrap_or(next)])
         })
     }
 }
@@ -83,6 +87,7 @@ pub fn forms(class: Class) -> &'static [Form] {
             ("to_unixtime({})", &[Date]),
             ("({} - {})", &[Date, Date]),
             ("length({})", &[Text]),
+            ("bit_count({})", &[Int]),
         ],
         Float => &[
             ("({} <+|-|*|/> {})", &[Float, Float]),
@@ -127,6 +132,7 @@ pub fn forms(class: Class) -> &'static [Form] {
             (CAST, &[Int]),
             (CAST, &[Float]),
             ("({} <|NOT> LIKE '<a%|ab%|ab\\%%|ab\\_|a_%|a%c|%b|%|é%|kkkkkkkkkkkkk%|a\\\\%|b%%>')", &[Text]),
+            ("({} <|NOT> <LIKE|ILIKE> '<%b%|%B_|%k|s%|%a%b%|%É%|%\\%%>')", &[Text]),
             ("starts_with({}, {})", &[Text, Text]),
             ("({} IS <|NOT> <TRUE|FALSE|UNKNOWN>)", &[Bool]),
             ("ST_<Intersects|Disjoint|Contains|Within|Covers|CoveredBy>({}, {})", &[Plane, Plane]),
@@ -139,7 +145,7 @@ pub fn forms(class: Class) -> &'static [Form] {
             ("ST_3DDWithin({}, {}, <0|0.1|1|5>)", &[Space, Space]),
             ("ST_<Before|BeforeOrAt>({}, {}, '<x|y|z>')", &[Space, Space]),
         ],
-        Text => &[(CAST, &[Text]), ("lower({})", &[Text])],
+        Text => &[(CAST, &[Text]), ("<lower|lower|upper|trim>({})", &[Text])],
         Binary => &[(CAST, &[Text]), (CAST, &[Binary])],
         Timestamp => &[
             ("({} <+|-> {})", &[Timestamp, Interval]),
@@ -177,7 +183,7 @@ pub fn forms(class: Class) -> &'static [Form] {
             (CAST, &[Int]),
         ],
         Interval => &[("({} <+|-> {})", &[Interval, Interval]), ("-({})", &[Interval]), (CAST, &[Duration])],
-        Vector => &[],
+        Vector | Embedding | List => &[],
         Plane => &[
             ("ST_Point({}, {})", &[Float, Float]),
             ("ST_MakeEnvelope({}, {}, <1|20>, <0.3|20>)", &[Float, Float]),

@@ -7,6 +7,7 @@
 //! | `grammar` | Typed expression trees |
 //! | `generate` | Tables, indexes and queries. Conditions compare with values that rows really give |
 //! | `aggregates` | Queries with several aggregates, filters and groups, of either side or both |
+//! | `matches` | Expressions that compare text, lists, keys, bits, vectors or places of the two sides |
 //! | `case` | One query with its tables, as a SQL script, and the verdict on it |
 //! | `shrink` | Makes a failing case small |
 
@@ -15,6 +16,7 @@ mod case;
 mod column;
 mod generate;
 mod grammar;
+mod matches;
 mod parquet;
 mod shapes;
 mod shrink;

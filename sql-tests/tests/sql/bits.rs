@@ -92,3 +92,31 @@ async fn signs_nulls_and_long_shifts_are_as_in_stock() {
         assert!(session.check(Mode::Compiled, &sql).await.rows().len() > 790, "{on}");
     }
 }
+
+#[tokio::test]
+async fn bits_are_counted_in_the_width_of_their_type() {
+    let sql = "SELECT bit_count(31), bit_count(-1), bit_count(CAST(-1 AS TINYINT)), bit_count(NULL)";
+    assert_eq!(Session::default().run(sql).await.text(), "5 64 8 NULL");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn hashes_that_differ_in_few_bits_are_found_without_a_full_loop() {
+    let (rows, session) = (2000, Session::default());
+    session
+        .run(&format!(
+            "CREATE TABLE a AS SELECT value AS id, value * -7046029254386353131 AS h FROM range({rows})"
+        ))
+        .await;
+    session.run("CREATE TABLE b AS SELECT id, h ^ (5 << (id % 60)) AS h FROM a").await;
+    for sql in [
+        "SELECT a.id, b.id FROM a JOIN b ON bit_count(a.h ^ b.h) <= 2",
+        "SELECT a.id, min(bit_count(b.h ^ a.h)) FROM a, b GROUP BY a.id",
+    ] {
+        let outcome = session.check(Mode::Compiled, sql).await;
+        let work = ["rows_tested", "rows_undecided"].map(|name| outcome.counter(name));
+        assert!(
+            outcome.rows().len() == rows && work[0] < rows * rows * 2 / 3 && work[1] == 0,
+            "{sql}: {work:?}"
+        );
+    }
+}

@@ -62,6 +62,7 @@ async fn every_example_skips_most_of_the_table_and_takes_subtrees_whole() {
         ("span", "CAST(CAST(w * 30 AS INT) || ' days' AS INTERVAL)"),
         ("p", "named_struct('x', u * 100, 'y', w * 100)"),
         ("v", "arrow_cast([u * 100, w * 100], 'FixedSizeList(2 x Float32)')"),
+        ("tags", "[CAST(u * 40 AS INT), 40 + CAST(w * 4 AS INT)]"),
         ("g", "ST_MakeEnvelope(u * 200 - 100, w * 200 - 100, u * 200 - 99, w * 200 - 99)"),
         ("b", "sphere(point3(u * 200 - 100, w * 200 - 100, 0), 0.5)"),
     ];

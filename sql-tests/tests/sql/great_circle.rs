@@ -103,3 +103,32 @@ async fn a_self_join_leaves_almost_no_pair_to_the_host() {
     let outcome = session.check(Mode::Compiled, &sql).await;
     assert!(outcome.counter("rows_tested") < 1500 * 1500 / 10 && outcome.counter("rows_undecided") < 20);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_spelling_is_as_tight_as_a_distance_between_unit_vectors() {
+    let (rows, session) = (700, globe().await);
+    let axes = "cos(radians(lat)) * cos(radians(lon)) AS x, cos(radians(lat)) * sin(radians(lon)) AS y";
+    session
+        .run(&format!("CREATE TABLE q AS SELECT *, {axes}, sin(radians(lat)) AS z FROM p WHERE id < {rows}"))
+        .await;
+    let tested = async |distance: &str| {
+        let within = format!("SELECT a.id, b.id FROM q a JOIN q b ON {distance} <= 300");
+        let nearest = format!(
+            "SELECT a.id, b.id FROM q a JOIN q b ON a.id <> b.id \
+             QUALIFY row_number() OVER (PARTITION BY a.id ORDER BY {distance}, b.id) = 1"
+        );
+        let (within, nearest) =
+            (session.check(Mode::Compiled, &within).await, session.check(Mode::Compiled, &nearest).await);
+        [within, nearest].map(|outcome| outcome.counter("rows_tested"))
+    };
+    let straight =
+        tested("6371 * sqrt(power(a.x - b.x, 2) + power(a.y - b.y, 2) + power(a.z - b.z, 2))").await;
+    let in_radians = "acos(least(cos((b.lon - a.lon) * pi() / 180) * cos(a.lat * pi() / 180) * cos(b.lat * pi() / 180) \
+        + sin(b.lat * pi() / 180) * sin(a.lat * pi() / 180), 1)) * 6371";
+    for distance in
+        distances(["a.lat", "a.lon"], ["b.lat", "b.lon"]).iter().map(String::as_str).chain([in_radians])
+    {
+        let own = tested(distance).await;
+        assert!((0..2).all(|at| own[at] < 2 * straight[at]), "{distance}: {own:?}, {straight:?}");
+    }
+}

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Layout, Summaries, Tree, Values, ordering_bytes};
+use bonsai_index::internal::{
+    Build, Layout, Nearness, Summaries, Tree, Values, has_many_dimensions, ordering_bytes,
+};
 use bonsai_index::{Aabb, Sphere};
+use bonsai_planner::internal::BITS;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, new_empty_array};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
@@ -14,7 +17,8 @@ use super::definition::resolve_all;
 use super::segment::IndexColumn;
 use super::{Definition, Segment};
 use crate::encode::{
-    ShapeValues, Texts, as_numbers, enclosing, held_type, is_shape_field, space_bytes, space_kind,
+    SequenceValues, ShapeValues, Texts, as_numbers, enclosing, held_type, is_shape_field, is_sketch,
+    nearness, space_bytes, space_kind,
 };
 use crate::eval::{BatchedRows, as_bytes, concatenated, evaluate, is_text};
 use crate::tasks::{in_background, index_error};
@@ -50,7 +54,8 @@ impl IndexBuilder {
         } else {
             Summaries::volumes::<Aabb>()
         };
-        let (index_name, is_packed) = (definition.name(), !is_in_space);
+        let is_uneven = has_many_dimensions(columns[..key_count].iter().map(|key| nearness(&key.expr)));
+        let (index_name, is_packed) = (definition.name(), !is_in_space && !is_uneven);
         Ok(Self { index_name, schema, columns, key_count, leaf_size, volumes, is_packed })
     }
 
@@ -85,7 +90,11 @@ impl IndexBuilder {
     }
 
     fn tree(&self, rows: &BatchedRows, is_in_order: bool, build: &Build) -> Result<(Tree, Texts)> {
-        let (values, texts) = evaluate_all(rows, &self.columns, build)?;
+        let (mut values, texts) = evaluate_all(rows, &self.columns, build)?;
+        values
+            .iter_mut()
+            .zip(&self.columns)
+            .for_each(|(values, column)| values.nearness = nearness(&column.expr));
         let keys: Vec<&Values> = values[..self.key_count].iter().collect();
         let ordered = match is_in_order {
             true => Layout::keep_order(rows.len(), &keys, self.leaf_size, build),
@@ -95,6 +104,9 @@ impl IndexBuilder {
         let summaries =
             Vec::from_iter(columns.map(|(column, values)| match enclosing(&column.expr, &self.volumes) {
                 round_shapes if is_shape_field(&column.expr) => round_shapes,
+                interval if is_sketch(&column.expr) => {
+                    interval.with((values.nearness == Nearness::Bits).then_some(BITS))
+                }
                 interval => interval.with_all(values.facts().range.lo.ty()),
             }));
         let tree = Tree::new(&ordered.map_err(index_error)?, &values, Some(&summaries), build);
@@ -111,9 +123,15 @@ fn evaluate_all(rows: &BatchedRows, columns: &[IndexColumn], build: &Build) -> R
     }
     let texts = Texts::new(text_columns.iter().flatten().flatten(), build)?;
     let mut shapes = ShapeValues::new(rows.schema(), rows.batches());
+    let mut sequences = SequenceValues::new(rows.schema(), rows.batches());
     let values = columns.iter().zip(text_columns).map(|(column, text)| {
         let explain = |error: DataFusionError| error.context("computing a geometry key of the index");
         if let Some(values) = shapes.of(&column.expr, build).map_err(explain)? {
+            return Ok(values);
+        }
+        let explain =
+            |error: DataFusionError| error.context(format!("computing the index key {}", column.name));
+        if let Some(values) = sequences.of(&column.expr, build).map_err(explain)? {
             return Ok(values);
         }
         let array = match text {

@@ -13,8 +13,8 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
 use super::segment::IndexColumn;
 use crate::Expr;
-use crate::encode::{LONGEST_LIST, Part, held_type, plane_fields, space_kind};
-use crate::eval::{is_text, same_expr};
+use crate::encode::{Part, VectorPart, held_type, plane_fields, space_kind};
+use crate::eval::{element_type, is_text, same_expr};
 use crate::functions::plane::{PlaneFunction, is_geometry};
 use crate::functions::space::{SolidKind, makes_point};
 
@@ -95,6 +95,7 @@ pub(super) fn resolve_all(
         simplifier: ExprSimplifier::new(context),
         columns: Vec::new(),
         unwrapped: Vec::new(),
+        sketches: Vec::new(),
         has_spheres: definition.has_spheres,
     };
     let mut key_count = 0;
@@ -107,6 +108,8 @@ pub(super) fn resolve_all(
             key_count = resolver.columns.len();
         }
     }
+    let sketches = std::mem::take(&mut resolver.sketches);
+    resolver.push(sketches);
     while let Some(argument) = resolver.unwrapped.pop() {
         resolver.add(&argument, key_label(&argument))?;
     }
@@ -167,6 +170,8 @@ struct Resolver<'a> {
     columns: Vec<IndexColumn>,
     /// What queries on the columns so far may be rewritten to test, and the index must bound too.
     unwrapped: Vec<LogicalExpr>,
+    /// Of the columns so far. They are kept, but not sorted by.
+    sketches: Vec<(String, Expr)>,
     has_spheres: bool,
 }
 
@@ -193,13 +198,19 @@ impl Resolver<'_> {
         };
         self.unwrapped.extend(unwrapped(&simplified).filter(is_number).cloned());
         let whole = self.session.create_physical_expr(simplified, self.schema)?;
-        let columns: Vec<_> = match Part::all_of(&data_type) {
-            Some(parts) => parts.into_iter().map(|part| (format!("{name}{part}"), part.of(&whole))).collect(),
-            None if held_type(&data_type).is_some() => vec![(name, whole)],
-            None => {
+        let named = |part: Part| (format!("{name}{part}"), part.of(&whole));
+        self.sketches.extend(Part::sketches(&data_type).into_iter().map(named));
+        let columns: Vec<_> = match (Part::all_of(&data_type), element_type(&data_type)) {
+            (Some(parts), _) => parts.into_iter().map(named).collect(),
+            _ if held_type(&data_type).is_some() => vec![(name, whole)],
+            (_, Some(element)) if element.is_floating() => {
+                VectorPart::of_gap().map(Part::Vector).map(named).collect()
+            }
+            (_, Some(element)) if held_type(element).is_some() => vec![named(Part::Members)],
+            _ => {
                 return not_impl_err!(
                     "cannot index {name}, of type {data_type}; an index takes numbers, booleans, dates, times, intervals, \
-                     strings, binary, geometry and 3D shapes, structs of those, and fixed-size lists of up to {LONGEST_LIST}"
+                     strings, binary, geometry and 3D shapes, structs of those, and lists of plain values"
                 );
             }
         };

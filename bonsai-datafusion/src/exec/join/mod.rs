@@ -168,6 +168,10 @@ impl DisplayAs for BonsaiJoinExec {
                 .push(("on", list(left.iter().zip(right).map(|(left, right)| format!("({left}, {right})")))));
         }
         attributes.push(("filter", list([&stock.filter])));
+        attributes.extend(self.plan.tokens.as_ref().map(|tokens| ("tokens", list(&tokens.families))));
+        if self.plan.finals.is_some() {
+            attributes.push(("mode", "final".to_owned()));
+        }
         if let Some(search) = &self.plan.search {
             attributes.push(("best", search.ranking.to_string()));
             attributes.extend(search.outer.map(|hand| ("for_each", hand.name().to_owned())));

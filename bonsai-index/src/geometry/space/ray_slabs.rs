@@ -79,6 +79,7 @@ mod tests {
             .map(|columns| columns.each_ref().map(|c| Vec::from_iter(c.iter().map(|n| n.to_bits()))));
         let columns = bits.each_ref().map(|columns| columns.each_ref().map(Vec::as_slice));
         let operands = [(0, Place::Outer), (1, Place::Inner)].map(|(at, place)| Operand {
+            sequences: None,
             columns: &columns[at],
             place,
             outlines: &[],

@@ -150,7 +150,7 @@ impl<'a> Emitter<'a> {
     }
 
     fn unary(&mut self, op: Unary, a: Value) -> Value {
-        let a = self.view(if op == Unary::UpperHalf { I64X2 } else { F64X2 }, a);
+        let a = self.view(if matches!(op, Unary::UpperHalf | Unary::CountOnes) { I64X2 } else { F64X2 }, a);
         match op {
             Unary::Sqrt => self.ins().sqrt(a),
             Unary::Floor => self.ins().floor(a),
@@ -161,6 +161,11 @@ impl<'a> Emitter<'a> {
                 let narrow = self.ins().fvdemote(a);
                 self.ins().fvpromote_low(narrow)
             }
+            Unary::CountOnes => (0..LANES as u8).fold(a, |counts, lane| {
+                let word = self.ins().extractlane(a, lane);
+                let count = self.ins().popcnt(word);
+                self.ins().insertlane(counts, count, lane)
+            }),
             Unary::UpperHalf => {
                 let bits = self.number(32);
                 self.ins().ushr(a, bits)

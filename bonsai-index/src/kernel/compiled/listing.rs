@@ -21,6 +21,7 @@ pub(super) enum Unary {
     Narrow,
     /// Shifts the upper 32 bits down.
     UpperHalf,
+    CountOnes,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -137,6 +137,11 @@ impl Listing {
                 let mask = self.compare(Compare::Lt, ty, less, more);
                 self.select(mask, a, b)
             }
+            (Op::Bitwise(Bitwise::Count), &[a]) if ty.bits() == 64 => self.unary(Unary::CountOnes, a),
+            (Op::Bitwise(Bitwise::Count), &[a]) => {
+                let own = self.with_bits(Binary::And, a, (1 << ty.bits()) - 1);
+                self.unary(Unary::CountOnes, own)
+            }
             (&Op::Cast(target), &[a]) if target.is_integer() => self.wrap(target, a),
             (Op::Cast(Type::F64), &[a]) => self.as_float(ty, a),
             // Going through `f64` would round larger ones twice.

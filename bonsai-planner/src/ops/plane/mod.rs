@@ -6,13 +6,12 @@
 mod distance;
 mod relation;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use {distance::*, relation::*};
 
-use super::{Arena, Bounds, Lanes, Number, Op, Operator, PlaneBounds, Presence, Reach, Term, Terms};
-use crate::expr::{ExprId, Notation};
+use super::{Bounds, Lanes, Number, Operator, PlaneBounds, Presence, Reach, Term};
+use crate::expr::Notation;
 use crate::value::{Range, Type, Value};
 
 /// The types of a shape's fields: its box's least x and y, its greatest x and y, and its outline.
@@ -131,23 +130,4 @@ impl Operator for PlaneAsk {
     fn range(&self, _: &[Term<'_>]) -> Option<Range> {
         Range::spanning([UNSURE, f64::INFINITY].map(|end| Value::float(Type::F64, end)))
     }
-}
-
-/// Derived expressions with every [`PlaneAsk`] unsure, in an arena of their own. `None` if they have none.
-pub fn without_plane_asks(arena: &Arena, roots: &[ExprId]) -> Option<(Arena, Vec<ExprId>)> {
-    arena.has_operator(roots, |op| matches!(op, Op::PlaneAsk(_))).then_some(())?;
-    let terms = Terms::new(arena.clone(), true);
-    let mut replaced: HashMap<ExprId, Term<'_>> = HashMap::new();
-    for id in arena.reachable(roots) {
-        let term = match terms.get(id).as_call() {
-            Some((Op::PlaneAsk(_), _)) => terms.literal(Value::float(Type::F64, UNSURE)),
-            Some((op, operands)) => {
-                terms.call(op, &operands.iter().map(|operand| replaced[&operand.id]).collect::<Vec<_>>())
-            }
-            None => terms.get(id),
-        };
-        replaced.insert(id, term);
-    }
-    let roots = roots.iter().map(|root| replaced[root].id).collect();
-    Some((terms.into_arena(), roots))
 }

@@ -125,7 +125,7 @@ impl Folds {
                 term,
                 folds: &mut folds,
                 values: &mut values,
-                rows: round.side(folded).chunk.rows.len(),
+                rows: round.side(folded).positions(),
             };
             let Some(recipe) = planner.recipe(terms, operands, folded, build)? else { return Ok(None) };
             recipes.push(recipe);
@@ -137,7 +137,7 @@ impl Folds {
             Method::Merge(_) => {
                 Cells::of_list(inner.rows(), inner.rows().min(round.outer.chunk.rows.len()) / 2 / set_words)
             }
-            Method::Single | Method::Dual => Cells::of_tree(inner),
+            Method::Single | Method::Dual | Method::Tokens(_) => Cells::of_tree(inner),
         };
         // A cell that no pair reaches may overflow a user's state.
         if !is_scatter && summarise(&mut folds, &cells, build).is_err() {

@@ -47,7 +47,7 @@ impl Folding {
         usual_rows: usize,
         partitions: usize,
     ) -> Self {
-        let [outer, inner] = [&round.outer, &round.inner].map(|side| side.chunk.rows.len());
+        let [outer, inner] = [&round.outer, &round.inner].map(|side| side.positions());
         let is_scatter = folded == round.outer.chunk.hand;
         // A scatter pays for each inner row and class in every morsel, and may give a row for each.
         let area = inner.saturating_mul(round.classes.as_ref().map_or(1, |classes| classes.count));
@@ -57,7 +57,7 @@ impl Folding {
             _ if !is_scatter => usual_rows,
             _ if area > room => (room / inner).max(1),
             Method::Merge(_) => outer.div_ceil(partitions).max(area),
-            Method::Single | Method::Dual => usual_rows.max(area),
+            Method::Single | Method::Dual | Method::Tokens(_) => usual_rows.max(area),
         };
         let shared = (Arc::clone(&round), Arc::clone(&terms));
         let make =
@@ -172,7 +172,7 @@ impl FoldingMorsel {
 
     fn try_listing(&mut self, blocks: usize, mut in_blocks: usize, batch_size: usize) -> Result<()> {
         let [outer, inner] =
-            [&self.folding.round.outer, &self.folding.round.inner].map(|side| side.chunk.rows.len());
+            [&self.folding.round.outer, &self.folding.round.inner].map(|side| side.positions());
         let share = self.rows.len as usize * (outer + inner) / outer;
         let most = (LISTED_PAIRS_PER_ROW * share).min(MOST_TRIED_PAIRS);
         self.advance(0, most + 1, batch_size)?;

@@ -20,8 +20,7 @@ const PAIRS_AT_ONCE: usize = 1 << 13;
 /// The positions on each side that have a pair in a window.
 pub(super) fn reached(round: &Round, window: usize, build: &Build) -> Result<Both<BooleanBuffer>> {
     // For each position, the furthest end of a span of matches that starts there.
-    let ends =
-        Both::new(|hand| Vec::from_iter((0..round.side(hand).chunk.rows.len()).map(|_| AtomicU32::new(0))));
+    let ends = Both::new(|hand| Vec::from_iter((0..round.side(hand).positions()).map(|_| AtomicU32::new(0))));
     let note = |hand: Hand, span: Span| {
         let end = &ends[hand][span.start as usize];
         if end.load(Ordering::Relaxed) < span.end() {
@@ -71,7 +70,8 @@ pub(super) fn by_position(
     }
     if let (None, Rows::Batch(batch)) = (reached, &side.chunk.rows) {
         let computed = operand.evaluate(batch)?;
-        return if order.is_sorted() { Ok(computed) } else { computed.take(&order.to_vec().into()) };
+        let is_in_place = order.len() == batch.num_rows() && order.is_sorted_by(|a, b| a < b);
+        return if is_in_place { Ok(computed) } else { computed.take(&order.to_vec().into()) };
     }
     let reached = reached.cloned().unwrap_or_else(|| BooleanBuffer::new_set(order.len()));
     let (positions, schema) = (Vec::from_iter(reached.set_indices_u32()), side.chunk.rows.schema());

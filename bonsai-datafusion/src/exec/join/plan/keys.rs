@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use bonsai_index::Aabb;
-use bonsai_index::internal::{Summaries, Tree};
+use bonsai_index::internal::{Nearness, Summaries, Tree};
 use bonsai_planner::internal::{Arena, ExprId, Field, Fold, Side, Summary, Type};
 use datafusion::arrow::datatypes::DataType;
-use datafusion::physical_expr::expressions::{Column, Literal};
+use datafusion::physical_expr::expressions::{Column, Literal, UnKnownColumn};
 
 use super::{ColumnMap, OneSided};
 use crate::Expr;
 use crate::catalog::index::IndexScope;
-use crate::encode::{Part, enclosing, held_type};
+use crate::encode::{Part, enclosing, held_type, nearness};
 use crate::eval::{is_text, label, plain_type};
 use crate::exec::IndexedRows;
 use crate::exec::join::{Both, Hand};
@@ -27,6 +27,7 @@ pub(crate) struct Key {
     pub folds: Vec<Fold>,
     /// What rules read of it beside an interval, a box or a volume.
     pub read: Vec<Summary>,
+    pub nearness: Nearness,
 }
 
 impl Key {
@@ -44,6 +45,19 @@ pub(crate) enum Encoding {
     Presence,
     /// An integer that compares with this key of the other side as the values do.
     RankedWith(usize),
+    /// It has no expression, since it comes of the row's tokens.
+    Token(TokenKey),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum TokenKey {
+    /// A signature. An inner row has that of its tokens before the tree's, and an outer row that of all, if it has several.
+    /// Two that have no bit in common meet for the first time.
+    Seen,
+    /// Whether all of the row's tokens prove the condition.
+    IsExact,
+    /// Whether an inner row is in the tree of the branches that have no token.
+    IsLast,
 }
 
 /// Each side's keys. Those of the join condition come first.
@@ -59,8 +73,22 @@ impl Keys {
     }
 
     fn push(&mut self, hand: Hand, expr: Expr, encoding: Encoding, ty: Type) -> usize {
-        self[hand].push(Key { expr, encoding, ty, folds: Vec::new(), read: Vec::new() });
+        let nearness =
+            if matches!(encoding, Encoding::Token(_)) { Nearness::Unrelated } else { nearness(&expr) };
+        self[hand].push(Key { expr, encoding, ty, folds: Vec::new(), read: Vec::new(), nearness });
         self[hand].len() - 1
+    }
+
+    pub fn token_field(&mut self, arena: &mut Arena, hand: Hand, inner: Hand, key: TokenKey) -> ExprId {
+        let (name, ty) = match key {
+            TokenKey::Seen => ("seen", Type::U64),
+            TokenKey::IsExact => ("is_exact", Type::U8),
+            TokenKey::IsLast => ("is_last", Type::U8),
+        };
+        let known = self[hand].iter().position(|known| known.encoding == Encoding::Token(key));
+        let column = known
+            .unwrap_or_else(|| self.push(hand, Arc::new(UnKnownColumn::new(name)), Encoding::Token(key), ty));
+        self.field(arena, hand, inner, column)
     }
 
     fn add_ranked(&mut self, exprs: Both<Expr>) -> Both<usize> {
@@ -81,6 +109,7 @@ impl Keys {
         let key = &self[hand][column];
         let name = match key.encoding {
             Encoding::RankedWith(_) => format!("{}.rank({})", hand.name(), label(&key.expr)),
+            Encoding::Token(_) => format!("{}.{}", hand.name(), key.expr),
             _ => format!("{}.{}", hand.name(), label(&key.expr)),
         };
         arena.field(Field { side: side_of(hand, inner), column }, &name, key.ty)
@@ -98,6 +127,8 @@ pub(super) struct KeyFinder<'a> {
     pub inner: Hand,
     /// A side that has some of these gets the keys that they hold, and plain columns wherever else rules allow.
     pub indexes: Both<&'a [IndexedRows]>,
+    /// Whether vectors get no coordinates.
+    pub scans_vectors: bool,
 }
 
 impl KeyFinder<'_> {
@@ -126,6 +157,16 @@ impl KeyFinder<'_> {
 
 impl Scope for KeyFinder<'_> {
     fn field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {
+        match Part::within(expr) {
+            Some((_, Part::Vector(_))) if self.scans_vectors && nearness(expr) == Nearness::Coordinate => {
+                return None;
+            }
+            // An index holds the angles.
+            Some((_, Part::Axis(_))) if self.indexes.0.iter().any(|indexes| !indexes.is_empty()) => {
+                return None;
+            }
+            _ => {}
+        }
         let OneSided { hand, expr: over_side } = self.column_map.one_sided(expr)?;
         let data_type =
             expr.data_type(&self.column_map.schema).ok().filter(|data_type| !is_text(data_type))?;

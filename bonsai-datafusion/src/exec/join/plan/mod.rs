@@ -1,26 +1,31 @@
 //! All that is known of a join before it runs: its condition, sort key and aggregates, in terms of keys that
 //! each side computes. It relies on `translate`, and reads no rows.
 
+mod finishing;
 mod fused;
 mod keys;
 mod polynomial;
 mod stock;
 mod terms;
+mod tokens;
+mod translation;
 
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+use bonsai_index::internal::has_many_dimensions;
 use bonsai_planner::internal::{
-    Arena, Assumptions, Best, ExprId, Facts, Field, Goal, Known, Logic, Measure, Merge, Program, Request,
-    Source, analyse,
+    Assumptions, Facts, Field, Goal, Known, Measure, Merge, Program, Request, Source, analyse,
 };
 use datafusion::common::{JoinType, Result, internal_datafusion_err};
 
-pub(crate) use fused::{Fused, Numbering};
-pub(crate) use keys::{Declared, Encoding, Key};
+pub(crate) use finishing::{Finals, Numbering};
+pub(crate) use fused::Fused;
+pub(crate) use keys::{Declared, Encoding, Key, TokenKey};
 pub(crate) use polynomial::{Extent, Polynomial, Unit, scale_of};
 pub(crate) use stock::{ColumnMap, OneSided, StockJoin};
 pub(crate) use terms::{Form, Term, Terms};
+pub(crate) use tokens::{Family, Kind, Source as TokenSource, Tokens};
 
 use super::{Both, Hand};
 use crate::encode::space_kind;
@@ -28,9 +33,10 @@ use crate::eval::guarded_filter;
 use crate::exec::{Folded, IndexedRows};
 use crate::functions::space::SolidKind;
 use crate::settings::{JoinStrategy, Settings};
-use crate::translate::{Ranking, translate_all};
+use crate::translate::Ranking;
 use crate::{Expr, Plan};
-use keys::{KeyFinder, Keys, side_of};
+use keys::side_of;
+use translation::{Means, Orientation, Translation};
 
 /// For each side, the index that holds it, if one does.
 type DeclaredSides = Both<Option<Arc<Declared>>>;
@@ -48,8 +54,10 @@ pub(crate) struct JoinPlan {
     /// Its aggregates, in a form that any have.
     pub terms: Option<Arc<Terms>>,
     pub search: Option<JoinSearch>,
-    /// With this, `fragment` is the window over a search, for when the join cannot number its rows.
+    /// With either of these, `fragment` is DataFusion's operators over this join, for when it cannot do their work.
     pub numbering: Option<Numbering>,
+    pub finals: Option<Finals>,
+    pub tokens: Option<Arc<Tokens>>,
     pub declared: DeclaredSides,
     /// Whether it tests its equality keys against an index. `fragment` is then the join that builds a tree for each key.
     pub has_indexed_keys: bool,
@@ -92,9 +100,13 @@ pub(crate) struct Purpose {
 
 impl JoinPlan {
     pub fn new(stock: StockJoin, fragment: Plan, purpose: Purpose, settings: Settings) -> Result<Self> {
-        let translation = Translation::new(&stock, &purpose, Both::default());
+        let allows_tokens = matches!(settings.join_strategy, JoinStrategy::Auto | JoinStrategy::Single);
+        let tokens =
+            allows_tokens.then(|| Tokens::find(&stock.filter, &stock.filter_columns)).flatten().map(Arc::new);
+        let translation =
+            Translation::new(&stock, &purpose, Means { tokens: tokens.as_deref(), ..Means::default() });
         let exact_filter = guarded_filter(&stock.filter)?;
-        let (numbering, declared, has_indexed_keys, not_fused, limited) = Default::default();
+        let (numbering, finals, declared, has_indexed_keys, not_fused, limited) = Default::default();
         let Purpose { fused, terms, search } = purpose;
         Ok(Self {
             stock,
@@ -105,6 +117,8 @@ impl JoinPlan {
             terms,
             search,
             numbering,
+            finals,
+            tokens,
             declared,
             has_indexed_keys,
             not_fused,
@@ -123,9 +137,31 @@ impl JoinPlan {
         self.fused.is_some() || self.terms.is_some()
     }
 
-    /// Makes a search stand for the window above it too. `fallback` is that window over the search.
+    /// This join on one plain tree.
+    pub fn without_tokens(&self) -> Self {
+        let translation = Translation::new(&self.stock, &self.purpose(), Means::default());
+        Self { translation, tokens: None, ..self.clone() }
+    }
+
+    /// This join with no bounds on its vectors. Rows then all take the same way through the tree, and share what is in cache.
+    pub fn scanning_vectors(&self) -> Self {
+        let means = Means { tokens: self.tokens.as_deref(), scans_vectors: true, ..Means::default() };
+        Self { translation: Translation::new(&self.stock, &self.purpose(), means), ..self.clone() }
+    }
+
+    /// Makes a search stand for the operators above it too. `fallback` is those over the search.
     pub fn number(&mut self, numbering: Numbering, fallback: Plan) {
         (self.numbering, self.fragment) = (Some(numbering), fallback);
+    }
+
+    /// The same for the final stage of its stored aggregates.
+    pub fn finish(&mut self, finals: Finals, fallback: Plan) {
+        (self.finals, self.fragment) = (Some(finals), fallback);
+    }
+
+    /// The side whose rows must each be a group of their own, if the join is to finish the groups.
+    pub fn grouped_side(&self) -> Option<Hand> {
+        self.numbering.as_ref().and(self.outer_side()).or(self.finals.as_ref().map(|finals| finals.hand))
     }
 
     /// The side whose rows each get a search of their own.
@@ -133,14 +169,28 @@ impl JoinPlan {
         self.search.as_ref()?.outer
     }
 
-    /// The keys that must tell the outer rows apart, if the join is to number its own rows.
+    /// The keys that must tell that side's rows apart.
     pub fn partition_keys(&self) -> Vec<Expr> {
         let keys = self.numbering.iter().flat_map(|numbering| &numbering.partition_keys);
-        keys.filter_map(|key| Some(self.stock.output.one_sided(key)?.expr)).collect()
+        let groups =
+            self.finals.as_ref().and(self.fused.as_ref()).into_iter().flat_map(|fused| fused.groups.clone());
+        keys.filter_map(|key| self.stock.output.one_sided(key)).chain(groups).map(|key| key.expr).collect()
     }
 
     /// Uses declared indexes in place of the inputs that they fit. It must have no equality keys.
     pub fn adopt(&mut self, candidates: &Both<Vec<IndexedRows>>) {
+        // An index has no tokens. It serves in their place if rules bound all of the condition.
+        if self.tokens.is_some() {
+            if candidates.0.iter().any(|indexes| !indexes.is_empty()) {
+                let mut plain = self.without_tokens();
+                plain.adopt(candidates);
+                let Orientation { arena, predicate, .. } = &plain.translation.orientations[Hand::Left];
+                if plain.declared.0.iter().any(Option::is_some) && !arena.has_opaque(*predicate) {
+                    *self = plain;
+                }
+            }
+            return;
+        }
         // Rows are put in classes before their tree is built.
         let has_classes =
             |hand| self.fused.is_none() && self.terms.iter().any(|terms| !terms.classes[hand].is_empty());
@@ -154,7 +204,8 @@ impl JoinPlan {
             return;
         }
         // An index may lack a key that the join would compute, and yet hold its columns, or an expression of it.
-        let by_columns = Translation::new(&self.stock, &self.purpose(), indexed);
+        let by_columns =
+            Translation::new(&self.stock, &self.purpose(), Means { indexes: indexed, ..Means::default() });
         if let Some(declared) = self.fitting(&by_columns, indexed) {
             (self.declared, self.translation) = (declared, by_columns);
         }
@@ -166,10 +217,12 @@ impl JoinPlan {
         candidates: &Both<Vec<IndexedRows>>,
         by_keys: impl FnOnce() -> Plan,
     ) -> Option<Self> {
-        candidates.0.iter().any(|indexes| !indexes.is_empty()).then_some(())?;
+        (self.tokens.is_none() && candidates.0.iter().any(|indexes| !indexes.is_empty())).then_some(())?;
         let stock = self.stock.unkeyed().ok()?;
-        let (exact_filter, translation) =
-            (guarded_filter(&stock.filter).ok()?, Translation::new(&stock, &self.purpose(), Both::default()));
+        let (exact_filter, translation) = (
+            guarded_filter(&stock.filter).ok()?,
+            Translation::new(&stock, &self.purpose(), Means::default()),
+        );
         let mut join = Self { stock, exact_filter, translation, has_indexed_keys: true, ..self.clone() };
         let mut larger_first = Hand::BOTH;
         larger_first
@@ -216,7 +269,8 @@ impl JoinPlan {
         let Orientation { arena, predicate, .. } = &self.translation.orientations[Hand::Left];
         let mut arena = arena.clone();
         let test = analyse(&mut arena, *predicate, &|_| Known::Value, Assumptions::Sketch);
-        test.is_ok_and(|test| arena.as_literal(test.maybe).is_none_or(|maybe| !maybe.as_bool()))
+        self.tokens.is_some()
+            || test.is_ok_and(|test| arena.as_literal(test.maybe).is_none_or(|maybe| !maybe.as_bool()))
     }
 
     /// The conditions of a window that no bound rule limits, if there is such a window.
@@ -234,10 +288,15 @@ impl JoinPlan {
             .map_or(1, |terms| terms.windows.len())
     }
 
-    /// Whether it tests or ranks by shapes.
-    pub fn has_shapes(&self) -> bool {
+    /// Whether it tests or ranks by shapes or sequences.
+    pub fn is_costly(&self) -> bool {
         let Orientation { arena, predicate, best, .. } = &self.translation.orientations[Hand::Left];
-        arena.has_shapes(*predicate) || best.is_some_and(|best| arena.has_shapes(best.order.metric))
+        arena.is_costly(*predicate) || best.is_some_and(|best| arena.is_costly(best.order.metric))
+    }
+
+    /// Nodes are then wide in most of them, and two nodes are seldom apart.
+    pub(super) fn has_many_dimensions(&self, hand: Hand) -> bool {
+        has_many_dimensions(self.condition_keys(hand).iter().map(|key| key.nearness))
     }
 
     pub(super) fn keys(&self, hand: Hand) -> &[Key] {
@@ -319,7 +378,7 @@ impl JoinPlan {
             JoinStrategy::Auto => !self.settings.force,
             strategy => strategy == JoinStrategy::Merge,
         };
-        is_allowed && self.declared.0.iter().all(Option::is_none)
+        is_allowed && self.tokens.is_none() && self.declared.0.iter().all(Option::is_none)
     }
 
     /// Whether, given the right data, a merge could give what is wanted: matches, aggregates, or each row's best.
@@ -347,8 +406,9 @@ impl JoinPlan {
     pub fn is_dual(&self, inner: Hand) -> Option<bool> {
         match self.settings.join_strategy {
             // A pair of nodes has no one bound to prune by.
-            _ if self.outer_side().is_some() => Some(false),
+            _ if self.outer_side().is_some() || self.tokens.is_some() => Some(false),
             JoinStrategy::Auto | JoinStrategy::Merge if self.has_rays(inner.other()) => Some(false),
+            JoinStrategy::Auto | JoinStrategy::Merge if self.has_many_dimensions(inner) => Some(false),
             JoinStrategy::Auto | JoinStrategy::Merge => None,
             strategy => Some(strategy == JoinStrategy::Dual),
         }
@@ -358,76 +418,5 @@ impl JoinPlan {
     pub fn sketch(&self, dual: bool) -> Result<Program> {
         let inner = self.likely_inner().unwrap_or(Hand::Left);
         self.program(inner, dual, (self.goal(inner), 0), &self.declared, Assumptions::Sketch)
-    }
-}
-
-#[derive(Debug, Clone)]
-struct Translation {
-    keys: Keys,
-    /// How many of each side's keys the condition and the sort key use.
-    condition_keys: Both<usize>,
-    /// By which side is the inner one.
-    orientations: Both<Orientation>,
-}
-
-#[derive(Debug, Clone)]
-struct Orientation {
-    best: Option<Best>,
-    arena: Arena,
-    predicate: ExprId,
-    /// For each window after the first: its own conditions, and those with `predicate`.
-    windows: Vec<(ExprId, ExprId)>,
-    /// See [`Fused::fold_over`]; empty if nothing is fused. `None` if this side cannot be the inner.
-    folded: Option<Vec<Option<Folded>>>,
-}
-
-impl Orientation {
-    fn predicate_of(&self, window: usize) -> ExprId {
-        window.checked_sub(1).map_or(self.predicate, |at| self.windows[at].1)
-    }
-}
-
-impl Translation {
-    /// See [`KeyFinder::indexes`].
-    fn new(stock: &StockJoin, purpose: &Purpose, indexes: Both<&[IndexedRows]>) -> Self {
-        let (fused, search) = (purpose.fused.as_ref(), purpose.search.as_ref());
-        let mut keys = Keys::default();
-        let mut orientations = Both::new(|inner| {
-            let mut arena = Arena::default();
-            let mut finder = KeyFinder { keys: &mut keys, column_map: &stock.filter_columns, inner, indexes };
-            let filters = std::slice::from_ref(&stock.filter);
-            let predicate = translate_all(filters, &stock.filter_columns.schema, &mut arena, &mut finder);
-            finder.column_map = &stock.output;
-            let best = search
-                .and_then(|search| search.ranking.translate(&stock.output.schema, &mut arena, &mut finder));
-            let mut windows = Vec::new();
-            for window in purpose.terms.iter().flat_map(|terms| &terms.windows[1..]) {
-                let own = translate_all(&window.conditions, &stock.output.schema, &mut arena, &mut finder);
-                windows.push((
-                    own,
-                    arena.call(Logic::And.into(), &[predicate, own]).expect("both are conditions"),
-                ));
-            }
-            let is_possible = search.is_none_or(|search| best.is_some() && search.outer != Some(inner));
-            Orientation { best, arena, predicate, windows, folded: is_possible.then(Vec::new) }
-        });
-        let condition_keys = Both::new(|hand| keys[hand].len());
-        let Orientation { arena, predicate, best, windows, .. } = &orientations[Hand::Left];
-        let conditions = windows.iter().map(|window| window.0).chain([*predicate]);
-        let roots = Vec::from_iter(best.iter().map(|best| best.order.metric).chain(conditions));
-        for hand in Hand::BOTH {
-            for (column, key) in keys[hand].iter_mut().enumerate() {
-                key.read = arena.summaries_read(&roots, Field { side: side_of(hand, Hand::Left), column });
-            }
-        }
-        for (inner, fused) in Hand::BOTH.into_iter().filter_map(|hand| Some((hand, fused?))) {
-            orientations[inner].folded = fused.fold_over(inner, &stock.inputs[inner].schema(), &mut keys);
-        }
-        Self { keys, condition_keys, orientations }
-    }
-
-    /// The sides that may be the inner one.
-    fn inner_choices(&self) -> impl Iterator<Item = Hand> {
-        Hand::BOTH.into_iter().filter(|&hand| self.orientations[hand].folded.is_some())
     }
 }

@@ -99,6 +99,11 @@ impl IndexedChunk {
         Self { chunk: Arc::clone(chunk), tree, copies }
     }
 
+    /// How many it has. With tokens, a row may have several, or none.
+    pub fn positions(&self) -> usize {
+        self.tree.layout.rows()
+    }
+
     fn address(&self, position: u32) -> u32 {
         match self.chunk.rows {
             Rows::Batch(_) => self.tree.layout.row_numbers()[position as usize],

@@ -1,13 +1,14 @@
 //! The join's cost model. Statistics are often missing, so it measures samples of the inputs.
 
+use bonsai_index::internal::Nearness;
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 
 use super::folding;
 use super::sample::{Sample, Trial, same_key_pairs_per_row};
-use crate::encode::{SHAPE_COST, is_outline};
-use crate::exec::join::plan::{JoinGoal, JoinPlan, Key};
+use crate::encode::{Part, SHAPE_COST, is_outline};
+use crate::exec::join::plan::{Family, JoinGoal, JoinPlan, Key};
 use crate::exec::join::{Both, Hand};
 use crate::settings::JoinStrategy;
 
@@ -38,6 +39,10 @@ const LEAST_ROWS_TO_ORDER_PROBES: usize = 1 << 15;
 const ROWS_PER_PROBE_TO_MERGE: usize = 16;
 /// Giving each equality key a tree costs this many tests of a node or row, for each row.
 const TESTS_PER_ROW_TO_BUILD: f64 = 100.0;
+/// A plain tree on ORed keys costs a probe as much as listing this many matches, times the root of its rows.
+const MATCHES_PER_ROOT_TO_DROP_TOKENS: f64 = 0.25;
+/// Where coordinates leave more of a sample's pairs to be measured, a scan in blocks is faster.
+const MOST_MEASURED: f64 = 0.7;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Decision {
@@ -59,16 +64,53 @@ pub(crate) struct Decision {
 impl JoinPlan {
     /// The fewest rows of a side, and the fewest pairs, for which a tree pays.
     pub fn least_sizes(&self) -> (usize, usize) {
-        let cost = if self.has_shapes() { SHAPE_COST } else { 1 };
+        let searches = |family: &Family| !family.is_of_keys();
+        let is_costly =
+            self.is_costly() || self.tokens.iter().flat_map(|tokens| &tokens.families).any(searches);
+        let cost = if is_costly { SHAPE_COST } else { 1 };
         (LEAST_SIDE / cost, LEAST_PAIRS / cost)
     }
+}
+
+/// The join with fewer means, if samples show that those would not pay.
+pub(crate) fn simplified(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Option<JoinPlan>> {
+    let inner = choose_inner(plan, samples);
+    if plan.settings.force
+        || samples.0.iter().any(|sample| !matches!(sample, Sample::Read { .. }) || sample.len() == 0)
+    {
+        return Ok(None);
+    }
+    let estimate = |plan: &JoinPlan| -> Result<_> {
+        let trial = Trial::new(plan, inner, samples)?;
+        Ok((trial.estimate(&Vec::from_iter(0..plan.condition_keys(inner).len()))?, trial.pairs()))
+    };
+    // Pairs that may share several tokens are tested one by one, where a plain tree takes whole subtrees.
+    let takes_subtrees = plan.aggregates() || plan.stock.sought().is_some();
+    if takes_subtrees && plan.tokens.as_ref().is_some_and(|tokens| tokens.has_branches()) {
+        let plain = plan.without_tokens();
+        let (estimate, pairs) = estimate(&plain)?;
+        let rows = samples[inner].likely_total() as f64;
+        if estimate.matches / pairs * rows > MATCHES_PER_ROOT_TO_DROP_TOKENS * rows.sqrt() {
+            return Ok(Some(plain));
+        }
+    }
+    let is_of_vector = |key: &Key| {
+        key.nearness == Nearness::Coordinate && matches!(Part::within(&key.expr), Some((_, Part::Vector(_))))
+    };
+    if plan.condition_keys(inner).iter().any(is_of_vector) {
+        let (estimate, pairs) = estimate(plan)?;
+        return Ok((estimate.shapes_tested > MOST_MEASURED * pairs).then(|| plan.scanning_vectors()));
+    }
+    Ok(None)
 }
 
 pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision> {
     let may_search = |hand| Ok(!shapes_should_search(plan, hand, samples)?);
     let folding = plan.terms.as_ref().map(|terms| folding::choose(plan, terms, samples, may_search));
     let (inner, goal, splits_classes) = match folding.transpose()?.flatten() {
-        Some(choice) => (choice.inner, JoinGoal::Terms(choice.folded), choice.splits_classes),
+        Some(choice) => {
+            (choice.inner, JoinGoal::Terms(choice.folded), choice.splits_classes && plan.tokens.is_none())
+        }
         None => {
             let inner = choose_inner(plan, samples);
             let inner = if may_search(inner)? { inner } else { inner.other() };
@@ -148,13 +190,13 @@ fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Resu
             return Ok(true);
         }
     }
-    if plan.search.is_some() {
+    if plan.search.is_some() || plan.tokens.is_some() {
         return Ok(false);
     }
     let trial = Trial::new(plan, inner, samples)?;
     let (estimate, pairs) = (trial.estimate(&all_keys)?, trial.pairs());
     let returns_pairs =
-        plan.goal(inner) == JoinGoal::Matches && plan.stock.sought().is_none() && !plan.has_shapes();
+        plan.goal(inner) == JoinGoal::Matches && plan.stock.sought().is_none() && !plan.is_costly();
     // A hash join gathers every same-key pair too, so only what it need not gather counts.
     let (most_undecided, most_returned) =
         if plan.stock.is_keyed() { (0.9, 0.9) } else { (MOST_UNDECIDED, MOST_RETURNED) };
@@ -166,10 +208,19 @@ fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Resu
 /// those that prune much.
 fn choose_splits(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<Vec<usize>> {
     let keys = plan.condition_keys(hand);
-    let mut splits: Vec<usize> = (0..keys.len()).filter(|&key| !is_outline(&keys[key].expr)).collect();
+    let mut splits: Vec<usize> =
+        (0..keys.len()).filter(|&key| keys[key].nearness != Nearness::Unrelated).collect();
+    // With many dimensions, each cut chooses for itself. A unit vector needs all three.
+    let is_axis = |key: &Key| matches!(Part::within(&key.expr), Some((_, Part::Axis(_))));
+    let is_optional =
+        |key: &Key| !is_axis(key) && (key.nearness == Nearness::Number || !plan.has_many_dimensions(hand));
     let is_read =
         samples.0.iter().all(|sample| matches!(sample, Sample::Read { rows, .. } if rows.len() > 0));
-    if splits.len() < 2 || !is_read || samples[hand].len() < LEAST_ROWS_TO_CHOOSE_SPLITS {
+    if splits.len() < 2
+        || !splits.iter().any(|&key| is_optional(&keys[key]))
+        || !is_read
+        || samples[hand].len() < LEAST_ROWS_TO_CHOOSE_SPLITS
+    {
         return Ok(splits);
     }
     let trial = Trial::new(plan, hand, samples)?;
@@ -182,7 +233,10 @@ fn choose_splits(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<
             let most = least * if is_redundant { WORK_TO_DROP_REDUNDANT_SPLIT } else { WORK_TO_DROP_SPLIT };
             trial.work(&rest).map(|work| (work < most).then_some((work, rest)))
         };
-        let tried = (0..splits.len()).map(attempt).collect::<Result<Vec<_>>>()?;
+        let tried = (0..splits.len())
+            .filter(|&at| is_optional(&keys[splits[at]]))
+            .map(attempt)
+            .collect::<Result<Vec<_>>>()?;
         match tried.into_iter().flatten().min_by(|a, b| a.0.total_cmp(&b.0)) {
             Some(best) => (least, splits) = best,
             None => break,

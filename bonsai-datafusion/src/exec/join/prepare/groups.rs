@@ -38,12 +38,18 @@ pub(super) struct EqualityKeys {
 
 impl EqualityKeys {
     pub fn new(join: &StockJoin, hand: Hand, batch: &RecordBatch) -> Result<Self> {
-        let compute = |key| Ok(normalize_float_zero(&evaluate(key, batch)?));
-        let arrays = join.equality_keys[hand].iter().map(compute).collect::<Result<Vec<_>>>()?;
+        let arrays =
+            join.equality_keys[hand].iter().map(|key| evaluate(key, batch)).collect::<Result<Vec<_>>>()?;
+        Ok(Self::of(&arrays, join.nulls_are_equal))
+    }
+
+    /// There must be at least one array.
+    pub fn of(arrays: &[ArrayRef], nulls_are_equal: bool) -> Self {
+        let arrays = Vec::from_iter(arrays.iter().map(normalize_float_zero));
         let nulls = arrays
             .iter()
             .fold(None, |all, array| NullBuffer::union(all.as_ref(), array.logical_nulls().as_ref()));
-        Ok(Self { arrays, rows: batch.num_rows(), nulls: nulls.filter(|_| !join.nulls_are_equal) })
+        Self { rows: arrays[0].len(), arrays, nulls: nulls.filter(|_| !nulls_are_equal) }
     }
 
     /// Each of `rows` that can match, with its hash.
@@ -87,6 +93,11 @@ impl KeyDictionary {
             of_row.iter_mut().for_each(|group| *group = (*group).min(count as u32));
         }
         Ok((dictionary, Groups { of_row, count: count + 1 }))
+    }
+
+    /// Groups from this on are of no key.
+    pub fn count(&self) -> u32 {
+        self.table.len() as u32
     }
 
     /// Rows whose key the inner side lacks form a group that it does not have.

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Groups, Layout, Solids, Summaries, Tree, Values};
-use bonsai_planner::internal::Facts;
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt8Array};
+use bonsai_index::internal::{Build, Groups, Layout, Solids, Summaries, Tree, TreeColumn, Values};
+use bonsai_planner::internal::{Facts, Side};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt8Array, UInt64Array};
 use datafusion::arrow::compute::concat;
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
@@ -12,11 +12,12 @@ use datafusion::physical_expr::expressions::Column;
 use super::Rows;
 use super::classes::Parts;
 use super::groups::EqualityKeys;
-use crate::encode::{Ranker, ShapeValues, is_shape_field, numbers, space_kind};
+use super::tokens::{InnerTokens, RoundTokens};
+use crate::encode::{Ranker, SequenceValues, ShapeValues, is_shape_field, numbers, space_kind};
 use crate::eval::{evaluate, guarded};
 use crate::exec::join::Hand;
-use crate::exec::join::plan::{Encoding, JoinPlan, Key};
-use crate::tasks::index_error;
+use crate::exec::join::plan::{Encoding, JoinPlan, Key, TokenKey};
+use crate::tasks::{each_in_parallel, index_error};
 
 /// Rows computed at a time, so that threads can share the work and it can be cancelled.
 const SLICE: usize = 1 << 14;
@@ -51,15 +52,23 @@ impl KeyValues {
             }
         };
         let mut shapes = ShapeValues::new(batch.schema_ref(), std::slice::from_ref(batch));
-        let encode = |key: &Key| {
+        let mut sequences = SequenceValues::new(batch.schema_ref(), std::slice::from_ref(batch));
+        let mut encode = |key: &Key| -> Result<_> {
             if is_shape_field(&key.expr) {
                 return Ok((shape_field(key, &mut shapes, batch.num_rows(), build)?, None));
             }
             let failed = || Values::failed(key.ty, batch.num_rows());
+            if let Encoding::Token(key) = key.encoding {
+                return Ok((untokened(plan, key, batch.num_rows())?, None));
+            }
+            if let Some(values) = sequences.of(&key.expr, build).transpose() {
+                build.check().map_err(index_error)?;
+                return Ok((values.unwrap_or_else(|_| failed()), None));
+            }
             let Some(array) = compute(key, batch, build)? else { return Ok((failed(), None)) };
             let rank = |ranker: &Ranker| numbers(&ranker.rank(&array, build)?);
             Ok(match (key.encoding, inner) {
-                (Encoding::Plain, _) => (numbers(&array)?, None),
+                (Encoding::Plain | Encoding::Token(_), _) => (numbers(&array)?, None),
                 (Encoding::Presence, _) => {
                     let zeros = UInt8Array::new(vec![0; batch.num_rows()].into(), array.logical_nulls());
                     (numbers(&(Arc::new(zeros) as ArrayRef))?, None)
@@ -74,7 +83,8 @@ impl KeyValues {
             })
         };
         let keys = if inner.is_some() { plan.condition_keys(hand) } else { plan.keys(hand) };
-        let (values, rankers) = keys.iter().map(encode).collect::<Result<_>>()?;
+        let (mut values, rankers): (Vec<Values>, _) = keys.iter().map(&mut encode).collect::<Result<_>>()?;
+        values.iter_mut().zip(keys).for_each(|(values, key)| values.nearness = key.nearness);
         Ok(Self { hand, rows, values, rankers })
     }
 
@@ -115,6 +125,52 @@ impl KeyValues {
         forest.parts.iter().for_each(|parts| ordered.regroup(&parts.keys));
         Tree::new(&ordered, &self.values, summaries, build).map_err(index_error)
     }
+
+    /// A tree for each token, and the tree that each position is in.
+    pub fn tree_of_tokens(
+        &self,
+        plan: &JoinPlan,
+        splits: &[usize],
+        tokens: &InnerTokens,
+        build: &Build,
+    ) -> Result<(Tree, Vec<u32>)> {
+        let split: Vec<&Values> = splits.iter().map(|&key| &self.values[key]).collect();
+        let ordered = Layout::order_copies(tokens.trees(), &split, LEAF_SIZE, build).map_err(index_error)?;
+        let (layout, keys, tree_at) = (&ordered.layout, plan.keys(self.hand), ordered.layout.groups());
+        let column = |at: usize| {
+            let summaries = keys[at].summaries(Side::Inner);
+            let column = match keys[at].encoding {
+                Encoding::Token(key) => {
+                    let values = numbers(&tokens.values(key, layout.row_numbers(), &tree_at))?;
+                    TreeColumn::by_position(layout, &values, &summaries, build)
+                }
+                _ => TreeColumn::new(&ordered, &self.values[at], Some(&summaries), build),
+            };
+            column.map(Arc::new).map_err(index_error)
+        };
+        let columns = each_in_parallel(keys.len(), build, column)?;
+        Ok((Tree { layout: Arc::clone(layout), columns }, tree_at))
+    }
+
+    pub fn set_tokens(&mut self, plan: &JoinPlan, tokens: &RoundTokens) -> Result<()> {
+        for (values, key) in self.values.iter_mut().zip(plan.keys(self.hand)) {
+            if let Encoding::Token(key) = key.encoding {
+                *values = numbers(&tokens.values(key))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What a key is until the rows have tokens. A trial then tests the rest of the condition.
+fn untokened(plan: &JoinPlan, key: TokenKey, rows: usize) -> Result<Values> {
+    let has_last = plan.tokens.as_ref().is_some_and(|tokens| tokens.tokenless.is_some());
+    let array: ArrayRef = match key {
+        TokenKey::Seen => Arc::new(UInt64Array::from(vec![0; rows])),
+        TokenKey::IsExact => Arc::new(UInt8Array::from(vec![1; rows])),
+        TokenKey::IsLast => Arc::new(UInt8Array::from(vec![u8::from(has_last); rows])),
+    };
+    numbers(&array)
 }
 
 /// A malformed shape may be in a row that the query guards against.

@@ -8,6 +8,7 @@ mod groups;
 mod keys;
 mod round;
 mod sample;
+mod tokens;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,7 +21,7 @@ use bonsai_planner::internal::{Assumptions, Facts, Field, Merge, Program, Side};
 use datafusion::common::Result;
 
 pub(crate) use chunk::{Chunk, IndexedChunk, Marks, Rows};
-pub(crate) use cost::decide;
+pub(crate) use cost::{decide, simplified};
 pub(crate) use groups::{are_distinct, numbered};
 pub(crate) use round::{Method, Round};
 pub(crate) use sample::Sample;
@@ -32,6 +33,7 @@ use classes::{Parts, classes, whole_groups};
 use cost::Decision;
 use groups::KeyDictionary;
 use keys::{Forest, KeyValues};
+use tokens::{InnerTokens, RoundTokens};
 
 /// What a round runs on.
 struct Built {
@@ -81,6 +83,8 @@ struct InnerSide {
     classes: Option<Arc<Groups>>,
     tree: Option<Tree>,
     sorted: Option<Arc<SortedRows>>,
+    /// With the tree that each position is in.
+    tokens: Option<(Arc<InnerTokens>, Arc<Vec<u32>>)>,
 }
 
 /// A traversal for each.
@@ -123,11 +127,15 @@ impl Preparer {
             None => {
                 let keys = KeyValues::new(&plan, hand, inner.rows.clone(), None, build)?;
                 let (chunk, classes) = (Arc::clone(inner), classes_of(inner));
-                InnerSide { chunk, keys, classes, dictionary: None, tree: None, sorted: None }
+                InnerSide { chunk, keys, classes, dictionary: None, tree: None, sorted: None, tokens: None }
             }
         };
-        let keys = KeyValues::new(&plan, outer.hand, outer.rows.clone(), Some(&state.keys), build)?;
-        let facts = RoundFacts([keys.facts(), state.keys.facts()]);
+        let mut keys = KeyValues::new(&plan, outer.hand, outer.rows.clone(), Some(&state.keys), build)?;
+        let (tokens, has_new_tokens) = self.tokens(&mut keys, &mut state, build)?.unzip();
+        let of_tree = |tree: &Tree| tree.columns.iter().map(|column| column.facts()).collect();
+        let inner_facts =
+            tokens.as_ref().and(state.tree.as_ref()).map_or_else(|| state.keys.facts(), of_tree);
+        let facts = RoundFacts([keys.facts(), inner_facts]);
         let declared = Both::new(|side| if side == hand { inner } else { outer }.rows.declared());
         let segments = Hand::BOTH.map(|side| declared[side].as_ref().map(|held| Arc::as_ptr(held).addr()));
         let lower = |facts: &RoundFacts| {
@@ -139,7 +147,7 @@ impl Preparer {
             (0..plan.windows(goal)).map(traversal).collect::<Result<Vec<_>>>()
         };
         let exact = lower(&facts)?;
-        if exact[0].matches_nothing() {
+        if exact[0].matches_nothing() || state.tree.as_ref().is_some_and(|tree| tree.layout.rows() == 0) {
             self.inner = Some(state);
             return Ok(None);
         }
@@ -167,7 +175,8 @@ impl Preparer {
         self.traversals.insert(segments, (facts, traversals.clone()));
 
         let mut counters = Counters::default();
-        let groups = self.groups(&keys, &mut state, build)?.map(Arc::new);
+        let groups =
+            if tokens.is_some() { None } else { self.groups(&keys, &mut state, build)?.map(Arc::new) };
         let built =
             match merges.map(|merges| state.merged(merges, &keys, &groups, build)).transpose()?.flatten() {
                 Some(built) => built,
@@ -180,7 +189,7 @@ impl Preparer {
             };
         let classes = state.classes.clone().or_else(|| classes_of(outer));
         self.inner = Some(state);
-        let tracked_rows = if inner.marks.is_some() { inner.rows.len() } else { 0 };
+        let tracked_rows = if inner.marks.is_some() { built.inner.layout.rows() } else { 0 };
         Ok(Some(Round {
             outer: IndexedChunk::new(&plan, outer, built.outer),
             inner: IndexedChunk::new(&plan, inner, built.inner),
@@ -190,8 +199,8 @@ impl Preparer {
             classes,
             whole_groups,
             goal,
-            method: built.method,
-            trees_built: built.count,
+            method: tokens.map_or(built.method, |tokens| Method::Tokens(Box::new(tokens))),
+            trees_built: built.count + usize::from(has_new_tokens == Some(true)),
             counters,
         }))
     }
@@ -204,6 +213,41 @@ impl Preparer {
             inner.dictionary = own.map(|own| KeyDictionary::new(&own, build)).transpose()?;
         }
         inner.dictionary.as_ref().map(|(dictionary, _)| dictionary.look_up(&keys, build)).transpose()
+    }
+
+    /// For a join of tokens, those of both sides, and whether the inner side got new ones and so new trees.
+    fn tokens(
+        &self,
+        outer: &mut KeyValues,
+        inner: &mut InnerSide,
+        build: &Build,
+    ) -> Result<Option<(RoundTokens, bool)>> {
+        let (plan, hand, chunk) = (&*self.plan, inner.chunk.hand, Arc::clone(&inner.chunk));
+        let (Some(tokens), Rows::Batch(own), Rows::Batch(other)) = (&plan.tokens, &chunk.rows, &outer.rows)
+        else {
+            return Ok(None);
+        };
+        let keys = self.groups(outer, inner, build)?;
+        let known = inner
+            .tokens
+            .take()
+            .and_then(|known| Some((known.0.look_up(tokens, (hand.other(), other), build)?, known)));
+        let is_new = known.is_none();
+        let (of_outer, of_inner) = match known {
+            Some(known) => known,
+            None => {
+                inner.tree = None;
+                let own_keys = inner.dictionary.as_ref().map(|(_, groups)| groups);
+                let (of_inner, of_outer) = InnerTokens::new(tokens, (hand, own), own_keys, other, build)?;
+                let (tree, tree_at) =
+                    inner.keys.tree_of_tokens(plan, &self.decision.splits[hand], &of_inner, build)?;
+                inner.tree = Some(tree);
+                (of_outer, (Arc::new(of_inner), Arc::new(tree_at)))
+            }
+        };
+        let found = RoundTokens::new(inner.tokens.insert(of_inner).clone(), of_outer, keys.as_ref(), build)?;
+        outer.set_tokens(plan, &found)?;
+        Ok(Some((found, is_new)))
     }
 
     /// Outer rows that are of one group in `together` are put side by side.
@@ -229,6 +273,7 @@ impl Preparer {
             |&key: &usize| twins.contains(&inner.keys.values.get(key).and_then(twin_of).or(Some(key)));
         let classes = inner.classes.as_deref().filter(|_| *splits_classes);
         let shared = !splits[hand].is_empty()
+            && plan.tokens.is_none()
             && classes.or(together).is_none()
             && splits[hand].iter().all(has_twin)
             && outer_groups.map(|groups| &groups.of_row) == inner_groups.map(|groups| &groups.of_row);

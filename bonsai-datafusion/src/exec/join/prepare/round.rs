@@ -8,6 +8,7 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
 
 use super::chunk::IndexedChunk;
+use super::tokens::RoundTokens;
 use crate::eval::passing;
 use crate::exec::join::Hand;
 use crate::exec::join::plan::{ColumnMap, JoinGoal, JoinPlan};
@@ -37,6 +38,8 @@ pub(crate) struct Round {
 pub(crate) enum Method {
     Single,
     Dual,
+    /// A single-index join in which the inner side has a tree for each token, and so may hold a row many times.
+    Tokens(Box<RoundTokens>),
     /// One for each window. Both trees are then bare lists.
     Merge(Vec<Arc<Merger>>),
 }
@@ -50,6 +53,10 @@ impl Round {
         let (traversal, inner) = (&self.traversals[window], &self.inner.tree);
         match &self.method {
             Method::Merge(mergers) => Ok(Cursor::merging(traversal, &mergers[window], inner, rows, slots)),
+            Method::Tokens(tokens) => {
+                Cursor::in_groups(traversal, (&self.outer.tree, tokens.trees()), inner, rows, slots)
+                    .map_err(index_error)
+            }
             Method::Single | Method::Dual => {
                 Cursor::new(traversal, Some(&self.outer.tree), inner, Share::OuterRows(rows), slots)
                     .map_err(index_error)
@@ -67,7 +74,11 @@ impl Round {
 
     /// Those of the undecided `pairs` that match, and lie in a window.
     pub fn matching(&self, window: usize, pairs: &Pairs) -> Result<Pairs> {
-        let mut pairs = pairs.clone();
+        let mut pairs = match &self.method {
+            Method::Tokens(tokens) => tokens
+                .first_meetings(pairs, [&self.outer, &self.inner].map(|side| side.tree.layout.row_numbers())),
+            _ => pairs.clone(),
+        };
         if let Some(passed) = self.outer.chunk.rows.passing(&pairs.outer)? {
             pairs = pairs.select(&passed);
         }

@@ -107,11 +107,16 @@ impl Padded<'_> {
         };
         let mut columns = fused.groups.iter().map(&mut compute).collect::<Result<Vec<_>>>()?;
         for (index, (aggregate, argument)) in fused.aggregates.iter().enumerate() {
-            if let Some(states) = folded(index) {
-                columns.extend(states);
-            } else {
-                let values = argument.as_ref().map(&mut compute).transpose()?;
-                columns.extend(repeated_states(aggregate.function, values.as_ref(), times));
+            let states = match folded(index) {
+                Some(states) => states,
+                None => {
+                    let values = argument.as_ref().map(&mut compute).transpose()?;
+                    repeated_states(aggregate.function, values.as_ref(), times)
+                }
+            };
+            match &self.plan.finals {
+                Some(finals) => columns.push(finals.value(index, &states)?),
+                None => columns.extend(states),
             }
         }
         batch_of(&self.plan.fragment.schema(), columns, times.len())

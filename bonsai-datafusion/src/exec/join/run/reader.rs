@@ -19,9 +19,10 @@ use parking_lot::Mutex;
 
 use super::Run;
 use crate::Plan;
-use crate::encode::{is_outline, space_bytes};
+use crate::encode::{is_outline, is_sketch, space_bytes};
 use crate::eval::sizes;
 use crate::exec::join::Hand;
+use crate::exec::join::plan::Family;
 use crate::exec::join::prepare::Marks;
 use crate::tasks::in_background;
 
@@ -30,6 +31,9 @@ const MOST_OFFSET_BYTES: usize = 1 << 30;
 const MOST_ROWS: usize = 1 << 30;
 const BATCHES_READ_AHEAD: usize = 8;
 const OUTLINE_BYTES_PER_BYTE: usize = 2;
+/// A token's place in a table and in two lists, and its tree.
+const BYTES_PER_TOKEN: usize = 96;
+const TOKEN_BYTES_PER_BYTE: usize = 8;
 /// Nodes and marks; and each key computed, copied and bounded.
 const TREE_BYTES_PER_ROW: usize = 8;
 const BYTES_PER_KEY: usize = 20;
@@ -49,8 +53,8 @@ pub(super) struct Reader {
     memory: MemoryReservation,
     /// What a tree on these rows will take.
     tree_bytes_per_row: usize,
-    /// Whether it will prepare geometry, which may be in any column that is not of plain numbers.
-    prepares_shapes: bool,
+    /// What outlines, vectors or tokens will take for each byte of a column that is not of plain numbers.
+    prepared_per_byte: usize,
     pub budget: usize,
     /// Raised only when more rows are wanted: under a LIMIT, stock might never have met it.
     error: Option<DataFusionError>,
@@ -77,6 +81,7 @@ impl Reader {
                 .filter(|_| plan.fused.is_none())
                 .map(|terms| terms.bytes_per_row(hand))
                 .sum::<usize>()
+            + BYTES_PER_TOKEN * plan.tokens.as_ref().map_or(0, |tokens| tokens.families.len())
             + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
         Some(Self {
             batches: vec![Vec::new(); input.output_partitioning().partition_count()],
@@ -88,7 +93,13 @@ impl Reader {
             ahead: VecDeque::new(),
             memory,
             tree_bytes_per_row,
-            prepares_shapes: plan.keys(hand).iter().any(|key| is_outline(&key.expr)),
+            prepared_per_byte: match &plan.tokens {
+                Some(tokens) if !tokens.families.iter().all(Family::is_of_keys) => TOKEN_BYTES_PER_BYTE,
+                _ if plan.keys(hand).iter().any(|key| is_outline(&key.expr) || is_sketch(&key.expr)) => {
+                    OUTLINE_BYTES_PER_BYTE
+                }
+                _ => 0,
+            },
             budget,
             error: None,
         })
@@ -239,9 +250,7 @@ impl Reader {
             if column.data_type().primitive_width().is_some() {
                 continue;
             }
-            if self.prepares_shapes {
-                bytes += OUTLINE_BYTES_PER_BYTE * (own + viewed);
-            }
+            bytes += self.prepared_per_byte * (own + viewed);
             if !matches!(column.data_type(), DataType::Utf8View | DataType::BinaryView) {
                 self.held.offset_bytes += own;
             }

@@ -24,7 +24,9 @@ use crate::Plan;
 use crate::eval::{BatchedRows, batch_of};
 use crate::exec::join::fold::Folding;
 use crate::exec::join::plan::{JoinGoal, JoinPlan, Terms};
-use crate::exec::join::prepare::{Chunk, Marks, Method, Preparer, Round, Rows, Sample, are_distinct, decide};
+use crate::exec::join::prepare::{
+    Chunk, Marks, Method, Preparer, Round, Rows, Sample, are_distinct, decide, simplified,
+};
 use crate::exec::join::{BonsaiJoinExec, Both, Hand};
 use crate::exec::stock::runnable;
 use crate::exec::{WorkMetrics, pool_limit, with_replaced};
@@ -47,6 +49,7 @@ const LEAST_BYTES_FOR_A_THREAD: usize = 1 << 23;
 const MOST_MORSEL_ROWS: usize = 1 << 14;
 /// The most rows that the searches of one morsel keep.
 const MOST_MORSEL_TOP_ROWS: usize = 1 << 14;
+const FIRST_GROUPED_ROWS: usize = 1 << 12;
 /// The right side waits for this many of the left's rows, to skip the files that they cannot match.
 const MOST_ROWS_TO_FILTER_BY: usize = 1 << 20;
 
@@ -67,6 +70,7 @@ pub(super) struct Counts {
     single_rounds: Count,
     dual_rounds: Count,
     merged_rounds: Count,
+    token_rounds: Count,
     fell_back: Count,
     regrouped: Count,
     index_skipped: Count,
@@ -76,11 +80,21 @@ pub(super) struct Counts {
 impl Counts {
     pub fn new(metrics: &ExecutionPlanMetricsSet) -> Self {
         let metric = || MetricBuilder::new(metrics).with_type(MetricType::Summary);
-        let [trees_built, single_rounds, dual_rounds, merged_rounds, fell_back, regrouped, index_skipped] = [
+        let [
+            trees_built,
+            single_rounds,
+            dual_rounds,
+            merged_rounds,
+            token_rounds,
+            fell_back,
+            regrouped,
+            index_skipped,
+        ] = [
             "trees_built",
             "single_rounds",
             "dual_rounds",
             "merged_rounds",
+            "token_rounds",
             "fell_back",
             "regrouped",
             "index_skipped",
@@ -93,6 +107,7 @@ impl Counts {
             single_rounds,
             dual_rounds,
             merged_rounds,
+            token_rounds,
             fell_back,
             regrouped,
             index_skipped,
@@ -116,7 +131,9 @@ impl Scheduler {
             left.fill(MOST_ROWS_TO_FILTER_BY).await?;
             filter.publish(&self.plan.stock, left.is_complete().then(|| left.batches()))?;
         }
-        if self.plan.numbering.is_some() && !self.can_number().await? {
+        if let Some(hand) = self.plan.grouped_side()
+            && !self.has_whole_groups(hand).await?
+        {
             return self.fall_back();
         }
         let held = self.read_until_one_ends().await?;
@@ -141,7 +158,16 @@ impl Scheduler {
             reader.fill(chunk_rows).await?;
         }
 
-        let decision = decide(&self.plan, &Both::new(|hand| self.sample(hand)))?;
+        let samples = Both::new(|hand| self.sample(hand));
+        if let Some(simpler) = simplified(&self.plan, &samples)? {
+            self.plan = Arc::new(simpler);
+        }
+        let decision = decide(&self.plan, &samples)?;
+        drop(samples);
+        // Terms give a group's states in several pieces.
+        if self.plan.finals.is_some() && decision.goal != JoinGoal::Aggregates {
+            return self.fall_back();
+        }
         let has_disk = self.run.context.runtime_env().disk_manager.tmp_files_enabled();
         let cannot_spill = !(self.is_complete(held) || keeps_left || has_disk);
         if cannot_spill || decision.prefers_stock && self.stock_reads_once() {
@@ -201,16 +227,25 @@ impl Scheduler {
         Ok(())
     }
 
-    /// Whether one round will hold every candidate of a partition, and of one outer row alone.
-    async fn can_number(&mut self) -> Result<bool> {
+    /// Whether one round will hold all the pairs of a group, and each is of one row of this side alone.
+    async fn has_whole_groups(&mut self, hand: Hand) -> Result<bool> {
+        // Most keys that repeat do so early, and then the input need not be held.
+        for rows in [FIRST_GROUPED_ROWS, usize::MAX] {
+            let Some(reader) = &mut self.readers[hand] else { return Ok(false) };
+            reader.fill(rows).await?;
+            let (keys, batches, is_all) =
+                (self.plan.partition_keys(), reader.batches(), reader.is_complete());
+            // A key that fails may do so only on rows that the join drops.
+            let check = move |_: &Build| Ok(are_distinct(&keys, &batches).unwrap_or(false));
+            if !in_background(false, check).await? {
+                return Ok(false);
+            }
+            if is_all {
+                break;
+            }
+        }
         self.read_all().await?;
-        let outer = self.plan.outer_side().and_then(|hand| self.readers[hand].as_ref());
-        let Some(outer) = outer.filter(|_| Hand::BOTH.into_iter().all(|hand| self.is_one_chunk(hand))) else {
-            return Ok(false);
-        };
-        let (keys, batches) = (self.plan.partition_keys(), outer.batches());
-        // A key that fails may do so only on rows that the join drops.
-        in_background(false, move |_| Ok(are_distinct(&keys, &batches).unwrap_or(false))).await
+        Ok(Hand::BOTH.into_iter().all(|hand| self.is_one_chunk(hand)))
     }
 
     /// Returns the side to hold, which is complete unless neither side fits.
@@ -273,7 +308,7 @@ impl Scheduler {
     /// Hands the join back to DataFusion, with the rows that have been read.
     fn fall_back(mut self) -> Result<RunEnd> {
         let Run { plan, partitions, context, metrics, counts, .. } = &*self.run;
-        match (plan.has_indexed_keys, &plan.numbering) {
+        match (plan.has_indexed_keys, plan.grouped_side()) {
             (true, _) => counts.index_skipped.add(1),
             (_, Some(_)) => counts.regrouped.add(1),
             (_, None) => counts.fell_back.add(1),
@@ -293,7 +328,8 @@ impl Scheduler {
     /// The next chunk of an input, or one for each segment of an index.
     async fn next_chunks(&mut self, hand: Hand, rows: usize, single_round: bool) -> Result<Vec<Arc<Chunk>>> {
         let tracked = self.plan.tracks(hand);
-        let marks = |rows| tracked.then(|| Arc::new(Marks::new(rows, single_round)));
+        let is_in_tree_order = single_round && self.plan.tokens.is_none();
+        let marks = |rows| tracked.then(|| Arc::new(Marks::new(rows, is_in_tree_order)));
         if let Some(reader) = &mut self.readers[hand] {
             reader.fill(rows).await?;
             let marks = marks(reader.rows());
@@ -349,6 +385,7 @@ impl Scheduler {
             counts.trees_built.add(round.trees_built);
             match round.method {
                 Method::Single => counts.single_rounds.add(1),
+                Method::Tokens(_) => counts.token_rounds.add(1),
                 Method::Dual => counts.dual_rounds.add(1),
                 Method::Merge(_) => counts.merged_rounds.add(1),
             }

@@ -59,10 +59,15 @@ const NOT_EQUAL_OR_NAN: u8 = 4;
 const EVEN_ELEMENTS: u8 = 0b10_00_10_00;
 const SWAP_MIDDLE: u8 = 0b11_01_10_00;
 
-struct Selector(Vec<Instruction>);
+struct Selector {
+    instructions: Vec<Instruction>,
+    /// The constants that count bits, once some line needs them.
+    counting: Option<[Value; 4]>,
+}
 
 pub(super) fn instructions(listing: &Listing) -> Vec<Instruction> {
-    let mut selector = Selector(Vec::with_capacity(listing.lines.len() * WIDTH / LANES));
+    let mut selector =
+        Selector { instructions: Vec::with_capacity(listing.lines.len() * WIDTH / LANES), counting: None };
     let mut values: Vec<Value> = vec![0; listing.lines.len()];
     let mut earlier_truths: Vec<Value> = Vec::new();
     for lane in (0..WIDTH).step_by(LANES) {
@@ -96,13 +101,13 @@ pub(super) fn instructions(listing: &Listing) -> Vec<Instruction> {
             selector.push(Operation::Mask { output, byte: lane / 8 }, &[in_order]);
         }
     }
-    selector.0
+    selector.instructions
 }
 
 impl Selector {
     fn push(&mut self, operation: Operation, operands: &[Value]) -> Value {
-        self.0.push(Instruction { operation, operands: operands.to_vec() });
-        self.0.len() - 1
+        self.instructions.push(Instruction { operation, operands: operands.to_vec() });
+        self.instructions.len() - 1
     }
 
     fn compute(&mut self, code: Code, operands: &[Value]) -> Value {
@@ -143,6 +148,7 @@ impl Selector {
             Unary::Nearest => NEAREST,
             Unary::Sqrt => return self.compute(VEX_Vsqrtpd_ymm_ymmm256, &[a]),
             Unary::UpperHalf => return self.push(Operation::Shift(VEX_Vpsrlq_ymm_ymm_imm8), &[a]),
+            Unary::CountOnes => return self.count_ones(a),
             Unary::Narrow => {
                 let narrow = self.push(Operation::Narrow, &[a]);
                 return self.push(Operation::Widen(VEX_Vcvtps2pd_ymm_xmmm128), &[narrow]);
@@ -174,6 +180,24 @@ impl Selector {
             Binary::Xor => (VEX_Vpxor_ymm_ymm_ymmm256, None),
         };
         self.push(Operation::Compute(code, immediate), &[a, b])
+    }
+
+    /// Looks each half of a byte up in a table of counts, and sums a lane's bytes.
+    fn count_ones(&mut self, a: Value) -> Value {
+        let [counts, low_halves, four, zero] = self.counting.unwrap_or_else(|| {
+            let [first, last, low_halves, four, zero] =
+                [0x0302_0201_0201_0100, 0x0403_0302_0302_0201, 0x0F0F_0F0F_0F0F_0F0F, 4, 0]
+                    .map(|lane| self.push(Operation::Constant(lane), &[]));
+            [self.compute(VEX_Vpunpcklqdq_ymm_ymm_ymmm256, &[first, last]), low_halves, four, zero]
+        });
+        self.counting = Some([counts, low_halves, four, zero]);
+        let shifted = self.compute(VEX_Vpsrlvq_ymm_ymm_ymmm256, &[a, four]);
+        let halves = [a, shifted].map(|bytes| {
+            let half = self.binary(Binary::And, bytes, low_halves);
+            self.compute(VEX_Vpshufb_ymm_ymm_ymmm256, &[counts, half])
+        });
+        let bytes = self.compute(VEX_Vpaddb_ymm_ymm_ymmm256, &halves);
+        self.compute(VEX_Vpsadbw_ymm_ymm_ymmm256, &[bytes, zero])
     }
 
     /// AVX2 multiplies only the lower halves of lanes.

@@ -1,0 +1,70 @@
+//! Conditions on what a list holds, bounded by signatures of the elements.
+
+use bonsai_planner::internal::Bitwise;
+use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::functions_nested::array_has::{array_has_all_udf, array_has_any_udf, array_has_udf};
+
+use super::Translator;
+use super::formula::Formula;
+use crate::Expr;
+use crate::encode::Part;
+use crate::eval::{arguments_of, element_type, label, plain_type, uncast};
+
+/// What a list must hold of its other operand. To a second list's elements, NULL is a value like any other.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Sharing {
+    Element,
+    Any,
+    All,
+}
+
+pub(crate) struct Inclusion<'a> {
+    pub sharing: Sharing,
+    pub list: &'a Expr,
+    pub other: &'a Expr,
+    /// Of the elements of both.
+    pub data_type: DataType,
+}
+
+impl<'a> Inclusion<'a> {
+    pub fn of(expr: &'a Expr, schema: &Schema) -> Option<Self> {
+        let tests = [
+            (array_has_udf(), Sharing::Element),
+            (array_has_any_udf(), Sharing::Any),
+            (array_has_all_udf(), Sharing::All),
+        ];
+        tests
+            .into_iter()
+            .find_map(|(function, sharing)| Self::new(sharing, arguments_of(expr, &function)?, schema))
+    }
+
+    fn new(sharing: Sharing, arguments: &'a [Expr], schema: &Schema) -> Option<Self> {
+        let [list, other] = arguments else { return None };
+        let (list_type, other_type) = (list.data_type(schema).ok()?, other.data_type(schema).ok()?);
+        let data_type = element_type(&list_type).filter(|element| !element.is_null())?.clone();
+        let held =
+            if sharing == Sharing::Element { plain_type(&other_type) } else { element_type(&other_type)? };
+        (*held == data_type).then_some(Self { sharing, list, other, data_type })
+    }
+}
+
+impl<'a> Translator<'a> {
+    pub(super) fn inclusion(&self, sharing: Sharing, arguments: &[Expr]) -> Option<Formula<'a>> {
+        let Inclusion { list, other, .. } =
+            Inclusion::new(sharing, arguments, self.schema).filter(|found| !found.data_type.is_nested())?;
+        let keeps_signature = |from: &DataType, to: &DataType| {
+            element_type(from).zip(element_type(to)).is_some_and(|(from, to)| {
+                from == to || from.is_integer() && to.is_integer() || from.is_string() && to.is_string()
+            })
+        };
+        let members = |list| self.sketch(uncast(list, self.schema, keeps_signature), Part::Members);
+        let own = members(list)?;
+        let needed = match sharing {
+            Sharing::Element => self.sketch(other, Part::Member)?.without(own).equals(0),
+            Sharing::Any => members(other)?.with(Bitwise::And, own).is_not_zero(),
+            Sharing::All => members(other)?.without(own).equals(0),
+        };
+        let name = ["array_has", "array_has_any", "array_has_all"][sharing as usize];
+        Some(needed & self.unknown(&format!("{name}({}, {})", label(list), label(other))))
+    }
+}

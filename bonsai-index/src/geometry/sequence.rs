@@ -1,0 +1,145 @@
+//! Strings and vectors, and the distances between two of them. Strings are compared by their characters.
+
+use arrow::array::{Array, StringViewArray};
+use arrow::buffer::ScalarBuffer;
+use bonsai_planner::internal::{SequenceAsk, SequenceMetric, with_widest_vectors};
+use rapidfuzz::distance::{damerau_levenshtein, levenshtein};
+
+use super::{Answerer, Operand, answer_lanes};
+use crate::lanes::{Item, WIDTH};
+
+/// A squared gap is within this share of the true one. Each of a block's running sums takes 32 terms, and 32 such sums
+/// are added, so a term is rounded fewer than 70 times, by 2^-24 each.
+pub const GAP_ERROR: f64 = 1e-5;
+/// No block's sum overflows while the numbers are at most this large.
+pub const LARGEST_COMPONENT: f64 = 1e17;
+const SUMS: usize = 32;
+const BLOCK: usize = 32 * SUMS;
+
+/// What a column's handles stand for.
+#[derive(Debug)]
+pub enum Sequences {
+    Texts(StringViewArray),
+    Vectors(Vectors),
+}
+
+#[derive(Debug)]
+pub struct Vectors {
+    pub numbers: ScalarBuffer<f32>,
+    /// Where each starts, and where the last ends.
+    pub starts: Vec<usize>,
+    /// What gives each the length 1, or else 0.
+    pub scales: Vec<f32>,
+}
+
+impl Vectors {
+    #[inline(always)]
+    pub fn get(&self, row: usize) -> &[f32] {
+        &self.numbers[self.starts[row]..self.starts[row + 1]]
+    }
+}
+
+impl Sequences {
+    pub fn rows(&self) -> usize {
+        match self {
+            Sequences::Texts(texts) => texts.len(),
+            Sequences::Vectors(vectors) => vectors.scales.len(),
+        }
+    }
+
+    /// Long strings lie in their table's buffers, and do not count.
+    pub(crate) fn bytes(&self) -> usize {
+        match self {
+            Sequences::Texts(texts) => size_of_val(&texts.views()[..]),
+            Sequences::Vectors(Vectors { numbers, starts, scales }) => {
+                size_of_val(&numbers[..]) + size_of_val(&starts[..]) + size_of_val(&scales[..])
+            }
+        }
+    }
+}
+
+/// A metric of strings. Where edits are counted, it may give `limit + 1` in place of any greater count. Hamming's
+/// compares only as many characters as both have.
+pub fn measure_texts(metric: SequenceMetric, a: &str, b: &str, limit: usize) -> f64 {
+    macro_rules! edits {
+        ($distance:ident) => {{
+            let arguments = $distance::Args::default().score_cutoff(limit.min(a.len().max(b.len())));
+            let edits = match a.is_ascii() && b.is_ascii() {
+                true => $distance::distance_with_args(a.bytes(), b.bytes(), &arguments),
+                false => $distance::distance_with_args(a.chars(), b.chars(), &arguments),
+            };
+            edits.unwrap_or(limit.saturating_add(1)) as f64
+        }};
+    }
+    match metric {
+        SequenceMetric::Levenshtein => edits!(levenshtein),
+        SequenceMetric::Damerau => edits!(damerau_levenshtein),
+        SequenceMetric::Hamming => a.chars().zip(b.chars()).filter(|(a, b)| a != b).count() as f64,
+        // The library scores two empty strings 1.
+        _ if a.is_empty() => 0.0,
+        SequenceMetric::Jaro => strsim::jaro(a, b),
+        _ => strsim::jaro_winkler(a, b),
+    }
+}
+
+/// `gap` is that of two components.
+#[inline(always)]
+fn squared_gap(a: &[f32], b: &[f32], gap: impl Fn(f32, f32) -> f32) -> f64 {
+    let mut total = 0.0;
+    for (a, b) in a.chunks(BLOCK).zip(b.chunks(BLOCK)) {
+        let ((a_whole, a_rest), (b_whole, b_rest)) = (a.as_chunks::<SUMS>(), b.as_chunks::<SUMS>());
+        let square = |a: f32, b: f32| gap(a, b) * gap(a, b);
+        let mut sums = [0.0_f32; SUMS];
+        for (a, b) in a_whole.iter().zip(b_whole) {
+            (0..SUMS).for_each(|lane| sums[lane] += square(a[lane], b[lane]));
+        }
+        let eighths: [f32; 8] =
+            std::array::from_fn(|lane| (sums[lane] + sums[lane + 16]) + (sums[lane + 8] + sums[lane + 24]));
+        let [w, x, y, z] = [0, 1, 2, 3].map(|lane| eighths[lane] + eighths[lane + 4]);
+        let rest: f32 = a_rest.iter().zip(b_rest).map(|(&a, &b)| square(a, b)).sum();
+        total += f64::from((w + y) + (x + z) + rest);
+    }
+    total
+}
+
+impl Answerer for SequenceAsk {
+    fn batch(&self, operands: [&Operand<'_>; 2], items: &[Item], out: &mut [[u64; WIDTH]]) {
+        let [Some(first), Some(second)] = operands.map(|operand| operand.sequences) else {
+            unreachable!("every handle has its sequences")
+        };
+        // A constant is alone in its list, and a NULL's handle is any number.
+        let last = [first, second].map(|sequences| sequences.rows().saturating_sub(1));
+        let row = |side: usize, at: usize| (operands[side].columns[0][at] as usize).min(last[side]);
+        let items = items.iter().enumerate().zip(out);
+        match (first, second) {
+            (Sequences::Texts(first), Sequences::Texts(second)) => items.for_each(|(item, out)| {
+                answer_lanes(operands, item, out, |a, b| {
+                    let limit = f64::from_bits(operands[1].columns[1][b]) as usize;
+                    measure_texts(self.0, first.value(row(0, a)), second.value(row(1, b)), limit)
+                })
+            }),
+            (Sequences::Vectors(first), Sequences::Vectors(second)) => with_widest_vectors!({
+                for (item, out) in items {
+                    answer_lanes(
+                        operands,
+                        item,
+                        out,
+                        #[inline(always)]
+                        |a, b| {
+                            let (a, b) = (row(0, a), row(1, b));
+                            let (a_scale, b_scale, a, b) =
+                                (first.scales[a], second.scales[b], first.get(a), second.get(b));
+                            let gap = match self.0 {
+                                SequenceMetric::SquaredGap => squared_gap(a, b, |a, b| a - b),
+                                _ => squared_gap(a, b, |a, b| a * a_scale - b * b_scale),
+                            };
+                            // Only vectors that are left to the host give no number.
+                            if gap.is_finite() { gap } else { 0.0 }
+                        },
+                    );
+                }
+            }),
+            _ => unreachable!("a metric's operands are of one sort"),
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! Joins on ORed keys and on what lists hold.
+
+use bonsai_sql_tests::{Mode, Session};
+
+use crate::data::{Shape, pair, table};
+
+/// Keys and elements are below `values`, and some are NULL. So are some lists, and some are empty or have repeats.
+async fn contacts(rows: usize, values: usize) -> Session {
+    let session = Session::default();
+    for (name, step) in [("a", 7919), ("b", 104_729)] {
+        let [p, q, r] = [0, 1, 2].map(|at| {
+            format!("CASE WHEN (value + {at}) % 13 > 0 THEN (value + {at}) * (value + {step}) % 1000003 % {values} END")
+        });
+        let tags = "CASE WHEN id % 11 > 0 THEN array_slice([p, q, r, p], 1, id % 5) END";
+        let columns = format!("id, p, q, 'u' || r AS mail, r / 2.0 AS x, {tags} AS tags");
+        let source = format!("SELECT value AS id, {p} AS p, {q} AS q, {r} AS r FROM range({rows})");
+        session.run(&format!("CREATE TABLE {name} AS SELECT {columns} FROM ({source})")).await;
+    }
+    session
+}
+
+const SELECTIVE: [&str; 9] = [
+    "a.p = b.p OR a.mail = b.mail",
+    "a.p = b.q OR a.x = b.x OR a.q = b.p AND a.id < b.id",
+    "a.p IN (b.p, b.q)",
+    "a.id % 2 = b.id % 2 AND (a.p = b.p OR a.q = b.q)",
+    "array_has(a.tags, b.p)",
+    "b.q = ANY(a.tags) AND a.id > b.id",
+    "array_has_any(array_compact(a.tags), b.tags)",
+    "array_has_all(a.tags, b.tags) AND cardinality(array_compact(b.tags)) > 0",
+    "array_has(b.tags, a.p) OR a.mail = b.mail AND a.q > 1",
+];
+
+const BROAD: [&str; 7] = [
+    "array_has_any(a.tags, b.tags)",
+    "array_has_all(a.tags, b.tags)",
+    "NOT array_has_any(a.tags, b.tags) AND a.id < b.id",
+    "NOT array_has(a.tags, b.p)",
+    "(a.p IS NOT DISTINCT FROM b.p) OR a.q = b.q",
+    "a.p = b.p OR a.q = b.q OR abs(a.x - b.x) < 1",
+    "a.tags = b.tags OR a.p = b.p",
+];
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pair_that_shares_several_tokens_counts_once() {
+    let session = contacts(90, 7).await;
+    for on in SELECTIVE.into_iter().chain(BROAD) {
+        for sql in [
+            format!("SELECT a.id, b.id FROM a FULL JOIN b ON {on}"),
+            format!(
+                "SELECT a.id, count(b.id), sum(b.q), max(b.mail) FROM a LEFT JOIN b ON {on} GROUP BY a.id"
+            ),
+            format!("SELECT count(*), sum(a.id * b.id) FROM b JOIN a ON {on}"),
+            format!("SELECT id FROM a WHERE id < 2 OR NOT EXISTS (SELECT 1 FROM b WHERE {on})"),
+            format!(
+                "SELECT a.id, b.id FROM a JOIN b ON {on} \
+                 QUALIFY row_number() OVER (PARTITION BY a.id ORDER BY abs(a.id - b.id), b.id) < 3"
+            ),
+        ] {
+            assert!(!session.check(Mode::Compiled, &sql).await.rows().is_empty(), "{sql}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_rows_that_share_a_token_meet() {
+    let (rows, session) = (600, contacts(600, 900).await);
+    for on in SELECTIVE {
+        let outcome =
+            session.check(Mode::Compiled, &format!("SELECT a.id, b.id FROM a JOIN b ON {on}")).await;
+        let tested = outcome.counter("rows_tested");
+        assert!(!outcome.rows().is_empty() && tested < 8 * rows, "{on}: {tested}");
+        assert!(outcome.counter("token_rounds") > 0, "{on}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn large_sides_take_tokens_unforced_and_in_chunks() {
+    let (rows, session) = (40_000, contacts(40_000, 60_000).await);
+    session.set_mode(Mode::Off);
+    let union = "SELECT a.id, b.id FROM a JOIN b ON a.p = b.p UNION SELECT a.id, b.id FROM a JOIN b ON a.mail = b.mail";
+    let expected = session.run(union).await;
+    session.set_mode(Mode::Auto);
+    let sql = format!("SELECT a.id, b.id FROM a JOIN b ON {}", SELECTIVE[0]);
+    let outcome = session.run(&sql).await;
+    outcome.assert_rows(&expected, &sql);
+    assert!(outcome.traversed() && outcome.counter("rows_tested") < 4 * rows);
+    session.run("SET datafusion.runtime.memory_limit = '6M'").await;
+    let chunked = session.run(&sql).await;
+    chunked.assert_rows(&expected, &sql);
+    assert!(chunked.counter("token_rounds") > outcome.counter("token_rounds"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn floats_and_failing_keys_are_as_in_stock() {
+    let session = pair(&table(Shape::Awkward(150), 1), &table(Shape::Awkward(90), 2));
+    for on in [
+        "a.x = b.x OR a.y = b.y",
+        "a.x IN (b.x, b.y)",
+        "array_has([a.x, a.y], b.x)",
+        "array_has_any([a.x, a.y], [b.x, b.y])",
+        "a.k = b.k OR CASE WHEN a.n <> 0 THEN 60 / a.n END = b.n",
+    ] {
+        let sql = format!("SELECT a.id, b.id FROM a FULL JOIN b ON {on}");
+        assert!(session.check(Mode::Compiled, &sql).await.rows().len() > 150, "{on}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_index_prunes_by_what_its_lists_hold() {
+    let (rows, session) = (20_000, contacts(20_000, 40).await);
+    session.run("CREATE INDEX i ON a (tags)").await;
+    for test in
+        ["array_has(tags, 7)", "7 = ANY(tags)", "array_has_any(tags, [7, 8])", "array_has_all(tags, [7, 8])"]
+    {
+        let outcome = session.check(Mode::Compiled, &format!("SELECT id FROM a WHERE {test}")).await;
+        let tested = outcome.counter("rows_tested");
+        assert!(!outcome.rows().is_empty() && tested < rows / 2, "{test}: {tested}");
+    }
+}
