@@ -9,6 +9,8 @@ use datafusion::arrow::datatypes::{ArrowPrimitiveType, Float32Type, Float64Type}
 
 /// Beyond this, a formula may overflow on its way to the angle.
 const LARGEST_ANGLE: f64 = 1e6;
+/// Its cosine is positive, however it is rounded on its way to radians.
+const USUAL_LATITUDE: f64 = FRAC_PI_2 - 1e-12;
 /// Longitudes may run from 0 to a whole turn.
 const USUAL_LONGITUDE: f64 = 7.0;
 
@@ -39,7 +41,7 @@ pub(super) fn coordinates(latitudes: &ArrayRef, longitudes: &ArrayRef, axis: usi
 
 pub(super) fn reaches(latitudes: &ArrayRef, longitudes: &ArrayRef, skips_usual: bool) -> ArrayRef {
     each::<Float32Type>(latitudes, longitudes, |latitude, longitude| {
-        let is_usual = latitude.abs() <= FRAC_PI_2 && longitude.abs() <= USUAL_LONGITUDE;
+        let is_usual = latitude.abs() <= USUAL_LATITUDE && longitude.abs() <= USUAL_LONGITUDE;
         let is_skipped = skips_usual && is_usual || !is_place(latitude, longitude);
         if is_skipped { 0.0 } else { (1.0 + latitude.abs() + longitude.abs()) as f32 }
     })

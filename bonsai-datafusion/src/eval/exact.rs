@@ -15,6 +15,7 @@ use datafusion::physical_expr::expressions::{BinaryExpr, lit};
 use datafusion::physical_expr::{PhysicalExpr, conjunction, split_conjunction};
 
 use super::evaluate;
+use super::lists::keeping_null_lists;
 use crate::Expr;
 
 /// The indexes of the rows for which `predicate` is true.
@@ -31,14 +32,15 @@ fn rows_that_are(truths: &BooleanArray, truth: bool) -> BooleanBuffer {
 /// Makes every AND and OR short-circuit for each row.
 ///
 /// Stock does so only for batches where few rows pass. Pruning changes what is in a batch, so
-/// without this, a guard that protects stock could fail to protect Bonsai.
+/// without this, a guard that protects stock could fail to protect Bonsai. For the same reason,
+/// tests of lists are made to ignore the rest of their batch.
 pub(crate) fn guarded(expr: &Expr) -> Result<Expr> {
     let guard = |expr: Expr| {
         Ok(match expr.downcast_ref::<BinaryExpr>() {
             Some(binary) if matches!(binary.op(), Operator::And | Operator::Or) => {
                 Transformed::yes(Arc::new(ShortCircuit(binary.clone())) as Expr)
             }
-            _ => Transformed::no(expr),
+            _ => keeping_null_lists(&expr)?.map_or(Transformed::no(expr), Transformed::yes),
         })
     };
     Arc::clone(expr).transform_up(guard).data()

@@ -1,13 +1,18 @@
 //! Lists of any kind, seen as one.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, OffsetSizeTrait};
 use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, internal_err};
+use datafusion::functions_nested::array_has::{array_has_all_udf, array_has_any_udf};
+use datafusion::physical_expr::conjunction;
+use datafusion::physical_expr::expressions::{case, is_not_null};
 
-use super::{decoded, plain_type};
+use super::{arguments_of, constant, decoded, plain_type};
+use crate::Expr;
 
 /// `None` unless [`Lists`] takes this type.
 pub(crate) fn element_type(list: &DataType) -> Option<&DataType> {
@@ -17,6 +22,22 @@ pub(crate) fn element_type(list: &DataType) -> Option<&DataType> {
         }
         _ => None,
     }
+}
+
+/// With such an operand, `array_has_any` and `array_has_all` may be false or true of a NULL list.
+pub(crate) fn is_constant_without_elements(list: &Expr) -> bool {
+    let lists = constant(list).and_then(|scalar| Lists::new(&scalar.to_array().ok()?).ok());
+    lists.is_some_and(|lists| lists.elements.is_empty())
+}
+
+/// DataFusion does the same in a batch whose second lists happen to have no elements. This call gives NULL in any batch.
+pub(super) fn keeping_null_lists(call: &Expr) -> Result<Option<Expr>> {
+    let lists = arguments_of(call, &array_has_any_udf()).or_else(|| arguments_of(call, &array_has_all_udf()));
+    let Some(lists) = lists.filter(|lists| !lists.iter().any(is_constant_without_elements)) else {
+        return Ok(None);
+    };
+    let are_lists = lists.iter().cloned().map(is_not_null).collect::<Result<Vec<_>>>()?;
+    case(None, vec![(conjunction(are_lists), Arc::clone(call))], None).map(Some)
 }
 
 pub(crate) struct Lists {

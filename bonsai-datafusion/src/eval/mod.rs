@@ -12,7 +12,10 @@ use std::sync::Arc;
 
 use bonsai_index::internal::key_type;
 use bonsai_planner::internal::Type;
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringViewArray};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, StringViewArray, StructArray, new_null_array,
+};
+use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::compute::{cast, concat, take};
 use datafusion::arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::Result;
@@ -27,7 +30,7 @@ pub(crate) use inspect::{
     is_movable, is_portable, is_uniform, label, never_fails, same_expr, substitute, uncast, uncast_string,
     with_known_values, wraps,
 };
-pub(crate) use lists::{Lists, element_type};
+pub(crate) use lists::{Lists, element_type, is_constant_without_elements};
 pub(crate) use pipeline::{Inlined, Pipeline};
 pub(crate) use rows::{BatchedRows, can_gather};
 
@@ -60,6 +63,20 @@ pub(crate) fn decoded(array: &ArrayRef) -> Result<ArrayRef> {
     match array.as_any_dictionary_opt() {
         Some(encoded) => decoded(&take(encoded.values(), encoded.keys(), None)?),
         None => Ok(Arc::clone(array)),
+    }
+}
+
+/// Its dictionaries have one value, since Arrow's `LIKE` panics on one with none.
+pub(crate) fn null_column(data_type: &DataType, rows: usize) -> ArrayRef {
+    match data_type {
+        DataType::Dictionary(_, values) => {
+            new_null_array(data_type, rows).as_any_dictionary().with_values(null_column(values, 1))
+        }
+        DataType::Struct(fields) if !fields.is_empty() => {
+            let columns = fields.iter().map(|field| null_column(field.data_type(), rows)).collect();
+            Arc::new(StructArray::new(fields.clone(), columns, Some(NullBuffer::new_null(rows))))
+        }
+        _ => new_null_array(data_type, rows),
     }
 }
 

@@ -1,11 +1,11 @@
 //! Rows that lie in many batches, addressed by one row number.
 
-use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, new_empty_array};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch};
 use datafusion::arrow::compute::interleave;
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Result;
 
-use super::batch_of;
+use super::{batch_of, null_column};
 
 /// Rows in a stride, for which [`BatchedRows`] notes the first batch.
 const STRIDE: usize = 4096;
@@ -66,7 +66,7 @@ impl BatchedRows {
         let places: Vec<_> = places.collect();
         move |column| {
             if places.is_empty() {
-                return Ok(new_empty_array(self.schema.field(column).data_type()));
+                return Ok(null_column(self.schema.field(column).data_type(), 0));
             }
             let arrays: Vec<&dyn Array> = batches.iter().map(|batch| batch.column(column).as_ref()).collect();
             Ok(interleave(&arrays, &places)?)

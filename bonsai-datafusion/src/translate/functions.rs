@@ -89,7 +89,7 @@ static RULES: LazyLock<HashMap<String, (Arc<ScalarUDF>, CallRule)>> = LazyLock::
 
 /// The names of the built-in functions that have a rule, in no order.
 pub fn ruled_functions() -> impl Iterator<Item = &'static str> {
-    let of_text = TextMetric::ALL.map(|function| function.name).into_iter().chain(["contains", "ends_with"]);
+    let of_text = TextMetric::ALL.map(|function| function.name);
     RULES.keys().map(String::as_str).chain(of_text).chain(plane_tests()).chain(space_tests())
 }
 

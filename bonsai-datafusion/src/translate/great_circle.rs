@@ -140,7 +140,13 @@ impl<'a> Translator<'a> {
         let (chord, reach, holds) =
             (!(is_haversine && reader.has_single_precision)).then(by_vectors)?.or_else(by_angles)?;
         let chord = chord.give_or_take(SHARE, reach * error + FLOOR) * slope;
-        Some(if is_precise { chord } else { chord + near }.provided(holds).cast(ty))
+        // On usual angles a precise sum has no negative term, and so its root is a number even for one place twice.
+        let sum = if is_precise {
+            chord.within((reach.constant(0) - reach) * slope, f64::INFINITY)
+        } else {
+            chord + near
+        };
+        Some(sum.provided(holds).cast(ty))
     }
 
     /// The squared chord, what scales its error, and where those hold.

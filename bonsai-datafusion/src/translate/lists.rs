@@ -8,7 +8,7 @@ use super::Translator;
 use super::formula::Formula;
 use crate::Expr;
 use crate::encode::Part;
-use crate::eval::{arguments_of, element_type, label, plain_type, uncast};
+use crate::eval::{arguments_of, element_type, is_constant_without_elements, label, plain_type, uncast};
 
 /// What a list must hold of its other operand. To a second list's elements, NULL is a value like any other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,6 +40,7 @@ impl<'a> Inclusion<'a> {
 
     fn new(sharing: Sharing, arguments: &'a [Expr], schema: &Schema) -> Option<Self> {
         let [list, other] = arguments else { return None };
+        (!arguments.iter().any(is_constant_without_elements)).then_some(())?;
         let (list_type, other_type) = (list.data_type(schema).ok()?, other.data_type(schema).ok()?);
         let data_type = element_type(&list_type).filter(|element| !element.is_null())?.clone();
         let held =

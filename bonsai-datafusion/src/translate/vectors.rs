@@ -22,6 +22,8 @@ const UNDERFLOW: f64 = 1e-17;
 /// by under this share and this much. They have room for the gap's own error, and for DataFusion's.
 const ANGLE_SHARE: f64 = 1e-4;
 const ANGLE_SLACK: f64 = 2e-8;
+/// More than squares gain by rounding, where single precision has few digits left.
+const TINIEST_GAP: f64 = 1e-40;
 const LARGEST_GAP: f64 = 1e60;
 const LARGEST_UNIT_GAP: f64 = 4.1;
 
@@ -65,9 +67,14 @@ impl<'a> Translator<'a> {
         };
         let float = |number| a[0].literal(Value::float(Type::F64, number));
         let squares = heads.0.into_iter().zip(heads.1).map(square).collect();
-        let at_least = balanced(squares, Arith::Add).unwrap_or(float(0.0)) * (1.0 - GAP_ERROR);
+        let of_heads = balanced(squares, Arith::Add);
+        let at_least = of_heads.unwrap_or(float(0.0)) * (1.0 - GAP_ERROR);
+        let is_all_head = fixed.is_some_and(|len| len <= LONGEST_LIST);
+        let at_most = of_heads
+            .filter(|_| is_all_head)
+            .map_or(float(largest), |gap| gap * (1.0 + GAP_ERROR) + TINIEST_GAP);
         Some(Gap {
-            squared: at_least.call(metric, &[float(largest), float(f64::INFINITY), a[0], b[0]]),
+            squared: at_least.call(metric, &[at_most, float(f64::INFINITY), a[0], b[0]]),
             norms: [a[2], b[2]],
             is_regular: a[1].equals(b[1]) & !a[1].lt(0),
         })

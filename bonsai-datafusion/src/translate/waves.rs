@@ -94,9 +94,11 @@ pub(super) struct WaveReader<'a> {
     /// About how many times it rounds.
     pub steps: usize,
     pub has_single_precision: bool,
-    /// Whether it does anything but add two products of positive constants, cosines of an atom and sines of a difference.
+    /// Whether it does anything but add two products of positive constants, cosines of an atom and squared sines of a difference.
     pub may_cancel: bool,
     sums: usize,
+    /// The angles whose sine has come an odd number of times.
+    unsquared: Vec<Expr>,
 }
 
 /// A sum of multiples of atoms, and a constant.
@@ -143,9 +145,12 @@ impl<'a> WaveReader<'a> {
     pub fn read(expr: &Expr, schema: &'a Schema) -> Option<(Waves, Self)> {
         as_sum(expr)?;
         expr.exists(|part| Ok(arguments_of(part, &math::cos()).is_some())).ok()?.then_some(())?;
-        let (atoms, fastest, steps, has_single_precision, may_cancel, sums) = Default::default();
-        let mut reader = Self { schema, atoms, fastest, steps, has_single_precision, may_cancel, sums };
-        Some((reader.waves(expr)?, reader))
+        let (atoms, fastest, steps, has_single_precision, may_cancel, sums, unsquared) = Default::default();
+        let mut reader =
+            Self { schema, atoms, fastest, steps, has_single_precision, may_cancel, sums, unsquared };
+        let waves = reader.waves(expr)?;
+        reader.may_cancel |= !reader.unsquared.is_empty();
+        Some((waves, reader))
     }
 
     /// Counts `expr` as a step, and gives its type.
@@ -178,6 +183,10 @@ impl<'a> WaveReader<'a> {
         } else if let Some(cast) = expr.downcast_ref::<CastExpr>() {
             self.waves(cast.expr())?
         } else if let Some([angle]) = arguments_of(expr, &math::sin()) {
+            match self.unsquared.iter().position(|known| same_expr(known, angle)) {
+                Some(at) => drop(self.unsquared.remove(at)),
+                None => self.unsquared.push(Arc::clone(angle)),
+            }
             self.wave(angle, Waves::sine, 2)?
         } else {
             self.wave(arguments_of(expr, &math::cos())?.first()?, Waves::cosine, 1)?

@@ -95,7 +95,8 @@ async fn signs_nulls_and_long_shifts_are_as_in_stock() {
 
 #[tokio::test]
 async fn bits_are_counted_in_the_width_of_their_type() {
-    let sql = "SELECT bit_count(31), bit_count(-1), bit_count(CAST(-1 AS TINYINT)), bit_count(NULL)";
+    let sql =
+        "SELECT bit_count(31), bit_count(-1), bit_count(CAST(-1 AS TINYINT)) AS narrow, bit_count(NULL)";
     assert_eq!(Session::default().run(sql).await.text(), "5 64 8 NULL");
 }
 

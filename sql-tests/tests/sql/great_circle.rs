@@ -113,10 +113,7 @@ async fn every_spelling_is_as_tight_as_a_distance_between_unit_vectors() {
         .await;
     let tested = async |distance: &str| {
         let within = format!("SELECT a.id, b.id FROM q a JOIN q b ON {distance} <= 300");
-        let nearest = format!(
-            "SELECT a.id, b.id FROM q a JOIN q b ON a.id <> b.id \
-             QUALIFY row_number() OVER (PARTITION BY a.id ORDER BY {distance}, b.id) = 1"
-        );
+        let nearest = format!("SELECT a.id, min({distance}) FROM q a JOIN q b ON a.id <> b.id GROUP BY a.id");
         let (within, nearest) =
             (session.check(Mode::Compiled, &within).await, session.check(Mode::Compiled, &nearest).await);
         [within, nearest].map(|outcome| outcome.counter("rows_tested"))

@@ -55,7 +55,7 @@ const OCCURRENCES: [&str; 16] = [
     "position(b.s IN a.s) > 0",
     "left(a.s, length(b.s)) = b.s",
     "right(a.s, length(b.s)) <> b.s",
-    "substr(a.s, 2) = b.s",
+    "substr(a.s, 2) = b.s OR a.id = b.id",
     "substr(a.s, 1, length(b.s)) = b.s",
     "starts_with(a.s, b.s) OR ends_with(b.s, a.s) OR a.id = b.id + 9",
 ];
@@ -133,8 +133,13 @@ async fn an_index_finds_a_misspelt_name_and_a_piece_of_one() {
         format!("WHERE ends_with(s, '{}')", &name[1..]),
     ] {
         let outcome = session.check(Mode::Compiled, &format!("SELECT id FROM a {rest}")).await;
-        let tested = outcome.counter("rows_tested");
-        assert!(outcome.text() == "77" && tested < rows / 4, "{rest}: {tested}");
+        let [tested, measured, undecided] =
+            ["rows_tested", "shapes_tested", "rows_undecided"].map(|name| outcome.counter(name));
+        assert_eq!(outcome.text(), "77");
+        assert!(
+            tested < rows * 2 / 3 && measured + undecided < rows / 50,
+            "{rest}: {tested}, {measured}, {undecided}"
+        );
     }
 }
 
@@ -164,4 +169,12 @@ async fn a_piece_of_text_is_looked_up_in_any_spelling() {
             assert!(outcome.counter("token_rounds") > 0, "{on}");
         }
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_padded_row_of_a_dictionary_is_matched_like_any_other() {
+    let session = awkward(["Utf8", "Dictionary(Int32, Utf8)"]).await;
+    let sql =
+        "SELECT count(*), count(*) FILTER (WHERE b.s LIKE '%' || b.s) FROM a LEFT JOIN b ON b.id < a.id - 9";
+    session.check(Mode::Compiled, sql).await;
 }

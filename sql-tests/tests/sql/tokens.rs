@@ -107,6 +107,25 @@ async fn floats_and_failing_keys_are_as_in_stock() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_null_list_is_as_in_stock_beside_an_empty_constant() {
+    let session = contacts(90, 7).await;
+    session.run("CREATE INDEX i ON a (id, tags) WITH (leaf_size = 2)").await;
+    for test in [
+        "array_has_all(tags, {})",
+        "array_has_all({}, tags)",
+        "array_has_any(tags, {})",
+        "array_has_any({}, tags)",
+    ] {
+        for (list, not) in
+            ["[]", "NULL::BIGINT[]", "[1]"].into_iter().flat_map(|list| [(list, ""), (list, "NOT")])
+        {
+            let sql = format!("SELECT id FROM a WHERE id > 80 OR {not} {}", test.replace("{}", list));
+            session.check(Mode::Compiled, &sql).await;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_index_prunes_by_what_its_lists_hold() {
     let (rows, session) = (20_000, contacts(20_000, 40).await);
     session.run("CREATE INDEX i ON a (tags)").await;

@@ -46,7 +46,7 @@ pub(crate) struct Numbering {
     /// Whether rows that tie get one number, as with `rank`.
     shares_ties: bool,
     /// For an aggregate, its output over its best row. A window gives its input and the numbers.
-    outputs: Option<Vec<Expr>>,
+    pub(super) outputs: Option<Vec<Expr>>,
     schema: SchemaRef,
 }
 

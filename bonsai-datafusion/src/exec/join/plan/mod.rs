@@ -159,6 +159,10 @@ impl JoinPlan {
         (self.finals, self.fragment) = (Some(finals), fallback);
     }
 
+    pub fn is_window(&self) -> bool {
+        self.numbering.as_ref().is_some_and(|numbering| numbering.outputs.is_none())
+    }
+
     /// The side whose rows must each be a group of their own, if the join is to finish the groups.
     pub fn grouped_side(&self) -> Option<Hand> {
         self.numbering.as_ref().and(self.outer_side()).or(self.finals.as_ref().map(|finals| finals.hand))

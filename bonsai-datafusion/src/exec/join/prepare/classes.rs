@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Groups};
-use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt64Array, new_null_array};
+use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt64Array};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
 use datafusion::common::utils::normalize_float_zero;
@@ -11,7 +11,7 @@ use datafusion::physical_expr::utils::collect_columns;
 
 use super::groups::numbered;
 use crate::Expr;
-use crate::eval::{batch_of, decoded, evaluate, guarded};
+use crate::eval::{batch_of, decoded, evaluate, guarded, null_column};
 use crate::exec::join::Hand;
 use crate::exec::join::plan::{JoinPlan, Terms};
 
@@ -63,7 +63,7 @@ pub(super) fn whole_groups(
 fn null_row(schema: &Schema) -> Result<RecordBatch> {
     let fields =
         Vec::from_iter(schema.fields().iter().map(|field| field.as_ref().clone().with_nullable(true)));
-    let nulls = fields.iter().map(|field| new_null_array(field.data_type(), 1)).collect();
+    let nulls = fields.iter().map(|field| null_column(field.data_type(), 1)).collect();
     batch_of(&Arc::new(Schema::new(fields)), nulls, 1)
 }
 

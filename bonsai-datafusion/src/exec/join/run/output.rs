@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use bonsai_index::internal::Accumulators;
 use bonsai_planner::internal::Measure;
-use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array, new_null_array};
+use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{JoinType, Result};
 
-use crate::eval::{batch_of, evaluate};
+use crate::eval::{batch_of, evaluate, null_column};
 use crate::exec::aggregate::repeated_states;
 use crate::exec::join::Hand;
 use crate::exec::join::fold::states_of_rows;
@@ -78,7 +78,7 @@ impl Padded<'_> {
             return self.chunk.rows.take(&self.addresses, columns);
         }
         let (schema, rows) = (self.plan.stock.inputs[hand].schema(), self.addresses.len());
-        Ok(columns.iter().map(|&column| new_null_array(schema.field(column).data_type(), rows)).collect())
+        Ok(columns.iter().map(|&column| null_column(schema.field(column).data_type(), rows)).collect())
     }
 
     fn batch(&self, hand: Hand) -> Result<RecordBatch> {

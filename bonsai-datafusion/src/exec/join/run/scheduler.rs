@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Span};
-use datafusion::arrow::array::{RecordBatch, new_empty_array};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::concat;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_err};
@@ -21,7 +21,7 @@ use datafusion::physical_plan::replace_children_if_necessary;
 use super::reader::{Reader, Spill};
 use super::{Run, RunEnd, Task};
 use crate::Plan;
-use crate::eval::{BatchedRows, batch_of};
+use crate::eval::{BatchedRows, batch_of, null_column};
 use crate::exec::join::fold::Folding;
 use crate::exec::join::plan::{JoinGoal, JoinPlan, Terms};
 use crate::exec::join::prepare::{
@@ -50,6 +50,8 @@ const MOST_MORSEL_ROWS: usize = 1 << 14;
 /// The most rows that the searches of one morsel keep.
 const MOST_MORSEL_TOP_ROWS: usize = 1 << 14;
 const FIRST_GROUPED_ROWS: usize = 1 << 12;
+/// A side that is larger still is streamed. Merging the groups then costs little beside the join.
+const MOST_ROWS_PER_GROUP: usize = 4;
 /// The right side waits for this many of the left's rows, to skip the files that they cannot match.
 const MOST_ROWS_TO_FILTER_BY: usize = 1 << 20;
 
@@ -244,7 +246,13 @@ impl Scheduler {
                 break;
             }
         }
-        self.read_all().await?;
+        let most_rows = match &self.readers[hand] {
+            Some(groups) if !self.plan.is_window() => STREAMED_ROWS.max(MOST_ROWS_PER_GROUP * groups.rows()),
+            _ => usize::MAX,
+        };
+        if let Some(other) = &mut self.readers[hand.other()] {
+            other.fill(most_rows).await?;
+        }
         Ok(Hand::BOTH.into_iter().all(|hand| self.is_one_chunk(hand)))
     }
 
@@ -412,7 +420,7 @@ impl Scheduler {
 fn concat_by_column(schema: &SchemaRef, batches: &[RecordBatch], build: &Build) -> Result<RecordBatch> {
     let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
     let mut columns: Vec<_> =
-        schema.fields().iter().map(|field| Ok(new_empty_array(field.data_type()))).collect();
+        schema.fields().iter().map(|field| Ok(null_column(field.data_type(), 0))).collect();
     let copied = build.pieces(&mut columns, rows.max(1), &|first, columns| {
         for (index, column) in (first..).zip(columns).filter(|_| !batches.is_empty()) {
             *column = concat(&batches.iter().map(|batch| batch.column(index).as_ref()).collect::<Vec<_>>());
