@@ -11,7 +11,7 @@ use crate::Plan;
 use crate::decline::{Attempt, Decline, require, tentatively};
 use crate::eval::{Pipeline, is_portable};
 use crate::exec::join::BonsaiJoinExec;
-use crate::exec::join::plan::{Finals, JoinPlan, Numbering};
+use crate::exec::join::plan::{Finals, JoinPlan, Numbering, OfBest};
 
 /// DataFusion's table of fewer groups stays in cache.
 const LEAST_GROUPS: usize = 1 << 15;
@@ -68,6 +68,10 @@ fn of_best(partial: &Plan, first: &AggregateExec, fallback: Plan) -> Option<Join
     let types = outputs.iter().map(|output| output.data_type(&first.input().schema()).ok());
     let fits = types.eq(schema.fields().iter().map(|field| Some(field.data_type().clone())));
     (fits && outputs.iter().all(is_portable)).then_some(())?;
+    let calls = groups.iter().map(|_| None).chain(first.aggr_expr().iter().map(|call| {
+        (call.order_bys().is_empty() && call.field().data_type().is_floating()).then(|| Arc::clone(call))
+    }));
+    let outputs = outputs.into_iter().zip(calls).map(|(value, call)| OfBest { value, call }).collect();
     join.number(Numbering::of_best(first.input(), &groups, order, Some(outputs), schema).ok()?, fallback);
     Some(join)
 }

@@ -1,4 +1,4 @@
-//! Steers DataFusion's physical optimizer round two faults, which the plans of unnested subqueries meet most.
+//! Steers DataFusion's physical optimizer round three faults, which Bonsai's plans meet more than its own do.
 
 use std::sync::Arc;
 
@@ -7,10 +7,13 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use crate::Plan;
 use crate::exec::stock::with_projections_lifted;
@@ -29,6 +32,7 @@ impl Repaired {
         let repair: fn(Plan) -> Result<Plan> = match rule.name() {
             "EnsureRequirements" => |plan| with_keys_forgotten(plan, Above::Nothing),
             "ProjectionPushdown" => with_projections_lifted,
+            "SanityCheckPlan" => with_merges_proven,
             _ => return None,
         };
         Some(Self { rule: Arc::clone(rule), repair })
@@ -48,6 +52,21 @@ impl PhysicalOptimizerRule for Repaired {
     fn schema_check(&self) -> bool {
         self.rule.schema_check()
     }
+}
+
+/// DataFusion rejects a merge of sorted partitions if its interval analysis fails on a key, as on `-(x * y)` or `sqrt(x)`.
+/// A sort asks nothing of its input.
+fn with_merges_proven(plan: Plan) -> Result<Plan> {
+    let repair = |plan: Plan| match plan.downcast_ref::<SortPreservingMergeExec>() {
+        Some(merge) if !merge.input().equivalence_properties().ordering_satisfy(merge.expr().clone())? => {
+            let rows = Arc::new(CoalescePartitionsExec::new(Arc::clone(merge.input())));
+            Ok(Transformed::yes(
+                Arc::new(SortExec::new(merge.expr().clone(), rows).with_fetch(merge.fetch())) as Plan,
+            ))
+        }
+        _ => Ok(Transformed::no(plan)),
+    };
+    plan.transform_up(repair).data()
 }
 
 /// What lies above an operator, up to the nearest join or union.

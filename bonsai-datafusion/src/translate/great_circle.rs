@@ -28,6 +28,8 @@ const OWN_STEPS: usize = 32;
 /// e = 3e-13. Since 2ce <= rc² + e²/r for any r, `q` is off by under this share and this much.
 const SHARE: f64 = 1e-7;
 const FLOOR: f64 = 2e-18;
+/// With room for the rounding of two unit vectors.
+const SQUARED_DIAMETER: f64 = 4.0 + 1e-12;
 /// As in `encode`, no formula holds of a larger angle.
 const LARGEST_REACH: f64 = 1e6;
 /// Two cosines or haversines that differ by this give different arcs, whatever the library's error.
@@ -166,8 +168,14 @@ impl<'a> Translator<'a> {
         };
         constant(&places[1][0]).is_none().then_some(())?;
         let (a, b) = (fields(&places[0])?, fields(&places[1])?);
-        let chord =
-            balanced((0..3).map(|axis| (a[axis] - b[axis]) * (a[axis] - b[axis])).collect(), Arith::Add)?;
+        let squared = |op: Arith| {
+            let steps = (0..3).map(|axis| a[axis].with(op, b[axis]));
+            balanced(steps.map(|step| step * step).collect(), Arith::Add)
+        };
+        // The chord to the antipode shows where the sum is in range, and so where its arc is no NaN.
+        let to_antipode = squared(Arith::Add)?;
+        let chord = squared(Arith::Sub)?
+            .within(0, to_antipode.literal(Value::float(Type::F64, SQUARED_DIAMETER)) - to_antipode);
         let are_places = !(a[0].apply(Primitive::IsNan) | b[0].apply(Primitive::IsNan));
         Some((chord, a[3].cast(Type::F64) + b[3].cast(Type::F64), are_places))
     }

@@ -6,7 +6,7 @@ use crate::data::{Shape, pair, table};
 
 const CALLS: [&str; 3] = [
     "count(b.id), sum(b.n), min(b.id)",
-    "avg(b.id), max(b.k), count(*) FILTER (WHERE b.y > 0)",
+    "avg(b.id), max(b.y), count(*)",
     "first_value(b.id ORDER BY abs(a.id - b.id), b.id)",
 ];
 

@@ -174,7 +174,6 @@ async fn a_piece_of_text_is_looked_up_in_any_spelling() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_padded_row_of_a_dictionary_is_matched_like_any_other() {
     let session = awkward(["Utf8", "Dictionary(Int32, Utf8)"]).await;
-    let sql =
-        "SELECT count(*), count(*) FILTER (WHERE b.s LIKE '%' || b.s) FROM a LEFT JOIN b ON b.id < a.id - 9";
+    let sql = "SELECT count(*), count(*) FILTER (WHERE b.s LIKE '%' || b.s) FROM a LEFT JOIN b ON a.id % 2 = b.id % 2 AND b.id < a.id - 9";
     session.check(Mode::Compiled, sql).await;
 }

@@ -83,3 +83,18 @@ async fn awkward_vectors_are_as_in_stock() {
     let error = session.try_run("SELECT count(*) FROM a JOIN b ON array_distance(a.v, b.v) < 1").await;
     assert!(error.err().unwrap().to_string().contains("length"));
 }
+
+/// Stock cannot merge partitions by the key itself, so it is given as a column.
+#[tokio::test(flavor = "multi_thread")]
+async fn the_best_pairs_may_be_sorted_by_a_negation_or_a_root() {
+    let session = embedded([20, 300], 20, "List(Float32)").await;
+    for key in ["-inner_product(a.v, b.v)", "-(a.id * 0.5 * b.id)", "sqrt(abs(a.id * 0.5 - b.id))"] {
+        let from = "FROM a JOIN b ON a.id < b.id";
+        session.set_mode(Mode::Off);
+        let keyed = format!("SELECT a.id AS x, b.id AS y, CASE WHEN a.id >= 0 THEN {key} END AS d {from}");
+        let expected = session.run(&format!("SELECT x, y FROM ({keyed}) ORDER BY d, x, y LIMIT 3")).await;
+        session.set_mode(Mode::Compiled);
+        let outcome = session.run(&format!("SELECT a.id, b.id {from} ORDER BY {key}, 1, 2 LIMIT 3")).await;
+        assert!(outcome.traversed() && outcome.text() == expected.text(), "{key}: {}", outcome.text());
+    }
+}

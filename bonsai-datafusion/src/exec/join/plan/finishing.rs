@@ -29,9 +29,28 @@ pub(crate) struct Finals {
 impl Finals {
     /// Each row of `states` is all that its group has. They are the columns of one call.
     pub fn value(&self, call: usize, states: &[ArrayRef]) -> Result<ArrayRef> {
-        let (mut accumulator, groups) = (self.calls[call].create_groups_accumulator()?, states[0].len());
-        accumulator.merge_batch(states, &Vec::from_iter(0..groups), groups)?;
-        accumulator.evaluate(EmitTo::All)
+        finished(&self.calls[call], states)
+    }
+}
+
+fn finished(call: &AggregateFunctionExpr, states: &[ArrayRef]) -> Result<ArrayRef> {
+    let (mut accumulator, groups) = (call.create_groups_accumulator()?, states[0].len());
+    accumulator.merge_batch(states, &Vec::from_iter(0..groups), groups)?;
+    accumulator.evaluate(EmitTo::All)
+}
+
+/// A column of an aggregate, from the best row of each group.
+#[derive(Debug, Clone)]
+pub(crate) struct OfBest {
+    pub value: Expr,
+    /// A call whose state that is, if it may yet change it: DataFusion's grouped minimum of infinity is finite.
+    pub call: Option<Arc<AggregateFunctionExpr>>,
+}
+
+impl OfBest {
+    fn evaluate(&self, rows: &RecordBatch) -> Result<ArrayRef> {
+        let values = evaluate(&self.value, rows)?;
+        self.call.as_ref().map_or(Ok(Arc::clone(&values)), |call| finished(call, &[values]))
     }
 }
 
@@ -46,7 +65,7 @@ pub(crate) struct Numbering {
     /// Whether rows that tie get one number, as with `rank`.
     shares_ties: bool,
     /// For an aggregate, its output over its best row. A window gives its input and the numbers.
-    pub(super) outputs: Option<Vec<Expr>>,
+    pub(super) outputs: Option<Vec<OfBest>>,
     schema: SchemaRef,
 }
 
@@ -68,7 +87,7 @@ impl Numbering {
         input: &Plan,
         partition_keys: &[Expr],
         order: Vec<PhysicalSortExpr>,
-        outputs: Option<Vec<Expr>>,
+        outputs: Option<Vec<OfBest>>,
         schema: SchemaRef,
     ) -> Result<Self> {
         let (projections, join) = Pipeline::peel(input);
@@ -122,7 +141,7 @@ impl Numbering {
 
     fn output(&self, rows: &RecordBatch, numbers: Vec<u64>) -> Result<RecordBatch> {
         let columns = match &self.outputs {
-            Some(outputs) => outputs.iter().map(|output| evaluate(output, rows)).collect::<Result<_>>()?,
+            Some(outputs) => outputs.iter().map(|output| output.evaluate(rows)).collect::<Result<_>>()?,
             None => rows
                 .columns()
                 .iter()

@@ -19,7 +19,7 @@ use bonsai_planner::internal::{
 };
 use datafusion::common::{JoinType, Result, internal_datafusion_err};
 
-pub(crate) use finishing::{Finals, Numbering};
+pub(crate) use finishing::{Finals, Numbering, OfBest};
 pub(crate) use fused::Fused;
 pub(crate) use keys::{Declared, Encoding, Key, TokenKey};
 pub(crate) use polynomial::{Extent, Polynomial, Unit, scale_of};
