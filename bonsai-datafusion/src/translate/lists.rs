@@ -3,9 +3,17 @@
 use bonsai_planner::internal::Bitwise;
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::functions_nested::array_has::{array_has_all_udf, array_has_any_udf, array_has_udf};
+use datafusion::functions_nested::cardinality::cardinality_udf;
+use datafusion::functions_nested::empty::array_empty_udf;
+use datafusion::functions_nested::length::array_length_udf;
+use datafusion::functions_nested::position::array_position_udf;
+use datafusion::functions_nested::set_ops::array_intersect_udf;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{BinaryExpr, IsNotNullExpr, NotExpr};
 
 use super::Translator;
 use super::formula::Formula;
+use super::occurrence::{uncast_integer, whole_number};
 use crate::Expr;
 use crate::encode::Part;
 use crate::eval::{arguments_of, element_type, is_constant_without_elements, label, plain_type, uncast};
@@ -36,6 +44,32 @@ impl<'a> Inclusion<'a> {
         tests
             .into_iter()
             .find_map(|(function, sharing)| Self::new(sharing, arguments_of(expr, &function)?, schema))
+    }
+
+    /// One that holds wherever `expr` does: it finds a position, or that an intersection has elements. Both take NULL for a value.
+    pub fn implied_by(expr: &'a Expr, schema: &Schema) -> Option<Self> {
+        let of_intersection =
+            |list| Self::new(Sharing::Any, arguments_of(list, &array_intersect_udf())?, schema);
+        let of_position =
+            |call| Self::new(Sharing::Element, arguments_of(call, &array_position_udf())?.get(..2)?, schema);
+        if let Some(not) = expr.downcast_ref::<NotExpr>() {
+            return of_intersection(arguments_of(not.arg(), &array_empty_udf())?.first()?);
+        }
+        if let Some(test) = expr.downcast_ref::<IsNotNullExpr>() {
+            return of_position(test.arg());
+        }
+        let binary = expr.downcast_ref::<BinaryExpr>()?;
+        let (left, op, right) = (binary.left(), *binary.op(), binary.right());
+        [(left, op, right), (right, op.swap()?, left)].into_iter().find_map(|(count, op, least)| {
+            let is_positive = matches!(
+                (op, whole_number(least)?),
+                (Operator::Gt, 0..) | (Operator::NotEq, 0) | (Operator::Eq | Operator::GtEq, 1..)
+            );
+            let count = is_positive.then(|| uncast_integer(count, schema))?;
+            let counted =
+                arguments_of(count, &cardinality_udf()).or_else(|| arguments_of(count, &array_length_udf()));
+            counted.and_then(|arguments| of_intersection(arguments.first()?)).or_else(|| of_position(count))
+        })
     }
 
     fn new(sharing: Sharing, arguments: &'a [Expr], schema: &Schema) -> Option<Self> {

@@ -51,6 +51,8 @@ fn forms(class: Class) -> &'static [Form] {
             ("array_has({}, {})", &[List, Text]),
             ("({1} = ANY({0}))", &[List, Float]),
             ("array_has_<any|any|all>({}, {})", &[List, List]),
+            ("(<cardinality|array_length>(array_intersect({}, {})) <=|!=> <0|1|2>)", &[List, List]),
+            ("(array_position({}, {}) <IS NOT NULL|= 1|!= 0>)", &[List, Int]),
             ("({0} <||NOT> IN ({1}, {3}) <|OR {2} = {1}>)", &[Int, Int, Int, Int]),
             ("({} = {} OR {} = {})", &[Int, Int, Text, Text]),
             ("({} = {} OR {} <=|IS NOT DISTINCT FROM> {})", &[Float, Float, Int, Int]),

@@ -19,7 +19,7 @@ async fn contacts(rows: usize, values: usize) -> Session {
     session
 }
 
-const SELECTIVE: [&str; 9] = [
+const SELECTIVE: [&str; 13] = [
     "a.p = b.p OR a.mail = b.mail",
     "a.p = b.q OR a.x = b.x OR a.q = b.p AND a.id < b.id",
     "a.p IN (b.p, b.q)",
@@ -29,15 +29,21 @@ const SELECTIVE: [&str; 9] = [
     "array_has_any(array_compact(a.tags), b.tags)",
     "array_has_all(a.tags, b.tags) AND cardinality(array_compact(b.tags)) > 0",
     "array_has(b.tags, a.p) OR a.mail = b.mail AND a.q > 1",
+    "(a.p = b.p OR a.mail = b.mail) IS TRUE",
+    "array_position(array_compact(a.tags), b.p) IS NOT NULL",
+    "cardinality(array_intersect(array_compact(a.tags), b.tags)) > 0",
+    "NOT empty(array_intersect(a.tags, array_compact(b.tags)))",
 ];
 
-const BROAD: [&str; 7] = [
+const BROAD: [&str; 9] = [
     "array_has_any(a.tags, b.tags)",
     "array_has_all(a.tags, b.tags)",
     "NOT array_has_any(a.tags, b.tags) AND a.id < b.id",
     "NOT array_has(a.tags, b.p)",
     "(a.p IS NOT DISTINCT FROM b.p) OR a.q = b.q",
     "a.p = b.p OR a.q = b.q OR abs(a.x - b.x) < 1",
+    "array_position(a.tags, b.p) > 1",
+    "2 <= array_length(array_intersect(a.tags, b.tags))",
     "a.tags = b.tags OR a.p = b.p",
 ];
 

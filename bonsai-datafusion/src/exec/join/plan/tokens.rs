@@ -7,13 +7,14 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, InListExpr};
 use datafusion::physical_expr::split_conjunction;
 
 use super::{ColumnMap, OneSided};
 use crate::Expr;
-use crate::eval::{can_gather, plain_type};
+use crate::eval::{can_gather, constant, plain_type};
 use crate::exec::join::{Both, Hand};
 use crate::translate::{Inclusion, Occurrence, Reading, Sharing};
 
@@ -136,9 +137,16 @@ fn binary(left: Expr, op: Operator, right: Expr) -> Expr {
 
 /// Conditions of which one holds wherever `condition` does.
 fn branches(condition: &Expr, columns: &ColumnMap) -> Vec<Expr> {
-    if let Some(either) = condition.downcast_ref::<BinaryExpr>().filter(|binary| *binary.op() == Operator::Or)
-    {
-        return [branches(either.left(), columns), branches(either.right(), columns)].concat();
+    match condition.downcast_ref::<BinaryExpr>().map(|binary| (binary.left(), binary.op(), binary.right())) {
+        Some((left, Operator::Or, right)) => {
+            return [branches(left, columns), branches(right, columns)].concat();
+        }
+        Some((test, Operator::IsNotDistinctFrom, truth))
+            if constant(truth) == Some(&ScalarValue::from(true)) =>
+        {
+            return branches(test, columns);
+        }
+        _ => {}
     }
     let listed = condition
         .downcast_ref::<InListExpr>()
@@ -214,7 +222,10 @@ fn family(branch: &Expr, columns: &ColumnMap) -> Option<Family> {
 }
 
 fn of_list(part: &Expr, columns: &ColumnMap) -> Option<(Kind, bool)> {
-    let Inclusion { sharing, list, other, data_type } = Inclusion::of(part, &columns.schema)?;
+    let stated = Inclusion::of(part, &columns.schema);
+    let is_stated = stated.is_some();
+    let Inclusion { sharing, list, other, data_type } =
+        stated.or_else(|| Inclusion::implied_by(part, &columns.schema))?;
     let (lists, whole) = opposed(list, other, columns)?;
     let source = |hand: Hand| match sharing == Sharing::Element && hand != whole {
         true => vec![Source::Key(vec![Arc::clone(&lists[hand])])],
@@ -222,9 +233,12 @@ fn of_list(part: &Expr, columns: &ColumnMap) -> Option<(Kind, bool)> {
     };
     let kind = match sharing {
         Sharing::All => Kind::Subset { lists, whole },
-        _ => Kind::Values { sources: Both::new(source), nulls_are_equal: sharing == Sharing::Any },
+        _ => Kind::Values {
+            sources: Both::new(source),
+            nulls_are_equal: sharing == Sharing::Any || !is_stated,
+        },
     };
-    Some((kind, is_exact(&data_type)?))
+    Some((kind, is_exact(&data_type)? && is_stated))
 }
 
 fn of_text(part: &Expr, columns: &ColumnMap) -> Option<(Kind, bool)> {
