@@ -51,9 +51,9 @@ pub(crate) enum Encoding {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum TokenKey {
-    /// A signature. An inner row has that of its tokens before the tree's, and an outer row that of all, if it has several.
+    /// One of two signatures. An inner row has that of its tokens before the tree's, and an outer row that of all, if it has several.
     /// Two that have no bit in common meet for the first time.
-    Seen,
+    Seen(u8),
     /// Whether all of the row's tokens prove the condition.
     IsExact,
     /// Whether an inner row is in the tree of the branches that have no token.
@@ -81,7 +81,8 @@ impl Keys {
 
     pub fn token_field(&mut self, arena: &mut Arena, hand: Hand, inner: Hand, key: TokenKey) -> ExprId {
         let (name, ty) = match key {
-            TokenKey::Seen => ("seen", Type::U64),
+            TokenKey::Seen(0) => ("seen", Type::U64),
+            TokenKey::Seen(_) => ("also_seen", Type::U64),
             TokenKey::IsExact => ("is_exact", Type::U8),
             TokenKey::IsLast => ("is_last", Type::U8),
         };

@@ -124,11 +124,13 @@ fn given_a_token(
         let zero = arena.literal(Value::whole(arena.ty(id), 0));
         call(arena, compare.into(), [id, zero])
     };
-    let [seen, are_exact] = [TokenKey::Seen, TokenKey::IsExact].map(|key| {
+    let [seen, also_seen, are_exact] = [TokenKey::Seen(0), TokenKey::Seen(1), TokenKey::IsExact].map(|key| {
         let both = Hand::BOTH.map(|hand| finder.keys.token_field(arena, hand, inner, key));
         call(arena, Bitwise::And.into(), both)
     });
-    let is_first = [is_zero(arena, Compare::Eq, seen), arena.opaque("is_first_token", Type::Bool)];
+    // Two signatures leave far fewer pairs in doubt than one.
+    let are_new = [seen, also_seen].map(|shared| is_zero(arena, Compare::Eq, shared));
+    let is_first = [call(arena, Logic::Or.into(), are_new), arena.opaque("is_first_token", Type::Bool)];
     let mut all = call(arena, Logic::Or.into(), is_first);
 
     let holds = [

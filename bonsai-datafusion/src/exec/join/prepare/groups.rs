@@ -8,9 +8,9 @@ use datafusion::arrow::array::{Array, ArrayRef, DynComparator, RecordBatch, UInt
 use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
 use datafusion::arrow::compute::{SortOptions, take_arrays};
 use datafusion::arrow::datatypes::{ArrowNativeType, DataType};
-use datafusion::common::Result;
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::utils::normalize_float_zero;
+use datafusion::common::{Result, internal_err};
 use hashbrown::HashTable;
 
 use crate::Expr;
@@ -60,11 +60,55 @@ impl EqualityKeys {
         Ok(rows.zip(hashes).filter(|&(row, _)| self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))))
     }
 
+    /// Whether a key is one word, and NULL is no key.
+    fn are_words(&self) -> bool {
+        matches!(&self.arrays[..], [array] if word_bytes(array).is_some() && (self.nulls.is_some() || array.null_count() == 0))
+    }
+
+    /// As [`Self::hashes`]. Hashed `as_words`, two keys are equal just if their hashes are.
+    fn coded(&self, rows: Range<usize>, as_words: bool) -> Result<Vec<(usize, u64)>> {
+        if !as_words {
+            return Ok(self.hashes(rows)?.collect());
+        }
+        // Each step can be undone.
+        let mix = |word: u64| {
+            let mixed = (word ^ word >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+            mixed ^ mixed >> 29
+        };
+        let array = &self.arrays[0];
+        let nulls = array.nulls();
+        let rows = rows.filter(|&row| nulls.is_none_or(|nulls| nulls.is_valid(row)));
+        match word_bytes(array) {
+            Some(4) => {
+                let words = words::<u32>(array);
+                Ok(rows.map(|row| (row, mix(words[row].into()))).collect())
+            }
+            Some(_) => {
+                let words = words::<u64>(array);
+                Ok(rows.map(|row| (row, mix(words[row]))).collect())
+            }
+            None => internal_err!("a key of type {} is compared with a number", array.data_type()),
+        }
+    }
+
     /// Each slice of a dictionary would hash all its values again.
     fn slice_rows(&self) -> usize {
         let is_encoded = |array: &ArrayRef| matches!(array.data_type(), DataType::Dictionary(..));
         if self.arrays.iter().any(is_encoded) { self.rows.max(1) } else { SLICE }
     }
+}
+
+/// Intervals are left out, since they are aligned as their parts are.
+fn word_bytes(array: &ArrayRef) -> Option<usize> {
+    let data_type = array.data_type();
+    data_type
+        .primitive_width()
+        .filter(|bytes| matches!(bytes, 4 | 8) && !matches!(data_type, DataType::Interval(_)))
+}
+
+fn words<T: ArrowNativeType>(array: &ArrayRef) -> ScalarBuffer<T> {
+    let data = array.to_data();
+    ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
 }
 
 /// The distinct keys of the inner side.
@@ -74,12 +118,15 @@ pub(super) struct KeyDictionary {
     table: HashTable<(u64, u32)>,
     /// Each group's key.
     values: Vec<ArrayRef>,
+    /// Whether a hash stands for its key, which spares fetching that.
+    has_words: bool,
 }
 
 impl KeyDictionary {
     /// Rows that can equal nothing form a last group, which no outer row gets.
     pub fn new(inner: &EqualityKeys, build: &Build) -> Result<(Self, Groups)> {
-        let (mut dictionary, mut first_rows) = (Self::default(), Vec::new());
+        let (mut dictionary, mut first_rows) =
+            (Self { has_words: inner.are_words(), ..Self::default() }, Vec::new());
         let (mut of_row, first) = (vec![UNKNOWN; inner.rows], inner.rows.min(FIRST_ROWS));
         dictionary.add(inner, &mut of_row[..first], &mut first_rows, build)?;
         if first < inner.rows {
@@ -121,13 +168,14 @@ impl KeyDictionary {
             if !groups.contains(&UNKNOWN) {
                 continue;
             }
-            for (row, hash) in keys.hashes(start..start + groups.len())? {
+            for (row, hash) in keys.coded(start..start + groups.len(), self.has_words)? {
                 if row % SLICE == 0 {
                     build.check().map_err(index_error)?;
                 }
                 if groups[row - start] == UNKNOWN {
                     let is_it = |&(held, group): &(u64, u32)| {
-                        held == hash && equality.holds(first_rows[group as usize] as usize, row)
+                        held == hash
+                            && (self.has_words || equality.holds(first_rows[group as usize] as usize, row))
                     };
                     let entry = self.table.entry(hash, is_it, |&(held, _)| held).or_insert_with(|| {
                         first_rows.push(row as u32);
@@ -146,8 +194,10 @@ impl KeyDictionary {
         let (equality, failure, size) =
             (Equality::new(&self.values, &keys.arrays)?, OnceLock::new(), keys.slice_rows());
         let fill = |start: usize, groups: &mut [u32]| {
-            for (row, hash) in keys.hashes(start..start + groups.len())? {
-                let is_it = |&(held, group): &(u64, u32)| held == hash && equality.holds(group as usize, row);
+            for (row, hash) in keys.coded(start..start + groups.len(), self.has_words)? {
+                let is_it = |&(held, group): &(u64, u32)| {
+                    held == hash && (self.has_words || equality.holds(group as usize, row))
+                };
                 if let Some(&(_, group)) = self.table.find(hash, is_it) {
                     groups[row - start] = group;
                 }
@@ -183,19 +233,13 @@ enum Words {
 
 impl Equality {
     fn new(left: &[ArrayRef], right: &[ArrayRef]) -> Result<Self> {
-        fn words<T: ArrowNativeType>(array: &ArrayRef) -> ScalarBuffer<T> {
-            let data = array.to_data();
-            ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
-        }
         let column = |(left, right): (&ArrayRef, &ArrayRef)| {
             let comparator = make_comparator(left, right, SortOptions::default())?;
             let (data_type, both) = (left.data_type(), [left, right]);
-            let words = match (data_type, data_type.primitive_width()) {
+            let words = match (data_type, word_bytes(left)) {
                 _ if data_type != right.data_type() || left.null_count() + right.null_count() > 0 => {
                     Words::Unknown
                 }
-                // These are aligned as their parts are.
-                (DataType::Interval(_), _) => Words::Unknown,
                 (DataType::Utf8View | DataType::BinaryView, _) => Words::Views(both.map(words)),
                 (_, Some(4)) => Words::Narrow(both.map(words)),
                 (_, Some(8)) => Words::Wide(both.map(words)),

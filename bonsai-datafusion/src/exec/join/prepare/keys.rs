@@ -166,7 +166,7 @@ impl KeyValues {
 fn untokened(plan: &JoinPlan, key: TokenKey, rows: usize) -> Result<Values> {
     let has_last = plan.tokens.as_ref().is_some_and(|tokens| tokens.tokenless.is_some());
     let array: ArrayRef = match key {
-        TokenKey::Seen => Arc::new(UInt64Array::from(vec![0; rows])),
+        TokenKey::Seen(_) => Arc::new(UInt64Array::from(vec![0; rows])),
         TokenKey::IsExact => Arc::new(UInt8Array::from(vec![1; rows])),
         TokenKey::IsLast => Arc::new(UInt8Array::from(vec![u8::from(has_last); rows])),
     };

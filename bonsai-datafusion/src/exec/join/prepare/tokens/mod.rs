@@ -119,8 +119,9 @@ pub(super) struct RowTokens {
     has_several: bool,
 }
 
-fn bit(token: u32) -> u64 {
-    1 << (token.wrapping_mul(0x9E37_79B9) >> 26)
+/// A token's bit in one of the signatures.
+fn bit(token: u32, signature: u8) -> u64 {
+    1 << (token.wrapping_mul([0x9E37_79B9, 0x85EB_CA6B][usize::from(signature)]) >> 26)
 }
 
 impl RowTokens {
@@ -178,8 +179,12 @@ impl RowTokens {
     }
 
     /// The signature of a row's tokens before this one.
-    fn seen(&self, row: u32, token: u32) -> u64 {
-        self.lists.of(row).iter().take_while(|&&own| own < token).fold(0, |all, &own| all | bit(own))
+    fn seen(&self, row: u32, token: u32, signature: u8) -> u64 {
+        self.lists
+            .of(row)
+            .iter()
+            .take_while(|&&own| own < token)
+            .fold(0, |all, &own| all | bit(own, signature))
     }
 
     /// Each token with its row's equality key, as one number.
@@ -276,10 +281,10 @@ impl InnerTokens {
     pub fn values(&self, key: TokenKey, rows: &[u32], trees: &[u32]) -> ArrayRef {
         let places = rows.iter().zip(trees).map(|(&row, &tree)| (row, self.token_of(tree)));
         match key {
-            TokenKey::Seen if !self.own.has_several => Arc::new(UInt64Array::from(vec![0; rows.len()])),
-            TokenKey::Seen => {
-                Arc::new(UInt64Array::from_iter_values(places.map(|(row, token)| self.own.seen(row, token))))
-            }
+            TokenKey::Seen(_) if !self.own.has_several => Arc::new(UInt64Array::from(vec![0; rows.len()])),
+            TokenKey::Seen(signature) => Arc::new(UInt64Array::from_iter_values(
+                places.map(|(row, token)| self.own.seen(row, token, signature)),
+            )),
             TokenKey::IsExact => Arc::new(UInt8Array::from_iter_values(
                 rows.iter().map(|&row| self.own.is_exact[row as usize]),
             )),
@@ -325,12 +330,14 @@ impl RoundTokens {
     /// A key's value for each outer row.
     pub(super) fn values(&self, key: TokenKey) -> ArrayRef {
         let (outer, rows) = (&self.outer, self.outer.is_exact.len());
-        let seen = |row| if outer.lists.of(row).len() > 1 { outer.seen(row, outer.last()) } else { 0 };
         match key {
-            TokenKey::Seen if self.inner.own.has_several => {
+            TokenKey::Seen(signature) if self.inner.own.has_several => {
+                let seen = |row| {
+                    if outer.lists.of(row).len() > 1 { outer.seen(row, outer.last(), signature) } else { 0 }
+                };
                 Arc::new(UInt64Array::from_iter_values((0..rows as u32).map(seen)))
             }
-            TokenKey::Seen => Arc::new(UInt64Array::from(vec![0; rows])),
+            TokenKey::Seen(_) => Arc::new(UInt64Array::from(vec![0; rows])),
             TokenKey::IsExact => Arc::new(UInt8Array::from(outer.is_exact.clone())),
             TokenKey::IsLast => Arc::new(UInt8Array::from(vec![0; rows])),
         }
