@@ -104,8 +104,9 @@ fn squared_gap(a: &[f32], b: &[f32], gap: impl Fn(f32, f32) -> f32) -> f64 {
 
 impl Answerer for SequenceAsk {
     fn batch(&self, operands: [&Operand<'_>; 2], items: &[Item], out: &mut [[u64; WIDTH]]) {
+        // A NULL constant stands for no sequence, or for one of any sort. No answer about it is read.
         let [Some(first), Some(second)] = operands.map(|operand| operand.sequences) else {
-            unreachable!("every handle has its sequences")
+            return out.fill([0; WIDTH]);
         };
         // A constant is alone in its list, and a NULL's handle is any number.
         let last = [first, second].map(|sequences| sequences.rows().saturating_sub(1));
@@ -139,7 +140,7 @@ impl Answerer for SequenceAsk {
                     );
                 }
             }),
-            _ => unreachable!("a metric's operands are of one sort"),
+            _ => items.for_each(|(_, out)| *out = [0; WIDTH]),
         }
     }
 }
