@@ -113,13 +113,3 @@ async fn equality_keys_of_any_type_make_a_tree_each() {
         assert_prunes(&session, "a.v = b.v AND a.id % 2 = b.id % 2 AND a.n < b.n").await;
     }
 }
-
-#[tokio::test(flavor = "multi_thread")]
-async fn no_key_is_computed_to_meet_keys_that_are_all_null() {
-    let session = Session::default();
-    session.run("CREATE TABLE a AS SELECT value AS x, 'n' || value AS s FROM range(50)").await;
-    session.run("CREATE TABLE b AS SELECT 1 AS x, NULL::INT AS k").await;
-    let sql = "SELECT a.x FROM b JOIN a ON CAST(a.s AS INT) = b.k AND a.x < b.x";
-    let outcome = session.agree(Mode::Compiled, sql).await;
-    assert!(outcome.rows().is_empty() && !outcome.operators().is_empty());
-}

@@ -60,10 +60,6 @@ impl EqualityKeys {
         Ok(rows.zip(hashes).filter(|&(row, _)| self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))))
     }
 
-    fn can_match(&self) -> bool {
-        self.rows > self.nulls.as_ref().map_or(0, NullBuffer::null_count)
-    }
-
     /// Whether a key is one word, and NULL is no key.
     fn are_words(&self) -> bool {
         matches!(&self.arrays[..], [array] if word_bytes(array).is_some() && (self.nulls.is_some() || array.null_count() == 0))
@@ -263,12 +259,6 @@ impl Equality {
             Words::Views(_) | Words::Unknown => compare(left, right).is_eq(),
         })
     }
-}
-
-/// Whether every row has a NULL key, which equals nothing.
-pub(crate) fn has_no_key(join: &StockJoin, hand: Hand, batches: &[RecordBatch]) -> bool {
-    let has_none = |batch| EqualityKeys::new(join, hand, batch).is_ok_and(|keys| !keys.can_match());
-    join.is_keyed() && batches.iter().all(has_none)
 }
 
 /// Whether no two rows have the same `keys`. It may wrongly say that some do.

@@ -22,7 +22,7 @@ use datafusion::common::Result;
 
 pub(crate) use chunk::{Chunk, IndexedChunk, Marks, Rows};
 pub(crate) use cost::{decide, simplified};
-pub(crate) use groups::{are_distinct, has_no_key, numbered};
+pub(crate) use groups::{are_distinct, numbered};
 pub(crate) use round::{Method, Round};
 pub(crate) use sample::Sample;
 

@@ -25,7 +25,7 @@ use crate::eval::{BatchedRows, batch_of, null_column};
 use crate::exec::join::fold::Folding;
 use crate::exec::join::plan::{JoinGoal, JoinPlan, Terms};
 use crate::exec::join::prepare::{
-    Chunk, Marks, Method, Preparer, Round, Rows, Sample, are_distinct, decide, has_no_key, simplified,
+    Chunk, Marks, Method, Preparer, Round, Rows, Sample, are_distinct, decide, simplified,
 };
 use crate::exec::join::{BonsaiJoinExec, Both, Hand};
 use crate::exec::stock::runnable;
@@ -143,15 +143,7 @@ impl Scheduler {
         let held = if keeps_left { Hand::Right } else { held };
         let streamed = held.other();
         let held_rows = self.sample(held).len();
-        // Stock then computes no key of the other side, where one might fail.
-        let matches_nothing = |reader: &Reader| {
-            reader.is_complete()
-                && !self.plan.tracks(held)
-                && has_no_key(&self.plan.stock, held, &reader.batches())
-        };
-        if (held_rows == 0 || self.readers[held].as_ref().is_some_and(matches_nothing))
-            && !self.plan.tracks(streamed)
-        {
+        if held_rows == 0 && !self.plan.tracks(streamed) {
             return Ok(RunEnd::Done);
         }
         // A count of distinct values can be finished only in a round that has all the rows.
