@@ -103,13 +103,15 @@ async fn the_best_pairs_may_be_sorted_by_a_negation_or_a_root() {
 async fn a_null_constant_is_at_no_distance() {
     let session = embedded([1, 50], 20, "List(Float32)").await;
     session.run("CREATE TABLE t AS SELECT *, 'n' || id AS s FROM b").await;
+    // No bound settles this row, so a kernel asks about it.
+    session.run("INSERT INTO t VALUES (50, ['NaN'::FLOAT], 'n50')").await;
     session.run("CREATE INDEX i ON t (id) INCLUDE (v, s) WITH (leaf_size = 4)").await;
     for distance in ["array_distance(v, NULL::FLOAT[])", "levenshtein(s, NULL::VARCHAR)"] {
         for sql in [
             format!("SELECT min({distance}) FROM t"),
             format!("SELECT id FROM t WHERE levenshtein(s, 'n7') = 0 OR {distance} < 9"),
         ] {
-            assert_eq!(session.agree(Mode::Compiled, &sql).await.rows().len(), 1, "{sql}");
+            assert_eq!(session.check(Mode::Compiled, &sql).await.rows().len(), 1, "{sql}");
         }
     }
 }
