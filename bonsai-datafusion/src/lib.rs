@@ -21,6 +21,8 @@
 
 mod settings;
 
+mod limits;
+
 mod progress;
 
 mod decline;
@@ -58,11 +60,10 @@ pub use session::BonsaiExt;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::functions::plane::geometry_as_text;
+    pub use crate::limits::address_space_limit;
     pub use crate::progress::{Progress, Step};
     pub use crate::remote::{Division, Recipe};
-    pub use crate::session::{
-        Replacement, address_space_limit, new_runtime, new_thread, progress_of, sql_with_parameters,
-    };
+    pub use crate::session::{Replacement, new_runtime, new_thread, progress_of, sql_with_parameters};
     pub use crate::settings::prefer_cranelift;
     pub use crate::translate::ruled_functions;
 }

@@ -10,6 +10,7 @@ use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionO
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Settings {
     pub enabled: bool,
+    pub auto_index: bool,
     pub jit: bool,
     pub force: bool,
     pub assume_no_nan: bool,
@@ -38,6 +39,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             enabled: true,
+            auto_index: false,
             jit: true,
             force: false,
             assume_no_nan: false,
@@ -50,6 +52,11 @@ impl Default for Settings {
 impl Settings {
     pub fn of(options: &ConfigOptions) -> Self {
         options.extensions.get().copied().unwrap_or_default()
+    }
+
+    /// Whether plans may be sent to workers.
+    pub fn is_distributed(options: &ConfigOptions) -> bool {
+        options.extensions.iter().any(|(prefix, _)| prefix == "distributed")
     }
 
     pub fn compile(self) -> Compile {
@@ -92,6 +99,7 @@ impl ExtensionOptions for Settings {
         let flag = || word.parse::<bool>().map_err(|_| invalid("true or false"));
         match key {
             "enabled" => self.enabled = flag()?,
+            "auto_index" => self.auto_index = flag()?,
             "jit" => self.jit = flag()?,
             "force" => self.force = flag()?,
             "assume_no_nan" => self.assume_no_nan = flag()?,
@@ -103,7 +111,7 @@ impl ExtensionOptions for Settings {
             }
             _ => {
                 return config_err!(
-                    "unknown setting bonsai.{key}; there are enabled, jit, force, join_strategy and assume_no_nan"
+                    "unknown setting bonsai.{key}; there are enabled, auto_index, jit, force, join_strategy and assume_no_nan"
                 );
             }
         }
@@ -122,6 +130,7 @@ impl ExtensionOptions for Settings {
                 &self.assume_no_nan,
                 "Trust that Parquet files hold no NaN, which their statistics omit",
             ),
+            entry("auto_index", &self.auto_index, "Build indexes unasked, for queries that recur"),
             entry("enabled", &self.enabled, "Run queries as tree traversals where that pays"),
             entry("force", &self.force, "Use a tree wherever one is legal, whatever the cost"),
             entry("jit", &self.jit, "Compile busy traversals to machine code"),

@@ -4,6 +4,8 @@ use std::error::Error;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 
+use rayon::prelude::*;
+
 use crate::error::{IndexError, Result};
 
 /// Below this many rows, handing work to another thread costs more than it saves.
@@ -62,6 +64,43 @@ impl Build {
         first.and(second)
     }
 
+    /// Calls `work` on each of `jobs`, which are large enough for a thread each.
+    pub(crate) fn each<T: Send>(
+        &self,
+        jobs: &mut [T],
+        work: impl Fn(&mut T) -> Result<()> + Sync,
+    ) -> Result<()> {
+        match jobs.len() > 1 && self.has_threads() {
+            true => jobs.par_iter_mut().try_for_each(&work),
+            false => jobs.iter_mut().try_for_each(work),
+        }
+    }
+
+    /// Adds what `map` makes of each of `items` to `made`.
+    pub(crate) fn extend<S: Sync, T: Send>(
+        &self,
+        made: &mut Vec<T>,
+        items: &[S],
+        map: impl Fn(&S) -> T + Sync,
+    ) -> Result<()> {
+        for some in items.chunks(16 * PARALLEL_ROWS * self.threads()) {
+            self.check()?;
+            match some.len() > PARALLEL_ROWS && self.has_threads() {
+                true => made.par_extend(some.par_iter().with_min_len(PARALLEL_ROWS / 2).map(&map)),
+                false => made.extend(some.iter().map(&map)),
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs `work` on threads of its own, so that no query's build waits behind it.
+    pub fn apart<T: Send>(&self, work: impl FnOnce(&Build) -> T + Send) -> T {
+        match self.parallel.then(|| rayon::ThreadPoolBuilder::new().build()) {
+            Some(Ok(threads)) => threads.install(|| work(self)),
+            _ => work(&Build { parallel: false, ..self.clone() }),
+        }
+    }
+
     /// Calls `work` on each piece of `items` with its offset. An item stands for `weight` rows.
     pub fn pieces<T: Send>(
         &self,
@@ -69,7 +108,6 @@ impl Build {
         weight: usize,
         work: &(impl Fn(usize, &mut [T]) + Sync),
     ) -> Result<()> {
-        use rayon::prelude::*;
         let size = (PARALLEL_ROWS / weight).max(1);
         let run = |(index, piece): (usize, &mut [T])| self.check().map(|()| work(index * size, piece));
         if items.len() > size && self.has_threads() {

@@ -138,7 +138,7 @@ pub fn least(scores: &[f64; WIDTH], live: u32) -> f64 {
 }
 
 /// For each byte of a mask, the numbers of its set bits, and then zeros.
-static SET_BITS: [[u8; 8]; 256] = {
+pub(crate) static SET_BITS: [[u8; 8]; 256] = {
     let (mut table, mut at) = ([[0; 8]; 256], 0);
     while at < 8 * 256 {
         let (byte, bit) = (at / 8, at % 8);

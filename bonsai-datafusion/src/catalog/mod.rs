@@ -1,38 +1,58 @@
-//! The session's declared indexes. It relies on `encode` and `translate`, and knows no operator that traverses.
+//! The session's indexes, declared and automatic. It relies on `encode` and `translate`, and knows no operator that traverses.
 //!
 //! An index belongs to a table's name. When a query is planned, it takes the `table`'s version, and each
 //! `index` brings its segments up to that. So no query meets a stale tree, however the table was changed.
 
+pub(crate) mod auto;
+pub(crate) mod epoch;
 mod export;
 pub(crate) mod index;
 mod listing;
 mod snapshot;
+pub(crate) mod spare;
 mod table;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 use datafusion::catalog::Session;
-use datafusion::common::{ResolvedTableReference, Result, TableReference, plan_datafusion_err, plan_err};
+use datafusion::common::{ResolvedTableReference, Result, plan_datafusion_err, plan_err};
 use parking_lot::{Mutex, RwLock};
 
 use crate::formats::TreeOrder;
 use crate::progress::Progress;
+use auto::AutoIndexes;
+use epoch::Epoch;
 pub(crate) use export::Export;
 use index::{Definition, Index, Segment};
 pub(crate) use listing::ListIndexes;
-pub(crate) use snapshot::SnapshotScanExec;
-use table::{Table, TableWatch};
+pub(crate) use snapshot::{Pinned, SnapshotScanExec};
+use spare::Spare;
+pub(crate) use table::TableVersion;
+use table::{Table, TableWatch, resolve};
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Catalog {
     indexes: RwLock<Vec<Arc<Index>>>,
     /// One for all the indexes of a table.
     watches: Mutex<HashMap<ResolvedTableReference, Weak<TableWatch>>>,
+    pub auto: Arc<AutoIndexes>,
+    pub epoch: Arc<Epoch>,
     pub progress: Arc<Progress>,
 }
 
+impl Default for Catalog {
+    fn default() -> Self {
+        let (indexes, watches, epoch, progress) = Default::default();
+        Self { indexes, watches, auto: Arc::new(AutoIndexes::new(&epoch, &progress)), epoch, progress }
+    }
+}
+
 impl Catalog {
+    pub fn spare(&self) -> Weak<dyn Spare> {
+        Arc::downgrade(&self.auto) as _
+    }
+
     pub async fn create(&self, definition: Definition, session: &dyn Session) -> Result<()> {
         definition.check()?;
         let (name, if_not_exists) = (definition.name(), definition.if_not_exists);
@@ -55,6 +75,7 @@ impl Catalog {
             return plan_err!("table '{missing}' not found; CREATE EXTERNAL TABLE makes one of a file");
         };
         let index = Index::new(definition, &table, self.watch(table_name));
+        self.auto.make_way_for(&index, &table);
         let table_version = index.watch.lock().await.version(&table, session).await?;
         index.segments(&table_version, session).await?;
 
@@ -67,17 +88,22 @@ impl Catalog {
             _ => indexes.retain(|index| index.name != name),
         }
         indexes.push(Arc::new(index));
+        self.epoch.advance();
         Ok(())
     }
 
     /// Drops all of `names`, or none.
     pub fn remove(&self, names: &[String], if_exists: bool) -> Result<()> {
         let mut indexes = self.indexes.write();
-        let missing = names.iter().find(|&name| indexes.iter().all(|index| index.name != *name));
+        let missing = names
+            .iter()
+            .find(|&name| indexes.iter().all(|index| index.name != *name) && !self.auto.has(name));
         if let Some(name) = missing.filter(|_| !if_exists) {
             return plan_err!("index '{name}' does not exist");
         }
         indexes.retain(|index| !names.contains(&index.name));
+        self.auto.drop_named(names);
+        self.epoch.advance();
         Ok(())
     }
 
@@ -118,7 +144,7 @@ impl Catalog {
         let mut watches = self.watches.lock();
         watches.retain(|_, watch| watch.strong_count() > 0);
         watches.get(&table).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let watch = Arc::new(TableWatch::new(table.clone(), Arc::clone(&self.progress)));
+            let watch = Arc::new(TableWatch::new(table.clone(), Arc::clone(&self.progress), self.spare()));
             watches.insert(table, Arc::downgrade(&watch));
             watch
         })
@@ -127,11 +153,6 @@ impl Catalog {
 
 /// Indexes, each with the table that has its table's name now.
 pub(crate) type Attached = Vec<(Arc<Index>, Table)>;
-
-fn resolve(name: &TableReference, session: &dyn Session) -> ResolvedTableReference {
-    let defaults = &session.config_options().catalog;
-    name.clone().resolve(&defaults.default_catalog, &defaults.default_schema)
-}
 
 async fn find_table(session: &dyn Session, name: &ResolvedTableReference) -> Result<Option<Table>> {
     match session.catalog_list().catalog(&name.catalog).and_then(|catalog| catalog.schema(&name.schema)) {

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{MemTable, Session, TableProvider};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Constraints, Result, Statistics};
+use datafusion::common::{Constraints, Result, Statistics, TableReference, internal_datafusion_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::{
@@ -17,10 +17,12 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, StatisticsArgs,
 };
 
+use super::auto::{Offer, Wish, wishes};
 use super::index::{Index, Segment};
-use super::table::{CachedScan, SerializedWrites, Table, TableVersion};
+use super::table::{CachedScan, SerializedWrites, Table, TableVersion, TableWatch, resolve};
 use super::{Attached, Catalog};
 use crate::decline::add_note;
+use crate::settings::Settings;
 use crate::{Expr, Plan};
 
 #[derive(Clone)]
@@ -29,66 +31,165 @@ struct Snapshot {
     table_version: Arc<TableVersion>,
     /// The segments of each index that is in use.
     indexes: Vec<Vec<Arc<Segment>>>,
+    /// The table's columns that the version has, unless it has all.
+    columns: Option<Vec<usize>>,
+    is_wished_for_join: bool,
+}
+
+/// A plan that reads each table in memory as it was at one moment.
+pub(crate) struct Pinned {
+    pub plan: LogicalPlan,
+    pub versions: Vec<(Table, Arc<TableVersion>)>,
+    pub wishes: Vec<Wish>,
 }
 
 impl Catalog {
-    /// `plan`, reading snapshots and writing in turn; `None` if it names no indexed table.
+    /// `plan`, reading snapshots and writing in turn; `None` if it names no indexed table. It counts as a run of the plan.
     pub async fn with_snapshots(
         &self,
         plan: &LogicalPlan,
-        is_enabled: bool,
         session: &dyn Session,
     ) -> Result<Option<LogicalPlan>> {
         let attached = self.attached(session).await;
-        if attached.is_empty() {
+        let wishes = self.wishes(plan, &attached, session);
+        if attached.is_empty() && wishes.is_empty() {
             return Ok(None);
         }
-        let indexed = |source: &Arc<dyn TableSource>| {
-            let table = source_as_provider(source).ok()?;
-            attached.iter().find(|(_, indexed)| Arc::ptr_eq(indexed, &table))
-        };
-        let (mut scanned, mut writes, mut asks_for_files) = (Vec::<&Table>::new(), false, false);
-        plan.apply_with_subqueries(|node| {
-            asks_for_files |= node.expressions().iter().any(asks_for_file);
-            match node {
-                LogicalPlan::TableScan(scan) if is_enabled && !applies_filters(scan) => {
-                    scanned.extend(indexed(&scan.source).map(|(_, table)| table))
-                }
-                LogicalPlan::Dml(change) => writes |= indexed(&change.target).is_some(),
-                _ => {}
-            }
-            Ok(onwards(node))
-        })?;
-        let mut snapshots: Vec<Snapshot> = Vec::new();
-        for table in scanned.into_iter().filter(|table| !asks_for_files || table.is::<MemTable>()) {
-            if snapshots.iter().all(|taken| !Arc::ptr_eq(&taken.table, table)) {
-                snapshots.extend(Snapshot::take(table, &attached, session).await);
+        let snapshots = self.snapshots(plan, &attached, &wishes, session).await?;
+        if !wishes.is_empty()
+            && !matches!(plan, LogicalPlan::Explain(_))
+            && let Some(job) = self.auto.note(&wishes, Settings::of(session.config_options()))
+        {
+            self.auto.start(job, session);
+        }
+        let is_changed = !snapshots.is_empty() || !attached.is_empty() && matches!(writes(plan), Ok(true));
+        is_changed.then(|| reading(plan, &snapshots, &attached)).transpose()
+    }
+
+    /// For a query that reads only tables in memory, and whose plan is to be kept.
+    pub async fn pinned(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Pinned> {
+        let attached = self.attached(session).await;
+        let wishes = self.wishes(plan, &attached, session);
+        let mut snapshots = self.snapshots(plan, &attached, &wishes, session).await?;
+        for (table, name) in scanned_tables(plan)? {
+            if snapshots.iter().all(|taken| !Arc::ptr_eq(&taken.table, &table)) {
+                let watch =
+                    TableWatch::new(resolve(&name, session), Arc::clone(&self.progress), self.spare());
+                let table_version = watch.lock().await.version(&table, session).await?;
+                snapshots.push(Snapshot::bare(table, table_version));
             }
         }
-        let snapshot_of = |table: &Table| snapshots.iter().find(|taken| Arc::ptr_eq(&taken.table, table));
-        let replace = |mut node: LogicalPlan| {
-            match &mut node {
-                LogicalPlan::TableScan(scan) if !applies_filters(scan) => {
-                    if let Some(snapshot) = indexed(&scan.source).and_then(|(_, table)| snapshot_of(table)) {
-                        scan.source = provider_as_source(Arc::new(snapshot.clone()));
-                    }
-                }
-                LogicalPlan::Dml(change) => {
-                    let target = indexed(&change.target).filter(|(_, table)| table.is::<MemTable>());
-                    if let Some((index, table)) = target {
-                        change.target =
-                            provider_as_source(Arc::new(SerializedWrites::new(table, &index.watch)));
-                    }
-                }
-                _ => {}
-            }
-            let next = onwards(&node);
-            Ok(Transformed::new(node, true, next))
-        };
-        (writes || !snapshots.is_empty())
-            .then(|| plan.clone().transform_down_with_subqueries(replace).data())
-            .transpose()
+        let plan = reading(plan, &snapshots, &attached)?;
+        Ok(Pinned {
+            plan,
+            versions: snapshots.into_iter().map(|taken| (taken.table, taken.table_version)).collect(),
+            wishes,
+        })
     }
+
+    /// Those that are for no key of a declared index. An indexed table of files has its copy already.
+    fn wishes(&self, plan: &LogicalPlan, attached: &Attached, session: &dyn Session) -> Vec<Wish> {
+        let (options, settings) = (session.config_options(), Settings::of(session.config_options()));
+        self.auto.sweep(settings);
+        if !settings.auto_index || !settings.enabled || Settings::is_distributed(options) {
+            return Vec::new();
+        }
+        let is_declared = |wish: &Wish| {
+            let mut own = attached.iter().filter(|(_, table)| Arc::ptr_eq(table, &wish.table));
+            own.any(|(index, table)| {
+                !table.is::<MemTable>() || wish.shape.shares_a_key_with(&index.definition.plain_keys())
+            })
+        };
+        let mut wishes = wishes(plan);
+        wishes.retain(|wish| !is_declared(wish));
+        if wishes.iter().any(|wish| !wish.table.is::<MemTable>()) {
+            let scanned = scanned_tables(plan).unwrap_or_default();
+            wishes.retain(|wish| scanned.iter().any(|(table, _)| Arc::ptr_eq(table, &wish.table)));
+        }
+        wishes
+    }
+
+    async fn snapshots(
+        &self,
+        plan: &LogicalPlan,
+        attached: &Attached,
+        wishes: &[Wish],
+        session: &dyn Session,
+    ) -> Result<Vec<Snapshot>> {
+        let mut snapshots = Vec::new();
+        if !Settings::of(session.config_options()).enabled {
+            return Ok(snapshots);
+        }
+        for (table, _) in scanned_tables(plan)? {
+            let mut snapshot = Snapshot::take(&table, attached, session).await;
+            let own = Vec::from_iter(wishes.iter().filter(|wish| Arc::ptr_eq(&wish.table, &table)));
+            let declared = snapshot.as_ref().map(|declared| &declared.table_version);
+            if let Some(Offer { version, indexes, columns }) = self.auto.offer(&own, declared, session).await
+            {
+                let snapshot =
+                    snapshot.get_or_insert_with(|| Snapshot { columns, ..Snapshot::bare(table, version) });
+                snapshot.indexes.extend(indexes);
+                snapshot.is_wished_for_join = own.iter().any(|wish| wish.shape.is_for_join);
+            }
+            snapshots.extend(snapshot);
+        }
+        Ok(snapshots)
+    }
+}
+
+/// Each table that a snapshot could stand for, once.
+fn scanned_tables(plan: &LogicalPlan) -> Result<Vec<(Table, TableReference)>> {
+    let (mut scanned, mut asks_for_files) = (Vec::<(Table, _)>::new(), false);
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::TableScan(scan) = node
+            && let Ok(table) = source_as_provider(&scan.source)
+            && !applies_filters(scan)
+            && scanned.iter().all(|(known, _)| !Arc::ptr_eq(known, &table))
+        {
+            scanned.push((table, scan.table_name.clone()));
+        }
+        node.apply_expressions(|expr| {
+            asks_for_files |= asks_for_file(expr);
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        Ok(onwards(node))
+    })?;
+    scanned.retain(|(table, _)| !asks_for_files || table.is::<MemTable>());
+    Ok(scanned)
+}
+
+fn writes(plan: &LogicalPlan) -> Result<bool> {
+    plan.exists(|node| Ok(matches!(node, LogicalPlan::Dml(_))))
+}
+
+/// `plan` with `snapshots` in place of their tables, and with its writes to indexed tables in turn.
+fn reading(plan: &LogicalPlan, snapshots: &[Snapshot], attached: &Attached) -> Result<LogicalPlan> {
+    let is = |source: &Arc<dyn TableSource>, table: &Table| {
+        source_as_provider(source).is_ok_and(|own| Arc::ptr_eq(&own, table))
+    };
+    let replace = |mut node: LogicalPlan| {
+        match &mut node {
+            LogicalPlan::TableScan(scan) if !applies_filters(scan) => {
+                let fits = |taken: &&Snapshot| {
+                    is(&scan.source, &taken.table) && taken.places(scan.projection.as_ref()).is_some()
+                };
+                if let Some(snapshot) = snapshots.iter().find(fits) {
+                    scan.source = provider_as_source(Arc::new(snapshot.clone()));
+                }
+            }
+            LogicalPlan::Dml(change) => {
+                let target =
+                    attached.iter().find(|(_, table)| is(&change.target, table) && table.is::<MemTable>());
+                if let Some((index, table)) = target {
+                    change.target = provider_as_source(Arc::new(SerializedWrites::new(table, &index.watch)));
+                }
+            }
+            _ => {}
+        }
+        let next = onwards(&node);
+        Ok(Transformed::new(node, true, next))
+    };
+    plan.clone().transform_down_with_subqueries(replace).data()
 }
 
 /// UPDATE and DELETE read the table themselves.
@@ -113,6 +214,17 @@ fn applies_filters(scan: &TableScan) -> bool {
 }
 
 impl Snapshot {
+    fn bare(table: Table, table_version: Arc<TableVersion>) -> Self {
+        Self { table, table_version, indexes: Vec::new(), columns: None, is_wished_for_join: false }
+    }
+
+    /// Where the version has some of the table's columns.
+    fn places(&self, projection: Option<&Vec<usize>>) -> Option<Vec<usize>> {
+        let wanted = projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
+        let Some(held) = &self.columns else { return Some(wanted) };
+        wanted.iter().map(|column| held.iter().position(|own| own == column)).collect()
+    }
+
     /// Bonsai adds no error: an index that cannot follow its table is left out.
     async fn take(table: &Table, attached: &Attached, session: &dyn Session) -> Option<Self> {
         let own: Vec<&Arc<Index>> =
@@ -132,7 +244,7 @@ impl Snapshot {
             indexes
                 .extend(index.segments(&table_version, session).await.map_err(|error| unused(index, error)));
         }
-        Some(Self { table: Arc::clone(table), table_version, indexes })
+        Some(Self { indexes, ..Self::bare(Arc::clone(table), table_version) })
     }
 }
 
@@ -163,9 +275,11 @@ impl TableProvider for Snapshot {
         _: &[LogicalExpr],
         _: Option<usize>,
     ) -> Result<Plan> {
-        let columns = projection.cloned().unwrap_or_else(|| (0..self.schema().fields().len()).collect());
-        let kept = self.table_version.scan(columns, &self.schema())?;
-        Ok(Arc::new(SnapshotScanExec { kept, indexes: self.indexes.clone() }))
+        let columns =
+            self.places(projection).ok_or_else(|| internal_datafusion_err!("a snapshot lacks a column"))?;
+        let kept = self.table_version.scan(columns, &self.table_version.source.original_schema())?;
+        let (indexes, is_wished_for_join) = (self.indexes.clone(), self.is_wished_for_join);
+        Ok(Arc::new(SnapshotScanExec { kept, indexes, is_wished_for_join }))
     }
 }
 
@@ -175,9 +289,16 @@ pub(crate) struct SnapshotScanExec {
     pub kept: CachedScan,
     /// The segments of each index, with the largest first.
     pub indexes: Vec<Vec<Arc<Segment>>>,
+    is_wished_for_join: bool,
 }
 
 impl SnapshotScanExec {
+    /// Whether a join should take an index of `plan`'s. An automatic one must not cost it a better way.
+    pub fn suits_join(plan: &Plan, segment: &Segment) -> bool {
+        let is_wished = plan.downcast_ref::<Self>().is_some_and(|scan| scan.is_wished_for_join);
+        !segment.is_automatic || is_wished && !segment.tree.layout.is_rough()
+    }
+
     /// The scan that `plan` stands for, or else `plan`.
     pub fn unwrap(plan: &Plan) -> &Plan {
         plan.downcast_ref::<Self>().map_or(plan, |scan| &scan.kept.plan)

@@ -5,6 +5,7 @@
 mod exact;
 mod inspect;
 mod lists;
+mod parameter;
 mod pipeline;
 mod rows;
 
@@ -31,6 +32,7 @@ pub(crate) use inspect::{
     with_known_values, wraps,
 };
 pub(crate) use lists::{Lists, element_type, is_constant_without_elements};
+pub(crate) use parameter::{Arguments, Parameter};
 pub(crate) use pipeline::{Inlined, Pipeline};
 pub(crate) use rows::{BatchedRows, can_gather};
 

@@ -9,6 +9,7 @@ pub(crate) mod parquet;
 pub(crate) mod scan;
 mod shared_rows;
 pub(crate) mod stock;
+mod yielding;
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -31,6 +32,7 @@ pub(crate) use aggregate::{Aggregate, AggregateKind, Folded};
 pub(crate) use indexed_rows::IndexedRows;
 pub(crate) use shared_rows::SharedRowsExec;
 pub(crate) use stock::with_replaced;
+pub(crate) use yielding::YieldingExec;
 
 use crate::Plan;
 

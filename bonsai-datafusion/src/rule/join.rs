@@ -19,6 +19,7 @@ use super::Context;
 use super::fragment::{
     any_partial_aggregate, calls_of, check_gatherable, stored_aggregates, through_indexes,
 };
+use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, add_note, decline, describe_program, require};
 use crate::eval::{
     Inlined, Pipeline, can_gather, column_expr, column_exprs, inlined, is_manageable, is_movable, label,
@@ -229,7 +230,9 @@ pub(super) fn finish_quietly(join: JoinPlan, context: Context) -> Attempt<Plan> 
 fn with_indexes(mut join: JoinPlan, context: Context) -> Attempt<JoinPlan> {
     let candidates = Both::new(|hand| {
         let (pipeline, scan) = Pipeline::peel(&join.stock.inputs[hand]);
-        through_indexes(&pipeline, scan).unwrap_or_default()
+        let mut indexes = through_indexes(&pipeline, scan).unwrap_or_default();
+        indexes.retain(|rows| SnapshotScanExec::suits_join(scan, &rows.segment));
+        indexes
     });
     if join.stock.is_keyed() {
         let by_keys = || Arc::new(BonsaiJoinExec::new(join.clone(), context.partitions)) as Plan;

@@ -51,7 +51,7 @@ impl PhysicalOptimizerRule for BonsaiRule {
             return Ok(plan);
         }
         let partitions = options.execution.target_partitions.max(1);
-        let is_distributed = options.extensions.iter().any(|(prefix, _)| prefix == "distributed");
+        let is_distributed = Settings::is_distributed(options);
         // Top down, so that the largest fragment is offered first. The walk keeps, for each node
         // above, whether a LIMIT may stop its inputs early, and the last reason why it was declined.
         let above = std::cell::RefCell::new(vec![(false, None)]);

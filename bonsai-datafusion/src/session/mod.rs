@@ -13,6 +13,7 @@ use datafusion::catalog::Session;
 use datafusion::common::display::{PlanType, StringifiedPlan};
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::context::QueryPlanner;
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{AggregateUDF, DdlStatement, LogicalPlan, ScalarUDF, WindowUDF};
 use datafusion::physical_plan::ExecutionPlan;
@@ -24,6 +25,7 @@ use crate::Plan;
 use crate::catalog::index::Definition;
 use crate::catalog::{Catalog, ListIndexes};
 use crate::decline::collect_notes;
+use crate::exec::YieldingExec;
 use crate::formats::{FILE_READERS, GeoParquetFactory};
 use crate::functions::dialect;
 use crate::functions::plane::{GeometryChecks, plane_functions};
@@ -33,7 +35,7 @@ use crate::rewrite::{BonsaiRewrites, KeysKept, with_filter_restored, with_shared
 use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule, Repaired};
 use crate::settings::Settings;
 pub use statements::{Replacement, sql_with_parameters};
-pub use threads::{address_space_limit, new_runtime, new_thread};
+pub use threads::{new_runtime, new_thread};
 
 /// Bonsai's additions to [`SessionContext`]. It cannot be implemented for other types.
 pub trait BonsaiExt: Sized + sealed::Sealed {
@@ -189,14 +191,20 @@ struct BonsaiPlanner {
 
 impl BonsaiPlanner {
     async fn plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
-        let is_enabled = Settings::of(session.config_options()).enabled;
         let restored = with_filter_restored(plan)?;
         let plan = restored.as_ref().unwrap_or(plan);
-        let with_snapshots = self.catalog.with_snapshots(plan, is_enabled, session).await?;
+        let with_snapshots = self.catalog.with_snapshots(plan, session).await?;
         let plan = with_snapshots.as_ref().unwrap_or(plan);
         let plan_part = |part| async move { self.inner.create_physical_plan(&part, session).await };
         let with_tables = with_shared_planned(plan, session.config().target_partitions(), plan_part).await?;
-        self.inner.create_physical_plan(with_tables.as_ref().unwrap_or(plan), session).await
+        let planned = self.inner.create_physical_plan(with_tables.as_ref().unwrap_or(plan), session).await?;
+        let is_limited = !matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Infinite);
+        let options = session.config_options();
+        let may_hold_spare = Settings::of(options).auto_index && !Settings::is_distributed(options);
+        Ok(match is_limited && may_hold_spare && !planned.is::<ExplainExec>() {
+            true => Arc::new(YieldingExec { input: planned, spare: self.catalog.spare() }),
+            false => planned,
+        })
     }
 
     async fn explain_verbose(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {

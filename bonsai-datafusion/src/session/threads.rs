@@ -8,6 +8,8 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::limits::address_space_limit;
+
 /// DataFusion recurses on a query's expressions, by about a kilobyte for each term of a chain of
 /// ORs. Only the pages that are used take memory, but all take addresses.
 const MOST_STACK_BYTES: usize = 256 << 20;
@@ -18,24 +20,6 @@ const SPARE_BYTES: usize = 32 << 20;
 /// Each core may be reading a file for each side of a join, beside a few threads that build trees.
 const BLOCKING_PER_WORKER: usize = 2;
 const SPARE_BLOCKING: usize = 2;
-
-/// In bytes. Stacks count towards a limit on data too.
-#[cfg(unix)]
-pub fn address_space_limit() -> Option<usize> {
-    let limit = |resource| {
-        let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: libc::RLIM_INFINITY };
-        // SAFETY: it only writes to `limit`.
-        unsafe { libc::getrlimit(resource, &raw mut limit) };
-        usize::try_from(limit.rlim_cur).ok().filter(|_| limit.rlim_cur != libc::RLIM_INFINITY)
-    };
-    [libc::RLIMIT_AS, libc::RLIMIT_DATA].into_iter().filter_map(limit).min()
-}
-
-/// In bytes.
-#[cfg(not(unix))]
-pub fn address_space_limit() -> Option<usize> {
-    None
-}
 
 fn threads_for(workers: usize) -> usize {
     (1 + BLOCKING_PER_WORKER) * workers + SPARE_BLOCKING

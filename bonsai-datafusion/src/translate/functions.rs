@@ -25,7 +25,7 @@ use crate::eval::{arithmetic_type, constant};
 use crate::functions::bound_rule::RuledCall;
 use crate::functions::dialect::{BitCount, TextMetric};
 use crate::functions::plane::{Action, PlaneFunction, plane_tests};
-use crate::functions::space::{SpaceFunction, space_tests};
+use crate::functions::space::{SpaceFunction, makes_point, space_tests};
 
 /// Takes the arguments and the result's type.
 type CallRule = for<'a> fn(&Translator<'a>, &[Expr], &DataType) -> Option<Formula<'a>>;
@@ -91,6 +91,19 @@ static RULES: LazyLock<HashMap<String, (Arc<ScalarUDF>, CallRule)>> = LazyLock::
 pub fn ruled_functions() -> impl Iterator<Item = &'static str> {
     let of_text = TextMetric::ALL.map(|function| function.name);
     RULES.keys().map(String::as_str).chain(of_text).chain(plane_tests()).chain(space_tests())
+}
+
+/// Whether some calls of it are bounded through their arguments.
+pub(crate) fn has_rule(function: &ScalarUDF) -> bool {
+    let is_seen_through =
+        |plane: &PlaneFunction| matches!(plane.action, Action::Test(_)) || plane.is_plain_point(2);
+    RULES.get(function.name()).is_some_and(|(builtin, _)| **builtin == *function)
+        || function.inner().is::<TextMetric>()
+        || RuledCall::has_rule(function)
+        || PlaneFunction::of(function).is_some_and(is_seen_through)
+        || SpaceFunction::of(function).is_some()
+        || makes_point(function)
+        || *function == *make_array_udf()
 }
 
 impl<'a> Translator<'a> {

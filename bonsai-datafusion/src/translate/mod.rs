@@ -41,6 +41,7 @@ use crate::eval::{
 };
 pub(crate) use decimal::is_short_decimal;
 use formula::Formula;
+pub(crate) use functions::has_rule;
 pub use functions::ruled_functions;
 pub(crate) use lists::{Inclusion, Sharing};
 pub(crate) use occurrence::{Occurrence, Reading};

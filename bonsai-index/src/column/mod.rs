@@ -97,6 +97,27 @@ impl Values {
         })
     }
 
+    pub(crate) fn of_packed(
+        packed: &Packed,
+        data_type: DataType,
+        nulls: Option<NullBuffer>,
+        facts: Facts,
+    ) -> Self {
+        let (ty, outlines, sequences) = (packed.ty(), packed.outlines.clone(), packed.sequences.clone());
+        let buffer = packed.clone().into_buffer().slice_with_length(0, packed.len() * ty.bits() as usize / 8);
+        Self {
+            data_type,
+            ty,
+            buffer,
+            nulls,
+            facts,
+            outlines,
+            solids: None,
+            sequences,
+            nearness: Nearness::Number,
+        }
+    }
+
     pub fn handles(sequences: Arc<Sequences>, nulls: Option<NullBuffer>) -> Self {
         let rows: ArrayRef = Arc::new(UInt32Array::new((0..sequences.rows() as u32).collect(), nulls));
         let rows = Self::new(&rows).expect("these are numbers");

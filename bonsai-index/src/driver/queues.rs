@@ -145,6 +145,7 @@ impl Queues {
             queue.truncate(before);
         }
         for (&outer, &node) in pairs.outer.iter().zip(&pairs.inner) {
+            inner.note_visit(node);
             let node = inner.nodes[node as usize];
             if node.children.len > 0 {
                 nodes.push(Item::new(outer, node.children));

@@ -147,12 +147,15 @@ impl Cursor {
             idle.push_if(!goes_on, index);
         }
         (leaves.len, nodes.len, owners.len) = (0, 0, 0);
-        let (widest, all) = (BATCH / busy.len().max(1), self.inner.layout.nodes());
+        let (widest, layout) = (BATCH / busy.len().max(1), &*self.inner.layout);
+        let all = layout.nodes();
         for &index in busy.iter() {
             let walker = &mut walkers[usize::from(index)];
             let (outer, mut wanted) = (walker.outer, widest.min(1 + walker.taken / NODES_TO_WIDEN));
             loop {
-                let node = all[walker.take() as usize];
+                let id = walker.take();
+                let node = all[id as usize];
+                layout.note_visit(id);
                 let is_leaf = node.children.len == 0;
                 leaves.push_if(is_leaf, (outer, node.rows));
                 nodes.push_if(!is_leaf, Item::new(outer, node.children));

@@ -57,6 +57,15 @@ impl TreeColumn {
         Self::new(&ordered, values, Some(summaries), build)
     }
 
+    /// Its values in tree order, as the input of another tree. It must hold no solids.
+    pub(super) fn as_source(&self) -> Values {
+        let valid = |kinds: &[u8]| {
+            kinds[..self.values.len()].iter().map(|&kind| kind != Kinds::NULL.bits()).collect()
+        };
+        let nulls = self.kinds().filter(|_| self.facts.kinds.intersects(Kinds::NULL)).map(valid);
+        Values::of_packed(&self.values, self.data_type.clone(), nulls, self.facts)
+    }
+
     pub fn facts(&self) -> Facts {
         self.facts
     }
@@ -175,10 +184,6 @@ fn in_order<T: Native>(
 
 fn gather<T: Native>(layout: &Layout, build: &Build, read: impl Fn(usize) -> T + Sync) -> Result<Packed> {
     let mut values = Packed::vec(layout.rows());
-    values.resize(layout.rows(), T::default());
-    build.pieces(&mut values, 1, &|offset, piece| {
-        let rows = &layout.row_numbers()[offset..];
-        piece.iter_mut().zip(rows).for_each(|(value, &row)| *value = read(row as usize));
-    })?;
+    build.extend(&mut values, layout.row_numbers(), |&row| read(row as usize))?;
     Ok(Packed::new(values))
 }

@@ -9,6 +9,7 @@ use super::PROBE_RUN;
 use super::branches::grow;
 use super::nearness_splits::{NearnessSplitter, has_many_dimensions};
 use super::order::{Members, Sorted, order};
+use super::refinement::Visits;
 use super::surface_area::AreaSplitter;
 use crate::build::Build;
 use crate::column::{Nearness, Packed, Solids, Values};
@@ -62,14 +63,16 @@ impl GroupLists {
 #[derive(Debug)]
 pub struct Layout {
     /// For each position in the tree, the row's number in the input.
-    row_numbers: Vec<u32>,
+    pub(super) row_numbers: Vec<u32>,
     /// Children come before their parents.
     pub(crate) nodes: Vec<PackedNode>,
     /// In the order of their rows, and so of their groups.
     pub(crate) subtrees: Vec<Subtree>,
     /// Where each group's subtrees start, and where the last one's end.
     group_starts: Vec<u32>,
-    leaf_size: usize,
+    /// No leaf has more rows.
+    pub(super) leaf_size: usize,
+    pub(super) visits: Option<Box<Visits>>,
 }
 
 /// A layout, with what making it has left over for making columns.
@@ -188,17 +191,13 @@ impl Layout {
             subtrees: Vec::new(),
             group_starts: Vec::new(),
             leaf_size: WIDTH,
+            visits: None,
         }
     }
 
     fn by_medians(members: Members<'_>, keys: &[Values], leaf_size: usize, build: &Build) -> Result<Ordered> {
         check_size(members.count, leaf_size)?;
-        // A point's box has one corner.
-        let is_new = |(at, key): &(usize, &Values)| {
-            key.nearness != Nearness::Unrelated
-                && !keys[..*at].iter().any(|earlier| earlier.is_shared_with(key))
-        };
-        let keys = &keys.iter().enumerate().filter(is_new).map(|(_, key)| key).collect::<Vec<_>>();
+        let keys = &splitting(keys);
         let Sorted { row_numbers, subtrees, keys: ordered } = order(members, keys, leaf_size, build)?;
         let ordered =
             keys.iter().zip(ordered).filter_map(|(&key, ordered)| Some((key.clone(), ordered?))).collect();
@@ -215,7 +214,7 @@ impl Layout {
     ) -> Result<Self> {
         let nodes = Vec::with_capacity(subtrees.len() + row_numbers.len() / leaf_size * WIDTH / (WIDTH - 1));
         let placed = Vec::with_capacity(subtrees.len());
-        let mut layout = Self { row_numbers, nodes, subtrees: placed, group_starts: Vec::new(), leaf_size };
+        let mut layout = Self { nodes, subtrees: placed, leaf_size, ..Self::list(row_numbers) };
         for (group, rows) in subtrees {
             let top = add_nodes(&mut layout, rows)?;
             layout.subtrees.push(Subtree { group, rows, top });
@@ -225,7 +224,7 @@ impl Layout {
         Ok(layout)
     }
 
-    fn find_groups(&mut self) {
+    pub(super) fn find_groups(&mut self) {
         self.group_starts.clear();
         for (at, subtree) in (0..).zip(&self.subtrees) {
             self.group_starts.resize(self.group_starts.len().max(subtree.group as usize + 1), at);
@@ -287,7 +286,7 @@ impl Layout {
     }
 
     /// Packs full leaves and full nodes from the left, which is where splits will cut.
-    fn pack(&mut self, rows: Span) -> Span {
+    pub(super) fn pack(&mut self, rows: Span) -> Span {
         let runs = |span: Span, size: usize| {
             span.range()
                 .step_by(size)
@@ -308,6 +307,14 @@ impl Layout {
         }
         Span::new(level_start..self.nodes.len())
     }
+}
+
+/// The keys that are split on. A point's box has one corner, which counts once.
+pub(super) fn splitting(keys: &[Values]) -> Vec<&Values> {
+    let is_new = |(at, key): &(usize, &Values)| {
+        key.nearness != Nearness::Unrelated && !keys[..*at].iter().any(|earlier| earlier.is_shared_with(key))
+    };
+    keys.iter().enumerate().filter(is_new).map(|(_, key)| key).collect()
 }
 
 fn check_size(rows: usize, leaf_size: usize) -> Result<()> {

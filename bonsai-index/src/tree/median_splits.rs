@@ -3,13 +3,27 @@
 //! Keys take turns. Their units are unrelated, so their extents are never compared. Order affects
 //! only speed, since bounds are taken from the rows afterwards.
 
-use super::select::{Entry, Scratch, select_one, spread};
-use crate::build::Build;
+use rayon::prelude::*;
+
+use super::distribute::distribute;
+use super::ranked_splits::{MOST_RANKED, Ranking};
+use super::select::{Entry, Scratch, spread};
+use crate::build::{Build, PARALLEL_ROWS};
 use crate::error::Result;
 use crate::lanes::WIDTH;
 
-/// More rows than this are halved in place. Fewer are cut many ways at once, through a copy.
-const MOST_ROWS_TO_SPREAD: usize = 1 << 17;
+/// More rows than this do not fit the cache, and are distributed.
+const MOST_ROWS_TO_SPREAD: usize = 1 << 16;
+/// One distribution makes at most this many halvings, or too many of its buckets would hold a cut.
+const MOST_HALVINGS_AT_ONCE: u32 = 5;
+/// Ranking pays for this many halvings or more.
+const LEAST_HALVINGS_TO_RANK: u32 = 5;
+
+#[derive(Default)]
+pub(super) struct Room<const N: usize> {
+    scratch: Scratch<N>,
+    ranking: Ranking,
+}
 
 pub(super) struct MedianSplitter<'a> {
     /// How many of an entry's keys are in use.
@@ -28,38 +42,101 @@ struct Turn {
 }
 
 impl MedianSplitter<'_> {
-    pub fn order<const N: usize>(&self, entries: &mut [Entry<N>], scratch: &mut Scratch<N>) -> Result<()> {
-        self.split(entries, Turn { key: self.keys - 1, halvings: 0, length: 0 }, scratch)
+    /// Orders each of `parts` by itself.
+    pub fn order<const N: usize>(&self, parts: Vec<&mut [Entry<N>]>) -> Result<()> {
+        let first = Turn { key: self.keys.saturating_sub(1), halvings: 0, length: 0 };
+        self.each(parts, |part| part.len(), |part, room| self.split(part, first, room))
     }
 
-    fn split<const N: usize>(
+    /// Orders the `rows` entries that `read` gives. Their first pass is the one that puts them in memory.
+    /// `None` if they are too few for that to pay. They must differ in their first key.
+    pub fn order_read<const N: usize>(
         &self,
-        entries: &mut [Entry<N>],
-        turn: Turn,
-        scratch: &mut Scratch<N>,
+        rows: usize,
+        read: &(impl Fn(usize, &mut [Entry<N>]) + Sync),
+    ) -> Result<Option<Vec<Entry<N>>>> {
+        if rows <= MOST_ROWS_TO_SPREAD.max(self.leaf_size) {
+            return Ok(None);
+        }
+        let length = self.turn_length(rows);
+        let (cuts, turn) = self.cuts(rows, Turn { key: 0, halvings: length, length });
+        let mut entries = distribute(rows, read, (0, &cuts), self.build)?;
+        self.each(
+            between(&mut entries, &cuts),
+            |part| part.len(),
+            |part, room| self.split(part, turn, room),
+        )?;
+        Ok(Some(entries))
+    }
+
+    fn each<Part: Send, const N: usize>(
+        &self,
+        parts: Vec<Part>,
+        rows: impl Fn(&Part) -> usize,
+        work: impl Fn(Part, &mut Room<N>) -> Result<()> + Sync,
     ) -> Result<()> {
+        if parts.iter().map(rows).sum::<usize>() >= PARALLEL_ROWS && self.build.has_threads() {
+            return parts.into_par_iter().try_for_each_init(Room::default, |room, part| work(part, room));
+        }
+        let mut room = Room::default();
+        parts.into_iter().try_for_each(|part| work(part, &mut room))
+    }
+
+    fn split<const N: usize>(&self, entries: &mut [Entry<N>], turn: Turn, room: &mut Room<N>) -> Result<()> {
+        let rows = entries.len();
+        if self.ranks(rows, turn) {
+            let Room { scratch: Scratch { entries: copy, .. }, ranking } = room;
+            copy.clear();
+            copy.extend_from_slice(entries);
+            return self.split_ranked(copy, entries, ranking);
+        }
         let Some(turn) = self.next_turn(entries, turn) else { return Ok(()) };
         self.build.check()?;
-        let rows = entries.len();
-        if rows > MOST_ROWS_TO_SPREAD {
-            let (cut, turn) = (self.cut(rows), Turn { halvings: turn.halvings - 1, ..turn });
-            select_one(entries, turn.key, cut);
-            let (low, high) = entries.split_at_mut(cut);
-            let split_high = || self.split(high, turn, &mut Scratch::default());
-            let (low, high) = self.build.both(rows, || self.split(low, turn, scratch), split_high);
-            return low.and(high);
+        let (cuts, next) = self.cuts(rows, turn);
+        if rows <= MOST_ROWS_TO_SPREAD {
+            spread(entries, turn.key, &cuts, &mut room.scratch);
+            return between(entries, &cuts).into_iter().try_for_each(|part| self.split(part, next, room));
         }
-        let mut cuts = Vec::with_capacity(WIDTH);
-        self.list_cuts(0, rows, turn.halvings, &mut cuts);
-        spread(entries, turn.key, &cuts, scratch);
-        let mut start = 0;
-        for end in cuts.into_iter().chain([rows]) {
-            if end - start > self.leaf_size {
-                self.split(&mut entries[start..end], Turn { halvings: 0, ..turn }, scratch)?;
-            }
-            start = end;
-        }
-        Ok(())
+        let read =
+            |first: usize, piece: &mut [Entry<N>]| piece.copy_from_slice(&entries[first..][..piece.len()]);
+        let mut moved = distribute(rows, &read, (turn.key, &cuts), self.build)?;
+        let parts = Vec::from_iter(between(&mut moved, &cuts).into_iter().zip(between(entries, &cuts)));
+        self.each(
+            parts,
+            |part| part.0.len(),
+            |(moved, home), room| {
+                if self.ranks(moved.len(), next) {
+                    return self.split_ranked(moved, home, &mut room.ranking);
+                }
+                home.copy_from_slice(moved);
+                self.split(home, next, room)
+            },
+        )
+    }
+
+    /// Whether all further splits of some rows go by ranks. Those start where a round of turns has ended.
+    fn ranks(&self, rows: usize, Turn { key, halvings, .. }: Turn) -> bool {
+        (self.keys, key, halvings) == (2, 1, 0)
+            && rows <= MOST_RANKED
+            && halvings_to(self.leaf_size, rows) >= LEAST_HALVINGS_TO_RANK
+    }
+
+    fn split_ranked<const N: usize>(
+        &self,
+        entries: &[Entry<N>],
+        ordered: &mut [Entry<N>],
+        ranking: &mut Ranking,
+    ) -> Result<()> {
+        let cut = |rows| (rows > self.leaf_size).then(|| self.cut(rows));
+        self.build.check().map(|()| ranking.order(entries, ordered, &cut))
+    }
+
+    /// The cuts of one pass, and what is then left of the turn.
+    fn cuts(&self, rows: usize, turn: Turn) -> (Vec<usize>, Turn) {
+        let most = if rows > MOST_ROWS_TO_SPREAD { MOST_HALVINGS_AT_ONCE } else { turn.halvings };
+        let (halvings, mut cuts) = (turn.halvings.min(most), Vec::with_capacity(WIDTH));
+        self.list_cuts(0, rows, halvings, &mut cuts);
+        (cuts, Turn { halvings: turn.halvings - halvings, ..turn })
     }
 
     /// The node boundary nearest the middle.
@@ -103,11 +180,26 @@ impl MedianSplitter<'_> {
 
     /// Long turns take fewer passes, and short ones keep the lowest nodes square, where it matters.
     fn turn_length(&self, rows: usize) -> u32 {
-        let halvings_left = (rows as u32).div_ceil(self.leaf_size as u32).next_power_of_two().ilog2();
+        let halvings_left = halvings_to(self.leaf_size, rows);
         match (self.keys, halvings_left / self.keys as u32) {
+            (1, _) if rows > MOST_ROWS_TO_SPREAD => MOST_HALVINGS_AT_ONCE,
             (1, _) => 7,
+            (2, _) if rows > MOST_RANKED => {
+                halvings_to(self.leaf_size.max(MOST_RANKED / 2), rows).div_ceil(2).min(MOST_HALVINGS_AT_ONCE)
+            }
             (_, 6..) => 4,
             (_, each) => each.clamp(1, 2),
         }
     }
+}
+
+fn halvings_to(size: usize, rows: usize) -> u32 {
+    rows.div_ceil(size).next_power_of_two().ilog2()
+}
+
+fn between<'a, T>(mut entries: &'a mut [T], cuts: &[usize]) -> Vec<&'a mut [T]> {
+    let mut parts = Vec::from_iter(cuts.iter().rev().filter_map(|&cut| entries.split_off_mut(cut..)));
+    parts.push(entries);
+    parts.reverse();
+    parts
 }

@@ -7,10 +7,14 @@
 
 mod branches;
 mod column;
+mod distribute;
 mod layout;
 mod median_splits;
 mod nearness_splits;
 mod order;
+mod partition;
+mod ranked_splits;
+mod refinement;
 mod select;
 mod surface_area;
 

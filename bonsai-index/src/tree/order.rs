@@ -1,22 +1,20 @@
 //! Puts rows in tree order: by group, then by which keys are NULL or NaN, then by median splits.
 
 use bonsai_planner::internal::Kinds;
-use rayon::prelude::*;
 
 use super::Groups;
+use super::distribute::PIECE;
 use super::median_splits::MedianSplitter;
-use super::select::{Entry, Scratch};
-use crate::build::{Build, PARALLEL_ROWS};
+use super::select::Entry;
+use crate::build::Build;
 use crate::column::{Native, Packed, Values, with_native};
 use crate::error::Result;
-use crate::lanes::Span;
+use crate::lanes::{Span, greater, lesser};
 
 /// Later keys are bounded, but never split on. No tree is deep enough to give more a turn each.
 const MOST_KEYS: usize = 8;
 /// Keeps the difference of two keys finite.
 const LARGEST_KEY: f64 = f64::MAX / 4.0;
-/// Entries are made this many at a time, in the input's order.
-const PIECE: usize = 512;
 
 pub(super) struct Sorted {
     pub row_numbers: Vec<u32>,
@@ -70,13 +68,42 @@ fn order_entries<const N: usize>(
     splitter: &MedianSplitter<'_>,
 ) -> Result<Sorted> {
     let (build, rows) = (splitter.build, members.count);
-    let (mut entries, group_rows) = by_group::<N>(members, keys, build)?;
+    let read = |first: usize, piece: &mut [Entry<N>]| {
+        match members.rows {
+            Some(rows) => piece.iter_mut().zip(&rows[first..]).for_each(|(entry, &row)| entry.row = row),
+            None => piece.iter_mut().zip(first as u32..).for_each(|(entry, row)| entry.row = row),
+        }
+        for (index, key) in keys.iter().enumerate() {
+            with_native!(key.ty(), T => load::<T, N>(piece, index, key, members.rows.is_none().then_some(first)));
+        }
+    };
     let irregular: Vec<&Values> = keys.iter().copied().filter(|key| key.is_irregular()).collect();
+    let first_varies = keys.first().is_some_and(|key| key.facts().range.lo != key.facts().range.hi);
+    let is_one_subtree = members.groups.is_none() && irregular.is_empty();
+    let ordered = if is_one_subtree && first_varies { splitter.order_read(rows, &read)? } else { None };
+    let (entries, subtrees) = match ordered {
+        Some(entries) => (entries, vec![(0, Span::new(0..rows))]),
+        None => by_subtree(by_group(members, &read, build)?, &irregular, splitter)?,
+    };
+    let unload = |(index, key): (usize, &&Values)| with_native!(key.ty(), T => unload::<T, N>(&entries, index, key, build));
+    let keys = keys.iter().enumerate().map(unload).collect::<Result<_, _>>()?;
+    Ok(Sorted { row_numbers: extract(&entries, build, |entry| entry.row)?, subtrees, keys })
+}
+
+/// Entries, and something about each run of them.
+type Runs<const N: usize, Run> = (Vec<Entry<N>>, Vec<Run>);
+
+/// Cuts each group into subtrees, and orders those.
+fn by_subtree<const N: usize>(
+    (mut entries, group_rows): Runs<N, Span>,
+    irregular: &[&Values],
+    splitter: &MedianSplitter<'_>,
+) -> Result<Runs<N, (u32, Span)>> {
     let (mut subtrees, mut parts, mut sizes) = (Vec::with_capacity(group_rows.len()), Vec::new(), Vec::new());
     let mut rest = &mut entries[..];
     for (group, Span { mut start, len }) in (0..).zip(group_rows) {
-        build.check()?;
-        by_signature(&mut rest[..len as usize], &irregular, &mut sizes);
+        splitter.build.check()?;
+        by_signature(&mut rest[..len as usize], irregular, &mut sizes);
         for len in sizes.drain(..) {
             let part;
             (part, rest) = rest.split_at_mut(len as usize);
@@ -85,42 +112,28 @@ fn order_entries<const N: usize>(
             start += len;
         }
     }
-    if rows >= PARALLEL_ROWS && build.has_threads() {
-        parts
-            .into_par_iter()
-            .try_for_each_init(Scratch::default, |scratch, part| splitter.order(part, scratch))?;
-    } else {
-        let mut scratch = Scratch::default();
-        parts.into_iter().try_for_each(|part| splitter.order(part, &mut scratch))?;
-    }
-    let unload = |(index, key): (usize, &&Values)| with_native!(key.ty(), T => unload::<T, N>(&entries, index, key, build));
-    let unload_all = || keys.iter().enumerate().map(unload).collect::<Result<_, _>>();
-    let (row_numbers, keys) = build.both(rows, || extract(&entries, build, |entry| entry.row), unload_all);
-    Ok(Sorted { row_numbers: row_numbers?, subtrees, keys: keys? })
+    splitter.order(parts)?;
+    Ok((entries, subtrees))
 }
 
-fn extract<T, const N: usize>(
+fn extract<T: Send, const N: usize>(
     entries: &[Entry<N>],
     build: &Build,
-    part: impl Fn(&Entry<N>) -> T,
+    part: impl Fn(&Entry<N>) -> T + Sync,
 ) -> Result<Vec<T>> {
     let mut parts = Packed::vec(entries.len());
-    for piece in entries.chunks(PARALLEL_ROWS) {
-        build.check()?;
-        parts.extend(piece.iter().map(&part));
-    }
-    Ok(parts)
+    build.extend(&mut parts, entries, part).map(|()| parts)
 }
 
 /// The entries sorted by group, and where each group lies among them.
 fn by_group<const N: usize>(
     members: Members<'_>,
-    keys: &[&Values],
+    read: &impl Fn(usize, &mut [Entry<N>]),
     build: &Build,
-) -> Result<(Vec<Entry<N>>, Vec<Span>)> {
+) -> Result<Runs<N, Span>> {
     let Members { count: rows, groups, .. } = members;
     let mut spans = vec![Span::new(0..rows)];
-    let (blank, mut entries) = (Entry { keys: [0.0; N], row: 0 }, Vec::with_capacity(rows));
+    let mut entries = Vec::with_capacity(rows);
     if let Some(groups) = groups {
         spans = vec![Span::default(); groups.count];
         groups.of_row.iter().for_each(|&group| spans[group as usize].len += 1);
@@ -128,17 +141,13 @@ fn by_group<const N: usize>(
         for span in &mut spans {
             (*span, start) = (Span { start, len: 0 }, start + span.len);
         }
-        entries.resize(rows, blank);
+        entries.resize(rows, Entry::BLANK);
     }
     let mut piece = Vec::with_capacity(PIECE);
     for start in (0..rows).step_by(PIECE) {
         build.check()?;
-        piece.clear();
-        let row = |member: usize| members.rows.map_or(member as u32, |rows| rows[member]);
-        piece.extend((start..rows.min(start + PIECE)).map(|member| Entry { row: row(member), ..blank }));
-        for (index, key) in keys.iter().enumerate() {
-            with_native!(key.ty(), T => load::<T, N>(&mut piece, index, key));
-        }
+        piece.resize(PIECE.min(rows - start), Entry::BLANK);
+        read(start, &mut piece);
         match groups {
             None => entries.extend_from_slice(&piece),
             Some(groups) => piece.iter().zip(&groups.of_row[start..]).for_each(|(entry, &group)| {
@@ -172,19 +181,30 @@ fn by_signature<const N: usize>(mut entries: &mut [Entry<N>], keys: &[&Values], 
     }
 }
 
-/// A key that is NULL or NaN stays 0. It is so throughout its subtree, and is never split on.
-fn load<T: Native, const N: usize>(entries: &mut [Entry<N>], index: usize, key: &Values) {
+/// A key that is NULL or NaN becomes 0. It is so throughout its subtree, and is never split on.
+/// `first` is the first entry's row, if the others follow it.
+fn load<T: Native, const N: usize>(
+    entries: &mut [Entry<N>],
+    index: usize,
+    key: &Values,
+    first: Option<usize>,
+) {
     let (values, irregular) = (key.slice::<T>(), key.is_irregular());
     // An integer is measured from the column's least, so that large ones keep their low digits.
     let least = key.facts().range.lo.lane();
-    for entry in
-        entries.iter_mut().filter(|entry| !irregular || key.kind::<T>(entry.row as usize) == Kinds::NUMBER)
-    {
-        let value = values[entry.row as usize];
-        entry.keys[index] = match T::TYPE.is_float() {
-            true => value.to_float().clamp(-LARGEST_KEY, LARGEST_KEY),
-            false => value.lane().wrapping_sub(least) as f64,
-        };
+    let place = |value: T| match T::TYPE.is_float() {
+        true => lesser(greater(value.to_float(), -LARGEST_KEY), LARGEST_KEY),
+        false => value.lane().wrapping_sub(least) as f64,
+    };
+    if let Some(first) = first.filter(|_| !irregular) {
+        return entries
+            .iter_mut()
+            .zip(&values[first..])
+            .for_each(|(entry, &value)| entry.keys[index] = place(value));
+    }
+    for entry in entries {
+        let is_number = !irregular || key.kind::<T>(entry.row as usize) == Kinds::NUMBER;
+        entry.keys[index] = if is_number { place(values[entry.row as usize]) } else { 0.0 };
     }
 }
 

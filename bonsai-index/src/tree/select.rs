@@ -4,9 +4,8 @@ use crate::lanes::{greater, lesser};
 
 /// Buckets for each cut. With many, few entries share a bucket with a cut.
 const BUCKETS_PER_CUT: usize = 32;
-const PIVOT_SAMPLE: usize = 2048;
 /// Adding this leaves a small number, rounded, in the low bits of an `f64`.
-const ROUNDER: f64 = (1u64 << 52) as f64;
+pub(super) const ROUNDER: f64 = (1u64 << 52) as f64;
 
 /// A row and its keys, which are finite.
 #[derive(Debug, Clone, Copy)]
@@ -16,9 +15,13 @@ pub(super) struct Entry<const N: usize> {
     pub row: u32,
 }
 
+impl<const N: usize> Entry<N> {
+    pub const BLANK: Self = Self { keys: [0.0; N], row: 0 };
+}
+
 #[derive(Default)]
 pub(super) struct Scratch<const N: usize> {
-    entries: Vec<Entry<N>>,
+    pub entries: Vec<Entry<N>>,
     buckets: Vec<u16>,
     ends: Vec<u32>,
 }
@@ -41,23 +44,6 @@ pub(super) fn select_all<const N: usize>(
     let (low, high) = entries.split_at_mut(cut - offset);
     select_all(low, key, below, offset);
     select_all(high, key, above, *cut);
-}
-
-/// For one cut among many entries, in place. Two pivots from a sample nearly always enclose the cut,
-/// which leaves few entries to select among.
-pub(super) fn select_one<const N: usize>(entries: &mut [Entry<N>], key: usize, cut: usize) {
-    let mut sample: Vec<f64> =
-        entries.iter().step_by((entries.len() / PIVOT_SAMPLE) | 1).map(|entry| entry.keys[key]).collect();
-    sample.sort_unstable_by(f64::total_cmp);
-    let (rank, margin) = (cut * sample.len() / entries.len(), 2 * sample.len().isqrt());
-    let (low, high) = (sample[rank.saturating_sub(margin)], sample[(rank + margin).min(sample.len() - 1)]);
-    let start = partition(entries, |entry| entry.keys[key] < low);
-    let end = start + partition(&mut entries[start..], |entry| entry.keys[key] <= high);
-    let around = [0..start, start..end, end..entries.len()]
-        .into_iter()
-        .find(|part| part.contains(&cut))
-        .unwrap_or_default();
-    select_all(&mut entries[around.clone()], key, &[cut], around.start);
 }
 
 /// Moves the entries that pass to the front, with no branch on which do, and counts them.
@@ -113,7 +99,7 @@ pub(super) fn spread<const N: usize>(
     }
 }
 
-fn extent<const N: usize>(entries: &[Entry<N>], key: usize) -> (f64, f64) {
+pub(super) fn extent<const N: usize>(entries: &[Entry<N>], key: usize) -> (f64, f64) {
     let wider = |(lo, hi), (low, high)| (lesser(low, lo), greater(high, hi));
     let point = |entry: &Entry<N>| (entry.keys[key], entry.keys[key]);
     // Four running extents, so that one comparison need not wait for the last.
@@ -130,7 +116,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn selecting_and_spreading_separate_entries_at_every_cut() {
+    fn spreading_separates_entries_at_every_cut() {
         let keys: [fn(f64) -> f64; 5] = [|n| n, |n| n % 3.0, |n| (n / 9.0).exp2(), |n| n * 1e-320, |_| 1.0];
         for (key, cuts) in keys
             .into_iter()
@@ -138,8 +124,6 @@ mod tests {
         {
             let mut entries: Vec<_> =
                 (0..1000).map(|row| Entry { keys: [key(f64::from(row * 389 % 1000))], row }).collect();
-            select_one(&mut entries, 0, cuts[0]);
-            assert!(extent(&entries[..cuts[0]], 0).1 <= extent(&entries[cuts[0]..], 0).0);
             spread(&mut entries, 0, &cuts, &mut Scratch::default());
             for cut in cuts {
                 assert!(extent(&entries[..cut], 0).1 <= extent(&entries[cut..], 0).0, "at {cut}");

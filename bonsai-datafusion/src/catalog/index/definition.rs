@@ -4,12 +4,15 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::Session;
-use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{DFSchema, Result, TableReference, not_impl_err, plan_err};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::utils::quote_identifier;
+use datafusion::common::{Column, DFSchema, Result, TableReference, not_impl_err, plan_err};
 use datafusion::functions::core::expr_ext::FieldAccessor;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{CreateIndex, Expr as LogicalExpr, ExprSchemable, Volatility};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::sql::sqlparser::keywords;
+use datafusion::sql::unparser::expr_to_sql;
 
 use super::segment::IndexColumn;
 use crate::Expr;
@@ -47,6 +50,55 @@ impl Definition {
         }
     }
 
+    pub fn of(
+        name: String,
+        table: TableReference,
+        (keys, included): (&[LogicalExpr], &[LogicalExpr]),
+        leaf_size: Option<usize>,
+    ) -> Self {
+        let (columns, key_count) = ([keys, included].concat(), keys.len());
+        let (method, has_spheres, unique, if_not_exists) = Default::default();
+        Self {
+            name: Some(name),
+            table,
+            method,
+            columns,
+            key_count,
+            leaf_size,
+            has_spheres,
+            unique,
+            if_not_exists,
+        }
+    }
+
+    /// Its keys, with no table's name in them.
+    pub fn plain_keys(&self) -> Vec<LogicalExpr> {
+        self.columns[..self.key_count].iter().cloned().map(unqualified).collect()
+    }
+
+    /// The CREATE INDEX that would make it on `table`. With no `name`, one is chosen.
+    pub fn statement(&self, name: Option<&str>, table: &str) -> String {
+        let spelled = |columns: &[LogicalExpr]| {
+            let spell = |column: &LogicalExpr| match unqualified(column.clone()) {
+                LogicalExpr::Column(column) => quoted(&column.name),
+                key => {
+                    format!("({})", expr_to_sql(&key).map_or_else(|_| key_label(&key), |sql| sql.to_string()))
+                }
+            };
+            Vec::from_iter(columns.iter().map(spell)).join(", ")
+        };
+        let (keys, included) = self.columns.split_at(self.key_count);
+        let name = name.map_or(String::new(), |name| format!("{} ", quoted(name)));
+        let mut clauses = vec![format!("CREATE INDEX {name}ON {table} ({})", spelled(keys))];
+        clauses.extend((!included.is_empty()).then(|| format!("INCLUDE ({})", spelled(included))));
+        let leaf_size = self.leaf_size.map(|size| format!("leaf_size = {size}"));
+        let options = Vec::from_iter(
+            leaf_size.into_iter().chain(self.has_spheres.then(|| "volume = 'sphere'".to_owned())),
+        );
+        clauses.extend((!options.is_empty()).then(|| format!("WITH ({})", options.join(", "))));
+        clauses.join(" ")
+    }
+
     pub fn check(&self) -> Result<()> {
         if self.unique {
             return not_impl_err!("UNIQUE indexes are not supported: a Bonsai index enforces no constraint");
@@ -78,6 +130,20 @@ impl Definition {
                 .replace(|c: char| !c.is_alphanumeric(), "_")
         })
     }
+}
+
+pub(crate) fn unqualified(expr: LogicalExpr) -> LogicalExpr {
+    let strip = |part| match part {
+        LogicalExpr::Column(column) => Ok(Transformed::yes(Column::new_unqualified(column.name).into())),
+        other => Ok(Transformed::no(other)),
+    };
+    expr.transform_up(strip).map_or_else(|_| LogicalExpr::default(), |stripped| stripped.data)
+}
+
+/// A name as SQL must have it.
+pub(crate) fn quoted(name: &str) -> String {
+    let is_reserved = keywords::ALL_KEYWORDS.binary_search(&name.to_uppercase().as_str()).is_ok();
+    if is_reserved { format!("\"{name}\"") } else { quote_identifier(name).into_owned() }
 }
 
 /// The tree's columns, and how many of them are keys.

@@ -9,6 +9,7 @@ mod kept_states;
 mod segment;
 
 use std::mem::take;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use datafusion::arrow::array::RecordBatch;
@@ -16,11 +17,11 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
 use parking_lot::Mutex;
 
+use super::spare::Pool;
 use super::table::{BatchSet, Table, TableVersion, TableWatch, is_same_table};
 use crate::formats::TreeOrder;
-use crate::tasks::in_background;
-use build::IndexBuilder;
-pub(crate) use definition::Definition;
+use build::{IndexBuilder, Means};
+pub(crate) use definition::{Definition, quoted, unqualified};
 pub(crate) use kept_states::{Identity, NodeStates};
 pub(crate) use segment::{IndexScope, Segment};
 
@@ -35,10 +36,13 @@ const ROWS_PER_DEAD_ROW: usize = 4;
 
 pub(crate) struct Index {
     pub name: String,
-    definition: Definition,
+    pub definition: Definition,
     first_table: Weak<dyn TableProvider>,
     pub watch: Arc<TableWatch>,
     version: Mutex<Option<IndexVersion>>,
+    uses: Arc<AtomicU64>,
+    /// The pool of an automatic index.
+    allowance: Option<Pool>,
 }
 
 #[derive(Clone)]
@@ -57,7 +61,64 @@ fn weight<'a>(batches: impl Iterator<Item = &'a RecordBatch>) -> usize {
 impl Index {
     pub fn new(definition: Definition, table: &Table, watch: Arc<TableWatch>) -> Self {
         let (name, first_table) = (definition.name(), Arc::downgrade(table));
-        Self { name, definition, first_table, watch, version: Mutex::default() }
+        let (version, uses, allowance) = Default::default();
+        Self { name, definition, first_table, watch, version, uses, allowance }
+    }
+
+    pub fn automatic(definition: Definition, table: &Table, watch: Arc<TableWatch>, allowance: Pool) -> Self {
+        Self { allowance: Some(allowance), ..Self::new(definition, table, watch) }
+    }
+
+    pub fn uses(&self) -> u64 {
+        self.uses.load(Ordering::Relaxed)
+    }
+
+    /// The segments as they were last brought up to the table.
+    pub fn last_segments(&self) -> Vec<Arc<Segment>> {
+        self.version.lock().as_ref().map_or(Vec::new(), |version| version.segments.clone())
+    }
+
+    pub fn segments_if_current(&self, table_version: &Arc<TableVersion>) -> Option<Vec<Arc<Segment>>> {
+        let is_current =
+            |version: &&IndexVersion| version.table_version.as_ptr() == Arc::as_ptr(table_version);
+        self.version.lock().as_ref().filter(is_current).map(|version| version.segments.clone())
+    }
+
+    /// How many rows [`Index::segments`] would put in a new segment.
+    pub fn rows_to_sort(&self, table_version: &TableVersion) -> usize {
+        let Some(version) = self.version.lock().clone() else { return usize::MAX };
+        sift(version.segments, &version.table_version, table_version)
+            .1
+            .iter()
+            .map(RecordBatch::num_rows)
+            .sum()
+    }
+
+    pub fn repays_refining(&self) -> bool {
+        let version = self.version.lock();
+        version
+            .iter()
+            .flat_map(|version| &version.segments)
+            .any(|segment| segment.tree.layout.repays_refining())
+    }
+
+    /// Splits the large leaves that queries have spent long in. Nothing else may change the index meanwhile.
+    pub async fn refine(&self, session: &dyn Session) -> Result<()> {
+        let Some(mut version) = self.version.lock().clone() else { return Ok(()) };
+        for segment in version.segments.iter_mut().filter(|segment| segment.tree.layout.repays_refining()) {
+            *segment = Arc::new(version.builder.refined(Arc::clone(segment), &self.means(session)).await?);
+        }
+        *self.version.lock() = Some(version);
+        Ok(())
+    }
+
+    fn means(&self, session: &dyn Session) -> Means {
+        Means {
+            pool: self.allowance.clone().unwrap_or_else(|| self.watch.pool(session)),
+            is_parallel: session.config().target_partitions() > 1,
+            is_automatic: self.allowance.is_some(),
+            uses: Arc::clone(&self.uses),
+        }
     }
 
     pub fn was_made_on(&self, table: &Table) -> bool {
@@ -74,7 +135,8 @@ impl Index {
         *self.version.lock() = None;
     }
 
-    /// At least one segment. Their live rows are just those of `table_version`. The caller holds the table's lock.
+    /// At least one segment. Their live rows are just those of `table_version`. Nothing else may change the index meanwhile:
+    /// for a declared one, the caller holds the table's lock.
     pub async fn segments(
         &self,
         table_version: &Arc<TableVersion>,
@@ -123,19 +185,19 @@ impl Index {
         version.segments = kept.iter().map(|(segment, _)| Arc::clone(segment)).collect();
         *self.version.lock() = Some(version.clone());
 
+        let means = self.means(session);
         for ((segment, survivors), slot) in kept.into_iter().zip(&mut version.segments) {
             if (0..).zip(&survivors).any(|(batch, &survives)| segment.has_batch(batch) != survives) {
-                let is_parallel = session.config().target_partitions() > 1;
-                let marked = in_background(is_parallel, move |build| segment.with_only(survivors, build));
-                *slot = Arc::new(marked.await?);
+                *slot = Arc::new(means.run(move |build| segment.with_only(survivors, build)).await?);
             }
         }
         if !loose.is_empty() || version.segments.is_empty() {
             let rows: usize = loose.iter().map(RecordBatch::num_rows).sum();
             let is_in_order =
                 version.builder.is_packed && table_version.are_in(&self.order(&version.builder), &loose);
-            let _step = self.watch.progress.step(format!("Building index {} on {rows} rows", self.name));
-            version.segments.push(Arc::new(version.builder.build(loose, is_in_order, session).await?));
+            let _step = (!means.is_automatic)
+                .then(|| self.watch.progress.step(format!("Building index {} on {rows} rows", self.name)));
+            version.segments.push(Arc::new(version.builder.build(loose, is_in_order, &means).await?));
             self.watch.progress.count_sorted(if is_in_order { 0 } else { rows });
         }
         version.segments.sort_by_key(|segment| std::cmp::Reverse(segment.rows.len()));

@@ -2,6 +2,8 @@
 
 use std::cell::LazyCell;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use bonsai_index::internal::{Build, Summaries, Tree, TreeColumn, Values};
 use bonsai_planner::internal::{Arena, Compare, ExprId, Field, Logic, Side, Source, Type, Value};
@@ -37,11 +39,16 @@ pub(crate) struct Segment {
     pub memory: Arc<MemoryReservation>,
     pub kept_states: Arc<KeptStates>,
     pub(super) survivors: Option<Arc<Survivors>>,
+    /// How many operators have run on its index.
+    pub uses: Arc<AtomicU64>,
+    pub is_automatic: bool,
+    /// Computing its columns, ordering its rows, and summarising its nodes.
+    pub build_times: [Duration; 3],
 }
 
 /// Which of a segment's batches are still in the table, if not all are.
 pub(super) struct Survivors {
-    of_batch: Vec<bool>,
+    pub of_batch: Vec<bool>,
     _memory: MemoryReservation,
 }
 
@@ -53,6 +60,10 @@ pub(crate) struct IndexColumn {
 }
 
 impl Segment {
+    pub fn note_use(&self) {
+        self.uses.fetch_add(1, Ordering::Relaxed);
+    }
+
     pub fn has_batch(&self, batch: usize) -> bool {
         self.survivors.as_ref().is_none_or(|survivors| survivors.of_batch[batch])
     }

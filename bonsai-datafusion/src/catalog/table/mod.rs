@@ -11,7 +11,9 @@ use std::sync::{Arc, Weak};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::catalog::{MemTable, Session, TableProvider};
-use datafusion::common::{ResolvedTableReference, Result, Statistics, internal_datafusion_err, not_impl_err};
+use datafusion::common::{
+    ResolvedTableReference, Result, Statistics, TableReference, internal_datafusion_err, not_impl_err,
+};
 use datafusion::datasource::listing::{ListingTable, PartitionedFile};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig};
@@ -25,6 +27,7 @@ use datafusion::physical_plan::{StatisticsArgs, StatisticsContext, execute_strea
 use futures::TryStreamExt;
 use tokio::sync::{Mutex, MutexGuard};
 
+use super::spare::{Pool, Spare, Yielding};
 use crate::Plan;
 use crate::eval::file_scan;
 use crate::formats::{TreeOrder, tree_order};
@@ -91,6 +94,15 @@ impl TableVersion {
         self.source.partitions().iter().flatten().filter(|batch| batch.num_rows() > 0)
     }
 
+    /// Whether a table in memory holds just these rows. It never waits: during a write, it says no.
+    pub fn is_of(&self, table: &MemTable) -> bool {
+        let partitions: Option<Vec<_>> =
+            table.batches.iter().map(|partition| partition.try_read().ok()).collect();
+        partitions.is_some_and(|partitions| {
+            are_same(self.batches(), partitions.iter().flat_map(|batches| batches.iter()))
+        })
+    }
+
     /// `None` unless these are `earlier` and some more batches. It spares an INSERT a search of all batches.
     pub fn added_since(&self, earlier: &Weak<TableVersion>) -> Option<&[RecordBatch]> {
         self.growth.as_ref().filter(|(before, _)| before.ptr_eq(earlier)).map(|(_, added)| &added[..])
@@ -120,6 +132,7 @@ impl TableVersion {
 pub(crate) struct TableWatch {
     pub table: ResolvedTableReference,
     pub progress: Arc<Progress>,
+    spare: Weak<dyn Spare>,
     latest: Mutex<Option<Arc<TableVersion>>>,
 }
 
@@ -130,8 +143,13 @@ pub(crate) struct TableGuard<'a> {
 }
 
 impl TableWatch {
-    pub fn new(table: ResolvedTableReference, progress: Arc<Progress>) -> Self {
-        Self { table, progress, latest: Mutex::default() }
+    pub fn new(table: ResolvedTableReference, progress: Arc<Progress>, spare: Weak<dyn Spare>) -> Self {
+        Self { table, progress, spare, latest: Mutex::default() }
+    }
+
+    /// The pool for what users have asked to be kept.
+    pub fn pool(&self, session: &dyn Session) -> Pool {
+        Yielding::view(&session.runtime_env().memory_pool, &self.spare)
     }
 
     pub async fn lock(&self) -> TableGuard<'_> {
@@ -176,13 +194,7 @@ impl TableGuard<'_> {
         table: &ListingTable,
         session: &dyn Session,
     ) -> Result<Option<(Arc<MemorySourceConfig>, Vec<Arc<LoadedFile>>)>> {
-        // DataFusion keeps a folder's list of files for ever.
-        if let Some(cache) = session.runtime_env().cache_manager.get_list_files_cache() {
-            for url in table.table_paths() {
-                let (table, path) = (url.get_table_ref().clone(), url.prefix().clone());
-                cache.remove(&TableScopedPath { table, path });
-            }
-        }
+        forget_listing(table, session);
         let scan = table.scan(session, None, &[], None).await?;
         let (config, name) = (file_scan(&scan), &*self.watch.table.table);
         if config.is_none() && !scan.is::<EmptyExec>() {
@@ -211,7 +223,7 @@ impl TableGuard<'_> {
                         files.len() + 1,
                         listed.len()
                     ));
-                    Arc::new(load(config, file, name, session).await?)
+                    Arc::new(load(config, file, self.watch, session).await?)
                 }
             });
         }
@@ -220,14 +232,24 @@ impl TableGuard<'_> {
     }
 }
 
+/// DataFusion keeps a folder's list of files for ever.
+pub(super) fn forget_listing(table: &ListingTable, session: &dyn Session) {
+    if let Some(cache) = session.runtime_env().cache_manager.get_list_files_cache() {
+        for url in table.table_paths() {
+            let (table, path) = (url.get_table_ref().clone(), url.prefix().clone());
+            cache.remove(&TableScopedPath { table, path });
+        }
+    }
+}
+
 async fn load(
     config: &FileScanConfig,
     file: &PartitionedFile,
-    table: &str,
+    watch: &TableWatch,
     session: &dyn Session,
 ) -> Result<LoadedFile> {
-    let consumer = MemoryConsumer::new(format!("the indexed copy of table {table}"));
-    let (memory, mut alone) = (consumer.register(&session.runtime_env().memory_pool), config.clone());
+    let consumer = MemoryConsumer::new(format!("the indexed copy of table {}", watch.table.table));
+    let (memory, mut alone) = (consumer.register(&watch.pool(session)), config.clone());
     (alone.file_groups, alone.output_partitioning) = (vec![FileGroup::new(vec![file.clone()])], None);
     let mut stream = execute_stream(DataSourceExec::from_data_source(alone), session.task_ctx())?;
     let mut batches = Vec::new();
@@ -265,7 +287,18 @@ async fn batches_if_changed(
     source.map(Some).ok_or_else(|| internal_datafusion_err!("a table in memory was not scanned from memory"))
 }
 
-pub(super) type Table = Arc<dyn TableProvider>;
+/// It leaves out a partition that is being written.
+pub(super) fn rows_in(table: &MemTable) -> usize {
+    let partitions = table.batches.iter().filter_map(|partition| partition.try_read().ok());
+    partitions.map(|batches| batches.iter().map(RecordBatch::num_rows).sum::<usize>()).sum()
+}
+
+pub(super) fn resolve(name: &TableReference, session: &dyn Session) -> ResolvedTableReference {
+    let defaults = &session.config_options().catalog;
+    name.clone().resolve(&defaults.default_catalog, &defaults.default_schema)
+}
+
+pub(crate) type Table = Arc<dyn TableProvider>;
 
 pub(super) fn is_same_table(held: &Weak<dyn TableProvider>, table: &Table) -> bool {
     std::ptr::addr_eq(held.as_ptr(), Arc::as_ptr(table))

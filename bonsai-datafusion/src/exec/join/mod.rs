@@ -290,6 +290,9 @@ impl ExecutionPlan for BonsaiJoinExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         check_partition(self, partition)?;
+        if partition == 0 {
+            self.plan.declared.0.iter().flatten().for_each(|declared| declared.rows.segment.note_use());
+        }
         Ok(self.join_run(partition, context).stream(partition, &self.metrics))
     }
 }

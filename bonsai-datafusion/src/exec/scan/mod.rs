@@ -212,6 +212,9 @@ impl ExecutionPlan for BonsaiScanExec {
                 return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
             }
         };
+        if partition == 0 {
+            plan.rows.segment.note_use();
+        }
         let scan = ScanStream::new(self, plan, partition, config.batch_size())?;
         let batches = futures::stream::try_unfold(scan, |mut scan| async {
             Ok(scan.next().await?.map(|batch| (batch, scan)))

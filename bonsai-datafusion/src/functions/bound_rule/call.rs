@@ -41,6 +41,10 @@ fn stored_as(data_type: &DataType) -> Option<DataType> {
 }
 
 impl RuledCall {
+    pub fn has_rule(function: &datafusion::logical_expr::ScalarUDF) -> bool {
+        function.inner().is::<RuledFunction>()
+    }
+
     /// `None` if the function has no rule, or its rule does not apply to this call.
     pub fn of(call: &ScalarFunctionExpr, schema: &Schema) -> Option<Self> {
         let RuledFunction { function, rule } = call.fun().inner().downcast_ref()?;
