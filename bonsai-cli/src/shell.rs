@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bonsai_datafusion::BonsaiExt;
-use bonsai_datafusion::internal::{Progress, progress_of};
+use bonsai_datafusion::internal::{Planned, Progress, StatementCache, index_unasked, progress_of};
 use datafusion::common::Result;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::LogicalPlan;
@@ -19,7 +19,7 @@ use crate::progress::StatusLine;
 
 #[derive(Clone)]
 pub struct Shell {
-    ctx: SessionContext,
+    statements: Arc<StatementCache>,
     progress: Arc<Progress>,
     format: Format,
     maxrows: usize,
@@ -35,10 +35,11 @@ impl Shell {
             false => coordinator(config, resources, &arguments.workers, notify)?,
         };
         let ctx = ctx.with_bonsai()?;
+        index_unasked(ctx.state_ref().write().config_mut().options_mut());
         let progress = progress_of(&ctx).unwrap_or_default();
         bonsai_files::internal::install(&ctx, notify)?;
         Ok(Self {
-            ctx,
+            statements: Arc::new(StatementCache::new(ctx)),
             progress,
             format: arguments.format,
             maxrows: arguments.maxrows,
@@ -50,11 +51,11 @@ impl Shell {
     pub async fn execute(&self, sql: &str) -> Result<()> {
         let mut status = (!self.quiet).then(|| StatusLine::start(&self.progress)).flatten();
         let start = Instant::now();
-        let frame = self.ctx.bonsai_sql(sql).await?;
+        let planned = self.statements.sql(sql, None).await?;
         // Bonsai's own row comes last.
-        let maxrows =
-            if matches!(frame.logical_plan(), LogicalPlan::Explain(_)) { usize::MAX } else { self.maxrows };
-        let mut batches = frame.execute_stream().await?;
+        let is_plan = matches!(&planned, Planned::Frame(frame) if matches!(frame.logical_plan(), LogicalPlan::Explain(_)));
+        let maxrows = if is_plan { usize::MAX } else { self.maxrows };
+        let mut batches = planned.stream().await?;
         let mut printer = Printer::new(self.format, maxrows, batches.schema());
         while let Some(batch) = batches.try_next().await? {
             // Only a table waits for its last row.

@@ -51,20 +51,23 @@ mod rule;
 
 mod remote;
 
+mod prepared;
+
 mod session;
 
 pub use functions::bound_rule::{BoundRule, Trend};
-pub use session::BonsaiExt;
+pub use session::{BonsaiExt, Prepared};
 
 /// Internal: shared with Bonsai's front ends and tests, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::functions::plane::geometry_as_text;
     pub use crate::limits::address_space_limit;
+    pub use crate::prepared::{Arguments, Bound};
     pub use crate::progress::{Progress, Step};
     pub use crate::remote::{Division, Recipe};
-    pub use crate::session::{Replacement, new_runtime, new_thread, progress_of, sql_with_parameters};
-    pub use crate::settings::prefer_cranelift;
+    pub use crate::session::{Planned, Replacement, StatementCache, new_runtime, new_thread, progress_of};
+    pub use crate::settings::{index_unasked, prefer_cranelift};
     pub use crate::translate::ruled_functions;
 }
 

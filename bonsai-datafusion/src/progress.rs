@@ -10,6 +10,8 @@ use parking_lot::Mutex;
 pub struct Progress {
     steps: Mutex<Vec<Arc<str>>>,
     rows_sorted: AtomicUsize,
+    plans_made: AtomicUsize,
+    lookups: AtomicUsize,
 }
 
 /// It ends when it is dropped.
@@ -31,9 +33,27 @@ impl Progress {
         self.steps.lock().last().cloned()
     }
 
-    /// All the rows that have been put in tree order for declared indexes.
+    /// All the rows that have been put in tree order for indexes.
     pub fn rows_sorted(&self) -> usize {
         self.rows_sorted.load(Ordering::Relaxed)
+    }
+
+    /// How many physical plans the session has made.
+    pub fn plans_made(&self) -> usize {
+        self.plans_made.load(Ordering::Relaxed)
+    }
+
+    /// How many runs of prepared statements were small traversals on the calling thread.
+    pub fn lookups(&self) -> usize {
+        self.lookups.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn count_plan(&self) {
+        self.plans_made.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn count_lookup(&self) {
+        self.lookups.fetch_add(1, Ordering::Relaxed);
     }
 
     pub(crate) fn count_sorted(&self, rows: usize) {

@@ -17,6 +17,15 @@ pub(crate) struct Settings {
     pub join_strategy: JoinStrategy,
     /// No setting has this: see [`prefer_cranelift`].
     prefers_cranelift: bool,
+    /// Nor this: see [`index_unasked`].
+    usually_indexes: bool,
+}
+
+/// For front ends, which own their memory: turns `bonsai.auto_index` on, and makes that what RESET gives.
+pub fn index_unasked(options: &mut ConfigOptions) {
+    if let Some(settings) = options.extensions.get_mut::<Settings>() {
+        (settings.auto_index, settings.usually_indexes) = (true, true);
+    }
 }
 
 /// For tests: whether forced traversals are compiled as on a processor without AVX2.
@@ -45,6 +54,7 @@ impl Default for Settings {
             assume_no_nan: false,
             join_strategy: JoinStrategy::Auto,
             prefers_cranelift: false,
+            usually_indexes: false,
         }
     }
 }
@@ -52,6 +62,11 @@ impl Default for Settings {
 impl Settings {
     pub fn of(options: &ConfigOptions) -> Self {
         options.extensions.get().copied().unwrap_or_default()
+    }
+
+    /// What RESET goes back to.
+    pub fn defaults(self) -> Self {
+        Self { auto_index: self.usually_indexes, ..Self::default() }
     }
 
     /// Whether plans may be sent to workers.

@@ -2,7 +2,9 @@
 
 mod connection;
 mod import;
+mod parameters;
 mod query;
+mod rows;
 mod tables;
 mod waiting;
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use bonsai_datafusion::internal::Replacement;
+use bonsai_datafusion::internal::{Replacement, StatementCache};
 use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
 use datafusion::common::Result;
 use datafusion::prelude::SessionContext;
@@ -49,7 +49,11 @@ pub fn make_replaceable(ctx: &SessionContext) -> Result<()> {
     ctx.catalog(&defaults.default_catalog).map_or(Ok(()), register)
 }
 
-pub async fn replace(ctx: &SessionContext, name: &str, table: Table) -> Result<()> {
+pub async fn replace(statements: &StatementCache, name: &str, table: Table) -> Result<()> {
+    put_in_place(statements.context(), name, table).await.map(|()| statements.sweep())
+}
+
+async fn put_in_place(ctx: &SessionContext, name: &str, table: Table) -> Result<()> {
     if ctx.register_table(name, Arc::clone(&table)).is_ok() {
         return Ok(());
     }

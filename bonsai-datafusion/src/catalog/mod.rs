@@ -26,9 +26,8 @@ use epoch::Epoch;
 pub(crate) use export::Export;
 use index::{Definition, Index, Segment};
 pub(crate) use listing::ListIndexes;
-pub(crate) use snapshot::{Pinned, SnapshotScanExec};
+pub(crate) use snapshot::{Pinned, SnapshotScanExec, Versions};
 use spare::Spare;
-pub(crate) use table::TableVersion;
 use table::{Table, TableWatch, resolve};
 
 #[derive(Debug)]

@@ -39,8 +39,17 @@ struct Snapshot {
 /// A plan that reads each table in memory as it was at one moment.
 pub(crate) struct Pinned {
     pub plan: LogicalPlan,
-    pub versions: Vec<(Table, Arc<TableVersion>)>,
+    pub versions: Versions,
     pub wishes: Vec<Wish>,
+    pub indexed_tables: usize,
+}
+
+pub(crate) struct Versions(Vec<(Table, Arc<TableVersion>)>);
+
+impl Versions {
+    pub fn are_current(&self) -> bool {
+        self.0.iter().all(|(table, version)| table.downcast_ref().is_some_and(|table| version.is_of(table)))
+    }
 }
 
 impl Catalog {
@@ -80,11 +89,10 @@ impl Catalog {
             }
         }
         let plan = reading(plan, &snapshots, &attached)?;
-        Ok(Pinned {
-            plan,
-            versions: snapshots.into_iter().map(|taken| (taken.table, taken.table_version)).collect(),
-            wishes,
-        })
+        let indexed_tables = snapshots.iter().filter(|taken| !taken.indexes.is_empty()).count();
+        let versions =
+            Versions(snapshots.into_iter().map(|taken| (taken.table, taken.table_version)).collect());
+        Ok(Pinned { plan, versions, wishes, indexed_tables })
     }
 
     /// Those that are for no key of a declared index. An indexed table of files has its copy already.

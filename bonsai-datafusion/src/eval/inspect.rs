@@ -1,6 +1,6 @@
 //! Questions about physical expressions, and substitution into them.
 //!
-//! A scalar subquery is a constant whose value arrives only once the query runs.
+//! A scalar subquery or a parameter is a constant whose value arrives only once the query runs.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use datafusion::physical_expr::expressions::{
 use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
 use datafusion::physical_expr_common::physical_expr::{fmt_sql, is_volatile};
 
-use super::{arithmetic_type, batch_of, evaluate, plain_type};
+use super::{Parameter, arithmetic_type, batch_of, evaluate, plain_type};
 use crate::Expr;
 
 /// Analysis recurses, and its time grows with size.
@@ -122,7 +122,7 @@ fn widens(from: &DataType, to: &DataType) -> bool {
 }
 
 /// As `==`, except that sums and products may have their operands in either order, and function
-/// calls, which carry the session's settings, may differ in Bonsai's.
+/// calls, which carry the session's settings, may differ in Bonsai's and the optimizer's.
 pub(crate) fn same_expr(a: &Expr, b: &Expr) -> bool {
     if let (Some(a), Some(b)) = (a.downcast_ref::<BinaryExpr>(), b.downcast_ref::<BinaryExpr>()) {
         let matches = |left, right| same_expr(a.left(), left) && same_expr(a.right(), right);
@@ -142,7 +142,9 @@ pub(crate) fn same_expr(a: &Expr, b: &Expr) -> bool {
     {
         let settings = |call: &ScalarFunctionExpr| {
             let entries = call.config_options().entries().into_iter().map(|entry| (entry.key, entry.value));
-            entries.filter(|(key, _)| !key.starts_with("bonsai.")).collect::<BTreeMap<_, _>>()
+            entries
+                .filter(|(key, _)| !key.starts_with("bonsai.") && !key.starts_with("datafusion.optimizer."))
+                .collect::<BTreeMap<_, _>>()
         };
         return a.fun() == b.fun() && a.return_type() == b.return_type() && settings(a) == settings(b);
     }
@@ -190,14 +192,18 @@ pub(crate) fn constant_text(expr: &Expr) -> Option<&str> {
     constant(expr)?.try_as_str()?
 }
 
-pub(crate) fn has_subquery(expr: &Expr) -> bool {
-    matches!(expr.exists(|part| Ok(part.is::<ScalarSubqueryExpr>())), Ok(true))
+/// Whether it holds a scalar subquery or a parameter.
+pub(crate) fn has_late_value(expr: &Expr) -> bool {
+    let is_parameter = |call: &ScalarFunctionExpr| Parameter::of(call.fun()).is_some();
+    let is_late =
+        |part: &Expr| part.is::<ScalarSubqueryExpr>() || part.downcast_ref().is_some_and(is_parameter);
+    matches!(expr.exists(|part| Ok(is_late(part))), Ok(true))
 }
 
 /// Whether a row gives the same value in every query.
 pub(crate) fn is_immutable(expr: &Expr) -> bool {
     let may_change = |call: &ScalarFunctionExpr| call.fun().signature().volatility != Volatility::Immutable;
-    !has_subquery(expr)
+    !has_late_value(expr)
         && matches!(expr.exists(|part| Ok(part.downcast_ref().is_some_and(may_change))), Ok(false))
 }
 
@@ -214,10 +220,10 @@ pub(crate) fn folded(expr: &Expr) -> Option<Expr> {
 
 /// Puts literals in place of the subqueries that have run, and of what is computed from them alone.
 pub(crate) fn with_known_values(expr: &Expr) -> Expr {
-    if !has_subquery(expr) {
+    if !has_late_value(expr) {
         return Arc::clone(expr);
     }
-    let fold = |part: Expr| match has_subquery(&part).then(|| folded(&part)).flatten() {
+    let fold = |part: Expr| match has_late_value(&part).then(|| folded(&part)).flatten() {
         Some(value) => Ok(Transformed::yes(value)),
         None => Ok(Transformed::no(part)),
     };

@@ -27,12 +27,12 @@ use datafusion::physical_expr::expressions::Column;
 use crate::{Expr, Plan};
 pub(crate) use exact::{guarded, guarded_filter, passing};
 pub(crate) use inspect::{
-    arguments_of, constant, constant_text, folded, has_subquery, inlined, is_immutable, is_manageable,
+    arguments_of, constant, constant_text, folded, has_late_value, inlined, is_immutable, is_manageable,
     is_movable, is_portable, is_uniform, label, never_fails, same_expr, substitute, uncast, uncast_string,
     with_known_values, wraps,
 };
 pub(crate) use lists::{Lists, element_type, is_constant_without_elements};
-pub(crate) use parameter::{Arguments, Parameter};
+pub(crate) use parameter::{Parameter, ParameterValues};
 pub(crate) use pipeline::{Inlined, Pipeline};
 pub(crate) use rows::{BatchedRows, can_gather};
 

@@ -14,37 +14,37 @@ use datafusion::logical_expr::{
 use parking_lot::RwLock;
 
 /// The values of one plan's parameters.
-pub(crate) type Arguments = Arc<RwLock<Vec<ScalarValue>>>;
+pub(crate) type ParameterValues = Arc<RwLock<Vec<ScalarValue>>>;
 
 #[derive(Debug)]
 pub(crate) struct Parameter {
     name: String,
-    arguments: Arguments,
-    pub place: usize,
+    values: ParameterValues,
+    place: usize,
     field: FieldRef,
     signature: Signature,
 }
 
 impl Parameter {
-    pub fn function(arguments: &Arguments, place: usize, field: FieldRef) -> ScalarUDF {
+    pub fn function(values: &ParameterValues, place: usize, field: FieldRef) -> ScalarUDF {
         let (name, signature) =
             (format!("parameter_{}", place + 1), Signature::nullary(Volatility::Immutable));
-        Self { name, arguments: Arc::clone(arguments), place, field, signature }.into()
+        Self { name, values: Arc::clone(values), place, field, signature }.into()
     }
 
     pub fn of(function: &ScalarUDF) -> Option<&Self> {
         function.inner().downcast_ref()
     }
 
-    pub fn value(&self) -> Result<ScalarValue> {
-        let value = self.arguments.read().get(self.place).cloned();
+    fn value(&self) -> Result<ScalarValue> {
+        let value = self.values.read().get(self.place).cloned();
         value.ok_or_else(|| exec_datafusion_err!("{} has no value yet", self.name))
     }
 }
 
 impl PartialEq for Parameter {
     fn eq(&self, other: &Self) -> bool {
-        self.place == other.place && Arc::ptr_eq(&self.arguments, &other.arguments)
+        self.place == other.place && Arc::ptr_eq(&self.values, &other.values)
     }
 }
 

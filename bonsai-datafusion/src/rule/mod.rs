@@ -10,7 +10,9 @@ mod parquet;
 mod price;
 mod pushdown;
 mod repairs;
+mod request;
 mod restate;
+mod reusable;
 mod scan;
 mod search;
 mod split;
@@ -36,6 +38,7 @@ use crate::settings::Settings;
 pub(crate) use parquet::ParquetRule;
 pub(crate) use pushdown::FencedPushdown;
 pub(crate) use repairs::Repaired;
+pub(crate) use reusable::Reusable;
 
 #[derive(Debug)]
 pub(crate) struct BonsaiRule {

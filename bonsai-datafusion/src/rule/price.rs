@@ -1,20 +1,20 @@
-//! Makes the set query for work on one index, and compares its cost with a scan's.
+//! Compares the cost of work on one index with a scan's.
 
 use std::sync::Arc;
 
 use bonsai_index::internal::{Compile, Cursor, Estimate, Share, Slots, Traversal};
-use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Goal, Request, Side};
+use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Goal, Side};
 use datafusion::physical_expr::expressions::{CastExpr, Literal};
 
 use super::Context;
+use super::request::Asked;
 use crate::Expr;
 use crate::catalog::index::IndexScope;
-use crate::decline::{Attempt, Decline, decline, require};
+use crate::decline::{Attempt, decline};
 use crate::encode::{SHAPE_COST, sketch_cost};
-use crate::eval::{has_subquery, inlined};
+use crate::eval::has_late_value;
+use crate::exec::IndexedRows;
 use crate::exec::scan::{KeptCalls, LEAST_UNIT_ROWS, ScanOutput, ScanPlan};
-use crate::exec::{Folded, IndexedRows};
-use crate::translate::translate;
 
 // Costs are in units of one row of a stock scan and filter, about a nanosecond.
 const NODE_COST: f64 = 1.5;
@@ -60,36 +60,12 @@ fn price_segment(
     may_decline: bool,
     context: Context,
 ) -> Attempt<Priced> {
-    let (segment, schema) = (&rows.segment, rows.segment.rows.schema());
-    if let ScanOutput::Calls { calls, groups } = &mut output {
-        *calls = calls.on(&rows, !groups.is_empty())?;
-    }
-    let is_plain = matches!(&output, ScanOutput::Rows)
-        || matches!(&output, ScanOutput::States { groups, .. } if groups.is_empty());
-    // The others read a row again after its filter has passed it.
-    require(is_plain || rows.pipeline.is_repeatable())?;
-    let mut arena = Arena::default();
+    let segment = &rows.segment;
     let sort_key = if let ScanOutput::Best(ranking) = &output { ranking.key.as_ref() } else { None };
     let is_sketch = !context.is_running
-        && rows.inlined.predicates.iter().chain(sort_key.map(|key| &key.expr)).any(has_subquery);
-    let mut scope = IndexScope::alone(segment, is_sketch);
-    let predicate = scope.filter(&rows.inlined.predicates, &mut arena);
-    let mut request = Request::new(None, segment.source(&mut arena), predicate);
-    if let Some(groups) = output.groups() {
-        let mut key = |group: &Expr| {
-            let key = translate(&inlined(group, &rows.inlined.outputs)?, schema, &mut arena, &mut scope)?;
-            (!arena.has_opaque(key)).then_some(key)
-        };
-        request.groups = groups.iter().map(&mut key).collect::<Option<_>>().ok_or(Decline::Unrelated)?;
-    }
-    let goal = match &output {
-        ScanOutput::Rows | ScanOutput::Calls { .. } => Goal::ELEMENTS,
-        ScanOutput::States { folded, .. } => Goal::Measures(Folded::measures(&[], folded)),
-        ScanOutput::Best(ranking) => match ranking.translate(schema, &mut arena, &mut scope) {
-            Some(best) => Goal::Best(best),
-            None => return decline(format!("index {} does not bound the sort key", segment.index_name)),
-        },
-    };
+        && rows.inlined.predicates.iter().chain(sort_key.map(|key| &key.expr)).any(has_late_value);
+    let Asked { arena, predicate, request, goal } =
+        Asked::new(&rows, &mut output, &mut IndexScope::alone(segment, is_sketch))?;
     let best = if let Goal::Best(best) = goal { Some(best) } else { None };
     let facts = |field: Field, _| segment.tree.columns[field.column].facts();
     let assumptions = if is_sketch { Assumptions::Sketch } else { Assumptions::Facts(&facts) };

@@ -14,7 +14,7 @@ use crate::Plan;
 use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, add_note, decline, describe_program, require};
 use crate::eval::{Pipeline, column_exprs, inlined, is_immutable, label};
-use crate::exec::scan::{BonsaiScanExec, DeferredPlan, KeptCalls, ScanOutput};
+use crate::exec::scan::{BonsaiScanExec, Candidate, DeferredPlan, KeptCalls, ScanOutput};
 use crate::exec::{Folded, IndexedRows};
 use crate::translate::Ranking;
 
@@ -120,12 +120,11 @@ fn replanned(candidates: &[Attempt<Priced>], stock: &Plan, context: Context) -> 
     let sketches: Vec<_> =
         sketches.map(|priced| (priced.plan.rows.clone(), priced.plan.output.clone())).collect();
     let context = Context { is_running: true, ..context };
-    let waits = !sketches.is_empty();
-    let replan = move || {
-        let priced = sketches.iter().cloned().map(|(rows, output)| price(rows, output, context));
+    let choose = move |candidates: &[Candidate]| {
+        let priced = candidates.iter().cloned().map(|(rows, output)| price(rows, output, context));
         least_costly(priced.collect()).ok().map(|priced| priced.plan)
     };
-    waits.then(|| DeferredPlan::new(Arc::new(replan), Arc::clone(stock)))
+    (!sketches.is_empty()).then(|| DeferredPlan::new(sketches, Arc::new(choose), Arc::clone(stock)))
 }
 
 fn least_costly(candidates: Vec<Attempt<Priced>>) -> Attempt<Priced> {

@@ -1,5 +1,7 @@
 //! Adds all the layers below to a `SessionContext`, and wraps its query planner for what a rule cannot do.
 
+mod cache;
+mod carry_over;
 mod prepared;
 mod statements;
 mod threads;
@@ -34,7 +36,10 @@ use crate::progress::Progress;
 use crate::rewrite::{BonsaiRewrites, KeysKept, with_filter_restored, with_shared_planned};
 use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule, Repaired};
 use crate::settings::Settings;
-pub use statements::{Replacement, sql_with_parameters};
+pub use cache::{Planned, StatementCache};
+pub use prepared::Prepared;
+pub use statements::Replacement;
+use statements::sql_with_parameters;
 pub use threads::{new_runtime, new_thread};
 
 /// Bonsai's additions to [`SessionContext`]. It cannot be implemented for other types.
@@ -56,6 +61,13 @@ pub trait BonsaiExt: Sized + sealed::Sealed {
     ///
     /// As for [`SessionContext::sql`]. An index statement that fails changes nothing.
     fn bonsai_sql(&self, sql: &str) -> impl Future<Output = Result<DataFrame>> + Send;
+
+    /// A statement with parameters, to be run many times. A query of tables in memory is planned and compiled once.
+    ///
+    /// # Errors
+    ///
+    /// If `sql` does not parse. Its names are looked up when it runs.
+    fn bonsai_prepare(&self, sql: &str) -> Result<Prepared>;
 }
 
 mod sealed {
@@ -77,6 +89,10 @@ impl BonsaiExt for SessionContext {
 
     async fn bonsai_sql(&self, sql: &str) -> Result<DataFrame> {
         sql_with_parameters(self, sql, None).await
+    }
+
+    fn bonsai_prepare(&self, sql: &str) -> Result<Prepared> {
+        Prepared::new(self, sql)
     }
 }
 
@@ -139,7 +155,7 @@ fn install(old: &SessionState) -> Result<SessionState> {
         state.register_udwf(function)?;
     }
     add_functions_and_formats(&mut state)?;
-    prepared::with_statements_of(old, state)
+    carry_over::with_statements_of(old, state)
 }
 
 /// A name that the session has already keeps its meaning.
@@ -191,6 +207,7 @@ struct BonsaiPlanner {
 
 impl BonsaiPlanner {
     async fn plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+        self.catalog.progress.count_plan();
         let restored = with_filter_restored(plan)?;
         let plan = restored.as_ref().unwrap_or(plan);
         let with_snapshots = self.catalog.with_snapshots(plan, session).await?;

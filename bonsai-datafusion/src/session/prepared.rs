@@ -1,143 +1,100 @@
-//! Carries prepared statements over to a rebuilt session state, which starts with none.
-//!
-//! DataFusion lists them only in the state's debug text, and gives a plan only to `EXECUTE`. So each is
-//! executed with labelled NULLs, which plans and runs nothing, and is prepared again with placeholders for those.
+//! A prepared statement, for programs in Rust.
 
-use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
-use datafusion::catalog::MemoryCatalogProviderList;
-use datafusion::common::datatype::DataTypeExt;
-use datafusion::common::metadata::FieldMetadata;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Result, ScalarValue, internal_err};
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::expr::Placeholder;
-use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::{Execute, Expr, LogicalPlan, Prepare, Statement, cast};
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::{ParamValues, Result};
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::common::collect;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::prelude::SessionContext;
-use futures::FutureExt;
 
-const LABEL: &str = "bonsai.parameter";
-/// As in PostgreSQL.
-const MOST_PARAMETERS: usize = 1 << 16;
+use super::cache::{Planned, StatementCache};
+use super::statements::sql_with_parameters;
+use crate::prepared::Arguments;
+use crate::syntax;
 
-/// `new`, with each statement of `old` that can be executed.
-pub(super) fn with_statements_of(old: &SessionState, new: SessionState) -> Result<SessionState> {
-    let names = statement_names(old);
-    if names.is_empty() {
-        return Ok(new);
-    }
-    let [old, new] = [old.clone(), new].map(SessionContext::new_with_state);
-    for name in names {
-        if let Some((plan, count)) = with_labelled_nulls(&old, &name) {
-            run(&new, Statement::Prepare(with_placeholders(name, plan, count)?))?;
-        }
-    }
-    Ok(new.state_ref().read().clone())
+/// A statement with parameters, from [`bonsai_prepare`](crate::BonsaiExt::bonsai_prepare). Clones and threads share its plans.
+///
+/// Each run sees the session's tables, functions and settings as they are then.
+///
+/// ```
+/// use bonsai_datafusion::BonsaiExt;
+/// use datafusion::prelude::SessionContext;
+/// use datafusion::scalar::ScalarValue;
+///
+/// # #[tokio::main]
+/// # async fn main() -> datafusion::error::Result<()> {
+/// let ctx = SessionContext::new().with_bonsai()?;
+/// ctx.sql("CREATE TABLE t AS SELECT value AS x FROM range(1000)").await?;
+/// ctx.bonsai_sql("CREATE INDEX ON t (x)").await?;
+/// let near = ctx.bonsai_prepare("SELECT x FROM t WHERE abs(x - $1) < 2")?;
+/// for centre in [10_i64, 500, 900] {
+///     let batches = near.collect(vec![ScalarValue::from(centre)]).await?;
+///     assert_eq!(batches.iter().map(|batch| batch.num_rows()).sum::<usize>(), 3);
+/// }
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Prepared {
+    sql: Arc<str>,
+    cache: Arc<StatementCache>,
 }
 
-fn run(ctx: &SessionContext, statement: Statement) -> Result<LogicalPlan> {
-    match ctx.execute_logical_plan(LogicalPlan::Statement(statement)).now_or_never() {
-        Some(frame) => Ok(frame?.into_unoptimized_plan()),
-        None => internal_err!("a statement about a prepared plan had to wait"),
+impl Prepared {
+    pub(super) fn new(ctx: &SessionContext, sql: &str) -> Result<Self> {
+        syntax::parse(sql, &ctx.state())?;
+        Ok(Self { sql: sql.into(), cache: Arc::new(StatementCache::new(ctx.clone())) })
     }
-}
 
-/// Text in a plan may add a name that no statement has.
-fn statement_names(state: &SessionState) -> HashSet<String> {
-    let mut bare = state.clone();
-    // Tables would print their rows.
-    bare.register_catalog_list(Arc::new(MemoryCatalogProviderList::new()));
-    let text = format!("{bare:?}");
-    let name = |(end, _): (usize, &str)| {
-        // A quote inside the name follows a backslash.
-        let start = text[..end].rmatch_indices('"').find(|(at, _)| !text[..*at].ends_with('\\'))?.0;
-        unescaped(&text[start + 1..end])
-    };
-    text.match_indices("\": PreparedPlan {").filter_map(name).collect()
-}
-
-/// Undoes a string's `Debug`.
-fn unescaped(text: &str) -> Option<String> {
-    let (mut rest, mut plain) = (text.chars(), String::new());
-    while let Some(character) = rest.next() {
-        plain.push(match (character == '\\').then(|| rest.next()) {
-            None => character,
-            Some(Some('n')) => '\n',
-            Some(Some('r')) => '\r',
-            Some(Some('t')) => '\t',
-            Some(Some('0')) => '\0',
-            Some(Some('u')) => {
-                let digits: String = rest.by_ref().skip(1).take_while(|&digit| digit != '}').collect();
-                char::from_u32(u32::from_str_radix(&digits, 16).ok()?)?
-            }
-            Some(itself) => itself?,
-        });
+    /// Runs it, and gives all its rows. A list of `parameters` is bound to `$1`, `$2` and so on, and a map to `$name`.
+    ///
+    /// # Errors
+    ///
+    /// If the statement cannot be planned or fails, or a placeholder has no value.
+    pub async fn collect(&self, parameters: impl Into<ParamValues>) -> Result<Vec<RecordBatch>> {
+        collect(self.stream(parameters).await?).await
     }
-    Some(plain)
-}
 
-/// The statement's plan, and how many parameters it was given.
-fn with_labelled_nulls(ctx: &SessionContext, name: &str) -> Option<(LogicalPlan, usize)> {
-    let null = |index: usize| {
-        let label = BTreeMap::from([(LABEL.to_owned(), index.to_string())]);
-        Expr::Literal(ScalarValue::Null, Some(FieldMetadata::from(label)))
-    };
-    let mut count = 0;
-    while count <= MOST_PARAMETERS {
-        let execute = Execute { name: name.to_owned(), parameters: (0..count).map(null).collect() };
-        let error = match run(ctx, Statement::Execute(execute)) {
-            Ok(plan) => return Some((plan, count)),
-            Err(error) => error.strip_backtrace(),
+    /// As [`Prepared::collect`], a batch at a time. Dropping the stream cancels the run.
+    ///
+    /// # Errors
+    ///
+    /// As [`Prepared::collect`].
+    pub async fn stream(&self, parameters: impl Into<ParamValues>) -> Result<SendableRecordBatchStream> {
+        let parameters = parameters.into();
+        let Some(mut arguments) = Arguments::of(&parameters) else {
+            let frame =
+                Box::pin(sql_with_parameters(self.cache.context(), &self.sql, Some(parameters))).await?;
+            return Box::pin(frame.execute_stream()).await;
         };
-        // One that has its parameters' types says how many it expects. Any other takes more than it needs.
-        let expected =
-            error.rsplit_once("' expects ").and_then(|(_, rest)| rest.split(' ').next()?.parse().ok());
-        count = expected.filter(|&expected| expected > count).unwrap_or(2 * count + 1);
+        let planned = match self.cache.bind_again(&self.sql, &mut arguments) {
+            Some(bound) => Planned::Bound(bound),
+            None => Box::pin(self.cache.sql(&self.sql, Some(arguments))).await?,
+        };
+        planned.stream().await
     }
-    None
 }
 
-fn with_placeholders(name: String, plan: LogicalPlan, count: usize) -> Result<Prepare> {
-    // EXECUTE has cast each NULL to its parameter's type, if the statement has types.
-    let mut types = vec![DataType::Null; count];
-    replace_labelled(plan.clone(), |index, data_type| {
-        types[index] = data_type;
-        Expr::default()
-    })?;
-    // If the optimizer has removed a parameter, PREPARE takes no types, and casts stand in for them.
-    let is_typed = !types.contains(&DataType::Null);
-    let input = replace_labelled(plan, |index, data_type| {
-        let placeholder =
-            |field| Expr::Placeholder(Placeholder::new_with_field(format!("${}", index + 1), field));
-        match data_type {
-            DataType::Null => placeholder(None),
-            _ if is_typed => placeholder(Some(data_type.into_nullable_field_ref())),
-            _ => cast(placeholder(None), data_type),
+impl Planned {
+    /// Runs it. A small traversal is over before this returns, and has needed no other thread.
+    pub async fn stream(self) -> Result<SendableRecordBatchStream> {
+        let bound = match self {
+            Planned::Frame(frame) => return Box::pin(frame.execute_stream()).await,
+            Planned::Bound(bound) => bound,
+        };
+        match bound.look_up() {
+            Some(rows) => {
+                Ok(Box::pin(RecordBatchStreamAdapter::new(rows.schema(), futures::stream::iter([Ok(rows)]))))
+            }
+            None => Box::pin(bound.stream()).await,
         }
-    })?;
-    let fields = types.into_iter().filter(|_| is_typed).map(DataType::into_nullable_field_ref).collect();
-    Ok(Prepare { name, fields, input: Arc::new(input) })
+    }
 }
 
-/// `by` is given each labelled NULL's place among the parameters, and its type.
-fn replace_labelled(plan: LogicalPlan, mut by: impl FnMut(usize, DataType) -> Expr) -> Result<LogicalPlan> {
-    let mut replace = |expr: Expr| {
-        if let Expr::Literal(null, Some(metadata)) = &expr
-            && let Some(index) = metadata.inner().get(LABEL).and_then(|index| index.parse().ok())
-        {
-            return Ok(Transformed::yes(by(index, null.data_type())));
-        }
-        Ok(Transformed::no(expr))
-    };
-    let in_node = |node: LogicalPlan| {
-        let names = NamePreserver::new(&node);
-        node.map_expressions(|expr| {
-            let name = names.save(&expr);
-            Ok(expr.transform_up(&mut replace)?.update_data(|expr| name.restore(expr)))
-        })
-    };
-    plan.transform_up_with_subqueries(in_node).data()
+impl std::fmt::Debug for Prepared {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Prepared").field(&self.sql).finish()
+    }
 }

@@ -21,16 +21,24 @@ use super::catalog_of;
 use crate::catalog::index::Definition;
 use crate::catalog::{Catalog, Export};
 use crate::settings::Settings;
-use crate::syntax;
+use crate::syntax::{self, Parsed};
 
 /// [`bonsai_sql`](crate::BonsaiExt::bonsai_sql), with values for the placeholders.
-pub async fn sql_with_parameters(
+pub(super) async fn sql_with_parameters(
     ctx: &SessionContext,
     sql: &str,
     parameters: Option<ParamValues>,
 ) -> Result<DataFrame> {
     let state = ctx.state();
-    let parsed = syntax::parse(sql, &state)?;
+    run_parsed(ctx, (sql, syntax::parse(sql, &state)?), state, parameters).await
+}
+
+pub(super) async fn run_parsed(
+    ctx: &SessionContext,
+    (sql, parsed): (&str, Parsed),
+    state: SessionState,
+    parameters: Option<ParamValues>,
+) -> Result<DataFrame> {
     let sql_statement = match &parsed.statement {
         Statement::Statement(inner) => Some(&**inner),
         _ => None,
@@ -51,7 +59,8 @@ pub async fn sql_with_parameters(
         }
         Some(ast::Statement::Call(function)) => return call_export(function, state).await,
         _ => {
-            let plan = reset_as_set(syntax::plan(parsed, &state, || syntax::parse(sql, &state)).await?);
+            let plan =
+                reset_as_set(syntax::plan(parsed, &state, || syntax::parse(sql, &state)).await?, &state);
             let plan = match parameters {
                 Some(values) => plan.with_param_values(values)?,
                 None => plan,
@@ -72,6 +81,7 @@ pub async fn sql_with_parameters(
             let before = catalog.attached(&state).await;
             let frame = ctx.execute_logical_plan(plan).await?;
             catalog.drop_orphans(before, &state).await;
+            catalog.epoch.advance();
             return Ok(frame);
         }
     }
@@ -90,9 +100,14 @@ fn replaced_by(plan: &LogicalPlan) -> Option<TableReference> {
 }
 
 /// DataFusion resets only its own settings.
-fn reset_as_set(plan: LogicalPlan) -> LogicalPlan {
+fn reset_as_set(plan: LogicalPlan, state: &SessionState) -> LogicalPlan {
     let LogicalPlan::Statement(PlanStatement::ResetVariable(reset)) = &plan else { return plan };
-    match Settings::default().entries().into_iter().find(|entry| entry.key == reset.variable) {
+    match Settings::of(state.config_options())
+        .defaults()
+        .entries()
+        .into_iter()
+        .find(|entry| entry.key == reset.variable)
+    {
         Some(ConfigEntry { key, value: Some(value), .. }) => {
             LogicalPlan::Statement(PlanStatement::SetVariable(SetVariable { variable: key, value }))
         }

@@ -30,7 +30,11 @@ class Connection:
 
         A sequence of `params` gives `$1`, `$2` and so on, and a mapping gives `$name`.
         """
-        return Result(self._session.sql(query, as_row(params)))
+        return Result(self._session.sql(query, params, as_row))
+
+    def execute(self, query: str, params: Sequence[object] | Mapping[str, object] | None = None) -> Result:
+        """As `sql`, but a query too runs at once, and its result keeps those rows."""
+        return Result(self._session.sql(query, params, as_row).finish())
 
 
 def connect() -> Connection:

@@ -1,6 +1,7 @@
 """What a statement gives."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -12,13 +13,25 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """A query runs each time that its rows are asked for. Only `Connection.sql` makes one."""
+    """A query from `Connection.sql` runs each time that its rows are asked for. Only connections make one."""
+
+    _unfetched: Iterator[tuple[Any, ...]] | None = None
 
     def __init__(self, query: _native.Query) -> None:
         self._query = query
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         return self._query.stream()
+
+    def fetchone(self) -> tuple[Any, ...] | None:
+        """The next row, or `None` once all have been fetched."""
+        if self._unfetched is None:
+            self._unfetched = iter(self._query.tuples())
+        return next(self._unfetched, None)
+
+    def fetchall(self) -> list[tuple[Any, ...]]:
+        """All rows as tuples, or after `fetchone` those that are left."""
+        return self._query.tuples() if self._unfetched is None else list(self._unfetched)
 
     def to_arrow(self) -> pa.Table:
         """All rows, as a pyarrow table."""

@@ -93,8 +93,12 @@ impl AutoIndexes {
     /// All trees, once the job that is running has ended.
     pub async fn settled(&self) -> Vec<Arc<AutoTree>> {
         drop(self.busy.lock().await);
-        self.drop_where(End::Outdated, |tree| tree.source.is_gone());
+        self.drop_orphans();
         self.state.lock().trees.clone()
+    }
+
+    pub fn drop_orphans(&self) {
+        self.drop_where(End::Outdated, |tree| tree.source.is_gone());
     }
 
     /// Drops the trees of tables that have gone, and all if the setting is off.

@@ -3,9 +3,11 @@
 //! New batches make a new segment, which takes in any that is not much larger. So there are few
 //! segments, and a row is sorted again only a few times for each fourfold growth of the table.
 
+mod awaited;
 mod build;
 mod definition;
 mod kept_states;
+mod scope;
 mod segment;
 
 use std::mem::take;
@@ -20,10 +22,12 @@ use parking_lot::Mutex;
 use super::spare::Pool;
 use super::table::{BatchSet, Table, TableVersion, TableWatch, is_same_table};
 use crate::formats::TreeOrder;
+pub(crate) use awaited::Awaited;
 use build::{IndexBuilder, Means};
 pub(crate) use definition::{Definition, quoted, unqualified};
 pub(crate) use kept_states::{Identity, NodeStates};
-pub(crate) use segment::{IndexScope, Segment};
+pub(crate) use scope::IndexScope;
+pub(crate) use segment::Segment;
 
 /// A segment is merged with new rows once it is at most this many times as large.
 const MERGE_RATIO: usize = 4;

@@ -1,4 +1,4 @@
-//! A tree over some of a table's batches, and its columns as the fields of a query.
+//! A tree over some of a table's batches.
 
 use std::cell::LazyCell;
 use std::sync::Arc;
@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bonsai_index::internal::{Build, Summaries, Tree, TreeColumn, Values};
-use bonsai_planner::internal::{Arena, Compare, ExprId, Field, Logic, Side, Source, Type, Value};
 use datafusion::arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
@@ -15,10 +14,9 @@ use datafusion::physical_expr::expressions::{Column, UnKnownColumn};
 
 use super::kept_states::KeptStates;
 use crate::Expr;
-use crate::encode::{Part, Texts, held_type};
-use crate::eval::{BatchedRows, batch_of, has_subquery, is_uniform, label, same_expr};
+use crate::encode::{Part, Texts};
+use crate::eval::{BatchedRows, batch_of, same_expr};
 use crate::tasks::index_error;
-use crate::translate::{Scope, translate_all};
 
 /// Flags in the table's order and in the tree's, and their bounds.
 const BYTES_TO_MARK_ROW: usize = 3;
@@ -128,13 +126,6 @@ impl Segment {
             || !expr.is::<Column>() && expr.children().into_iter().all(|part| self.covers(part))
     }
 
-    /// All that the tree keeps, with its columns named in `arena`.
-    pub fn source(&self, arena: &mut Arena) -> Source {
-        let scope = IndexScope::alone(self, false);
-        (0..self.columns.len()).for_each(|column| _ = scope.stored_field(arena, column));
-        Source::tree(self.tree.summaries())
-    }
-
     /// The tree's own copy of a table column, which is faster to read than the table's.
     pub fn copy_of(&self, table_column: usize) -> Option<usize> {
         let data_type = self.rows.schema().field(table_column).data_type();
@@ -187,69 +178,5 @@ impl Segment {
 impl std::fmt::Debug for Segment {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} rows of index {}", self.rows.len(), self.index_name)
-    }
-}
-
-pub(crate) struct IndexScope<'a> {
-    segment: &'a Segment,
-    /// In a join: its side, and how many fields come before the index's.
-    place: Option<(Side, usize)>,
-    /// Values that wait for a subquery. Without this list, they have no rule.
-    awaited: Option<Vec<Expr>>,
-}
-
-impl<'a> IndexScope<'a> {
-    /// If `awaits_subqueries`, their values become fields of the outer side.
-    pub fn alone(segment: &'a Segment, awaits_subqueries: bool) -> Self {
-        Self { segment, place: None, awaited: awaits_subqueries.then(Vec::new) }
-    }
-
-    pub fn beside(segment: &'a Segment, side: Side, earlier_fields: usize) -> Self {
-        Self { segment, place: Some((side, earlier_fields)), awaited: None }
-    }
-
-    /// Translates the filters on the table's rows. Rows that have left the table pass none.
-    pub fn filter(&mut self, predicates: &[Expr], arena: &mut Arena) -> ExprId {
-        let segment = self.segment;
-        let all = translate_all(predicates, segment.rows.schema(), arena, self);
-        if segment.is_whole() {
-            return all;
-        }
-        let flag = self.stored_field(arena, segment.columns.len() - 1);
-        let zero = arena.literal(Value::whole(Type::U8, 0));
-        let is_live = arena.call(Compare::Lt.into(), &[zero, flag]).expect("flags are bytes");
-        arena.call(Logic::And.into(), &[is_live, all]).expect("both are conditions")
-    }
-
-    fn stored_field(&self, arena: &mut Arena, column: usize) -> ExprId {
-        let Segment { index_name, columns, tree, .. } = self.segment;
-        let (name, ty) = (&columns[column].name, tree.columns[column].facts().range.lo.ty());
-        let Some((side, earlier)) = self.place else {
-            return arena.field(Field { side: Side::Inner, column }, name, ty);
-        };
-        arena.field(Field { side, column: earlier + column }, &format!("{index_name}.{name}"), ty)
-    }
-
-    fn awaited_field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {
-        let awaited = self.awaited.as_mut().filter(|_| is_uniform(expr) && has_subquery(expr))?;
-        let ty = held_type(&expr.data_type(self.segment.rows.schema()).ok()?)?;
-        let column = awaited.iter().position(|known| known == expr).unwrap_or_else(|| {
-            awaited.push(expr.clone());
-            awaited.len() - 1
-        });
-        Some(arena.field(Field { side: Side::Outer, column }, &label(expr), ty))
-    }
-}
-
-impl Scope for IndexScope<'_> {
-    fn field(&mut self, arena: &mut Arena, expr: &Expr) -> Option<ExprId> {
-        match self.segment.column_of(expr) {
-            Some(column) => Some(self.stored_field(arena, column)),
-            None => self.awaited_field(arena, expr),
-        }
-    }
-
-    fn texts(&self) -> Option<&Texts> {
-        Some(&self.segment.texts)
     }
 }

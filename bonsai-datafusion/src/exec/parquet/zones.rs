@@ -18,7 +18,7 @@ use super::statistics::{RowGroup, Runs, numbers_of};
 use crate::Expr;
 use crate::encode::{Part, Texts, as_numbers, held_type};
 use crate::eval::{
-    as_bytes, concatenated, constant_text, has_subquery, is_text, is_uniform, label, plain_type,
+    as_bytes, concatenated, constant_text, has_late_value, is_text, is_uniform, label, plain_type,
 };
 use crate::tasks::index_error;
 use crate::translate::{Scope, translate_all};
@@ -78,7 +78,7 @@ impl FileScope<'_> {
             Some(index) => {
                 (index < self.table.table_partition_cols().len()).then_some(Origin::Partition(index))
             }
-            None if is_uniform(expr) && has_subquery(expr) => Some(Origin::Unknown),
+            None if is_uniform(expr) && has_late_value(expr) => Some(Origin::Unknown),
             None => self.path(expr).map(Origin::Leaf),
         }
     }

@@ -1,19 +1,21 @@
-//! The operator that traverses a declared index, for rows, the best rows or aggregates. It relies on `catalog`.
+//! The operator that traverses an index, for rows, the best rows or aggregates. It relies on `catalog`.
 //!
-//! It is given its traversal. If its conditions hold scalar subqueries, it asks again once their values are known.
+//! It is given its traversal. If its conditions hold scalar subqueries or parameters, it asks again once their values are known.
 
 mod calls;
+mod deferred;
+mod steps;
 mod stream;
 
 use std::fmt;
 use std::sync::Arc;
 
 use bonsai_index::internal::Traversal;
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics};
-use datafusion::config::ConfigOptions;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execution_plan::apply_expression_roots;
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricBuilder, MetricsSet};
@@ -22,16 +24,17 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, ExecutionPlanProperties,
     PlanProperties, StatisticsArgs,
 };
-use parking_lot::Mutex;
 
 use super::aggregate::Call;
-use super::stock::runnable;
 use super::{
     Folded, IndexedRows, check_children, check_partition, conditions, list, properties, write_operator,
 };
 use crate::translate::Ranking;
 use crate::{Expr, Plan};
 pub(crate) use calls::{KeptCalls, LEAST_UNIT_ROWS};
+use deferred::Chosen;
+pub(crate) use deferred::{Candidate, DeferredPlan};
+pub(crate) use steps::ScanSteps;
 use stream::ScanStream;
 
 #[derive(Debug, Clone)]
@@ -78,6 +81,8 @@ pub(crate) struct BonsaiScanExec {
     plan: Arc<ScanPlan>,
     /// With this, `plan` is only a sketch.
     deferred: Option<Arc<DeferredPlan>>,
+    /// For one run of a kept plan, what takes the place of both.
+    chosen: Option<Chosen>,
     fetch: Option<usize>,
     /// Why the aggregate above it takes its rows.
     not_fused: Option<String>,
@@ -90,6 +95,7 @@ impl BonsaiScanExec {
         Self {
             plan: Arc::new(plan),
             deferred: deferred.map(Arc::new),
+            chosen: None,
             fetch: None,
             not_fused: None,
             properties: properties(schema, partitions),
@@ -99,6 +105,32 @@ impl BonsaiScanExec {
 
     pub fn with_not_fused(&self, reason: String) -> Self {
         Self { not_fused: Some(reason), ..self.clone() }
+    }
+
+    /// What it would ask of each index that may serve it.
+    pub fn candidates(&self) -> Vec<(&IndexedRows, &ScanOutput)> {
+        match &self.deferred {
+            Some(deferred) => deferred.candidates.iter().map(|(rows, output)| (rows, output)).collect(),
+            None => vec![(&self.plan.rows, &self.plan.output)],
+        }
+    }
+
+    /// A copy that gives these rows.
+    pub fn answered(&self, rows: RecordBatch) -> Plan {
+        self.with_chosen(Chosen::Rows(rows))
+    }
+
+    /// A copy that is planned for its parameters' present values. `None` if no index would pay.
+    pub fn planned_now(&self) -> Option<Plan> {
+        let own = || Some(Chosen::Traversal(Arc::clone(&self.plan)));
+        self.deferred
+            .as_deref()
+            .map_or_else(own, DeferredPlan::traversal)
+            .map(|chosen| self.with_chosen(chosen))
+    }
+
+    fn with_chosen(&self, chosen: Chosen) -> Plan {
+        Arc::new(Self { chosen: Some(chosen), metrics: Default::default(), ..self.clone() })
     }
 
     fn partitions(&self) -> usize {
@@ -150,9 +182,7 @@ impl ExecutionPlan for BonsaiScanExec {
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Plan> {
-        // In another run, the subqueries' values may differ.
-        let afresh = |old: &DeferredPlan| DeferredPlan::new(Arc::clone(&old.replan), Arc::clone(&old.stock));
-        let deferred = self.deferred.as_deref().map(afresh).map(Arc::new);
+        let deferred = self.deferred.as_deref().map(DeferredPlan::afresh).map(Arc::new);
         Ok(Arc::new(Self { deferred, ..Self::clone(&self) }))
     }
 
@@ -200,18 +230,26 @@ impl ExecutionPlan for BonsaiScanExec {
         check_partition(self, partition)?;
         let config = context.session_config();
         let choose = |deferred: &DeferredPlan| deferred.choose(self.partitions(), config.options());
-        let plan = match self.deferred.as_deref().map(choose).transpose()? {
-            None => Arc::clone(&self.plan),
-            Some(Chosen::Traversal(plan)) => plan,
-            Some(Chosen::Stock(stock)) => {
-                let fell_back = MetricBuilder::new(&self.metrics).counter("fell_back", partition);
-                fell_back.add(usize::from(partition == 0));
-                if partition < stock.output_partitioning().partition_count() {
-                    return stock.execute(partition, context);
+        let plan =
+            match self.chosen.clone().map(Ok).or_else(|| self.deferred.as_deref().map(choose)).transpose()? {
+                Some(Chosen::Rows(rows)) => {
+                    let own = (partition == 0 && rows.num_rows() > 0).then_some(Ok(rows));
+                    return Ok(Box::pin(RecordBatchStreamAdapter::new(
+                        self.schema(),
+                        futures::stream::iter(own),
+                    )));
                 }
-                return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
-            }
-        };
+                None => Arc::clone(&self.plan),
+                Some(Chosen::Traversal(plan)) => plan,
+                Some(Chosen::Stock(stock)) => {
+                    let fell_back = MetricBuilder::new(&self.metrics).counter("fell_back", partition);
+                    fell_back.add(usize::from(partition == 0));
+                    if partition < stock.output_partitioning().partition_count() {
+                        return stock.execute(partition, context);
+                    }
+                    return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
+                }
+            };
         if partition == 0 {
             plan.rows.segment.note_use();
         }
@@ -220,44 +258,5 @@ impl ExecutionPlan for BonsaiScanExec {
             Ok(scan.next().await?.map(|batch| (batch, scan)))
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
-    }
-}
-
-/// `None` if, for these values, a traversal would not pay.
-type Replan = dyn Fn() -> Option<ScanPlan> + Send + Sync;
-
-pub(crate) struct DeferredPlan {
-    replan: Arc<Replan>,
-    /// The stock fragment that the scan stands for.
-    stock: Plan,
-    chosen: Mutex<Option<Chosen>>,
-}
-
-#[derive(Clone)]
-enum Chosen {
-    Traversal(Arc<ScanPlan>),
-    Stock(Plan),
-}
-
-impl DeferredPlan {
-    pub fn new(replan: Arc<Replan>, stock: Plan) -> Self {
-        Self { replan, stock, chosen: Mutex::default() }
-    }
-
-    /// The same for all partitions. DataFusion starts none before the subqueries have run.
-    fn choose(&self, partitions: usize, options: &ConfigOptions) -> Result<Chosen> {
-        let mut chosen = self.chosen.lock();
-        let traversal = || (self.replan)().map(Arc::new).map(Chosen::Traversal);
-        let choice = match chosen.take().or_else(traversal) {
-            Some(choice) => choice,
-            None => Chosen::Stock(runnable(Arc::clone(&self.stock), partitions, options)?),
-        };
-        Ok(chosen.insert(choice).clone())
-    }
-}
-
-impl fmt::Debug for DeferredPlan {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("DeferredPlan")
     }
 }
