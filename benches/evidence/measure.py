@@ -132,6 +132,8 @@ class Bench:
             timer.start()
             try:
                 session = Session(process, Path(output.name))
+                # No run may leave a tree for the next, unless its case asks for that.
+                session.run("SET bonsai.auto_index = false")
                 for name, path in paths.items():
                     session.run(f"CREATE TABLE {name} AS SELECT * FROM '{path.name}'")
                 yield session

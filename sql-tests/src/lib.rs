@@ -7,5 +7,5 @@ mod session;
 mod slt;
 
 pub use product::register_product;
-pub use session::{Mode, Outcome, Session};
+pub use session::{Mode, Outcome, Session, sorted_lines};
 pub use slt::run_script;

@@ -119,22 +119,33 @@ impl Session {
     }
 }
 
+fn cells(batches: &[RecordBatch]) -> Vec<Vec<String>> {
+    let options = FormatOptions::new().with_null("NULL");
+    let mut rows = Vec::new();
+    for batch in batches {
+        let columns: Vec<_> = batch
+            .columns()
+            .iter()
+            .map(|column| ArrayFormatter::try_new(column, &options).expect("printable"))
+            .collect();
+        rows.extend(
+            (0..batch.num_rows())
+                .map(|row| columns.iter().map(|column| column.value(row).to_string()).collect()),
+        );
+    }
+    rows
+}
+
+/// Each row as a line of text, in order of those.
+pub fn sorted_lines(batches: &[RecordBatch]) -> Vec<String> {
+    let mut lines = Vec::from_iter(cells(batches).iter().map(|row| row.join(" ")));
+    lines.sort_unstable();
+    lines
+}
+
 impl Outcome {
     pub fn rows(&self) -> Vec<Vec<String>> {
-        let options = FormatOptions::new().with_null("NULL");
-        let mut rows = Vec::new();
-        for batch in &self.batches {
-            let columns: Vec<_> = batch
-                .columns()
-                .iter()
-                .map(|column| ArrayFormatter::try_new(column, &options).expect("printable"))
-                .collect();
-            rows.extend(
-                (0..batch.num_rows())
-                    .map(|row| columns.iter().map(|column| column.value(row).to_string()).collect()),
-            );
-        }
-        rows
+        cells(&self.batches)
     }
 
     /// Each row on a line, with spaces between its values.

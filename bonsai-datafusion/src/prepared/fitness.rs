@@ -1,5 +1,6 @@
 //! Which statements can have one plan for any values of their parameters.
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::MemTable;
 use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
@@ -71,16 +72,21 @@ pub(super) fn fixed_placeholders(query: &LogicalPlan) -> Vec<String> {
 pub(super) fn serves_any_values(plan: &LogicalPlan) -> bool {
     let is_parameter =
         |part: &Expr| matches!(part, Expr::ScalarFunction(call) if Parameter::of(&call.func).is_some());
-    // DataFusion tells the two zeros apart in a list of constants, but not in any other.
-    let is_listed_float = |item: &Expr| {
-        has(item, is_parameter) && item.get_type(&DFSchema::empty()).ok().is_none_or(|ty| ty.is_floating())
+    let is_late = |expr: &Expr, has_type: fn(&DataType) -> bool| {
+        !expr.any_column_refs()
+            && has(expr, is_parameter)
+            && expr.get_type(&DFSchema::empty()).is_ok_and(|ty| has_type(&ty))
+    };
+    let needs_value = |part: &Expr| match part {
+        // DataFusion tells the two zeros apart in a list of constants, but not in any other.
+        Expr::InList(test) if test.list.iter().any(|item| is_late(item, DataType::is_floating)) => true,
+        // Once such a condition is known, it may leave out another, which would fail.
+        _ => is_late(part, |ty| *ty == DataType::Boolean),
     };
     !any_node(plan, |node| match node {
         LogicalPlan::Subquery(_) | LogicalPlan::RecursiveQuery(_) | LogicalPlan::Extension(_) => true,
         // The choice of a join's tokens and keys depends on the constants in its condition.
         LogicalPlan::Join(join) if join.on.is_empty() || join.filter.is_some() => true,
-        _ => {
-            any_part(node, |part| matches!(part, Expr::InList(test) if test.list.iter().any(is_listed_float)))
-        }
+        _ => any_part(node, needs_value),
     })
 }

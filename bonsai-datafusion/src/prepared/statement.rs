@@ -99,8 +99,9 @@ impl Statement {
             return Ok(bound);
         }
         self.query.clone().with_param_values(arguments.with(|_| None))?;
-        // A NULL lets DataFusion leave out whole conditions.
-        let mut is_fixed = Vec::from_iter(arguments.values.iter().map(ScalarValue::is_null));
+        // These let DataFusion leave out whole conditions, and have few values.
+        let decides = |value: &ScalarValue| value.is_null() || matches!(value, ScalarValue::Boolean(_));
+        let mut is_fixed = Vec::from_iter(arguments.values.iter().map(decides));
         self.fixed.iter().filter_map(|id| arguments.place_of(id)).for_each(|place| is_fixed[place] = true);
         let (schema, is_unfit, has_job, idle) = Default::default();
         let variant =

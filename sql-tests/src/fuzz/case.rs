@@ -192,6 +192,10 @@ impl Case {
             ),
             format!("-- Gives {}\n{}", ours.replace('\n', " "), self.query),
         ];
-        self.setup(".").into_iter().chain(runs).map(|statement| statement + ";\n").collect()
+        self.setup_script() + &runs.map(|statement| statement + ";\n").concat()
+    }
+
+    pub fn setup_script(&self) -> String {
+        self.setup(".").into_iter().map(|statement| statement + ";\n").collect()
     }
 }

@@ -9,6 +9,7 @@
 //! | `aggregates` | Queries with several aggregates, filters and groups, of either side or both |
 //! | `matches` | Expressions that compare text, lists, keys, bits, vectors or places of the two sides |
 //! | `case` | One query with its tables, as a SQL script, and the verdict on it |
+//! | `parameters` | Runs the query as a prepared statement too |
 //! | `shrink` | Makes a failing case small |
 
 mod aggregates;
@@ -17,6 +18,7 @@ mod column;
 mod generate;
 mod grammar;
 mod matches;
+mod parameters;
 mod parquet;
 mod shapes;
 mod shrink;
@@ -40,6 +42,8 @@ pub struct Report {
     /// Of the last, the ones whose tables have shapes, and the ones whose tables are in Parquet.
     pub pruned_with_shapes: usize,
     pub pruned_in_files: usize,
+    /// Runs of them as prepared statements that were small traversals of a kept plan.
+    pub lookups: usize,
     /// Queries that stock failed on, which the contract says nothing of.
     pub stock_failed: usize,
     /// Queries where stock's answer depends on the order, batching or storage of rows, and Bonsai's differs from its usual one.
@@ -55,6 +59,7 @@ impl Report {
         self.pruned += other.pruned;
         self.pruned_with_shapes += other.pruned_with_shapes;
         self.pruned_in_files += other.pruned_in_files;
+        self.lookups += other.lookups;
         self.stock_failed += other.stock_failed;
         self.stock_unsure += other.stock_unsure;
         self.failures.extend(other.failures);
@@ -69,6 +74,7 @@ impl fmt::Display for Report {
             pruned,
             pruned_with_shapes,
             pruned_in_files,
+            lookups,
             stock_failed,
             stock_unsure,
             failures,
@@ -76,7 +82,7 @@ impl fmt::Display for Report {
         write!(
             f,
             "{agreed} agreed ({traversed} traversed, {pruned} pruned, {pruned_with_shapes} of those with shapes and \
-             {pruned_in_files} in files), {} differed; stock failed on {stock_failed} and differed from itself on {stock_unsure}",
+             {pruned_in_files} in files), {lookups} prepared lookups, {} differed; stock failed on {stock_failed} and differed from itself on {stock_unsure}",
             failures.len()
         )
     }
@@ -94,6 +100,15 @@ pub async fn run_seed(seed: u64) -> Report {
                 report.pruned += usize::from(pruned);
                 report.pruned_with_shapes += usize::from(pruned && generator.has_shapes());
                 report.pruned_in_files += usize::from(pruned && generator.has_files());
+                if !generator.has_files()
+                    && let Some(difference) =
+                        parameters::difference(generator.session(), &case.query.to_string()).await
+                {
+                    report
+                        .failures
+                        .insert(seed, format!("-- Seed {seed}\n{}{difference}", case.setup_script()));
+                    break;
+                }
             }
             Verdict::StockFailed => report.stock_failed += 1,
             Verdict::StockUnsure => report.stock_unsure += 1,
@@ -104,5 +119,7 @@ pub async fn run_seed(seed: u64) -> Report {
             }
         }
     }
+    report.lookups = bonsai_datafusion::internal::progress_of(&generator.session().ctx)
+        .map_or(0, |progress| progress.lookups());
     report
 }

@@ -1,6 +1,7 @@
 //! Tests through SQL, in one binary.
 
 mod aggregates;
+mod auto_indexes;
 mod best;
 mod bits;
 mod bound_rules;
@@ -20,6 +21,7 @@ mod functions;
 mod fuzz;
 mod great_circle;
 mod indexes;
+mod interleaving;
 mod join_keys;
 mod join_work;
 mod joins;
@@ -32,6 +34,7 @@ mod nested;
 mod operators;
 mod parquet;
 mod parsers;
+mod prepared;
 mod reference_systems;
 mod resources;
 mod scripts;

@@ -11,7 +11,9 @@ use datafusion::functions::core::expr_ext::FieldAccessor;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{CreateIndex, Expr as LogicalExpr, ExprSchemable, Volatility};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
-use datafusion::sql::sqlparser::keywords;
+use datafusion::sql::sqlparser::ast;
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::unparser::expr_to_sql;
 
 use super::segment::IndexColumn;
@@ -142,8 +144,16 @@ pub(crate) fn unqualified(expr: LogicalExpr) -> LogicalExpr {
 
 /// A name as SQL must have it.
 pub(crate) fn quoted(name: &str) -> String {
-    let is_reserved = keywords::ALL_KEYWORDS.binary_search(&name.to_uppercase().as_str()).is_ok();
-    if is_reserved { format!("\"{name}\"") } else { quote_identifier(name).into_owned() }
+    let is_read_as_name = |text: &str| {
+        let parsed =
+            Parser::new(&GenericDialect).try_with_sql(text).and_then(|mut parser| parser.parse_expr());
+        matches!(parsed, Ok(ast::Expr::Identifier(_)))
+    };
+    if quote_identifier(name) == name && !is_read_as_name(name) {
+        format!("\"{name}\"")
+    } else {
+        quote_identifier(name).into_owned()
+    }
 }
 
 /// The tree's columns, and how many of them are keys.
