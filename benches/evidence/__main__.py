@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import costs, criterion, growth, inputs, peers
+from . import costs, criterion, growth, inputs, peers, repeats
 from .document import PROJECT, Blocks, fill
 from .measure import Bench, Failure
 
@@ -14,6 +14,7 @@ SECTIONS: dict[str, Callable[[Bench], Blocks]] = {
     "growth": growth.compare,
     "inputs": inputs.compare,
     "costs": costs.compare,
+    "repeats": repeats.compare,
     "traversals": criterion.traversals,
     "libraries": criterion.libraries,
 }

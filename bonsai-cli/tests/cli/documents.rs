@@ -26,7 +26,7 @@ fn the_demo_gives_the_same_counts_off_and_on() {
     );
     assert_eq!(
         output("csv", &script.replace("SELECT 'on'", "EXPLAIN SELECT 'on'"))
-            .matches("Exec: index=points_xy")
+            .matches("Exec: index=auto_1")
             .count(),
         1
     );
