@@ -19,6 +19,7 @@ mod kernel;
 mod merge;
 
 mod driver;
+mod pieces;
 mod zones;
 
 mod api;
@@ -43,7 +44,7 @@ struct Manual;
 pub mod internal {
     pub use crate::geometry::{plane::*, sequence::*, space::*};
     pub use crate::{
-        build::*, cells::*, column::*, driver::*, error::*, kernel::*, lanes::*, merge::*, summary::*,
-        tree::*, zones::*,
+        build::*, cells::*, column::*, driver::*, error::*, kernel::*, lanes::*, merge::*, pieces::*,
+        summary::*, tree::*, zones::*,
     };
 }

@@ -34,6 +34,7 @@ mod nested;
 mod operators;
 mod parquet;
 mod parsers;
+mod partitions;
 mod prepared;
 mod reference_systems;
 mod resources;

@@ -17,7 +17,7 @@ use crate::data::{Shape, pair, square, table};
 use crate::joins::JOINS;
 
 #[derive(Debug)]
-struct PeakPool(GreedyMemoryPool, AtomicUsize);
+pub struct PeakPool(GreedyMemoryPool, pub AtomicUsize);
 
 impl std::fmt::Display for PeakPool {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -52,7 +52,7 @@ impl MemoryPool for PeakPool {
     }
 }
 
-fn limited(bytes: usize, disk: DiskManagerMode) -> (Session, Arc<PeakPool>) {
+pub fn limited(bytes: usize, disk: DiskManagerMode) -> (Session, Arc<PeakPool>) {
     let pool = Arc::new(PeakPool(GreedyMemoryPool::new(bytes), AtomicUsize::new(0)));
     let runtime = RuntimeEnvBuilder::new()
         .with_memory_pool(pool.clone())
@@ -60,12 +60,12 @@ fn limited(bytes: usize, disk: DiskManagerMode) -> (Session, Arc<PeakPool>) {
     (Session::new(SessionContext::new_with_config_rt(Session::config(), runtime.build_arc().unwrap())), pool)
 }
 
-fn set_quota(session: &Session, bytes: u64) {
+pub fn set_quota(session: &Session, bytes: u64) {
     session.ctx.runtime_env().disk_manager.set_max_temp_directory_size(bytes).unwrap();
 }
 
 /// Waits for tasks that were told to stop.
-async fn assert_released(pool: &dyn MemoryPool) {
+pub async fn assert_released(pool: &dyn MemoryPool) {
     for _ in 0..3000 {
         if pool.reserved() == 0 {
             return;

@@ -13,9 +13,10 @@ mod translation;
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use bonsai_index::internal::has_many_dimensions;
+use bonsai_index::internal::{Sought, has_many_dimensions};
 use bonsai_planner::internal::{
-    Assumptions, Facts, Field, Goal, Known, Measure, Merge, Program, Request, Source, analyse,
+    Arena, Assumptions, Compare, ExprId, Facts, Field, Goal, Known, Logic, Measure, Merge, Program, Request,
+    Source, Type, analyse,
 };
 use datafusion::common::{JoinType, Result, internal_datafusion_err};
 
@@ -375,6 +376,32 @@ impl JoinPlan {
             }
         };
         request.lower(arena, goal, assumptions).map_err(|error| internal_datafusion_err!("{error}"))
+    }
+
+    /// What pieces of the `inner` side are searched for. Each side's last column is the hash of its equality keys, if any.
+    pub fn of_pieces(&self, inner: Hand, are_hashes_exact: bool) -> (Arena, (ExprId, Sought)) {
+        let Orientation { mut arena, mut predicate, best, .. } = self.translation.orientations[inner].clone();
+        if self.stock.is_keyed() {
+            let hashes = Hand::BOTH.map(|hand| {
+                let field = Field { side: side_of(hand, inner), column: self.condition_keys(hand).len() };
+                arena.field(field, "hash", Type::U64)
+            });
+            let same_hash = arena.call(Compare::Eq.into(), &hashes).expect("the types match");
+            let same_key = (!are_hashes_exact).then(|| arena.opaque("same_key", Type::Bool));
+            for conjunct in same_key.into_iter().chain([same_hash]) {
+                predicate =
+                    arena.call(Logic::And.into(), &[predicate, conjunct]).expect("both are conditions");
+            }
+        }
+        let sought = match (best, &self.search) {
+            _ if self.tracks(inner) => Sought::All,
+            (Some(best), Some(search)) if search.outer != Some(inner) => {
+                Sought::Best { best, for_each_row: search.outer.is_some() || self.tracks(inner.other()) }
+            }
+            (_, None) if self.stock.sought() == Some(inner.other()) => Sought::Witness,
+            _ => Sought::All,
+        };
+        (arena, (predicate, sought))
     }
 
     pub fn allows_merge(&self) -> bool {

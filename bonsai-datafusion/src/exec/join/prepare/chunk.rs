@@ -1,18 +1,20 @@
-//! Some rows of one side, held in memory, and the record of which have a match.
+//! Some rows of one side, held in memory.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use bonsai_index::internal::{Layout, Tree};
+use bonsai_index::internal::{Build, Tree};
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::take;
+use datafusion::arrow::compute::{concat, take};
 use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_expr::expressions::Column;
 
+use super::Marks;
+use crate::eval::{batch_of, null_column};
 use crate::exec::join::Hand;
 use crate::exec::join::plan::{Declared, Encoding, JoinPlan};
+use crate::tasks::index_error;
 
 pub(crate) struct Chunk {
     pub hand: Hand,
@@ -94,7 +96,7 @@ impl IndexedChunk {
         let copies =
             plan.stock.inputs[chunk.hand].schema().fields().iter().enumerate().map(copy_of).collect();
         if let (Some(marks), Rows::Batch(_)) = (&chunk.marks, &chunk.rows) {
-            marks.order.iter().for_each(|order| _ = order.set(Arc::clone(&tree.layout)));
+            marks.set_order(&tree.layout);
         }
         Self { chunk: Arc::clone(chunk), tree, copies }
     }
@@ -130,59 +132,27 @@ impl IndexedChunk {
 
     pub fn mark(&self, positions: impl IntoIterator<Item = u32>) {
         match &self.chunk.marks {
-            Some(marks) if marks.order.is_some() => marks.set(positions.into_iter()),
+            Some(marks) if marks.is_in_tree_order() => marks.set(positions.into_iter()),
             Some(marks) => marks.set(positions.into_iter().map(|position| self.address(position))),
             None => {}
         }
     }
 }
 
-/// Which of a chunk's rows have a match. It is complete once all its holds are released.
-pub(crate) struct Marks {
-    words: Vec<AtomicU64>,
-    holds: AtomicUsize,
-    /// Marks for a single round are kept in its tree's order, in which they are set. Others are
-    /// kept by address.
-    order: Option<OnceLock<Arc<Layout>>>,
-}
-
-impl Marks {
-    /// The marks start with one hold, for the rounds that are yet to be made.
-    pub fn new(rows: usize, single_round: bool) -> Self {
-        let words = (0..rows.div_ceil(64)).map(|_| AtomicU64::new(0)).collect();
-        Self { words, holds: AtomicUsize::new(1), order: single_round.then(OnceLock::new) }
-    }
-
-    /// The address of the row with the `index`th mark, and whether it has a match.
-    pub fn get(&self, index: u32) -> (u32, bool) {
-        let order = self.order.as_ref().and_then(OnceLock::get);
-        let is_set = self.words[index as usize / 64].load(Ordering::Relaxed) >> (index % 64) & 1 == 1;
-        (order.map_or(index, |layout| layout.row_numbers()[index as usize]), is_set)
-    }
-
-    /// Atomic writes are slow, so neighbouring marks share one.
-    fn set(&self, indexes: impl Iterator<Item = u32>) {
-        let flush = |word: u32, bits: u64| {
-            if bits != 0 && self.words[word as usize].load(Ordering::Relaxed) & bits != bits {
-                self.words[word as usize].fetch_or(bits, Ordering::Relaxed);
-            }
-        };
-        let (mut word, mut bits) = (0, 0);
-        for index in indexes {
-            if index / 64 != word {
-                flush(std::mem::replace(&mut word, index / 64), std::mem::take(&mut bits));
-            }
-            bits |= 1 << (index % 64);
+/// As `concat_batches`, but threads share the columns, and it can be cancelled between them.
+pub(crate) fn concat_by_column(
+    schema: &SchemaRef,
+    batches: &[RecordBatch],
+    build: &Build,
+) -> Result<RecordBatch> {
+    let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
+    let mut columns: Vec<_> =
+        schema.fields().iter().map(|field| Ok(null_column(field.data_type(), 0))).collect();
+    let copied = build.pieces(&mut columns, rows.max(1), &|first, columns| {
+        for (index, column) in (first..).zip(columns).filter(|_| !batches.is_empty()) {
+            *column = concat(&batches.iter().map(|batch| batch.column(index).as_ref()).collect::<Vec<_>>());
         }
-        flush(word, bits);
-    }
-
-    pub fn hold(&self, count: usize) {
-        self.holds.fetch_add(count, Ordering::Relaxed);
-    }
-
-    /// True for the last to release, who then sees every mark.
-    pub fn release(&self) -> bool {
-        self.holds.fetch_sub(1, Ordering::AcqRel) == 1
-    }
+    });
+    copied.map_err(index_error)?;
+    batch_of(schema, columns.into_iter().collect::<Result<_, _>>()?, rows)
 }

@@ -104,7 +104,7 @@ pub(crate) fn simplified(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Opti
     Ok(None)
 }
 
-pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision> {
+pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>, may_fall_back: bool) -> Result<Decision> {
     let may_search = |hand| Ok(!shapes_should_search(plan, hand, samples)?);
     let folding = plan.terms.as_ref().map(|terms| folding::choose(plan, terms, samples, may_search));
     let (inner, goal, splits_classes) = match folding.transpose()?.flatten() {
@@ -123,7 +123,7 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Decision
     let dual = plan
         .is_dual(inner)
         .unwrap_or(plan.declared[outer].is_some() || large && sizes[outer] * 64 >= sizes[inner]);
-    let prefers_stock = !plan.settings.force && sizes.0 != [0, 0] && stock_is_faster(plan, inner, samples)?;
+    let prefers_stock = may_fall_back && sizes.0 != [0, 0] && stock_is_faster(plan, inner, samples)?;
     let splits = Both::try_new(|hand| {
         let is_ordered = hand == inner || dual || large || strategy == JoinStrategy::Single;
         if is_ordered && !prefers_stock { choose_splits(plan, hand, samples) } else { Ok(Vec::new()) }
@@ -206,7 +206,7 @@ fn stock_is_faster(plan: &JoinPlan, inner: Hand, samples: &Both<Sample>) -> Resu
 
 /// The keys to order a side by. One that prunes little, as in `a.id < b.id`, only takes turns from
 /// those that prune much.
-fn choose_splits(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<Vec<usize>> {
+pub(super) fn choose_splits(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>) -> Result<Vec<usize>> {
     let keys = plan.condition_keys(hand);
     let mut splits: Vec<usize> =
         (0..keys.len()).filter(|&key| keys[key].nearness != Nearness::Unrelated).collect();

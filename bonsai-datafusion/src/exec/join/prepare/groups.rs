@@ -4,13 +4,15 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use bonsai_index::internal::{Build, Groups};
-use datafusion::arrow::array::{Array, ArrayRef, DynComparator, RecordBatch, UInt32Array, make_comparator};
+use datafusion::arrow::array::{
+    Array, ArrayRef, DynComparator, RecordBatch, UInt32Array, UInt64Array, make_comparator,
+};
 use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
 use datafusion::arrow::compute::{SortOptions, take_arrays};
 use datafusion::arrow::datatypes::{ArrowNativeType, DataType};
 use datafusion::common::hash_utils::{RandomState, create_hashes};
 use datafusion::common::utils::normalize_float_zero;
-use datafusion::common::{Result, internal_err};
+use datafusion::common::{Result, ScalarValue, internal_err};
 use hashbrown::HashTable;
 
 use crate::Expr;
@@ -58,6 +60,21 @@ impl EqualityKeys {
         let mut hashes = vec![0; rows.len()];
         create_hashes(&arrays, &RandomState::with_seed(0), &mut hashes)?;
         Ok(rows.zip(hashes).filter(|&(row, _)| self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))))
+    }
+
+    /// NULL for the rows that cannot match.
+    pub fn all_hashes(&self) -> Result<UInt64Array> {
+        let mut hashes = vec![0; self.rows];
+        create_hashes(&self.arrays, &RandomState::with_seed(0), &mut hashes)?;
+        Ok(UInt64Array::new(hashes.into(), self.nulls.clone()))
+    }
+
+    /// The keys of some rows, of which there is at least one, if all have the same.
+    pub fn sole_value(&self, rows: &[u32]) -> Result<Option<Vec<ScalarValue>>> {
+        let (equality, first) = (Equality::new(&self.arrays, &self.arrays)?, rows[0] as usize);
+        let value = |array: &ArrayRef| ScalarValue::try_from_array(array, first).map(ScalarValue::compacted);
+        let is_sole = rows.iter().all(|&row| equality.holds(first, row as usize));
+        is_sole.then(|| self.arrays.iter().map(value).collect()).transpose()
     }
 
     /// Whether a key is one word, and NULL is no key.

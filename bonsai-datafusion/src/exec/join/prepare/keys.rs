@@ -43,6 +43,22 @@ pub(super) struct Forest<'a> {
 impl KeyValues {
     /// The outer side passes the `inner` one, and is ranked among its values.
     pub fn new(plan: &JoinPlan, hand: Hand, rows: Rows, inner: Option<&Self>, build: &Build) -> Result<Self> {
+        let keys = if inner.is_some() { plan.condition_keys(hand) } else { plan.keys(hand) };
+        Self::of(plan, (hand, keys), rows, inner, build)
+    }
+
+    /// Ranked among themselves.
+    pub fn of_condition(plan: &JoinPlan, hand: Hand, rows: Rows, build: &Build) -> Result<Self> {
+        Self::of(plan, (hand, plan.condition_keys(hand)), rows, None, build)
+    }
+
+    fn of(
+        plan: &JoinPlan,
+        (hand, keys): (Hand, &[Key]),
+        rows: Rows,
+        inner: Option<&Self>,
+        build: &Build,
+    ) -> Result<Self> {
         let batch = match &rows {
             Rows::Batch(batch) => batch,
             Rows::Declared(declared) => {
@@ -82,7 +98,6 @@ impl KeyValues {
                 }
             })
         };
-        let keys = if inner.is_some() { plan.condition_keys(hand) } else { plan.keys(hand) };
         let (mut values, rankers): (Vec<Values>, _) = keys.iter().map(&mut encode).collect::<Result<_>>()?;
         values.iter_mut().zip(keys).for_each(|(values, key)| values.nearness = key.nearness);
         Ok(Self { hand, rows, values, rankers })
@@ -184,7 +199,7 @@ fn shape_field(key: &Key, shapes: &mut ShapeValues<'_>, rows: usize, build: &Bui
 }
 
 /// `None` if the key fails on some row, which may be one that the query guards against.
-fn compute(key: &Key, batch: &RecordBatch, build: &Build) -> Result<Option<ArrayRef>> {
+pub(super) fn compute(key: &Key, batch: &RecordBatch, build: &Build) -> Result<Option<ArrayRef>> {
     let expr = guarded(&key.expr)?;
     if key.expr.is::<Column>() || batch.num_rows() <= SLICE {
         return Ok(evaluate(&expr, batch).ok());

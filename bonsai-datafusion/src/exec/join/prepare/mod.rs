@@ -3,9 +3,11 @@
 mod chunk;
 mod classes;
 mod cost;
+mod cutter;
 mod folding;
 mod groups;
 mod keys;
+mod marks;
 mod round;
 mod sample;
 mod tokens;
@@ -20,9 +22,11 @@ use bonsai_index::internal::{
 use bonsai_planner::internal::{Assumptions, Facts, Field, Merge, Program, Side};
 use datafusion::common::Result;
 
-pub(crate) use chunk::{Chunk, IndexedChunk, Marks, Rows};
+pub(crate) use chunk::{Chunk, IndexedChunk, Rows, concat_by_column};
 pub(crate) use cost::{decide, simplified};
+pub(crate) use cutter::Cutter;
 pub(crate) use groups::{are_distinct, numbered};
+pub(crate) use marks::Marks;
 pub(crate) use round::{Method, Round};
 pub(crate) use sample::Sample;
 

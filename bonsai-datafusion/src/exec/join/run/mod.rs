@@ -2,13 +2,19 @@
 //!
 //! Every change to the queue wakes all who wait, so a partition that is no longer polled holds up no other.
 
+mod counts;
 mod key_filter;
 mod morsel;
 mod output;
 mod reader;
 mod scheduler;
+mod shuffle;
+mod spill;
+mod store;
+mod weight;
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, OnceLock};
 
@@ -33,8 +39,9 @@ use super::{BonsaiJoinExec, Both};
 use crate::Plan;
 use crate::exec::{Ready, WorkMetrics, pool_limit};
 use crate::tasks::Pacer;
+use counts::Counts;
 use morsel::Morsel;
-use scheduler::{Counts, Scheduler};
+use scheduler::Scheduler;
 
 /// A cursor's stacks, registers and accumulators.
 const WORKER_BYTES: usize = 1 << 19;
@@ -118,8 +125,8 @@ struct Worker {
     batch_size: usize,
     morsel: Option<Morsel>,
     folding: Option<FoldingMorsel>,
-    /// Chunks whose marks are complete, each with the first row that is yet to be output.
-    settled: Vec<(Arc<Chunk>, u32)>,
+    /// Rows whose marks are complete, and that are yet to be output.
+    settled: Vec<(Arc<Chunk>, Range<u32>)>,
     ready: Ready,
     stock: Option<SendableRecordBatchStream>,
     errors: Postponed<DataFusionError>,
@@ -191,10 +198,10 @@ impl Worker {
             }
             return Ok(batch);
         }
-        let Some((chunk, start)) = self.settled.pop() else { return Ok(None) };
-        let end = chunk.rows.len().min(start as usize + self.batch_size) as u32;
-        let batch = output::of_marks(&self.handle.run.plan, &chunk, start..end)?;
-        self.settled.extend(((end as usize) < chunk.rows.len()).then_some((chunk, end)));
+        let Some((chunk, rows)) = self.settled.pop() else { return Ok(None) };
+        let end = (rows.end as usize).min(rows.start as usize + self.batch_size) as u32;
+        let batch = output::of_marks(&self.handle.run.plan, &chunk, rows.start..end)?;
+        self.settled.extend((end < rows.end).then_some((chunk, end..rows.end)));
         Ok(Some(batch))
     }
 
@@ -206,9 +213,8 @@ impl Worker {
     }
 
     fn release(&mut self, chunk: &Arc<Chunk>) {
-        if chunk.marks.as_ref().is_some_and(|marks| marks.release()) {
-            self.settled.push((Arc::clone(chunk), 0));
-        }
+        let complete = chunk.marks.iter().flat_map(|marks| marks.release());
+        self.settled.extend(complete.map(|rows| (Arc::clone(chunk), rows)));
     }
 }
 

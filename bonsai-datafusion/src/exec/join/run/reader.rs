@@ -1,43 +1,31 @@
-//! Reads all partitions of one input within a budget, and keeps its chunks between passes, on disk unless that lacks room.
+//! Reads all partitions of one input within a budget.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use bonsai_index::internal::ordering_bytes;
-use datafusion::arrow::array::{Array, RecordBatch};
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{DataFusionError, Result, internal_err};
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion::execution::{SendableRecordBatchStream, SpillFile, TaskContext};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::{RecordBatchReceiverStream, RecordBatchStreamAdapter};
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
-use datafusion::physical_plan::{ExecutionPlanProperties, SpillManager, StatisticsArgs, StatisticsContext};
-use futures::{StreamExt, TryStreamExt, stream};
+use datafusion::physical_plan::{ExecutionPlanProperties, StatisticsArgs, StatisticsContext};
+use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
 use super::Run;
+use super::weight::{Weigher, plain_bytes};
 use crate::Plan;
-use crate::encode::{is_outline, is_sketch, space_bytes};
 use crate::eval::sizes;
 use crate::exec::join::Hand;
-use crate::exec::join::plan::Family;
-use crate::exec::join::prepare::Marks;
-use crate::tasks::in_background;
 
 /// A chunk becomes one batch, whose strings and lists may have 32-bit offsets.
-const MOST_OFFSET_BYTES: usize = 1 << 30;
+pub(super) const MOST_OFFSET_BYTES: usize = 1 << 30;
 const MOST_ROWS: usize = 1 << 30;
 const BATCHES_READ_AHEAD: usize = 8;
-const OUTLINE_BYTES_PER_BYTE: usize = 2;
-/// A token's place in a table and in two lists, and its tree.
-const BYTES_PER_TOKEN: usize = 96;
-const TOKEN_BYTES_PER_BYTE: usize = 8;
-/// Nodes and marks; and each key computed, copied and bounded.
-const TREE_BYTES_PER_ROW: usize = 8;
-const BYTES_PER_KEY: usize = 20;
-const BYTES_PER_EQUALITY_KEY: usize = 24;
 
 pub(super) struct Reader {
     input: Plan,
@@ -51,11 +39,9 @@ pub(super) struct Reader {
     /// Read to see whether the input ends, and yet to be held; each with its partition.
     ahead: VecDeque<(usize, Result<RecordBatch>)>,
     memory: MemoryReservation,
-    /// What a tree on these rows will take.
-    tree_bytes_per_row: usize,
-    /// What outlines, vectors or tokens will take for each byte of a column that is not of plain numbers.
-    prepared_per_byte: usize,
+    weigher: Weigher,
     pub budget: usize,
+    pub heaviest_batch: usize,
     /// Raised only when more rows are wanted: under a LIMIT, stock might never have met it.
     error: Option<DataFusionError>,
 }
@@ -72,17 +58,6 @@ impl Reader {
     /// `None` for a side that a declared index holds.
     pub fn new(run: &Run, hand: Hand, memory: MemoryReservation, budget: usize) -> Option<Self> {
         let (input, plan) = (run.inputs[hand].clone()?, &run.plan);
-        let tree_bytes_per_row = TREE_BYTES_PER_ROW
-            + ordering_bytes(plan.condition_keys(hand).len())
-            + plan.keys(hand).iter().map(|key| BYTES_PER_KEY + space_bytes(&key.expr)).sum::<usize>()
-            + plan
-                .terms
-                .iter()
-                .filter(|_| plan.fused.is_none())
-                .map(|terms| terms.bytes_per_row(hand))
-                .sum::<usize>()
-            + BYTES_PER_TOKEN * plan.tokens.as_ref().map_or(0, |tokens| tokens.families.len())
-            + BYTES_PER_EQUALITY_KEY * plan.stock.equality_keys[hand].len();
         Some(Self {
             batches: vec![Vec::new(); input.output_partitioning().partition_count()],
             input,
@@ -92,15 +67,9 @@ impl Reader {
             held: HeldSize::default(),
             ahead: VecDeque::new(),
             memory,
-            tree_bytes_per_row,
-            prepared_per_byte: match &plan.tokens {
-                Some(tokens) if !tokens.families.iter().all(Family::is_of_keys) => TOKEN_BYTES_PER_BYTE,
-                _ if plan.keys(hand).iter().any(|key| is_outline(&key.expr) || is_sketch(&key.expr)) => {
-                    OUTLINE_BYTES_PER_BYTE
-                }
-                _ => 0,
-            },
+            weigher: Weigher::new(plan, hand),
             budget,
+            heaviest_batch: 0,
             error: None,
         })
     }
@@ -118,6 +87,11 @@ impl Reader {
         self.error.is_none()
             && self.ahead.is_empty()
             && self.streams.as_ref().is_some_and(|streams| streams.iter().all(Option::is_none))
+    }
+
+    /// Whether all of it has been taken too.
+    pub fn is_spent(&self) -> bool {
+        self.is_complete() && self.held.rows == 0
     }
 
     pub fn can_read(&self) -> bool {
@@ -171,13 +145,17 @@ impl Reader {
         Ok(false)
     }
 
-    /// The size of the whole input, if its statistics tell.
-    pub fn expected_bytes(&self) -> Option<usize> {
+    /// Those of the whole input, if its statistics tell.
+    pub fn expected_rows(&self) -> Option<usize> {
         let statistics =
             StatisticsContext::new().compute(self.input.as_ref(), &StatisticsArgs::new()).ok()?;
+        statistics.num_rows.get_value().copied()
+    }
+
+    pub fn expected_bytes(&self) -> Option<usize> {
         let per_row =
             self.batches.iter().flatten().map(plain_bytes).sum::<usize>().checked_div(self.rows())?;
-        Some(statistics.num_rows.get_value()?.saturating_mul(per_row + 1))
+        Some(self.expected_rows()?.saturating_mul(per_row + 1))
     }
 
     /// Hands over what has been read, with its memory.
@@ -242,29 +220,21 @@ impl Reader {
     }
 
     fn hold(&mut self, partition: usize, batch: RecordBatch) {
-        let mut bytes = batch.num_rows() * self.tree_bytes_per_row;
-        for column in batch.columns() {
-            let (own, viewed) = sizes(column);
-            // Joining the batches into one copies all but the bytes that views point to.
-            bytes += 2 * own + viewed;
-            if column.data_type().primitive_width().is_some() {
-                continue;
-            }
-            bytes += self.prepared_per_byte * (own + viewed);
-            if !matches!(column.data_type(), DataType::Utf8View | DataType::BinaryView) {
-                self.held.offset_bytes += own;
-            }
-        }
+        let bytes = self.weigher.weigh(&batch);
+        self.heaviest_batch = self.heaviest_batch.max(bytes);
+        let has_offsets = |column: &&ArrayRef| {
+            let data_type = column.data_type();
+            data_type.primitive_width().is_none()
+                && !matches!(data_type, DataType::Utf8View | DataType::BinaryView)
+        };
+        self.held.offset_bytes +=
+            batch.columns().iter().filter(has_offsets).map(|column| sizes(column).0).sum::<usize>();
         // Like any operator, it may have one batch in hand beyond what the pool knows of.
         let bytes = bytes.min(self.budget.saturating_sub(self.memory.size()));
         self.held.refused = self.memory.try_grow(bytes).is_err();
         self.held.rows += batch.num_rows();
         self.batches[partition].push(batch);
     }
-}
-
-fn plain_bytes(batch: &RecordBatch) -> usize {
-    batch.columns().iter().map(sizes).map(|(own, viewed)| own + viewed).sum()
 }
 
 struct ReadOnce {
@@ -288,66 +258,5 @@ impl PartitionStream for ReadOnce {
             let error = stream::iter([internal_err!("an input of a join was read twice")]);
             Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), error))
         })
-    }
-}
-
-pub(super) struct Spill {
-    manager: SpillManager,
-    pub chunks: Vec<SpilledChunk>,
-    stays_in_memory: bool,
-    /// For the marks, and for any rows that stay in memory.
-    memory: MemoryReservation,
-}
-
-enum SpillPlace {
-    /// `None` for no rows.
-    Disk(Option<Arc<dyn SpillFile>>),
-    Memory(RecordBatch),
-}
-
-pub(super) struct SpilledChunk {
-    place: SpillPlace,
-    pub marks: Option<Arc<Marks>>,
-    /// The memory that the chunk took.
-    bytes: usize,
-}
-
-impl Spill {
-    pub fn new(run: &Run, hand: Hand, stays_in_memory: bool, memory: MemoryReservation) -> Self {
-        let schema = run.plan.stock.inputs[hand].schema();
-        let manager = SpillManager::new(run.context.runtime_env(), run.counts.spills.clone(), schema)
-            .with_compression_type(run.context.session_config().spill_compression());
-        Self { manager, chunks: Vec::new(), stays_in_memory, memory }
-    }
-
-    pub async fn write(&mut self, batch: RecordBatch, marks: Option<Arc<Marks>>, bytes: usize) -> Result<()> {
-        if marks.is_some() {
-            // They are needed whether or not the pool has room.
-            let _ = self.memory.try_grow(batch.num_rows().div_ceil(8));
-        }
-        let place = if self.stays_in_memory {
-            let _ = self.memory.try_grow(plain_bytes(&batch));
-            SpillPlace::Memory(batch)
-        } else {
-            let manager = self.manager.clone();
-            let write = move |_: &_| manager.spill_record_batch_and_finish(&[batch], "BonsaiJoinExec");
-            SpillPlace::Disk(in_background(false, write).await?)
-        };
-        self.chunks.push(SpilledChunk { place, marks, bytes });
-        Ok(())
-    }
-
-    pub async fn read(&self, index: usize) -> Result<(Vec<RecordBatch>, MemoryReservation)> {
-        let (chunk, memory) = (&self.chunks[index], self.memory.new_empty());
-        // Chunks keep their bounds, for the marks' sake, so this one cannot be made smaller.
-        let _ = memory.try_grow(chunk.bytes);
-        let batches = match &chunk.place {
-            SpillPlace::Disk(Some(file)) => {
-                self.manager.read_spill_as_stream_unbuffered(Arc::clone(file), None)?.try_collect().await?
-            }
-            SpillPlace::Disk(None) => Vec::new(),
-            SpillPlace::Memory(batch) => vec![batch.clone()],
-        };
-        Ok((batches, memory))
     }
 }

@@ -1,36 +1,34 @@
 //! Reads the inputs in chunks, and posts a round for each pair of chunks.
 //!
-//! The side that ends first is *held*, and the other is *streamed* past it. If neither fits in
-//! its share of memory, each chunk of the left is held in turn, and the right is streamed again from disk.
+//! The side that ends first is *held*, and the other is *streamed* past it. If neither fits in its share of memory,
+//! both are `partitioned`. Where that cannot be, each chunk of the left is held in turn, and the right is streamed again from disk.
 //! Where the disk may lack room and the left fits the pool, as stock needs, the left is streamed again from memory.
+
+mod partitioned;
 
 use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Span};
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::compute::concat;
-use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::disk_manager::DEFAULT_MAX_TEMP_DIRECTORY_SIZE;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
-use datafusion::physical_plan::metrics::{
-    Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, SpillMetrics, Time,
-};
 use datafusion::physical_plan::replace_children_if_necessary;
 
-use super::reader::{Reader, Spill};
+use super::reader::Reader;
+use super::spill::Spill;
 use super::{Run, RunEnd, Task};
 use crate::Plan;
-use crate::eval::{BatchedRows, batch_of, null_column};
+use crate::eval::BatchedRows;
 use crate::exec::join::fold::Folding;
 use crate::exec::join::plan::{JoinGoal, JoinPlan, Terms};
 use crate::exec::join::prepare::{
-    Chunk, Marks, Method, Preparer, Round, Rows, Sample, are_distinct, decide, simplified,
+    Chunk, Marks, Method, Preparer, Round, Rows, Sample, are_distinct, concat_by_column, decide, simplified,
 };
 use crate::exec::join::{BonsaiJoinExec, Both, Hand};
 use crate::exec::stock::runnable;
-use crate::exec::{WorkMetrics, pool_limit, with_replaced};
-use crate::tasks::{in_background, index_error};
+use crate::exec::{pool_limit, with_replaced};
+use crate::tasks::in_background;
 
 /// The shares of a limited pool for a held and a streamed chunk, leaving room for other operators.
 const HELD_SHARE: usize = 4;
@@ -62,60 +60,6 @@ pub(super) struct Scheduler {
     readers: Both<Option<Reader>>,
     memory: MemoryReservation,
     pool_limit: Option<usize>,
-}
-
-/// They are made before the first poll, since an operator's set of metrics must be whole once it is executed.
-pub(super) struct Counts {
-    build_time: Time,
-    compiling: WorkMetrics,
-    trees_built: Count,
-    single_rounds: Count,
-    dual_rounds: Count,
-    merged_rounds: Count,
-    token_rounds: Count,
-    fell_back: Count,
-    regrouped: Count,
-    index_skipped: Count,
-    pub spills: SpillMetrics,
-}
-
-impl Counts {
-    pub fn new(metrics: &ExecutionPlanMetricsSet) -> Self {
-        let metric = || MetricBuilder::new(metrics).with_type(MetricType::Summary);
-        let [
-            trees_built,
-            single_rounds,
-            dual_rounds,
-            merged_rounds,
-            token_rounds,
-            fell_back,
-            regrouped,
-            index_skipped,
-        ] = [
-            "trees_built",
-            "single_rounds",
-            "dual_rounds",
-            "merged_rounds",
-            "token_rounds",
-            "fell_back",
-            "regrouped",
-            "index_skipped",
-        ]
-        .map(|name| metric().counter(name, 0));
-        Self {
-            compiling: WorkMetrics::new(metrics, &Default::default(), 0),
-            build_time: metric().subset_time("build_time", 0),
-            trees_built,
-            single_rounds,
-            dual_rounds,
-            merged_rounds,
-            token_rounds,
-            fell_back,
-            regrouped,
-            index_skipped,
-            spills: SpillMetrics::new(metrics, 0),
-        }
-    }
 }
 
 impl Scheduler {
@@ -164,11 +108,19 @@ impl Scheduler {
         if let Some(simpler) = simplified(&self.plan, &samples)? {
             self.plan = Arc::new(simpler);
         }
-        let decision = decide(&self.plan, &samples)?;
+        let mut decision = decide(&self.plan, &samples, !self.plan.settings.force)?;
+        let shuffle = if keeps_left { None } else { self.shuffle(&samples, decision.prefers_stock)? };
+        if shuffle.is_some() && decision.prefers_stock {
+            decision = decide(&self.plan, &samples, false)?;
+        }
         drop(samples);
         // Terms give a group's states in several pieces.
         if self.plan.finals.is_some() && decision.goal != JoinGoal::Aggregates {
             return self.fall_back();
+        }
+        if let Some(shuffle) = shuffle {
+            let preparer = Preparer::new(Arc::clone(&self.plan), decision);
+            return self.join_partitions(shuffle, preparer).await;
         }
         let has_disk = self.run.context.runtime_env().disk_manager.tmp_files_enabled();
         let cannot_spill = !(self.is_complete(held) || keeps_left || has_disk);
@@ -195,6 +147,7 @@ impl Scheduler {
                     self.next_chunks(streamed, chunk_rows, self.is_one_chunk(held)).await?
                 } else {
                     let (batches, memory) = spill.read(index).await?;
+                    self.run.counts.rows_reread.add(batches.iter().map(RecordBatch::num_rows).sum());
                     vec![self.chunk(streamed, batches, memory, spill.chunks[index].marks.clone()).await?]
                 };
                 chunk_rows = full_chunk.min(4 * chunk_rows);
@@ -414,20 +367,6 @@ impl Scheduler {
             self.run.queue.emptied().await;
         }
     }
-}
-
-/// As `concat_batches`, but threads share the columns, and it can be cancelled between them.
-fn concat_by_column(schema: &SchemaRef, batches: &[RecordBatch], build: &Build) -> Result<RecordBatch> {
-    let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
-    let mut columns: Vec<_> =
-        schema.fields().iter().map(|field| Ok(null_column(field.data_type(), 0))).collect();
-    let copied = build.pieces(&mut columns, rows.max(1), &|first, columns| {
-        for (index, column) in (first..).zip(columns).filter(|_| !batches.is_empty()) {
-            *column = concat(&batches.iter().map(|batch| batch.column(index).as_ref()).collect::<Vec<_>>());
-        }
-    });
-    copied.map_err(index_error)?;
-    batch_of(schema, columns.into_iter().collect::<Result<_, _>>()?, rows)
 }
 
 /// Cuts a round's outer rows at node boundaries, finely enough to keep all partitions busy.

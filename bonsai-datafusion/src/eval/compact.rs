@@ -1,0 +1,48 @@
+//! Copies of arrays that hold only their own rows' bytes.
+
+use std::sync::Arc;
+
+use arrow_select::dictionary::garbage_collect_any_dictionary;
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, make_array};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result;
+
+use super::null_column;
+
+/// Whether [`compacted`] frees all that `take` shares.
+pub(crate) fn can_compact(data_type: &DataType) -> bool {
+    use DataType::*;
+    match data_type {
+        Dictionary(_, values) => can_compact(values),
+        List(item) | LargeList(item) | FixedSizeList(item, _) | Map(item, _) => can_compact(item.data_type()),
+        Struct(fields) => fields.iter().all(|field| can_compact(field.data_type())),
+        ListView(_) | LargeListView(_) | Union(..) | RunEndEncoded(..) => false,
+        _ => true,
+    }
+}
+
+/// An array that `take` has made, without the viewed bytes and dictionary values of the rows that it left out.
+pub(crate) fn compacted(array: &ArrayRef) -> Result<ArrayRef> {
+    match array.data_type() {
+        DataType::Utf8View => Ok(Arc::new(array.as_string_view().gc())),
+        DataType::BinaryView => Ok(Arc::new(array.as_binary_view().gc())),
+        DataType::Dictionary(..) => {
+            let used = garbage_collect_any_dictionary(array.as_any_dictionary())?;
+            let used = used.as_any_dictionary();
+            // Arrow's `LIKE` panics on a dictionary with no value.
+            let values = match used.values() {
+                none if none.is_empty() => null_column(none.data_type(), 1),
+                some => compacted(some)?,
+            };
+            Ok(used.with_values(values))
+        }
+        nested if nested.is_nested() => {
+            let data = array.to_data();
+            let children =
+                data.child_data().iter().map(|child| Ok(compacted(&make_array(child.clone()))?.to_data()));
+            let children = children.collect::<Result<_>>()?;
+            Ok(make_array(data.into_builder().child_data(children).build()?))
+        }
+        _ => Ok(Arc::clone(array)),
+    }
+}
