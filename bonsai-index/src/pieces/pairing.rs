@@ -11,8 +11,9 @@ use crate::kernel::{Compile, Kernel, Scratch, Tape};
 use crate::lanes::{Item, Span, WIDTH};
 use crate::summary::Summarised;
 
-/// Outer pieces walk the inner side's levels in bundles of this many.
+/// Outer pieces walk the inner side's levels in bundles of this many. A search must reach as far as its bundle is wide.
 const BUNDLE: usize = 8;
+const SEARCH_BUNDLE: usize = 2;
 
 /// What is wanted of the pairs that match.
 #[derive(Debug, Clone, Copy)]
@@ -98,7 +99,8 @@ impl Pairing {
     /// The inner pieces that `some` outer ones must meet, in ascending order. `splits` are as for the inner side.
     pub fn partners(&mut self, (outer, splits): (&Pieces, &[usize]), some: &[u32]) -> Result<Vec<u32>> {
         let mut order = some.to_vec();
-        let runs = outer.cluster(&mut order, splits, &|_| 1, BUNDLE);
+        let size = if matches!(self.sought, Sought::Best { .. }) { SEARCH_BUNDLE } else { BUNDLE };
+        let runs = outer.cluster(&mut order, splits, &|_| 1, size);
         let bundles =
             Vec::from_iter(outer.merged(&order, &runs).columns.iter().map(|column| column.summarised()));
         let mut is_met = vec![false; self.order.len()];

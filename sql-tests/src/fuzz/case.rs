@@ -5,6 +5,7 @@ use datafusion::logical_expr::Volatility;
 use tempfile::TempDir;
 
 use super::column::Source;
+use super::cramped;
 use super::grammar::Expr;
 use super::parquet::Parquet;
 use crate::{Mode, Outcome, Session, register_product};
@@ -43,7 +44,7 @@ pub struct Case {
 }
 
 pub enum Verdict {
-    Agreed { traversed: bool, pruned: bool },
+    Agreed { traversed: bool, pruned: bool, partitioned: bool },
     StockFailed,
     StockUnsure,
     Differed(Difference),
@@ -51,6 +52,7 @@ pub enum Verdict {
 
 pub struct Difference {
     mode: Mode,
+    is_cramped: bool,
     stock: String,
     ours: String,
     pub is_error: bool,
@@ -92,8 +94,11 @@ impl Table {
 /// DataFusion panics on some values, so each statement gets a task of its own.
 pub async fn attempt(session: &Session, sql: &str) -> Result<Outcome> {
     let (session, sql) = (session.clone(), sql.to_owned());
-    let task = tokio::spawn(async move { session.try_run(&sql).await });
-    task.await.unwrap_or_else(|panic| Err(DataFusionError::ExecutionJoin(Box::new(panic))))
+    apart(async move { session.try_run(&sql).await }).await
+}
+
+async fn apart(run: impl Future<Output = Result<Outcome>> + Send + 'static) -> Result<Outcome> {
+    tokio::spawn(run).await.unwrap_or_else(|panic| Err(DataFusionError::ExecutionJoin(Box::new(panic))))
 }
 
 fn sorted_rows(outcome: &Outcome) -> String {
@@ -138,13 +143,23 @@ impl Case {
         let Ok(stock) = attempt(session, &sql).await.map(|outcome| sorted_rows(&outcome)) else {
             return Verdict::StockFailed;
         };
-        let (mut traversed, mut pruned) = (true, true);
-        for mode in Mode::BACK_ENDS {
+        let (mut traversed, mut pruned, mut partitioned, mut joins) = (true, true, false, false);
+        for (mode, is_cramped) in
+            Mode::BACK_ENDS.map(|mode| (mode, false)).into_iter().chain([(Mode::Interpreted, true)])
+        {
             session.set_mode(mode);
-            let outcome = attempt(session, &sql).await;
+            let outcome = match is_cramped {
+                true if !joins => break,
+                true => apart(cramped::run(session.clone(), sql.clone())).await,
+                false => attempt(session, &sql).await,
+            };
             let ours = outcome.as_ref().map_or_else(|error| format!("error: {error}"), sorted_rows);
             match outcome {
+                Ok(outcome) if ours == stock && is_cramped => {
+                    partitioned = outcome.counter("partitions_joined") > 0
+                }
                 Ok(outcome) if ours == stock => {
+                    joins = outcome.operators().contains(&"BonsaiJoinExec");
                     traversed &= outcome.traversed();
                     pruned &= outcome.counter("nodes_pruned") + outcome.counter("nodes_included") > 0;
                 }
@@ -154,10 +169,18 @@ impl Case {
                 {
                     return Verdict::StockUnsure;
                 }
-                _ => return Verdict::Differed(Difference { mode, stock, ours, is_error: outcome.is_err() }),
+                _ => {
+                    return Verdict::Differed(Difference {
+                        mode,
+                        is_cramped,
+                        stock,
+                        ours,
+                        is_error: outcome.is_err(),
+                    });
+                }
             }
         }
-        Verdict::Agreed { traversed, pruned }
+        Verdict::Agreed { traversed, pruned, partitioned }
     }
 
     /// Stock's own pruning of files loses NaN, and some of Bonsai's plans do without it.
@@ -182,12 +205,17 @@ impl Case {
     }
 
     /// A script for the shell that runs the query with Bonsai off, and then on.
-    pub fn script(&self, Difference { mode, stock, ours, .. }: &Difference) -> String {
+    pub fn script(&self, Difference { mode, is_cramped, stock, ours, .. }: &Difference) -> String {
+        let limits = is_cramped.then(|| {
+            let (bytes, rows) = (cramped::CLAIMED_BYTES, cramped::BATCH_SIZE);
+            format!(", in a pool that claims {bytes} bytes and with batches of {rows}")
+        });
         let runs = [
             "SET bonsai.enabled = false".to_owned(),
             format!("-- Gives {}\n{}", stock.replace('\n', " "), self.query),
             format!(
-                "-- {mode:?}\nSET bonsai.enabled = true; SET bonsai.force = true; SET bonsai.jit = {}",
+                "-- {mode:?}{}\nSET bonsai.enabled = true; SET bonsai.force = true; SET bonsai.jit = {}",
+                limits.unwrap_or_default(),
                 *mode != Mode::Interpreted
             ),
             format!("-- Gives {}\n{}", ours.replace('\n', " "), self.query),

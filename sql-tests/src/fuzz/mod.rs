@@ -9,12 +9,14 @@
 //! | `aggregates` | Queries with several aggregates, filters and groups, of either side or both |
 //! | `matches` | Expressions that compare text, lists, keys, bits, vectors or places of the two sides |
 //! | `case` | One query with its tables, as a SQL script, and the verdict on it |
+//! | `cramped` | Runs a join as if little fitted in memory |
 //! | `parameters` | Runs the query as a prepared statement too |
 //! | `shrink` | Makes a failing case small |
 
 mod aggregates;
 mod case;
 mod column;
+mod cramped;
 mod generate;
 mod grammar;
 mod matches;
@@ -42,6 +44,8 @@ pub struct Report {
     /// Of the last, the ones whose tables have shapes, and the ones whose tables are in Parquet.
     pub pruned_with_shapes: usize,
     pub pruned_in_files: usize,
+    /// Those whose join was partitioned when it was short of memory.
+    pub partitioned: usize,
     /// Runs of them as prepared statements that were small traversals of a kept plan.
     pub lookups: usize,
     /// Queries that stock failed on, which the contract says nothing of.
@@ -59,6 +63,7 @@ impl Report {
         self.pruned += other.pruned;
         self.pruned_with_shapes += other.pruned_with_shapes;
         self.pruned_in_files += other.pruned_in_files;
+        self.partitioned += other.partitioned;
         self.lookups += other.lookups;
         self.stock_failed += other.stock_failed;
         self.stock_unsure += other.stock_unsure;
@@ -74,6 +79,7 @@ impl fmt::Display for Report {
             pruned,
             pruned_with_shapes,
             pruned_in_files,
+            partitioned,
             lookups,
             stock_failed,
             stock_unsure,
@@ -82,7 +88,7 @@ impl fmt::Display for Report {
         write!(
             f,
             "{agreed} agreed ({traversed} traversed, {pruned} pruned, {pruned_with_shapes} of those with shapes and \
-             {pruned_in_files} in files), {lookups} prepared lookups, {} differed; stock failed on {stock_failed} and differed from itself on {stock_unsure}",
+             {pruned_in_files} in files), {partitioned} partitioned, {lookups} prepared lookups, {} differed; stock failed on {stock_failed} and differed from itself on {stock_unsure}",
             failures.len()
         )
     }
@@ -94,7 +100,8 @@ pub async fn run_seed(seed: u64) -> Report {
     for _ in 0..QUERIES_PER_SEED {
         let case = generator.case().await;
         match case.judge(generator.session()).await {
-            Verdict::Agreed { traversed, pruned } => {
+            Verdict::Agreed { traversed, pruned, partitioned } => {
+                report.partitioned += usize::from(partitioned);
                 report.agreed += 1;
                 report.traversed += usize::from(traversed);
                 report.pruned += usize::from(pruned);

@@ -14,7 +14,8 @@ async fn random_queries_give_stock_rows() {
     // Agreement means little unless stock answered and trees were pruned.
     assert!(total.pruned > SEEDS as usize * QUERIES_PER_SEED / 3, "{total}");
     assert!(
-        total.pruned_with_shapes.min(total.pruned_in_files).min(total.lookups) > QUERIES_PER_SEED,
+        total.pruned_with_shapes.min(total.pruned_in_files).min(total.lookups).min(total.partitioned)
+            > QUERIES_PER_SEED,
         "{total}"
     );
 }

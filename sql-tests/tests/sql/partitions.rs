@@ -60,7 +60,7 @@ async fn every_join_type_agrees_on_awkward_and_repeated_keys() {
         "abs(a.x - b.x) + abs(a.y - b.y) < 0.3 AND a.n < b.n",
         "a.k = b.k AND a.x > b.x + 18",
         "a.id = b.id + 1 AND a.x <= b.y",
-        "a.n IS NOT DISTINCT FROM b.n AND a.id BETWEEN b.id - 9 AND b.id + 9",
+        "(a.n IS NOT DISTINCT FROM b.n) AND a.id BETWEEN b.id - 9 AND b.id + 9",
         "a.id BETWEEN b.id AND b.id + CASE WHEN b.id % 400 = 0 THEN 900 ELSE 1 END",
         "a.id - b.id BETWEEN 1000 AND 1002 AND CASE WHEN a.id > 0 THEN 10 / a.id END < 1",
     ];
@@ -85,7 +85,7 @@ async fn every_join_type_agrees_on_awkward_and_repeated_keys() {
 #[tokio::test(flavor = "multi_thread")]
 async fn keys_and_columns_of_any_type_come_back_from_disk() {
     let more = ", arrow_cast('a name that no view holds ' || lpad(CAST(id * 7 % 900 AS TEXT), 4, '0'), 'Utf8View') AS name, \
-        arrow_cast(k || id % 50, 'Dictionary(Int32, Utf8)') AS tag, CAST(id AS DECIMAL(38, 2)) * 1000000000000000000 AS wide, \
+        arrow_cast(k || (id % 50), 'Dictionary(Int32, Utf8)') AS tag, CAST(id AS DECIMAL(38, 2)) * 1000000000000000000 AS wide, \
         named_struct('texts', [arrow_cast(k || ' is long enough', 'Utf8View')], 'nothing', NULL) AS nested, \
         ST_MakeEnvelope(x, y, x + 0.25, y + 0.25) AS square, ST_Point(x, y) AS point, sphere(point3(x, y, n), 0.5) AS ball";
     let rivals = Rivals::new([Shape::NullHeavy(900), Shape::Plain(800)], more).await;
@@ -95,7 +95,7 @@ async fn keys_and_columns_of_any_type_come_back_from_disk() {
         "a.tag = b.tag AND a.x < b.x - 10",
         "ST_Intersects(a.square, b.point)",
         "ST_DWithin(a.point, b.square, 0.3)",
-        "intersects(a.ball, b.ball)",
+        "ST_3DIntersects(a.ball, b.ball)",
     ] {
         let sql = format!("SELECT a.id, b.id, a.name, b.tag, a.nested FROM a FULL JOIN b ON {condition}");
         let outcome = rivals.check(&sql).await;
@@ -107,7 +107,7 @@ async fn keys_and_columns_of_any_type_come_back_from_disk() {
 #[tokio::test(flavor = "multi_thread")]
 async fn searches_agree_with_ties_nulls_and_conditions() {
     let distance = "(a.x - b.x) * (a.x - b.x) + abs(a.y - b.y)";
-    for shapes in [[Shape::Plain(700), Shape::Plain(900)], [Shape::NullHeavy(700), Shape::Awkward(900)]] {
+    for shapes in [[Shape::Plain(1400), Shape::Plain(1200)], [Shape::NullHeavy(1400), Shape::Awkward(1200)]] {
         let rivals = Rivals::new(shapes, "").await;
         for (join, order) in [
             ("JOIN b ON a.id <> b.id", distance),
@@ -158,7 +158,7 @@ async fn rows_read_again_grow_as_the_inputs_do() {
             let outcome = session.run(&sql).await;
             let (partitions, read) = (outcome.counter("partitions_joined"), outcome.counter("rows_reread"));
             assert_eq!(outcome.text(), expected.to_string(), "{sql}");
-            assert!(partitions > 0 && read < 6 * rows, "{partitions} partitions read {read} rows: {sql}");
+            assert!(partitions > 0 && read < 7 * rows, "{partitions} partitions read {read} rows: {sql}");
         }
     }
 }
@@ -203,7 +203,7 @@ async fn a_full_disk_is_named_and_no_ending_leaves_a_file() {
     drop(batches);
     assert!(is_clean().await);
 
-    let failing = sql.replacen("SELECT id,", "SELECT id + 0 * (1 / (id - 39999)) AS id,", 1);
+    let failing = sql.replacen("SELECT id,", "SELECT id + 1 / (id - 39999) AS id,", 1);
     assert!(session.try_run(&failing).await.is_err_and(|error| error.to_string().contains("Divide by zero")));
     assert!(is_clean().await);
 

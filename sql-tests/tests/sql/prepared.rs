@@ -141,6 +141,8 @@ async fn values_that_change_the_plan_get_one_of_their_own() {
     for sql in [
         "SELECT id FROM t WHERE x = 1 AND (n / $1 > 2 OR $1 = 0)",
         "SELECT id FROM t WHERE y = 1 AND x IN ($1, 5, 6, 7, 8)",
+        "SELECT id FROM u WHERE CAST(CAST(x AS DECIMAL(9, 2)) AS BIGINT) > $1",
+        "SELECT id FROM t WHERE y = 1 AND TRY_CAST(n AS TINYINT) > CAST($1 AS TINYINT)",
         "SELECT round(CAST(y AS DECIMAL(9, 2)), $1) FROM u",
         "SELECT lag(id, $1) OVER (ORDER BY id) FROM u",
         "SELECT t.id FROM t JOIN u ON abs(t.x - u.x) + abs(t.y - u.y) < $1 / 10.0",

@@ -242,22 +242,21 @@ impl Reader {
         let is_loose = matches!(condition, Expr::IsNotNull(_))
             || matches!(condition, Expr::BinaryExpr(test) if test.op == Operator::NotEq);
         if !is_loose {
-            self.split_on(keys_of(condition, true), true);
+            self.split_on(condition, true, true);
         }
     }
 
     fn search(&mut self, sort_key: &Expr, may_be_alone: bool) {
-        self.split_on(keys_of(sort_key, false), may_be_alone);
+        self.split_on(sort_key, false, may_be_alone);
     }
 
-    fn split_on(&mut self, keys: Vec<(usize, Expr)>, may_be_alone: bool) {
+    fn split_on(&mut self, expr: &Expr, is_condition: bool, may_be_alone: bool) {
+        let keys = keys_of(expr, is_condition);
         if keys.iter().any(|&(scan, _)| self.scans[scan].dwarfs.is_some()) {
-            // Only what involves both sides is left above a join.
-            return self.compare(if keys.windows(2).any(|two| two[0].0 != two[1].0) {
-                keys
-            } else {
-                Vec::new()
-            });
+            // Above a join, only what involves both sides can prune it. One side's values may be of no scan.
+            let has_two_sides = keys.windows(2).any(|two| two[0].0 != two[1].0)
+                || expr.exists(|part| Ok(*part == unknown())).unwrap_or(false);
+            return self.compare(if has_two_sides { keys } else { Vec::new() });
         }
         for (scan, key) in keys.into_iter().filter(|_| may_be_alone) {
             add_new(&mut self.scans[scan].wish.shape.keys, [key]);

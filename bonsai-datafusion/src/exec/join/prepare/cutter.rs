@@ -106,11 +106,11 @@ impl Cutter {
         for (left, key) in self.plan.condition_keys(Hand::Left).iter().enumerate() {
             let Encoding::RankedWith(right) = key.encoding else { continue };
             let columns = Both([left, right]);
-            let ends = Both::try_new(|hand| {
+            let ends = Both::try_new(|hand| -> Result<_> {
                 let arrays =
                     self.ranked_ends[hand].remove(&columns[hand]).filter(|arrays| !arrays.is_empty());
                 let ends = arrays.map(|arrays| concatenated(&arrays)).transpose()?;
-                Result::Ok(ends.filter(|ends| ends.len() == 2 * self.pieces[hand].count()))
+                Ok(ends.filter(|ends| ends.len() == 2 * self.pieces[hand].count()))
             })?;
             let ranks = match ends.0 {
                 [Some(left), Some(right)] => {

@@ -135,7 +135,7 @@ impl Scheduler {
     }
 
     async fn gather(
-        &self,
+        &mut self,
         shuffle: &Arc<Shuffle>,
         hand: Hand,
         pieces: Vec<u32>,
