@@ -5,10 +5,12 @@ use datafusion::logical_expr::Volatility;
 use tempfile::TempDir;
 
 use super::column::Source;
-use super::cramped;
 use super::grammar::Expr;
 use super::parquet::Parquet;
-use crate::{Mode, Outcome, Session, register_product};
+use crate::{Cramped, Mode, Outcome, Session, register_product};
+
+/// A join runs once more like this.
+const CRAMPED: Cramped = Cramped { bytes: 6000, batch_size: 8 };
 
 #[derive(Debug, Clone)]
 pub struct Column {
@@ -150,7 +152,7 @@ impl Case {
             session.set_mode(mode);
             let outcome = match is_cramped {
                 true if !joins => break,
-                true => apart(cramped::run(session.clone(), sql.clone())).await,
+                true => apart(CRAMPED.run(session.clone(), sql.clone())).await,
                 false => attempt(session, &sql).await,
             };
             let ours = outcome.as_ref().map_or_else(|error| format!("error: {error}"), sorted_rows);
@@ -206,10 +208,7 @@ impl Case {
 
     /// A script for the shell that runs the query with Bonsai off, and then on.
     pub fn script(&self, Difference { mode, is_cramped, stock, ours, .. }: &Difference) -> String {
-        let limits = is_cramped.then(|| {
-            let (bytes, rows) = (cramped::CLAIMED_BYTES, cramped::BATCH_SIZE);
-            format!(", in a pool that claims {bytes} bytes and with batches of {rows}")
-        });
+        let limits = is_cramped.then(|| format!(", {CRAMPED:?}"));
         let runs = [
             "SET bonsai.enabled = false".to_owned(),
             format!("-- Gives {}\n{}", stock.replace('\n', " "), self.query),

@@ -9,14 +9,12 @@
 //! | `aggregates` | Queries with several aggregates, filters and groups, of either side or both |
 //! | `matches` | Expressions that compare text, lists, keys, bits, vectors or places of the two sides |
 //! | `case` | One query with its tables, as a SQL script, and the verdict on it |
-//! | `cramped` | Runs a join as if little fitted in memory |
 //! | `parameters` | Runs the query as a prepared statement too |
 //! | `shrink` | Makes a failing case small |
 
 mod aggregates;
 mod case;
 mod column;
-mod cramped;
 mod generate;
 mod grammar;
 mod matches;

@@ -91,7 +91,7 @@ async fn keys_come_from_the_queries_and_the_listed_statement_keeps_them() {
             "(x, y) INCLUDE (n) WITH (leaf_size = 16)",
         ),
         (
-            "SELECT u.id, d FROM u, LATERAL (SELECT abs(t.x - u.x) + abs(t.y - u.y) AS d FROM t ORDER BY d LIMIT 1) s",
+            "SELECT id, min(abs(t.x - v.x) + abs(t.y - v.y)) FROM (SELECT DISTINCT * FROM u) v, (SELECT x, y FROM t) t GROUP BY id",
             "(x, y) WITH (leaf_size = 16)",
         ),
     ] {

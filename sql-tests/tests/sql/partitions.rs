@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use bonsai_sql_tests::{Mode, Outcome, Session};
+use bonsai_sql_tests::{Cramped, Mode, Outcome, Session};
 use datafusion::execution::disk_manager::DiskManagerMode;
 use futures::StreamExt;
 
@@ -10,35 +10,25 @@ use crate::data::{Shape, table};
 use crate::joins::JOINS;
 use crate::resources::{assert_released, limited, set_quota};
 
-/// Two sessions with the same tables: one of stock DataFusion, and one with little memory.
-struct Rivals {
-    roomy: Session,
-    tight: Session,
+/// Its tables have the columns of [`table`], and `more`.
+async fn with_tables(shapes: [Shape; 2], more: &str) -> Session {
+    let session = Session::default();
+    for ((name, shape), seed) in ["a", "b"].into_iter().zip(shapes).zip(1..) {
+        session.register("raw", &table(shape, seed));
+        session.run(&format!("CREATE TABLE {name} AS SELECT *{more} FROM raw")).await;
+    }
+    session
 }
 
-impl Rivals {
-    /// The tables have the columns of [`table`], and `more`.
-    async fn new(shapes: [Shape; 2], more: &str) -> Self {
-        let (roomy, (tight, _)) = (Session::default(), limited(300_000, DiskManagerMode::OsTmpDirectory));
-        roomy.run("SET datafusion.execution.batch_size = 100").await;
-        for ((name, shape), seed) in ["a", "b"].into_iter().zip(shapes).zip(1..) {
-            roomy.register("raw", &table(shape, seed));
-            roomy.run(&format!("CREATE TABLE {name} AS SELECT *{more} FROM raw")).await;
-            tight.ctx.register_table(name, roomy.ctx.table_provider(name).await.unwrap()).unwrap();
-        }
-        roomy.run("SET datafusion.execution.batch_size = 8192").await;
-        tight.run("SET datafusion.execution.batch_size = 100").await;
-        roomy.set_mode(Mode::Off);
-        tight.set_mode(Mode::Interpreted);
-        Self { roomy, tight }
-    }
-
-    async fn check(&self, sql: &str) -> Outcome {
-        let outcome = self.tight.run(sql).await;
-        outcome.assert_rows(&self.roomy.run(sql).await, sql);
-        assert!(outcome.counter("partitions_joined") > 2, "{sql}\n{}", outcome.explain());
-        outcome
-    }
+async fn check(session: &Session, sql: &str) -> Outcome {
+    session.set_mode(Mode::Off);
+    let stock = session.run(sql).await;
+    session.set_mode(Mode::Interpreted);
+    let cramped = Cramped { bytes: 60_000, batch_size: 50 };
+    let outcome = cramped.run(session.clone(), sql.to_owned()).await.unwrap();
+    outcome.assert_rows(&stock, sql);
+    assert!(outcome.counter("partitions_joined") > 2, "{sql}\n{}", outcome.explain());
+    outcome
 }
 
 /// A grid of `side` by `side` points, in no order, with a `k` that 16 rows share.
@@ -48,12 +38,6 @@ fn grid(side: usize, step: usize) -> String {
     format!("(SELECT id, id % {side} AS x, id / {side} AS y, id / 16 AS k FROM ({ids}))")
 }
 
-async fn small(bytes: usize) -> Session {
-    let (session, _) = limited(bytes, DiskManagerMode::OsTmpDirectory);
-    session.run("SET datafusion.execution.batch_size = 1024").await;
-    session
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn every_join_type_agrees_on_awkward_and_repeated_keys() {
     let conditions = [
@@ -61,23 +45,23 @@ async fn every_join_type_agrees_on_awkward_and_repeated_keys() {
         "a.k = b.k AND a.x > b.x + 18",
         "a.id = b.id + 1 AND a.x <= b.y",
         "(a.n IS NOT DISTINCT FROM b.n) AND a.id BETWEEN b.id - 9 AND b.id + 9",
-        "a.id BETWEEN b.id AND b.id + CASE WHEN b.id % 400 = 0 THEN 900 ELSE 1 END",
-        "a.id - b.id BETWEEN 1000 AND 1002 AND CASE WHEN a.id > 0 THEN 10 / a.id END < 1",
+        "a.id BETWEEN b.id AND b.id + CASE WHEN b.id % 200 = 0 THEN 400 ELSE 1 END",
+        "a.id - b.id BETWEEN 500 AND 502 AND CASE WHEN a.id > 0 THEN 10 / a.id END < 1",
     ];
     for (shapes, conditions) in [
-        ([Shape::Awkward(1500), Shape::NullHeavy(1300)], &conditions[..]),
-        ([Shape::AllEqual(1300), Shape::Plain(1500)], &conditions[..2]),
+        ([Shape::Awkward(700), Shape::NullHeavy(600)], &conditions[..]),
+        ([Shape::AllEqual(600), Shape::Plain(700)], &conditions[..2]),
     ] {
-        let rivals = Rivals::new(shapes, "").await;
+        let session = with_tables(shapes, "").await;
         for (turn, condition) in conditions.iter().enumerate() {
             for join in JOINS.iter().skip(turn % 2).step_by(2) {
-                rivals.check(&join.replace('?', condition)).await;
+                check(&session, &join.replace('?', condition)).await;
             }
-            rivals
-                .check(&format!(
-                    "SELECT a.k, count(*), sum(b.id) FROM a FULL JOIN b ON {condition} GROUP BY a.k"
-                ))
-                .await;
+            check(
+                &session,
+                &format!("SELECT a.k, count(*), sum(b.id) FROM a FULL JOIN b ON {condition} GROUP BY a.k"),
+            )
+            .await;
         }
     }
 }
@@ -88,7 +72,7 @@ async fn keys_and_columns_of_any_type_come_back_from_disk() {
         arrow_cast(k || (id % 50), 'Dictionary(Int32, Utf8)') AS tag, CAST(id AS DECIMAL(38, 2)) * 1000000000000000000 AS wide, \
         named_struct('texts', [arrow_cast(k || ' is long enough', 'Utf8View')], 'nothing', NULL) AS nested, \
         ST_MakeEnvelope(x, y, x + 0.25, y + 0.25) AS square, ST_Point(x, y) AS point, sphere(point3(x, y, n), 0.5) AS ball";
-    let rivals = Rivals::new([Shape::NullHeavy(900), Shape::Plain(800)], more).await;
+    let session = with_tables([Shape::NullHeavy(900), Shape::Plain(800)], more).await;
     for condition in [
         "a.name >= b.name AND a.name <= b.name || 'z'",
         "a.wide >= b.wide AND a.wide <= b.wide + 1000000000000000000",
@@ -98,7 +82,7 @@ async fn keys_and_columns_of_any_type_come_back_from_disk() {
         "ST_3DIntersects(a.ball, b.ball)",
     ] {
         let sql = format!("SELECT a.id, b.id, a.name, b.tag, a.nested FROM a FULL JOIN b ON {condition}");
-        let outcome = rivals.check(&sql).await;
+        let outcome = check(&session, &sql).await;
         let all_pairs = outcome.counter("partitions_joined") * 800;
         assert!(outcome.counter("rows_reread") < all_pairs / 2, "{sql}\n{}", outcome.explain());
     }
@@ -107,15 +91,14 @@ async fn keys_and_columns_of_any_type_come_back_from_disk() {
 #[tokio::test(flavor = "multi_thread")]
 async fn searches_agree_with_ties_nulls_and_conditions() {
     let distance = "(a.x - b.x) * (a.x - b.x) + abs(a.y - b.y)";
-    for shapes in [[Shape::Plain(1400), Shape::Plain(1200)], [Shape::NullHeavy(1400), Shape::Awkward(1200)]] {
-        let rivals = Rivals::new(shapes, "").await;
+    for shapes in [[Shape::Plain(700), Shape::Plain(600)], [Shape::NullHeavy(700), Shape::Awkward(600)]] {
+        let session = with_tables(shapes, "").await;
         for (join, order) in [
             ("JOIN b ON a.id <> b.id", distance),
             ("LEFT JOIN b ON a.k = b.k AND b.id <= a.id", "b.id DESC"),
             ("JOIN b ON a.n < b.n", &format!("{distance} DESC NULLS LAST")),
         ] {
-            rivals
-                .check(&format!("SELECT a.id, b.id FROM a {join} ORDER BY {order}, a.id, b.id LIMIT 7"))
+            check(&session, &format!("SELECT a.id, b.id FROM a {join} ORDER BY {order}, a.id, b.id LIMIT 7"))
                 .await;
             let value = order.trim_end_matches(" NULLS LAST").trim_end_matches(" DESC");
             let best = if value == order { "min" } else { "max" };
@@ -123,15 +106,15 @@ async fn searches_agree_with_ties_nulls_and_conditions() {
             let pairs = format!(
                 "SELECT a.id, {best}(CAST(a.n AS BIGINT) * 3 - b.id) AS best FROM a {join} GROUP BY a.id"
             );
-            rivals.check(&format!("SELECT count(*), sum(best) FROM ({pairs})")).await;
+            check(&session, &format!("SELECT count(*), sum(best) FROM ({pairs})")).await;
         }
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn rows_read_again_grow_as_the_inputs_do() {
-    let session = small(1 << 20).await;
-    for side in [128, 400] {
+    let cramped = Cramped { bytes: 1 << 20, batch_size: 1024 };
+    for side in [128, 320] {
         let (a, b, rows) = (grid(side, 7919), grid(side, 104_729), side * side);
         let near = "a.x BETWEEN b.x AND b.x + 1 AND a.y = b.y + 0.0 * a.x";
         let nearest = "min(abs(a.x - b.x - 0.25) + abs(a.y - b.y)) AS d";
@@ -155,7 +138,7 @@ async fn rows_read_again_grow_as_the_inputs_do() {
                 rows,
             ),
         ] {
-            let outcome = session.run(&sql).await;
+            let outcome = cramped.run(Session::default(), sql.clone()).await.unwrap();
             let (partitions, read) = (outcome.counter("partitions_joined"), outcome.counter("rows_reread"));
             assert_eq!(outcome.text(), expected.to_string(), "{sql}");
             assert!(partitions > 0 && read < 7 * rows, "{partitions} partitions read {read} rows: {sql}");

@@ -12,12 +12,16 @@ use datafusion::physical_plan::collect;
 
 use crate::{Outcome, Session};
 
-pub const CLAIMED_BYTES: usize = 6000;
-pub const BATCH_SIZE: usize = 8;
+/// The memory that a query is told that it has, and the size of its batches.
+#[derive(Debug, Clone, Copy)]
+pub struct Cramped {
+    pub bytes: usize,
+    pub batch_size: usize,
+}
 
 /// It claims a limit and refuses nothing, so that DataFusion's own operators go on as usual.
-#[derive(Debug, Default)]
-struct BluffingPool(UnboundedMemoryPool);
+#[derive(Debug)]
+struct BluffingPool(UnboundedMemoryPool, usize);
 
 impl fmt::Display for BluffingPool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -47,16 +51,18 @@ impl MemoryPool for BluffingPool {
     }
 
     fn memory_limit(&self) -> MemoryLimit {
-        MemoryLimit::Finite(CLAIMED_BYTES)
+        MemoryLimit::Finite(self.1)
     }
 }
 
-pub async fn run(session: Session, sql: String) -> Result<Outcome> {
-    let plan = session.ctx.bonsai_sql(&sql).await?.create_physical_plan().await?;
-    let runtime = RuntimeEnvBuilder::from_runtime_env(&session.ctx.runtime_env())
-        .with_memory_pool(Arc::new(BluffingPool::default()))
-        .build_arc()?;
-    let config = session.ctx.copied_config().with_batch_size(BATCH_SIZE);
-    let context = TaskContext::from(&session.ctx).with_runtime(runtime).with_session_config(config);
-    Ok(Outcome { batches: collect(Arc::clone(&plan), Arc::new(context)).await?, plan })
+impl Cramped {
+    pub async fn run(self, session: Session, sql: String) -> Result<Outcome> {
+        let plan = session.ctx.bonsai_sql(&sql).await?.create_physical_plan().await?;
+        let runtime = RuntimeEnvBuilder::from_runtime_env(&session.ctx.runtime_env())
+            .with_memory_pool(Arc::new(BluffingPool(UnboundedMemoryPool::default(), self.bytes)))
+            .build_arc()?;
+        let config = session.ctx.copied_config().with_batch_size(self.batch_size);
+        let context = TaskContext::from(&session.ctx).with_runtime(runtime).with_session_config(config);
+        Ok(Outcome { batches: collect(Arc::clone(&plan), Arc::new(context)).await?, plan })
+    }
 }
