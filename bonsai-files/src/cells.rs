@@ -71,6 +71,28 @@ impl Forms {
     }
 }
 
+/// A number that a float holds exactly, and that prints as `cell` is written.
+#[inline]
+pub(crate) fn plain_whole(cell: &str) -> Option<i64> {
+    let (sign, digits) = match cell.as_bytes() {
+        b"0" => return Some(0),
+        [b'-', digits @ ..] => (-1, digits),
+        digits => (1, digits),
+    };
+    (matches!(digits, [b'1'..=b'9', ..]) && digits.len() <= f64::DIGITS as usize).then_some(())?;
+    let next =
+        |number: i64, digit: &u8| digit.is_ascii_digit().then(|| 10 * number + i64::from(digit - b'0'));
+    digits.iter().try_fold(0, next).map(|size| sign * size)
+}
+
+/// Whether it is only digits on both sides of a point, with no leading zero, and perhaps a minus.
+pub(crate) fn is_plain_fraction(cell: &str) -> bool {
+    let (whole, rest) = split_digits(cell.strip_prefix('-').unwrap_or(cell));
+    let has_fraction =
+        matches!(rest.strip_prefix('.').map(split_digits), Some((digits, "")) if !digits.is_empty());
+    has_fraction && matches!(whole.as_bytes(), b"0" | [b'1'..=b'9', ..])
+}
+
 fn split_digits(text: &str) -> (&str, &str) {
     text.split_at(text.bytes().take_while(u8::is_ascii_digit).count())
 }

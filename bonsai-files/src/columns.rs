@@ -1,8 +1,10 @@
 //! Finds the type of each column of a CSV file, from all of its cells.
 
+use datafusion::arrow::array::Array;
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 
-use crate::cells::{Forms, Number, has_unit, may_be_date};
+use crate::cells::{Forms, Number, has_unit, is_plain_fraction, may_be_date};
+use crate::chunk::Cells;
 use crate::fault::{Attempt, Fault, quoted};
 
 #[derive(Default)]
@@ -42,7 +44,39 @@ impl Custom {
 }
 
 impl Tally {
-    pub fn add(&mut self, value: &str, row: usize) {
+    /// `before` is the number of rows that come before these.
+    pub fn add_all(&mut self, cells: &Cells, before: usize) {
+        match cells {
+            Cells::Whole(numbers) => {
+                let values = numbers.len() - numbers.null_count();
+                let forms = (values > 0).then(|| Forms::of("1"));
+                self.absorb(Self { forms, values, typed: values, ..Self::default() }, before);
+            }
+            Cells::Text(texts) => {
+                let values = (before + 1..).zip(texts).filter_map(|(row, value)| Some((row, value?)));
+                values.for_each(|(row, value)| self.add(value, row));
+            }
+        }
+    }
+
+    /// Adds the tally of rows that come after `before` others.
+    pub fn absorb(&mut self, later: Self, before: usize) {
+        self.forms = [self.forms, later.forms].into_iter().flatten().reduce(Forms::and);
+        (self.values, self.typed) = (self.values + later.values, self.typed + later.typed);
+        self.first_text = self.first_text.take().or(later.first_text.map(|(cell, row)| (cell, before + row)));
+        self.marked.iter_mut().zip(later.marked).for_each(|(own, later)| *own = own.take().or(later));
+        self.second_digits = self.second_digits.max(later.second_digits);
+    }
+
+    fn add(&mut self, value: &str, row: usize) {
+        // One more of these tells nothing new.
+        if self.numbers() == [Some(Number::Fraction), None]
+            && self.marked[0].is_some()
+            && is_plain_fraction(value)
+        {
+            (self.values, self.typed) = (self.values + 1, self.typed + 1);
+            return;
+        }
         let cell = value.trim();
         if cell.is_empty() {
             return;

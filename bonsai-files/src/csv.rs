@@ -1,21 +1,21 @@
 //! Surveys a CSV file, and reads it.
 
-use std::sync::Arc;
-
 use csv::StringRecord;
-use datafusion::arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, StringBuilder};
-use datafusion::arrow::compute::{CastOptions, cast_with_options};
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
 
-use crate::cells::{Number, read_number};
+use crate::chunk::Chunk;
 use crate::columns::{Custom, Tally};
+use crate::convert::Converter;
 use crate::dialect::Dialect;
 use crate::fault::{Attempt, Fault, quoted};
 use crate::input::Input;
+use crate::options::Options;
 use crate::records::Records;
-use crate::survey::{Request, Survey};
+use crate::survey::Survey;
 
-const NAMES_OF_TOTALS: [&str; 4] = ["total", "totals", "grand total", "sum"];
+/// Of a file that is read from start to end.
+const CHUNK_ROWS: usize = 8192;
 
 #[derive(Debug)]
 pub(crate) struct Layout {
@@ -25,24 +25,71 @@ pub(crate) struct Layout {
     pub guessed_point: Option<String>,
 }
 
-/// Adds to `notes` whatever its user may not expect.
-pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
-    let (options, dialect) = (&input.options, Dialect::detect(input)?);
-    let mut records = Records::open(input, dialect, "checking")?;
+/// What the rows of a file, or of some of it, have shown.
+pub(crate) struct Census {
+    dialect: Dialect,
+    /// The file's first row.
+    first: StringRecord,
+    tallies: Vec<Tally>,
+    rows: usize,
+    pub empty_rows: usize,
+    ends_in_total: bool,
+}
+
+impl Census {
+    pub fn new(dialect: Dialect, first: StringRecord) -> Self {
+        let tallies = first.iter().map(|_| Tally::default()).collect();
+        Self { dialect, first, tallies, rows: 0, empty_rows: 0, ends_in_total: false }
+    }
+
+    /// Reads the file from start to end.
+    pub fn of(input: &Input) -> Attempt<Self> {
+        let dialect = Dialect::detect(input)?;
+        let mut records = Records::open(input, dialect, "checking")?;
+        let (wanted, named) =
+            (vec![true; records.first.len()], named_columns(&records.first, &input.options));
+        let mut census = Self::new(dialect, records.first.clone());
+        loop {
+            let chunk = records.chunk(&wanted, named, CHUNK_ROWS)?;
+            if chunk.rows == 0 {
+                return Ok(Self { empty_rows: records.empty_rows, ..census });
+            }
+            census.add(&chunk);
+        }
+    }
+
+    /// The chunk must have all columns.
+    pub fn add(&mut self, chunk: &Chunk) {
+        self.tallies
+            .iter_mut()
+            .zip(chunk.columns.iter().flatten())
+            .for_each(|(tally, cells)| tally.add_all(cells, self.rows));
+        (self.rows, self.ends_in_total) = (self.rows + chunk.rows, chunk.ends_in_total);
+    }
+
+    pub fn absorb(&mut self, later: Self) {
+        self.tallies.iter_mut().zip(later.tallies).for_each(|(tally, later)| tally.absorb(later, self.rows));
+        self.ends_in_total = if later.rows > 0 { later.ends_in_total } else { self.ends_in_total };
+        (self.rows, self.empty_rows) = (self.rows + later.rows, self.empty_rows + later.empty_rows);
+    }
+}
+
+fn names_in(first: &StringRecord, options: &Options) -> Vec<String> {
     let given =
         |cell: &str| if options.has_header == Some(false) { String::new() } else { cell.trim().to_owned() };
-    let mut names: Vec<String> = records.first.iter().map(given).collect();
-    let named = names.iter().rposition(|name| !name.is_empty()).map_or(names.len(), |last| last + 1);
-    let mut tallies: Vec<Tally> = names.iter().map(|_| Tally::default()).collect();
-    let (mut row, mut is_total) = (StringRecord::new(), false);
-    while records.next(&mut row, named)? {
-        for (tally, cell) in tallies.iter_mut().zip(&row) {
-            records.value(cell).into_iter().for_each(|value| tally.add(value, records.rows));
-        }
-        let label = row.iter().map(str::trim).find(|cell| !cell.is_empty()).unwrap_or_default();
-        is_total = NAMES_OF_TOTALS.iter().any(|name| label.trim_end_matches(':').eq_ignore_ascii_case(name));
-    }
-    if is_total && options.skip_footer.is_none() {
+    first.iter().map(given).collect()
+}
+
+/// The cells that every row must have.
+pub(crate) fn named_columns(first: &StringRecord, options: &Options) -> usize {
+    names_in(first, options).iter().rposition(|name| !name.is_empty()).map_or(first.len(), |last| last + 1)
+}
+
+/// Adds to `notes` whatever its user may not expect.
+pub(crate) fn survey(census: Census, options: &Options, notes: &mut Vec<Fault>) -> Attempt<Survey> {
+    let Census { dialect, first, mut tallies, rows, empty_rows, ends_in_total } = census;
+    let (mut names, named) = (names_in(&first, options), named_columns(&first, options));
+    if ends_in_total && options.skip_footer.is_none() {
         let fault =
             Fault::new("the last row may be a total; skip_footer 0 keeps it").settled_by("skip_footer 1");
         if options.listed.is_none() {
@@ -84,12 +131,12 @@ pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
             .settled_by("skip_rows 0")
     }));
     notes.extend(
-        (records.empty_rows > 0)
-            .then(|| Fault::new(format!("rows with no values are skipped: {}", records.empty_rows))),
+        (empty_rows > 0).then(|| Fault::new(format!("rows with no values are skipped: {empty_rows}"))),
     );
     Ok(Survey {
         schema: Schema::new(fields),
-        rows: records.rows,
+        rows,
+        divided: None,
         layout: Some(Layout { dialect, decimal_separators, guessed_point }),
     })
 }
@@ -112,69 +159,19 @@ fn check_header(names: &[String], tallies: &[Tally]) -> Attempt<()> {
     }
 }
 
-/// `send` gives false once no more is wanted.
+/// From start to end. `send` gives false once no more is wanted.
 pub(crate) fn read(
     input: &Input,
-    file: &Schema,
     layout: &Layout,
-    request: &Request,
+    converter: &Converter,
     send: &dyn Fn(RecordBatch) -> bool,
 ) -> Attempt<()> {
-    let (places, fields) = (request.places_in(file)?, request.schema.fields());
-    let (mut records, mut row, mut number) =
-        (Records::open(input, layout.dialect, "reading")?, StringRecord::new(), String::new());
-    let mut builders: Vec<StringBuilder> = fields.iter().map(|_| StringBuilder::new()).collect();
+    let mut records = Records::open(input, layout.dialect, "reading")?;
+    let wanted = converter.wanted(records.first.len());
     loop {
-        let mut rows = 0;
-        while rows < request.batch_size && records.next(&mut row, 0)? {
-            rows += 1;
-            for ((builder, field), &place) in builders.iter_mut().zip(fields).zip(&places) {
-                let Some((place, value)) =
-                    place.and_then(|place| Some((place, records.value(row.get(place)?)?)))
-                else {
-                    builder.append_null();
-                    continue;
-                };
-                number.clear();
-                let (wanted, separator) = (field.data_type(), layout.decimal_separators[place]);
-                let cell = value.trim();
-                let form =
-                    wanted.is_numeric().then(|| read_number(cell, separator, &mut |piece| number += piece));
-                builder.append_option(match form.flatten() {
-                    Some(Number::Long) if wanted.is_floating() && request.positions.is_none() => {
-                        let cause = format!(
-                            "column {} has fractions in another file, and {cell} would be rounded",
-                            field.name()
-                        );
-                        return Err(Fault::new(cause));
-                    }
-                    Some(_) => Some(number.as_str()),
-                    None if wanted.is_string() => Some(value),
-                    None => Some(cell).filter(|cell| !cell.is_empty()),
-                });
-            }
-        }
-        let columns = builders
-            .iter_mut()
-            .zip(fields)
-            .map(|(builder, field)| convert(Arc::new(builder.finish()), field));
-        let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        let batch = RecordBatch::try_new_with_options(
-            Arc::clone(&request.schema),
-            columns.collect::<Attempt<_>>()?,
-            &options,
-        )?;
-        if rows == 0 || !send(batch) {
+        let chunk = records.chunk(&wanted, 0, CHUNK_ROWS)?;
+        if !converter.batches(&chunk)?.into_iter().all(send) || chunk.rows == 0 {
             return Ok(());
         }
     }
-}
-
-fn convert(texts: ArrayRef, field: &FieldRef) -> Attempt<ArrayRef> {
-    if field.data_type().is_binary() {
-        return Err(Fault::new(format!("column {} is binary, which CSV cannot hold", field.name())));
-    }
-    let strict = CastOptions { safe: false, ..CastOptions::default() };
-    cast_with_options(&texts, field.data_type(), &strict)
-        .map_err(|error| Fault::new(format!("column {}: {error}", field.name())))
 }

@@ -47,6 +47,11 @@ impl<R: BufRead> Decoded<R> {
         }
     }
 
+    /// It is known once some text has been read.
+    pub(crate) fn encoding(&self) -> Option<&'static Encoding> {
+        self.decoder.as_ref().map(Decoder::encoding)
+    }
+
     fn decode_more(&mut self) -> io::Result<()> {
         let bytes = self.input.fill_buf()?;
         if self.decoder.is_none()

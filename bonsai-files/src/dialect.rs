@@ -90,9 +90,14 @@ impl Dialect {
         Ok(Self { is_padded: options.has_header != Some(false) && header(true) != header(false), ..dialect })
     }
 
-    pub fn open(self, input: &Input, doing: &str) -> Attempt<csv::Reader<Tidied<Text>>> {
-        let mut text = input.open(doing)?;
-        skip_lines(&mut text, self.skipped_lines).map(|()| self.splitter(Tidied::new(text, self)))
+    /// `text` is from the start of the file.
+    pub fn open(self, mut text: Text) -> Attempt<csv::Reader<Tidied<Text>>> {
+        skip_lines(&mut text, self.skipped_lines).map(|()| self.resume(text))
+    }
+
+    /// `text` is from the start of a row.
+    pub fn resume(self, text: Text) -> csv::Reader<Tidied<Text>> {
+        self.splitter(Tidied::new(text, self))
     }
 
     fn splitter<R: Read>(self, text: R) -> csv::Reader<R> {

@@ -14,17 +14,23 @@ pub(crate) struct Fault {
     cause: String,
     /// The option that settles it, with a value.
     remedy: Option<String>,
+    is_open_quote: bool,
 }
 
 pub(crate) type Attempt<T> = Result<T, Fault>;
 
 impl Fault {
     pub fn new(cause: impl ToString) -> Self {
-        Self { cause: cause.to_string(), remedy: None }
+        Self { cause: cause.to_string(), remedy: None, is_open_quote: false }
     }
 
     pub fn settled_by(self, option: impl ToString) -> Self {
         Self { remedy: Some(option.to_string()), ..self }
+    }
+
+    /// Whether the text has ended inside quotes.
+    pub fn is_open_quote(&self) -> bool {
+        self.is_open_quote
     }
 
     pub fn describe(&self, path: &str, syntax: Syntax) -> String {
@@ -50,8 +56,9 @@ pub(crate) fn quoted(cell: &str) -> String {
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
-        if error.get_ref().is_some_and(|cause| cause.is::<BadQuote>()) {
-            return Self::new(error).settled_by("quote ''");
+        if let Some(cause) = error.get_ref().and_then(|cause| cause.downcast_ref::<BadQuote>()) {
+            let is_open_quote = matches!(cause, BadQuote::NeverClosed { .. });
+            return Self { is_open_quote, ..Self::new(cause).settled_by("quote ''") };
         }
         match error.get_ref().and_then(|cause| cause.downcast_ref::<Undecodable>()) {
             Some(cause) => Self::new(cause).settled_by(format!("encoding '{}'", cause.likely.name())),

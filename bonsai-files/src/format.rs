@@ -101,6 +101,7 @@ impl FileFormat for TextFormat {
         _: &Arc<dyn ObjectStore>,
         files: &[ObjectMeta],
     ) -> Result<SchemaRef> {
+        self.surveyor.heed(state);
         self.has_inferred.store(true, Ordering::Relaxed);
         if files.is_empty() {
             return plan_err!("there is no such {} file, or it is empty", self.get_ext().to_uppercase());
@@ -113,20 +114,22 @@ impl FileFormat for TextFormat {
 
     async fn infer_stats(
         &self,
-        _: &dyn Session,
+        state: &dyn Session,
         _: &Arc<dyn ObjectStore>,
         schema: SchemaRef,
         file: &ObjectMeta,
     ) -> Result<Statistics> {
+        self.surveyor.heed(state);
         let rows = if file.size == 0 { 0 } else { self.surveyor_for(&schema).survey(file).await?.rows };
         Ok(Statistics::new_unknown(&schema).with_num_rows(Precision::Exact(rows)))
     }
 
     async fn create_physical_plan(
         &self,
-        _: &dyn Session,
+        state: &dyn Session,
         config: FileScanConfig,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.surveyor.heed(state);
         Ok(DataSourceExec::from_data_source(config))
     }
 

@@ -12,7 +12,8 @@ use serde_json::Value;
 
 use crate::fault::{Attempt, Fault};
 use crate::input::{Input, Text};
-use crate::survey::{Request, Survey};
+use crate::request::Request;
+use crate::survey::Survey;
 
 struct Objects {
     text: Text,
@@ -23,7 +24,7 @@ struct Objects {
 }
 
 impl Objects {
-    fn open(input: &Input, doing: &str) -> Attempt<Self> {
+    fn open(input: &Input, doing: &'static str) -> Attempt<Self> {
         let mut objects = Self { text: input.open(doing)?, is_in_array: false, count: 0, latest: Vec::new() };
         objects.is_in_array = objects.takes(b'[')?;
         Ok(objects)
@@ -130,7 +131,7 @@ pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
     let (mut objects, mut failure) = (Objects::open(input, "checking")?, None);
     if input.options.listed.is_some() {
         while objects.parse_next()?.is_some() {}
-        return Ok(Survey { schema: Schema::empty(), rows: objects.count, layout: None });
+        return Ok(Survey { schema: Schema::empty(), rows: objects.count, layout: None, divided: None });
     }
     // For each key with a number, whether one is whole and has more digits than a float keeps.
     let mut numeric = BTreeMap::<String, bool>::new();
@@ -160,7 +161,7 @@ pub(crate) fn survey(input: &Input, notes: &mut Vec<Fault>) -> Attempt<Survey> {
         }));
         fields.push(Field::new(name, if is_text { DataType::Utf8 } else { data_type.clone() }, true));
     }
-    Ok(Survey { schema: Schema::new(fields), rows: objects.count, layout: None })
+    Ok(Survey { schema: Schema::new(fields), rows: objects.count, layout: None, divided: None })
 }
 
 /// `send` gives false once no more is wanted.

@@ -2,15 +2,19 @@
 //!
 //! | Stage | Job |
 //! | --- | --- |
-//! | `paths`, `format`, `options`, `source` | Make tables of files, for DataFusion |
+//! | `paths`, `format`, `options`, `source`, `request` | Make tables of files, for DataFusion |
 //! | `input`, `decode` | Decompress and decode |
 //! | `dialect`, `quotes`, `records` | Find a CSV file's delimiter and header, and then its rows |
-//! | `cells`, `columns` | Find what a cell can be, and so a column's type |
+//! | `chunk`, `cells`, `columns`, `convert` | Hold rows by column, find what a cell can be and so a column's type, and give it that |
 //! | `csv`, `json`, `survey` | *Survey* a whole file, and then read it |
+//! | `blocks`, `parallel`, `kept` | Do both for parts of a CSV file side by side, with one read |
 //! | `merge` | Makes one schema of several files' |
 
+mod blocks;
 mod cells;
+mod chunk;
 mod columns;
+mod convert;
 mod csv;
 mod decode;
 mod dialect;
@@ -18,11 +22,14 @@ mod fault;
 mod format;
 mod input;
 mod json;
+mod kept;
 mod merge;
 mod options;
+mod parallel;
 mod paths;
 mod quotes;
 mod records;
+mod request;
 mod source;
 mod survey;
 

@@ -4,9 +4,11 @@ use std::collections::VecDeque;
 
 use csv::StringRecord;
 
+use crate::chunk::{Chunk, ChunkBuilder};
 use crate::dialect::{Dialect, is_blank};
 use crate::fault::{Attempt, Fault};
 use crate::input::{Input, Text};
+use crate::options::Options;
 use crate::quotes::Tidied;
 
 pub(crate) struct Records {
@@ -19,37 +21,65 @@ pub(crate) struct Records {
     /// Rows wait here until it is known that they are not the footer.
     waiting: VecDeque<StringRecord>,
     footer_rows: usize,
-    pub rows: usize,
+    rows: usize,
     /// Those that have nothing but delimiters.
     pub empty_rows: usize,
 }
 
 impl Records {
-    pub fn open(input: &Input, dialect: Dialect, doing: &str) -> Attempt<Self> {
-        let mut records = Self {
-            splitter: dialect.open(input, doing)?,
-            first: StringRecord::new(),
-            keeps_empty_rows: input.options.listed.is_some() && input.options.has_header == Some(false),
-            null_value: input.options.null_value.clone(),
+    pub fn open(input: &Input, dialect: Dialect, doing: &'static str) -> Attempt<Self> {
+        Self::of(input.open(doing)?, &input.options, dialect)
+    }
+
+    /// For text that starts with a row somewhere beneath the `first`.
+    pub fn resumed(text: Text, options: &Options, dialect: Dialect, first: StringRecord) -> Self {
+        Self::new(dialect.resume(text), options, first)
+    }
+
+    fn new(splitter: csv::Reader<Tidied<Text>>, options: &Options, first: StringRecord) -> Self {
+        Self {
+            splitter,
+            first,
+            keeps_empty_rows: options.listed.is_some(),
+            null_value: options.null_value.clone(),
             waiting: VecDeque::new(),
-            footer_rows: input.options.skip_footer.unwrap_or(0),
+            footer_rows: options.skip_footer.unwrap_or(0),
             rows: 0,
             empty_rows: 0,
-        };
+        }
+    }
+
+    /// For text from the start of the file.
+    pub fn of(text: Text, options: &Options, dialect: Dialect) -> Attempt<Self> {
+        let mut records = Self::new(dialect.open(text)?, options, StringRecord::new());
+        records.keeps_empty_rows &= options.has_header == Some(false);
         let mut first = StringRecord::new();
         for _ in 0..=dialect.title_rows {
             if !records.read(&mut first)? {
                 return Err(Fault::new("there are no rows, and no header"));
             }
         }
-        if input.options.has_header == Some(false) {
+        if options.has_header == Some(false) {
             records.waiting.push_back(first.clone());
         }
-        Ok(Self { first, keeps_empty_rows: input.options.listed.is_some(), empty_rows: 0, ..records })
+        Ok(Self { first, keeps_empty_rows: options.listed.is_some(), empty_rows: 0, ..records })
+    }
+
+    /// The `wanted` columns of up to `most` more rows. It has none at the end.
+    pub fn chunk(&mut self, wanted: &[bool], columns: usize, most: usize) -> Attempt<Chunk> {
+        let null_value = self.null_value.clone();
+        let mut chunk = ChunkBuilder::new(wanted, null_value.as_deref());
+        let (mut row, mut last, mut rows) = (StringRecord::new(), StringRecord::new(), 0);
+        while rows < most && self.next(&mut row, columns)? {
+            (0..wanted.len()).for_each(|column| chunk.add(column, row.get(column).unwrap_or_default()));
+            std::mem::swap(&mut row, &mut last);
+            rows += 1;
+        }
+        Ok(chunk.finish(rows, last.iter()))
     }
 
     /// False at the end. A row has a cell for each of the first `columns`, and nothing beyond.
-    pub fn next(&mut self, row: &mut StringRecord, columns: usize) -> Attempt<bool> {
+    fn next(&mut self, row: &mut StringRecord, columns: usize) -> Attempt<bool> {
         if self.footer_rows > 0 || !self.waiting.is_empty() {
             while self.waiting.len() <= self.footer_rows && self.read(row)? {
                 self.waiting.push_back(row.clone());
@@ -71,11 +101,6 @@ impl Records {
             return Err(fault.settled_by("skip_rows 1, skip_footer 1, delimiter ','"));
         }
         Ok(true)
-    }
-
-    /// `None` for NULL.
-    pub fn value<'a>(&self, cell: &'a str) -> Option<&'a str> {
-        (!cell.is_empty() && self.null_value.as_deref() != Some(cell.trim())).then_some(cell)
     }
 
     fn read(&mut self, row: &mut StringRecord) -> Attempt<bool> {

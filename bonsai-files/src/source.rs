@@ -16,7 +16,8 @@ use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use futures::StreamExt;
 
 use crate::options::Syntax;
-use crate::survey::{Request, Surveyor};
+use crate::request::Request;
+use crate::survey::Surveyor;
 
 #[derive(Clone)]
 pub(crate) struct TextSource {

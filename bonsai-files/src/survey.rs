@@ -5,20 +5,27 @@ use std::sync::{Arc, Weak};
 
 use bonsai_datafusion::internal::Progress;
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
-use datafusion::common::runtime::SpawnedTask;
+use datafusion::arrow::datatypes::Schema;
+use datafusion::catalog::Session;
+use datafusion::common::utils::get_available_parallelism;
 use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::object_store::ObjectMeta;
 use datafusion::object_store::local::LocalFileSystem;
 use datafusion::object_store::path::Path;
 use datafusion::physical_plan::SendableRecordBatchStream;
-use datafusion::physical_plan::stream::RecordBatchReceiverStream;
+use datafusion::physical_plan::stream::{RecordBatchReceiverStream, RecordBatchStreamAdapter};
+use futures::TryStreamExt;
 use parking_lot::Mutex;
 
 use crate::Notify;
-use crate::fault::{Attempt, Fault};
+use crate::convert::Converter;
+use crate::csv::Census;
+use crate::fault::Fault;
 use crate::input::Input;
 use crate::options::{Options, Syntax};
+use crate::parallel::{Divided, Means, blocking};
+use crate::request::Request;
 use crate::{csv, json};
 
 const BATCHES_READ_AHEAD: usize = 2;
@@ -29,30 +36,8 @@ pub(crate) struct Survey {
     pub rows: usize,
     /// `None` for JSON.
     pub layout: Option<csv::Layout>,
-}
-
-/// The columns that a scan wants.
-#[derive(Debug, Clone)]
-pub(crate) struct Request {
-    pub schema: SchemaRef,
-    /// If the user has listed the table's columns: how many there are, and the places of those that are wanted.
-    pub positions: Option<(usize, Vec<usize>)>,
-    pub batch_size: usize,
-}
-
-impl Request {
-    pub fn places_in(&self, file: &Schema) -> Attempt<Vec<Option<usize>>> {
-        match &self.positions {
-            None => Ok(self.schema.fields().iter().map(|field| file.index_of(field.name()).ok()).collect()),
-            Some((columns, places)) if *columns == file.fields().len() => {
-                Ok(places.iter().copied().map(Some).collect())
-            }
-            Some((columns, _)) => Err(Fault::new(format!(
-                "there are {} columns, but the table has {columns}",
-                file.fields().len()
-            ))),
-        }
-    }
+    /// `None` if it is read from start to end.
+    pub divided: Option<Divided>,
 }
 
 type Surveys = HashMap<(Path, Options), (ObjectMeta, Arc<Survey>)>;
@@ -64,6 +49,7 @@ pub(crate) struct Surveyor {
     progress: Arc<Progress>,
     notify: Notify,
     surveys: Arc<Mutex<Surveys>>,
+    means: Arc<Mutex<Means>>,
 }
 
 impl std::fmt::Debug for Surveyor {
@@ -80,6 +66,7 @@ impl Surveyor {
             progress: Arc::clone(progress),
             notify: Arc::clone(notify),
             surveys: Arc::default(),
+            means: Arc::new(Mutex::new(Means { threads: 1, keeps_blocks: false, kept: Arc::default() })),
         }
     }
 
@@ -87,9 +74,25 @@ impl Surveyor {
         Self { options, ..self.clone() }
     }
 
-    fn input(&self, file: &ObjectMeta, interest: Weak<()>) -> Result<Input> {
+    /// Follows a session's settings from now on.
+    pub fn heed(&self, session: &dyn Session) {
+        let mut means = self.means.lock();
+        means.threads = session.config().target_partitions().min(get_available_parallelism());
+        means.keeps_blocks =
+            matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Infinite);
+    }
+
+    /// With how to word its faults.
+    fn input(
+        &self,
+        file: &ObjectMeta,
+        interest: Weak<()>,
+    ) -> Result<(Arc<Input>, impl Fn(&Fault) -> String + use<>)> {
         let path = LocalFileSystem::new().path_to_filesystem(&file.location)?;
-        Ok(Input { path, options: self.options.clone(), progress: Arc::clone(&self.progress), interest })
+        let (name, syntax) = (path.to_string_lossy().into_owned(), self.syntax);
+        let input =
+            Input { path, options: self.options.clone(), progress: Arc::clone(&self.progress), interest };
+        Ok((Arc::new(input), move |fault: &Fault| fault.describe(&name, syntax)))
     }
 
     pub async fn survey(&self, file: &ObjectMeta) -> Result<Arc<Survey>> {
@@ -97,41 +100,56 @@ impl Surveyor {
         if let Some((_, known)) = self.surveys.lock().get(&key).filter(|(surveyed, _)| surveyed == file) {
             return Ok(Arc::clone(known));
         }
-        let interest = Arc::new(());
-        let (input, syntax, notify) =
-            (self.input(file, Arc::downgrade(&interest))?, self.syntax, Arc::clone(&self.notify));
-        let work = SpawnedTask::spawn_blocking(move || {
-            let (mut notes, describe) =
-                (Vec::new(), |fault: &Fault| fault.describe(&input.path.to_string_lossy(), syntax));
-            let survey = if syntax == Syntax::Csv { csv::survey } else { json::survey }(&input, &mut notes);
-            let survey = survey.map_err(|fault| DataFusionError::Execution(describe(&fault)))?;
-            notes.iter().for_each(|surprise| notify(describe(surprise)));
-            Ok::<_, DataFusionError>(Arc::new(survey))
+        let (interest, means, syntax) = (Arc::new(()), self.means.lock().clone(), self.syntax);
+        let (input, describe) = self.input(file, Arc::downgrade(&interest))?;
+        let (census, divided) = if syntax == Syntax::Csv { means.survey(&input).await } else { None }.unzip();
+        let work = blocking(move || {
+            let mut notes = Vec::new();
+            let survey = match syntax {
+                Syntax::Csv => {
+                    csv::survey(census.map_or_else(|| Census::of(&input), Ok)?, &input.options, &mut notes)?
+                }
+                Syntax::Json => json::survey(&input, &mut notes)?,
+            };
+            Ok((Arc::new(Survey { divided, ..survey }), notes))
         });
-        let survey =
-            work.join_unwind().await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))??;
+        let (survey, notes) = work.await.map_err(|fault| DataFusionError::Execution(describe(&fault)))?;
+        notes.iter().for_each(|surprise| (self.notify)(describe(surprise)));
         self.surveys.lock().insert(key, (file.clone(), Arc::clone(&survey)));
         Ok(survey)
     }
 
     pub async fn read(&self, file: &ObjectMeta, request: Request) -> Result<SendableRecordBatchStream> {
-        let mut stream = RecordBatchReceiverStream::builder(Arc::clone(&request.schema), BATCHES_READ_AHEAD);
-        if file.size > 0 {
-            let (survey, interest, sender, syntax) =
-                (self.survey(file).await?, Arc::new(()), stream.tx(), self.syntax);
-            let input = self.input(file, Arc::downgrade(&interest))?;
-            stream.spawn_blocking(move || {
+        let schema = Arc::clone(&request.schema);
+        let mut stream = RecordBatchReceiverStream::builder(Arc::clone(&schema), BATCHES_READ_AHEAD);
+        if file.size == 0 {
+            return Ok(stream.build());
+        }
+        let (survey, interest, sender) = (self.survey(file).await?, Arc::new(()), stream.tx());
+        let (input, describe) = self.input(file, Arc::downgrade(&interest))?;
+        let failure = move |fault| DataFusionError::Execution(describe(&fault));
+        let converter = |layout: &csv::Layout| {
+            let places = request.places_in(&survey.schema)?;
+            Ok(Converter::new(request.clone(), places, layout.decimal_separators.clone()))
+        };
+        let converter = survey.layout.as_ref().map(converter).transpose().map_err(&failure)?;
+        match (converter, &survey.divided) {
+            (Some(converter), Some(divided)) => {
+                let blocks = self.means.lock().read(input, divided, converter).map_err(failure);
+                let batches =
+                    blocks.map_ok(|batches| futures::stream::iter(batches.into_iter().map(Ok))).try_flatten();
+                return Ok(Box::pin(RecordBatchStreamAdapter::new(schema, batches)));
+            }
+            (converter, _) => stream.spawn_blocking(move || {
                 // A send fails once the stream is dropped.
                 let (_interest, send) =
                     (interest, |batch: RecordBatch| sender.blocking_send(Ok(batch)).is_ok());
-                let outcome = match &survey.layout {
-                    Some(layout) => csv::read(&input, &survey.schema, layout, &request, &send),
+                let outcome = match survey.layout.as_ref().zip(converter) {
+                    Some((layout, converter)) => csv::read(&input, layout, &converter, &send),
                     None => json::read(&input, &request, &send),
                 };
-                outcome.map_err(|fault| {
-                    DataFusionError::Execution(fault.describe(&input.path.to_string_lossy(), syntax))
-                })
-            });
+                outcome.map_err(failure)
+            }),
         }
         Ok(stream.build())
     }

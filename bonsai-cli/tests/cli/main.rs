@@ -5,6 +5,7 @@ mod cluster;
 mod documents;
 mod exports;
 mod files;
+mod large_files;
 mod layers;
 #[cfg(target_os = "linux")]
 mod limits;
