@@ -74,7 +74,7 @@ def compare(bench: Bench) -> Blocks:
     header = ["Query and rows", "Index, ms", "Without it, ms", "With it, ms", "Queries to repay it"]
     index = "CREATE INDEX ON t (x, y) INCLUDE (v)"
     rounds = bench.once("Inserts", lambda: [inserts(bench, index), inserts(bench, OFF)])
-    joins = [(MILLION, ""), (5 * MILLION, ""), (5 * MILLION, "100m"), (10 * MILLION, "")]
+    joins = [(MILLION, ""), (5 * MILLION, ""), (5 * MILLION, "100m"), (50 * MILLION, "100m")]
     memory = bench.once("Memory", lambda: [band_join(bench, *join) for join in joins])
     return {
         "payback": table(header, [payback(bench, case) for case in indexed]),
