@@ -13,6 +13,7 @@ use datafusion::physical_plan::execute_stream;
 
 use super::fitness::serves_any_values;
 use super::lookup::Lookup;
+use super::optimize::optimized;
 use super::{Arguments, label, replace_labelled};
 use crate::Plan;
 use crate::catalog::auto::{Job, Wish};
@@ -76,10 +77,11 @@ impl Kept {
             Parameter::function(&values, place, Arc::new(Field::new("", value.data_type(), false)))
                 .call(Vec::new())
         };
-        let optimized = state.optimize(&replace_labelled(labelled, parameter)?)?;
-        if !serves_any_values(&optimized) {
+        let Some(optimized) =
+            optimized(replace_labelled(labelled, parameter)?, &state)?.filter(serves_any_values)
+        else {
             return Ok(None);
-        }
+        };
         let Pinned { plan, versions, wishes, indexed_tables } = catalog.pinned(&optimized, &state).await?;
         let plan = state.query_planner().create_physical_plan(&plan, &state).await?;
         let types = |schema: &SchemaRef| {

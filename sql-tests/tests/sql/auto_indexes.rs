@@ -127,6 +127,24 @@ async fn a_recurring_join_builds_no_more_trees_but_one_that_merges_keeps_its_way
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_key_that_fails_on_a_guarded_row_costs_only_its_index() {
+    // The first panics on a negative number.
+    for key in ["lpad(s, w)", "chr(w + 0 * id) || s"] {
+        let session = unasked(Session::default()).await;
+        session
+            .run("CREATE TABLE t AS SELECT value AS id, 3 AS w, CAST(value AS TEXT) AS s FROM range(40000)")
+            .await;
+        let sql = format!("SELECT id FROM t WHERE w > 0 AND {key} IN ('  7', chr(3) || '7')");
+        warm(&session, &sql).await;
+        session.run("INSERT INTO t SELECT -value, -1, 'x' FROM range(100)").await;
+        assert_eq!(
+            (session.run(&sql).await.text(), listed(&session, "name").await),
+            ("7".into(), String::new())
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn another_aggregate_gets_a_wider_tree_in_place_of_the_first() {
     let session = with_points(40_000).await;
     warm(&session, CIRCLE).await;

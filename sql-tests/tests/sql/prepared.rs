@@ -163,6 +163,38 @@ async fn values_that_change_the_plan_get_one_of_their_own() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn later_runs_agree_where_datafusion_rewrites_constants_and_parameters_differently() {
+    let session = Session::default();
+    let rows = "(1, 'a', 0.0, 1.0), (2, 'b', -0.0, 1.5), (3, NULL, 1.0, 2.0)";
+    let columns = "x, s, CAST(f AS DOUBLE) AS f, CAST(m AS DECIMAL(5, 2)) AS m";
+    session.run(&format!("CREATE TABLE t AS SELECT {columns} FROM (VALUES {rows}) v(x, s, f, m)")).await;
+    let list = |items: &[ScalarValue]| {
+        ScalarValue::List(ScalarValue::new_list_nullable(items, &items[0].data_type()))
+    };
+    let cases: [(&str, Values); 14] = [
+        ("x IN (1, 2) AND x IN ($1, $2)", vec![1_i64.into(), 2_i64.into()]),
+        ("x IN ($1, 3) AND x NOT IN ($2, 2)", vec![1_i64.into(), 1_i64.into()]),
+        ("(x = 1 OR x = 2) AND x IN ($1, $2)", vec![1_i64.into(), 2_i64.into()]),
+        ("x = ANY([$1, $2]) AND x IN (1, 2)", vec![1_i64.into(), 2_i64.into()]),
+        ("CAST(m AS INT) = $1 AND x <= $1 + 5", vec![1_i64.into()]),
+        ("CAST(m AS INT) BETWEEN $1 AND $2", vec![0_i64.into(), 1_i64.into()]),
+        ("NOT (x = ANY($1))", vec![list(&[1_i64.into(), None::<i64>.into()])]),
+        ("f = ANY($1)", vec![list(&[0.0.into(), 5.0.into()])]),
+        ("f = $1 OR f = $2 OR f = 7 OR f = 8", vec![0.0.into(), 2.0.into()]),
+        ("f = $1 AND f = $2", vec![0.0.into(), (-0.0).into()]),
+        ("f > $1 AND f >= $2", vec![(-0.0).into(), 0.0.into()]),
+        ("NOT (s ~ $1)", vec![".*".into()]),
+        ("log($1, power($1, x + 0.5)) = 1.5", vec![2.0.into()]),
+        ("left(s, $1) = lpad(s, $1)", vec![(-1_i64).into()]),
+    ];
+    for (condition, values) in cases {
+        check(&session, &format!("SELECT x FROM t WHERE {condition}"), vec![values; 3]).await;
+    }
+    let plain = "SELECT x FROM t WHERE x IN ($1, 3) AND f BETWEEN $1 - 1 AND $1 + 1";
+    assert_eq!(check(&session, plain, vec![vec![1_i64.into()]; 3]).await, [0, 0]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_kept_plan_is_dropped_by_any_change_to_what_it_read() {
     let session = indexed(Shape::Plain(3000)).await;
     let scale = |by: f64| {

@@ -1,11 +1,13 @@
 //! One automatic index: what it is made from, and how it is built and kept fresh.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock, Weak};
 
 use datafusion::catalog::{MemTable, Session, TableProvider};
 use datafusion::common::{Result, exec_err, internal_datafusion_err};
 use datafusion::datasource::listing::ListingTable;
+use futures::FutureExt;
 
 use super::files::{FileCopy, Reading, stamps};
 use super::wishes::Shape;
@@ -100,7 +102,9 @@ impl AutoTree {
         let rows: usize = version.batches().map(|batch| batch.num_rows()).sum();
         match self.index.rows_to_sort(version) {
             loose if loose <= rows / ROWS_PER_ROW_SORTED_AT_ONCE => {
-                self.index.segments(version, session).await.map_or(Standing::Outdated, Standing::Current)
+                failing_on_panic(self.index.segments(version, session))
+                    .await
+                    .map_or(Standing::Outdated, Standing::Current)
             }
             loose if loose <= rows / 2 => Standing::Behind,
             _ => Standing::Outdated,
@@ -121,11 +125,16 @@ impl AutoTree {
         if version.batches().map(|batch| batch.num_rows()).sum::<usize>() < least_rows {
             return exec_err!("the table is too small to repay an index");
         }
-        self.index.segments(&version, session).await.map(drop)
+        failing_on_panic(self.index.segments(&version, session)).await.map(drop)
     }
 
     pub(super) async fn refine(&self, session: &dyn Session) -> Result<()> {
         let _turn = self.turn.lock().await;
         self.index.refine(session).await
     }
+}
+
+/// A key is computed on rows that the queries guard against, and some of DataFusion's functions panic on those.
+async fn failing_on_panic<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|_| exec_err!("computing a key panicked"))
 }
