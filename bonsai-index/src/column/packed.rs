@@ -32,6 +32,13 @@ impl Packed {
         Vec::with_capacity(len + Self::PADDING)
     }
 
+    /// The same, filled with zeros.
+    pub fn zeros<T: Native>(len: usize) -> Vec<T> {
+        let mut values = vec![T::default(); len + Self::PADDING];
+        values.truncate(len);
+        values
+    }
+
     pub fn new<T: Native>(mut values: Vec<T>) -> Self {
         let len = values.len();
         values.reserve_exact(Self::PADDING);

@@ -53,7 +53,8 @@ impl TreeColumn {
         build: &Build,
     ) -> Result<Self> {
         let packed = with_native!(values.ty(), T => Packed::new(values.slice::<T>().to_vec()));
-        let ordered = Ordered { layout: Arc::clone(layout), keys: vec![(values.clone(), packed)] };
+        let ordered =
+            Ordered { layout: Arc::clone(layout), keys: vec![(values.clone(), packed)], deal: None };
         Self::new(&ordered, values, Some(summaries), build)
     }
 
@@ -168,21 +169,25 @@ fn in_order<T: Native>(
     let kinds = match sorted {
         _ if !source.is_irregular() => None,
         Some(_) => Some(Packed::new(layout.of_subtrees(kind))),
-        None => Some(gather(layout, build, kind)?),
+        None => Some(gather(ordered, build, kind)?),
     };
     let Some(solids) = source.solids() else {
-        return Ok((sorted.map_or_else(|| gather(layout, build, |row| input[row]), Ok)?, kinds));
+        return Ok((sorted.map_or_else(|| gather(ordered, build, |row| input[row]), Ok)?, kinds));
     };
     // A list's rows are read one at a time, and so need no padding.
     let is_in_place = is_list && layout.row_numbers().is_sorted();
     let columns = solids.columns.iter().map(|column| match is_in_place {
         true => Ok(column.inner().clone()),
-        false => gather(layout, build, |row| column[row]).map(Packed::into_buffer),
+        false => gather(ordered, build, |row| column[row]).map(Packed::into_buffer),
     });
     Ok((Packed::of_solids(layout.rows(), columns.collect::<Result<Vec<_>>>()?), kinds))
 }
 
-fn gather<T: Native>(layout: &Layout, build: &Build, read: impl Fn(usize) -> T + Sync) -> Result<Packed> {
+fn gather<T: Native>(ordered: &Ordered, build: &Build, read: impl Fn(usize) -> T + Sync) -> Result<Packed> {
+    if let Some(deal) = &ordered.deal {
+        return deal.dealt(build, read).map(Packed::new);
+    }
+    let layout = &ordered.layout;
     let mut values = Packed::vec(layout.rows());
     build.extend(&mut values, layout.row_numbers(), |&row| read(row as usize))?;
     Ok(Packed::new(values))

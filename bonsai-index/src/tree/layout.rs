@@ -7,6 +7,7 @@ use bonsai_planner::internal::api::Point3;
 
 use super::PROBE_RUN;
 use super::branches::grow;
+use super::deal::Deal;
 use super::nearness_splits::{NearnessSplitter, has_many_dimensions};
 use super::order::{Members, Sorted, order};
 use super::refinement::Visits;
@@ -80,6 +81,7 @@ pub struct Layout {
 pub struct Ordered {
     pub layout: Arc<Layout>,
     pub(super) keys: Vec<(Values, Packed)>,
+    pub(super) deal: Option<Deal>,
 }
 
 impl Ordered {
@@ -98,7 +100,7 @@ impl Ordered {
 
 impl From<Arc<Layout>> for Ordered {
     fn from(layout: Arc<Layout>) -> Self {
-        Self { layout, keys: Vec::new() }
+        Self { layout, keys: Vec::new(), deal: None }
     }
 }
 
@@ -115,7 +117,31 @@ impl Layout {
         Self::order_members(Members::each_row(rows, groups), keys, leaf_size, build)
     }
 
-    /// The same, with a position for each row in each of its groups.
+    /// Orders rows by numbers into a few hundred leaves. If a key is NULL or NaN, it is [`Layout::order`] with `leaf_size`.
+    pub fn order_roughly(rows: usize, keys: &[&Values], leaf_size: usize, build: &Build) -> Result<Ordered> {
+        check_size(rows, leaf_size)?;
+        let places = places(keys);
+        let split_on = splitting(&places);
+        if rows == 0 || split_on.is_empty() || split_on.iter().any(|key| key.is_irregular()) {
+            return Self::order(rows, keys, None, leaf_size, build);
+        }
+        let deal = Deal::new(rows, &split_on, build)?;
+        let (row_numbers, largest) =
+            (deal.dealt(build, |row| row as u32)?, deal.sizes().max().unwrap_or(rows));
+        let layout = Self::new(row_numbers, vec![(0, Span::new(0..rows))], largest, |layout, _| {
+            let mut start = 0;
+            for len in deal.sizes().filter(|&len| len > 0) {
+                layout
+                    .nodes
+                    .push(PackedNode { rows: Span::new(start..start + len), children: Span::default() });
+                start += len;
+            }
+            Ok(layout.pack_above(0))
+        })?;
+        Ok(Ordered { layout: Arc::new(layout), keys: Vec::new(), deal: Some(deal) })
+    }
+
+    /// As [`Layout::order`], with a position for each row in each of its groups.
     pub fn order_copies(
         lists: &GroupLists,
         keys: &[&Values],
@@ -202,7 +228,7 @@ impl Layout {
         let ordered =
             keys.iter().zip(ordered).filter_map(|(&key, ordered)| Some((key.clone(), ordered?))).collect();
         let layout = Self::new(row_numbers, subtrees, leaf_size, |layout, rows| Ok(layout.pack(rows)))?;
-        Ok(Ordered { layout: Arc::new(layout), keys: ordered })
+        Ok(Ordered { layout: Arc::new(layout), keys: ordered, deal: None })
     }
 
     /// `add_nodes` adds the nodes of a subtree, and returns the top ones.
@@ -287,14 +313,14 @@ impl Layout {
 
     /// Packs full leaves and full nodes from the left, which is where splits will cut.
     pub(super) fn pack(&mut self, rows: Span) -> Span {
-        let runs = |span: Span, size: usize| {
-            span.range()
-                .step_by(size)
-                .map(move |start| Span::new(start..(start + size).min(span.end() as usize)))
-        };
-        let mut level_start = self.nodes.len();
+        let first_leaf = self.nodes.len();
         self.nodes
             .extend(runs(rows, self.leaf_size).map(|rows| PackedNode { rows, children: Span::default() }));
+        self.pack_above(first_leaf)
+    }
+
+    /// Adds levels above the last, which starts at `level_start`, and returns the top one.
+    fn pack_above(&mut self, mut level_start: usize) -> Span {
         while self.nodes.len() - level_start > WIDTH {
             let level = Span::new(level_start..self.nodes.len());
             level_start = self.nodes.len();
@@ -307,6 +333,10 @@ impl Layout {
         }
         Span::new(level_start..self.nodes.len())
     }
+}
+
+fn runs(span: Span, size: usize) -> impl Iterator<Item = Span> {
+    span.range().step_by(size).map(move |start| Span::new(start..(start + size).min(span.end() as usize)))
 }
 
 /// The keys that are split on. A point's box has one corner, which counts once.

@@ -7,6 +7,7 @@
 
 mod branches;
 mod column;
+mod deal;
 mod distribute;
 mod layout;
 mod median_splits;

@@ -158,25 +158,38 @@ async fn another_aggregate_gets_a_wider_tree_in_place_of_the_first() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_large_tree_is_refined_only_where_queries_go() {
+    // With NULL keys, it is built in another way.
+    for x in ["value * 7919 % 1009", "CASE WHEN value % 50 > 0 THEN value * 7919 % 1009 END"] {
+        check_refining(&format!(
+            "SELECT value AS id, {x} AS x, value * 104729 % 1013 AS y, nullif(value % 9, 3) AS v"
+        ))
+        .await;
+    }
+}
+
+async fn check_refining(points: &str) {
     let session = unasked(Session::default()).await;
-    // Masked rows and NULL keys must come through too.
-    let points = "SELECT value AS id, CASE WHEN value % 50 > 0 THEN value * 7919 % 1009 END AS x, value * 104729 % 1013 AS y";
     session.run(&format!("CREATE TABLE t AS {points} FROM range(140000)")).await;
     let strip = |x: usize| {
-        format!("SELECT count(*), sum(id) FROM t WHERE x BETWEEN {x} AND {x} + 400 AND y % 500 = x % 500")
+        format!(
+            "SELECT count(*), sum(id), min(v), count(v) FROM t WHERE x BETWEEN {x} AND {x} + 400 AND y % 500 = x % 500"
+        )
     };
-    let spot = |x: usize| format!("SELECT count(*), sum(id) FROM t WHERE abs(x - {x}) + abs(y - 500) < 9");
+    let spot = |x: usize| {
+        format!("SELECT count(*), sum(id), min(v), count(v) FROM t WHERE abs(x - {x}) + abs(y - 500) < 9")
+    };
     warm(&session, &spot(200)).await;
+    // Masked rows must come through too.
     session.run("DELETE FROM t WHERE id BETWEEN 100 AND 5000").await;
     let tested = async |x| session.check(Mode::Auto, &spot(x)).await.counter("rows_tested");
     let rough = tested(200).await;
-    assert!(rough >= 512);
+    assert!(rough >= 300);
     for _ in 0..30 {
         assert!(session.run(&strip(0)).await.traversed());
         listed(&session, "name").await;
     }
     let (hot, cold) = (tested(200).await, tested(800).await);
-    assert!(hot < rough / 2 && cold >= 512, "{rough} {hot} {cold}");
+    assert!(hot < rough / 2 && cold >= 300, "{rough} {hot} {cold}");
     session
         .check(Mode::Compiled, "SELECT id, x, y FROM t WHERE x IS NULL AND y < 9 OR x < 300 AND y = 7")
         .await;

@@ -36,9 +36,9 @@ const BYTES_TO_RANK_TEXT: usize = 64;
 const BYTES_TO_REFINE_ROW: usize = 12;
 /// Fewer rows than this are computed sooner than threads wake.
 const LEAST_SHARED_ROWS: usize = 1 << 15;
-/// An automatic index on this many rows starts with about so many leaves, which takes two passes.
+/// An automatic index on this many rows starts with about so many leaves.
 const LEAST_ROUGH_ROWS: usize = 1 << 17;
-const ROUGH_LEAVES: usize = 1024;
+const ROUGH_LEAVES: usize = 256;
 const LEAST_ROUGH_LEAF_SIZE: usize = 512;
 
 /// An index's definition, for a table of one schema.
@@ -169,7 +169,7 @@ impl IndexBuilder {
         let keys: Vec<&Values> = values[..self.key_count].iter().collect();
         let rough_size = (rows / ROUGH_LEAVES).next_power_of_two().max(LEAST_ROUGH_LEAF_SIZE);
         match is_automatic && self.may_be_rough && rows >= LEAST_ROUGH_ROWS {
-            true => Ok(Layout::order(rows, &keys, None, rough_size, build)?.rough(self.leaf_size)),
+            true => Ok(Layout::order_roughly(rows, &keys, rough_size, build)?.rough(self.leaf_size)),
             false if is_in_order => Layout::keep_order(rows, &keys, self.leaf_size, build),
             false => Layout::order(rows, &keys, None, self.leaf_size, build),
         }
