@@ -30,7 +30,10 @@ def test_a_repeated_lookup_follows_its_table(db, checked):
 
 
 def test_a_repeated_filter_gets_an_index_unless_that_is_switched_off():
-    for settings, expected in [(["SET bonsai.auto_index = false"], []), (["RESET bonsai.auto_index"], [("x",)])]:
+    for settings, expected in [
+        (["SET bonsai.auto_index = false"], []),
+        (["RESET bonsai.auto_index"], [("x",)]),
+    ]:
         db = bonsai_sql.connect()
         db.register("t", pa.table({"x": range(50_000)}))
         for statement in settings:
@@ -41,7 +44,19 @@ def test_a_repeated_filter_gets_an_index_unless_that_is_switched_off():
 
 @pytest.mark.parametrize(
     "value",
-    [7, -(2**63), 2**63, 0.5, True, "é", b"\0", None, datetime.date(2020, 1, 2), decimal.Decimal("1.50"), [1, 2]],
+    [
+        7,
+        -(2**63),
+        2**63,
+        0.5,
+        True,
+        "é",
+        b"\0",
+        None,
+        datetime.date(2020, 1, 2),
+        decimal.Decimal("1.50"),
+        [1, 2],
+    ],
 )
 def test_values_come_back_as_pyarrow_has_them(db, value):
     expected = pa.array([value], pa.uint64() if value == 2**63 else None)

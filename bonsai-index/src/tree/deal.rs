@@ -155,16 +155,16 @@ mod tests {
     #[test]
     fn every_row_is_dealt_once_and_leaves_are_about_even() {
         const ROWS: usize = 100_003;
-        let keys: [[fn(f64) -> f64; 2]; 4] = [
+        type Key = fn(f64) -> f64;
+        let keys: [[Key; 2]; 4] = [
             [|n| n, |n| n * 389.0 % 1009.0],
             [|n| n, |n| n + 1.0],
             [|n| (n / 300.0).exp2(), |_| f64::INFINITY],
             [|n| n % 2.0, |n| -n],
         ];
         for keys in keys {
-            let column = |key: fn(f64) -> f64| {
-                Arc::new(Float64Array::from_iter_values((0..ROWS).map(|row| key(row as f64))))
-            };
+            let column =
+                |key: Key| Arc::new(Float64Array::from_iter_values((0..ROWS).map(|row| key(row as f64))));
             let [x, y] = keys.map(|key| Values::new(&(column(key) as ArrayRef)).unwrap());
             let build = Build { parallel: true, ..Build::default() };
             let deal = Deal::new(ROWS, &[&x, &y], &build).unwrap();
