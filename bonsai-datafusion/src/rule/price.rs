@@ -40,6 +40,17 @@ pub(super) struct Priced {
     pub cost: f64,
     /// Whether it waits for subqueries. Its traversal is then only for reading, and its cost a guess.
     pub is_sketch: bool,
+    /// If it lists rows and decides them all: how many it expects, and the cost of reading each.
+    listed: Option<(f64, f64)>,
+}
+
+impl Priced {
+    /// Two indexes find the same rows, so the noise in their counts of those must not choose between them.
+    pub fn is_cheaper_than(&self, other: &Self) -> bool {
+        let noise =
+            self.listed.zip(other.listed).map_or(0.0, |((own, each), (others, _))| each * (own - others));
+        self.cost - noise < other.cost
+    }
 }
 
 /// The largest segment decides whether a traversal pays.
@@ -83,7 +94,7 @@ fn price_segment(
         let traversal = prepare(arena, goal, Compile::Never)?;
         let expected_rows = best.map_or(segment.rows.len() / UNKNOWN_SELECTIVITY, |best| best.k);
         let plan = ScanPlan { rows, output, traversal, limited, expected_rows, others: Vec::new() };
-        return Ok(Priced { plan, cost: table_rows, is_sketch });
+        return Ok(Priced { plan, cost: table_rows, is_sketch, listed: None });
     }
 
     let trial = prepare(arena.clone(), Goal::ELEMENTS, Compile::Never)?;
@@ -128,9 +139,11 @@ fn price_segment(
         ));
     }
     let traversal = prepare(arena, goal, context.settings.compile())?;
+    let listed = (matches!(output, ScanOutput::Rows) && estimate.rows_undecided == 0.0)
+        .then(|| (estimate.matches, read_cost(&rows, rows.columns_of_matches())));
     let expected_rows = expected_rows as usize;
     let plan = ScanPlan { rows, output, traversal, limited, expected_rows, others: Vec::new() };
-    Ok(Priced { plan, cost, is_sketch })
+    Ok(Priced { plan, cost, is_sketch, listed })
 }
 
 /// Whether the states that these calls compute are likely to be used again. Those of an index's own columns are.

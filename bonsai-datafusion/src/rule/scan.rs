@@ -129,7 +129,7 @@ fn replanned(candidates: &[Attempt<Priced>], stock: &Plan, context: Context) -> 
 
 fn least_costly(candidates: Vec<Attempt<Priced>>) -> Attempt<Priced> {
     let best = candidates.into_iter().reduce(|a, b| match (&a, &b) {
-        (Ok(first), Ok(second)) if second.cost < first.cost => b,
+        (Ok(first), Ok(second)) if second.is_cheaper_than(first) => b,
         (Err(_), Ok(_)) => b,
         _ => a,
     });
