@@ -46,7 +46,7 @@ async fn every_join_type_agrees_on_awkward_and_repeated_keys() {
         "a.id = b.id + 1 AND a.x <= b.y",
         "(a.n IS NOT DISTINCT FROM b.n) AND a.id BETWEEN b.id - 9 AND b.id + 9",
         "a.id BETWEEN b.id AND b.id + CASE WHEN b.id % 200 = 0 THEN 400 ELSE 1 END",
-        "a.id - b.id BETWEEN 500 AND 502 AND CASE WHEN a.id > 0 THEN 10 / a.id + b.id END < 150",
+        "a.k = b.k AND a.id - b.id BETWEEN 300 AND 309 AND CASE WHEN a.id > b.id THEN 9000 / a.id END < b.id",
     ];
     for (shapes, conditions) in [
         ([Shape::Awkward(700), Shape::NullHeavy(600)], &conditions[..]),
