@@ -42,7 +42,7 @@ fn grid(side: usize, step: usize) -> String {
 async fn every_join_type_agrees_on_awkward_and_repeated_keys() {
     let conditions = [
         "abs(a.x - b.x) + abs(a.y - b.y) < 0.3 AND a.n < b.n",
-        "a.k = b.k AND a.x > b.x + 18",
+        "a.k = b.k AND a.x > b.x + 9",
         "a.id = b.id + 1 AND a.x <= b.y",
         "(a.n IS NOT DISTINCT FROM b.n) AND a.id BETWEEN b.id - 9 AND b.id + 9",
         "a.id BETWEEN b.id AND b.id + CASE WHEN b.id % 200 = 0 THEN 400 ELSE 1 END",
