@@ -3,7 +3,6 @@
 //! A block starts at a line feed. That ends a row unless it is in quotes, and then the block before it has a quote that
 //! is never closed, and the two are read as one.
 
-use std::fs::File;
 use std::io::{BufRead, BufReader, Cursor, Read, Seek, SeekFrom};
 use std::ops::Range;
 
@@ -16,9 +15,9 @@ use crate::fault::{Attempt, Fault};
 use crate::input::{Input, as_text};
 use crate::records::Records;
 
-/// The first holds the header, and is read before the others.
+/// The first has the header, and so is parsed the slow way.
 const FIRST_BYTES: u64 = 1 << 16;
-const BYTES: u64 = 1 << 20;
+const BYTES: usize = 1 << 20;
 /// A file with a longer line, or a longer cell, is read from start to end.
 const MOST_BYTES: u64 = 1 << 25;
 
@@ -38,8 +37,9 @@ impl Blocks {
         // In a single column, an empty line may be a NULL.
         let can_cut = first.len() > 1 && input.options.skip_footer.unwrap_or(0) == 0;
         let Some(encoding) = input.plain_encoding()?.filter(|_| can_cut) else { return Ok(None) };
-        let mut file = BufReader::with_capacity(1 << 10, File::open(&input.path)?);
-        let (size, mut starts) = (file.get_ref().metadata()?.len(), vec![0]);
+        let (file, size) = input.location.open()?;
+        let (mut file, mut starts) =
+            (BufReader::with_capacity(input.location.stride(1 << 10), file), vec![0]);
         let mut near = FIRST_BYTES;
         while near < size {
             file.seek(SeekFrom::Start(near))?;
@@ -48,7 +48,7 @@ impl Blocks {
                 return Ok(None);
             }
             starts.extend((end < size).then_some(end - 1));
-            near = end + BYTES;
+            near = end + input.location.stride(BYTES) as u64;
         }
         let ends = starts[1..].iter().copied().chain([size]);
         let ranges = starts.iter().zip(ends).map(|(&start, end)| start..end).collect();
@@ -66,7 +66,7 @@ impl Blocks {
         if range.end - range.start > 2 * MOST_BYTES {
             return Err(Fault::new("a cell is too long"));
         }
-        let (mut file, mut bytes) = (File::open(&input.path)?, vec![0; (range.end - range.start) as usize]);
+        let (mut file, mut bytes) = (input.location.open()?.0, vec![0; (range.end - range.start) as usize]);
         file.seek(SeekFrom::Start(range.start))?;
         file.read_exact(&mut bytes)?;
         let plain = (range.start > 0 && !self.dialect.is_padded).then(|| self.split(input, &bytes, wanted));

@@ -21,10 +21,23 @@ use datafusion::physical_expr::LexRequirement;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use crate::location::Store;
 use crate::merge::schema_of;
 use crate::options::{OWN, Options, Syntax};
 use crate::source::TextSource;
 use crate::survey::Surveyor;
+
+pub(crate) fn format_name(path: &str) -> Option<&'static str> {
+    let path = path.to_lowercase();
+    let plain = [".gz", ".bz2", ".xz", ".zst"].into_iter().find_map(|ending| path.strip_suffix(ending));
+    match plain.unwrap_or(&path).rsplit_once('.')?.1 {
+        "csv" | "tsv" | "tab" | "txt" => Some("csv"),
+        "json" | "jsonl" | "ndjson" => Some("json"),
+        "parquet" => Some("parquet"),
+        "arrow" => Some("arrow"),
+        _ => None,
+    }
+}
 
 #[derive(Debug)]
 pub(crate) struct TextFormatFactory {
@@ -98,7 +111,7 @@ impl FileFormat for TextFormat {
     async fn infer_schema(
         &self,
         state: &dyn Session,
-        _: &Arc<dyn ObjectStore>,
+        store: &Arc<dyn ObjectStore>,
         files: &[ObjectMeta],
     ) -> Result<SchemaRef> {
         self.surveyor.heed(state);
@@ -106,7 +119,8 @@ impl FileFormat for TextFormat {
         if files.is_empty() {
             return plan_err!("there is no such {} file, or it is empty", self.get_ext().to_uppercase());
         }
-        let surveys: Vec<_> = files.iter().map(|file| self.surveyor.survey(file)).collect();
+        let store = Store::of(store, state.runtime_env())?;
+        let surveys: Vec<_> = files.iter().map(|file| self.surveyor.survey(&store, file)).collect();
         let surveys: Vec<_> =
             stream::iter(surveys).buffered(state.config().target_partitions().max(1)).try_collect().await?;
         schema_of(&surveys).map(Arc::new)
@@ -115,12 +129,14 @@ impl FileFormat for TextFormat {
     async fn infer_stats(
         &self,
         state: &dyn Session,
-        _: &Arc<dyn ObjectStore>,
+        store: &Arc<dyn ObjectStore>,
         schema: SchemaRef,
         file: &ObjectMeta,
     ) -> Result<Statistics> {
         self.surveyor.heed(state);
-        let rows = if file.size == 0 { 0 } else { self.surveyor_for(&schema).survey(file).await?.rows };
+        let store = Store::of(store, state.runtime_env())?;
+        let rows =
+            if file.size == 0 { 0 } else { self.surveyor_for(&schema).survey(&store, file).await?.rows };
         Ok(Statistics::new_unknown(&schema).with_num_rows(Precision::Exact(rows)))
     }
 

@@ -1,8 +1,6 @@
 //! Opens a file as text.
 
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
-use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use bonsai_datafusion::internal::{Progress, Step};
@@ -11,6 +9,7 @@ use encoding_rs::Encoding;
 
 use crate::decode::Decoded;
 use crate::fault::{Attempt, Fault};
+use crate::location::{Bytes, Location};
 use crate::options::Options;
 
 const BUFFER_BYTES: usize = 1 << 16;
@@ -19,7 +18,7 @@ pub(crate) type Text = Decoded<BufReader<Box<dyn Read + Send>>>;
 
 #[derive(Clone)]
 pub(crate) struct Input {
-    pub path: PathBuf,
+    pub location: Location,
     pub options: Options,
     pub progress: Arc<Progress>,
     /// Reading stops once nobody holds this.
@@ -33,10 +32,9 @@ pub(crate) fn as_text(bytes: Box<dyn Read + Send>, declared: Option<&'static Enc
 impl Input {
     /// `doing` says what for.
     pub fn open(&self, doing: &'static str) -> Attempt<Text> {
-        let file = File::open(&self.path)?;
-        let watched =
-            Watched { size: file.metadata()?.len(), file, read: 0, doing, step: None, input: self.clone() };
-        let mut bytes = BufReader::with_capacity(BUFFER_BYTES, watched);
+        let (file, size) = self.location.open()?;
+        let watched = Watched { size, file, read: 0, doing, step: None, input: self.clone() };
+        let mut bytes = BufReader::with_capacity(self.location.stride(BUFFER_BYTES), watched);
         let plain = compression_of(bytes.fill_buf()?)?.convert_read(bytes).map_err(Fault::new)?;
         Ok(as_text(plain, self.options.encoding))
     }
@@ -44,7 +42,7 @@ impl Input {
     /// Its encoding, if it can be read from any line feed on.
     pub fn plain_encoding(&self) -> Attempt<Option<&'static Encoding>> {
         let is_compressed =
-            compression_of(BufReader::new(File::open(&self.path)?).fill_buf()?)?.is_compressed();
+            compression_of(BufReader::new(self.location.open()?.0).fill_buf()?)?.is_compressed();
         let mut text = self.open("checking")?;
         text.fill_buf()?;
         Ok(text.encoding().filter(|encoding| !is_compressed && encoding.is_ascii_compatible()))
@@ -52,7 +50,8 @@ impl Input {
 
     /// Shows how far it has been read, for as long as this is held.
     pub fn step(&self, doing: &str, read: u64, size: u64) -> Step {
-        let name = self.path.file_name().unwrap_or_default().display();
+        let path = self.location.path();
+        let name = path.rsplit(std::path::is_separator).next().unwrap_or_default();
         self.progress.step(format!("{}% {doing} {name}", 100 * read / size.max(1)))
     }
 }
@@ -71,7 +70,7 @@ fn compression_of(start: &[u8]) -> Attempt<FileCompressionType> {
 }
 
 struct Watched {
-    file: File,
+    file: Box<dyn Bytes>,
     size: u64,
     read: u64,
     doing: &'static str,

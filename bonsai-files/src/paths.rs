@@ -16,9 +16,10 @@ use parking_lot::RwLock;
 use url::Url;
 
 use crate::Notify;
-use crate::format::TextFormatFactory;
+use crate::format::{TextFormatFactory, format_name};
 use crate::options::Syntax;
 use crate::survey::Surveyor;
+use crate::urls::{is_remote, remote_table};
 
 /// `notify` is told whatever a user may not expect of how a file was read.
 pub fn install(ctx: &SessionContext, notify: impl Fn(String) + Send + Sync + 'static) -> Result<()> {
@@ -47,21 +48,13 @@ impl Paths {
     }
 }
 
-fn format_name(path: &str) -> Option<&'static str> {
-    let path = path.to_lowercase();
-    let plain = [".gz", ".bz2", ".xz", ".zst"].into_iter().find_map(|ending| path.strip_suffix(ending));
-    match plain.unwrap_or(&path).rsplit_once('.')?.1 {
-        "csv" | "tsv" | "tab" | "txt" => Some("csv"),
-        "json" | "jsonl" | "ndjson" => Some("json"),
-        "parquet" => Some("parquet"),
-        "arrow" => Some("arrow"),
-        _ => None,
-    }
-}
-
 #[async_trait]
 impl UrlTableFactory for Paths {
     async fn try_new(&self, path: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        if let Some(state) = self.state.upgrade().filter(|_| is_remote(path)) {
+            let state = state.read().clone();
+            return remote_table(path, &state).await.map(Some);
+        }
         // The name of a file that exists is no pattern, whatever brackets it has.
         let file = || {
             let name = format_name(path).filter(|_| Path::new(path).is_file())?;

@@ -15,6 +15,7 @@ use datafusion::physical_plan::apply_expression_roots;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use futures::StreamExt;
 
+use crate::location::Store;
 use crate::options::Syntax;
 use crate::request::Request;
 use crate::survey::Surveyor;
@@ -38,17 +39,18 @@ impl TextSource {
 impl FileSource for TextSource {
     fn create_file_opener(
         &self,
-        _: Arc<dyn ObjectStore>,
-        _: &FileScanConfig,
+        store: Arc<dyn ObjectStore>,
+        config: &FileScanConfig,
         _: usize,
     ) -> Result<Arc<dyn FileOpener>> {
         let (all, wanted) = (self.table.file_schema(), &self.projection.file_indices);
         let positions = self.surveyor.options.listed.is_some().then(|| (all.fields().len(), wanted.clone()));
         let request =
             Request { schema: Arc::new(all.project(wanted)?), positions, batch_size: self.batch_size };
+        let store = Store::at(&config.object_store_url, store);
         ProjectionOpener::try_new(
             self.projection.clone(),
-            Arc::new(Opener { surveyor: self.surveyor.clone(), request }),
+            Arc::new(Opener { surveyor: self.surveyor.clone(), store, request }),
             all,
         )
     }
@@ -94,12 +96,13 @@ impl FileSource for TextSource {
 #[derive(Clone)]
 struct Opener {
     surveyor: Surveyor,
+    store: Store,
     request: Request,
 }
 
 impl FileOpener for Opener {
     fn open(&self, file: PartitionedFile) -> Result<FileOpenFuture> {
-        let Self { surveyor, request } = self.clone();
-        Ok(Box::pin(async move { Ok(surveyor.read(&file.object_meta, request).await?.boxed()) }))
+        let Self { surveyor, store, request } = self.clone();
+        Ok(Box::pin(async move { Ok(surveyor.read(&store, &file.object_meta, request).await?.boxed()) }))
     }
 }

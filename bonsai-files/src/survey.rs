@@ -11,7 +11,6 @@ use datafusion::common::utils::get_available_parallelism;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::object_store::ObjectMeta;
-use datafusion::object_store::local::LocalFileSystem;
 use datafusion::object_store::path::Path;
 use datafusion::physical_plan::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::{RecordBatchReceiverStream, RecordBatchStreamAdapter};
@@ -23,6 +22,7 @@ use crate::convert::Converter;
 use crate::csv::Census;
 use crate::fault::Fault;
 use crate::input::Input;
+use crate::location::Store;
 use crate::options::{Options, Syntax};
 use crate::parallel::{Divided, Means, blocking};
 use crate::request::Request;
@@ -40,7 +40,7 @@ pub(crate) struct Survey {
     pub divided: Option<Divided>,
 }
 
-type Surveys = HashMap<(Path, Options), (ObjectMeta, Arc<Survey>)>;
+type Surveys = HashMap<(usize, Path, Options), (ObjectMeta, Arc<Survey>)>;
 
 #[derive(Clone)]
 pub(crate) struct Surveyor {
@@ -85,23 +85,23 @@ impl Surveyor {
     /// With how to word its faults.
     fn input(
         &self,
-        file: &ObjectMeta,
+        (store, file): (&Store, &ObjectMeta),
         interest: Weak<()>,
     ) -> Result<(Arc<Input>, impl Fn(&Fault) -> String + use<>)> {
-        let path = LocalFileSystem::new().path_to_filesystem(&file.location)?;
-        let (name, syntax) = (path.to_string_lossy().into_owned(), self.syntax);
+        let location = store.locate(file)?;
+        let (name, syntax) = (location.path(), self.syntax);
         let input =
-            Input { path, options: self.options.clone(), progress: Arc::clone(&self.progress), interest };
+            Input { location, options: self.options.clone(), progress: Arc::clone(&self.progress), interest };
         Ok((Arc::new(input), move |fault: &Fault| fault.describe(&name, syntax)))
     }
 
-    pub async fn survey(&self, file: &ObjectMeta) -> Result<Arc<Survey>> {
-        let key = (file.location.clone(), self.options.clone());
+    pub async fn survey(&self, store: &Store, file: &ObjectMeta) -> Result<Arc<Survey>> {
+        let key = (store.identity(), file.location.clone(), self.options.clone());
         if let Some((_, known)) = self.surveys.lock().get(&key).filter(|(surveyed, _)| surveyed == file) {
             return Ok(Arc::clone(known));
         }
         let (interest, means, syntax) = (Arc::new(()), self.means.lock().clone(), self.syntax);
-        let (input, describe) = self.input(file, Arc::downgrade(&interest))?;
+        let (input, describe) = self.input((store, file), Arc::downgrade(&interest))?;
         let (census, divided) = if syntax == Syntax::Csv { means.survey(&input).await } else { None }.unzip();
         let work = blocking(move || {
             let mut notes = Vec::new();
@@ -119,14 +119,19 @@ impl Surveyor {
         Ok(survey)
     }
 
-    pub async fn read(&self, file: &ObjectMeta, request: Request) -> Result<SendableRecordBatchStream> {
+    pub async fn read(
+        &self,
+        store: &Store,
+        file: &ObjectMeta,
+        request: Request,
+    ) -> Result<SendableRecordBatchStream> {
         let schema = Arc::clone(&request.schema);
         let mut stream = RecordBatchReceiverStream::builder(Arc::clone(&schema), BATCHES_READ_AHEAD);
         if file.size == 0 {
             return Ok(stream.build());
         }
-        let (survey, interest, sender) = (self.survey(file).await?, Arc::new(()), stream.tx());
-        let (input, describe) = self.input(file, Arc::downgrade(&interest))?;
+        let (survey, interest, sender) = (self.survey(store, file).await?, Arc::new(()), stream.tx());
+        let (input, describe) = self.input((store, file), Arc::downgrade(&interest))?;
         let failure = move |fault| DataFusionError::Execution(describe(&fault));
         let converter = |layout: &csv::Layout| {
             let places = request.places_in(&survey.schema)?;

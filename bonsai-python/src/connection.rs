@@ -32,7 +32,8 @@ impl Session {
         let noted = notes.clone();
         let ctx = wait(py, &notes, async {
             let config = SessionConfig::from_env()?.with_information_schema(true);
-            let ctx = SessionContext::new_with_config(config).with_bonsai()?;
+            let resources = bonsai_files::internal::resources().build_arc()?;
+            let ctx = SessionContext::new_with_config_rt(config, resources).with_bonsai()?;
             index_unasked(ctx.state_ref().write().config_mut().options_mut());
             make_replaceable(&ctx)?;
             bonsai_files::internal::install(&ctx, move |note| noted.add(note))?;

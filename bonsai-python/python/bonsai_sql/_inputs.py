@@ -31,6 +31,8 @@ def as_stream(data: Any) -> object:
 
 
 def as_path(path: str | os.PathLike[str]) -> str:
+    if isinstance(path, str) and "://" in path:
+        return path
     whole = os.path.abspath(os.path.expanduser(path))
     if os.path.isdir(whole):
         return os.path.join(whole, "")
