@@ -61,14 +61,16 @@ pub use session::{BonsaiExt, Prepared};
 /// Internal: shared with Bonsai's front ends and tests, and free to change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::exec::join::{CellMap, Locator, Router, Routes, Surveying};
     pub use crate::functions::plane::geometry_as_text;
     pub use crate::limits::address_space_limit;
     pub use crate::prepared::{Arguments, Bound};
     pub use crate::progress::{Progress, Step};
-    pub use crate::remote::{Division, Recipe};
+    pub use crate::remote::{Cells, Division, Recipe};
     pub use crate::session::{Planned, Replacement, StatementCache, new_runtime, new_thread, progress_of};
     pub use crate::settings::{index_unasked, prefer_cranelift};
     pub use crate::translate::ruled_functions;
+    pub use bonsai_index::internal::{Census, Cuts};
 }
 
 type Expr = std::sync::Arc<dyn datafusion::physical_expr::PhysicalExpr>;

@@ -33,7 +33,7 @@ impl Build {
         self.parallel && (rayon::current_thread_index().is_some() || *STARTED)
     }
 
-    pub(crate) fn threads(&self) -> usize {
+    pub fn threads(&self) -> usize {
         if self.has_threads() { rayon::current_num_threads() } else { 1 }
     }
 

@@ -9,6 +9,7 @@ mod lists;
 mod parameter;
 mod pipeline;
 mod rows;
+mod short_keys;
 
 use std::sync::Arc;
 
@@ -37,6 +38,7 @@ pub(crate) use lists::{Lists, element_type, is_constant_without_elements};
 pub(crate) use parameter::{Parameter, ParameterValues};
 pub(crate) use pipeline::{Inlined, Pipeline};
 pub(crate) use rows::{BatchedRows, can_gather};
+pub(crate) use short_keys::{ShortDictionaries, short_capacity, with_shared_dictionaries};
 
 /// A dictionary's value type, or any other type itself.
 pub(crate) fn plain_type(data_type: &DataType) -> &DataType {

@@ -1,11 +1,13 @@
 //! The operators `scan`, `join` and `parquet`, and what they share: properties, EXPLAIN text and work counters.
 //!
-//! They run what `rule` has chosen, and rely on `translate` and `catalog`. None of the three uses another.
+//! They run what `rule` has chosen, and rely on `translate` and `catalog`. A join may read its input through `parquet`.
 
 pub(crate) mod aggregate;
 mod indexed_rows;
 pub(crate) mod join;
 pub(crate) mod parquet;
+pub(crate) mod ranks;
+mod rationed;
 pub(crate) mod scan;
 mod shared_rows;
 pub(crate) mod stock;
@@ -20,13 +22,15 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_err};
 use datafusion::execution::TaskContext;
-use datafusion::execution::memory_pool::MemoryLimit;
+use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool};
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::physical_expr::{EquivalenceProperties, Partitioning};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, Time,
 };
 use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, PlanProperties};
+use datafusion::prelude::SessionConfig;
 
 pub(crate) use aggregate::{Aggregate, AggregateKind, Folded};
 pub(crate) use indexed_rows::IndexedRows;
@@ -43,6 +47,21 @@ fn properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
     let properties =
         PlanProperties::new(equivalences, partitioning, EmissionType::Incremental, Boundedness::Bounded);
     Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative))
+}
+
+fn with_pool(context: &TaskContext, pool: Arc<dyn MemoryPool>, config: SessionConfig) -> Arc<TaskContext> {
+    let mut runtime = RuntimeEnv::clone(&context.runtime_env());
+    runtime.memory_pool = pool;
+    Arc::new(TaskContext::new(
+        context.task_id(),
+        context.session_id(),
+        config,
+        context.scalar_functions().clone(),
+        context.higher_order_functions().clone(),
+        context.aggregate_functions().clone(),
+        context.window_functions().clone(),
+        Arc::new(runtime),
+    ))
 }
 
 fn check_partition(plan: &dyn ExecutionPlan, partition: usize) -> Result<()> {

@@ -10,12 +10,14 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::ensure_coop::EnsureCooperative;
 use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 use datafusion::physical_optimizer::projection_pushdown::ProjectionPushdown;
+use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlanProperties, replace_children_if_necessary};
 
+use super::ranks::RankExec;
 use crate::Plan;
 use crate::eval::{column_expr, file_scan};
 
@@ -28,6 +30,14 @@ pub(crate) fn runnable(fragment: Plan, partitions: usize, options: &ConfigOption
     for rule in rules {
         plan = rule.optimize(plan, options)?;
     }
+    let improved = |plan: Plan| -> Result<Transformed<Plan>> {
+        // Beneath an aggregate, a loop would not yield until a whole batch had met every row.
+        if plan.is::<NestedLoopJoinExec>() {
+            return Ok(Transformed::yes(Arc::new(CooperativeExec::new(plan))));
+        }
+        Ok(RankExec::of(&plan).map_or(Transformed::no(plan), |ranks| Transformed::yes(Arc::new(ranks))))
+    };
+    plan = plan.transform_up(improved).data()?;
     if plan.output_partitioning().partition_count() > partitions {
         plan = Arc::new(RepartitionExec::try_new(plan, Partitioning::RoundRobinBatch(partitions))?);
     }

@@ -5,11 +5,10 @@ use std::sync::{Arc, Weak};
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
-use super::check_children;
+use super::{check_children, with_pool};
 use crate::catalog::spare::{Spare, Yielding};
 use crate::{Expr, Plan};
 
@@ -51,18 +50,7 @@ impl ExecutionPlan for YieldingExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let mut runtime = RuntimeEnv::clone(&context.runtime_env());
-        runtime.memory_pool = Yielding::view(&runtime.memory_pool, &self.spare);
-        let context = TaskContext::new(
-            context.task_id(),
-            context.session_id(),
-            context.session_config().clone(),
-            context.scalar_functions().clone(),
-            context.higher_order_functions().clone(),
-            context.aggregate_functions().clone(),
-            context.window_functions().clone(),
-            Arc::new(runtime),
-        );
-        self.input.execute(partition, Arc::new(context))
+        let pool = Yielding::view(context.memory_pool(), &self.spare);
+        self.input.execute(partition, with_pool(&context, pool, context.session_config().clone()))
     }
 }

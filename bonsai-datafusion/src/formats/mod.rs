@@ -18,7 +18,7 @@ use datafusion::logical_expr::Expr;
 use crate::eval::slices;
 pub(crate) use geo_metadata::{BoxColumns, GEO_KEY, geo_entry};
 pub(crate) use geoparquet::GeoParquetFactory;
-pub(crate) use parquet_footer::{ExportEntry, Footer, TreeOrder, fetch, reader, tree_order};
+pub(crate) use parquet_footer::{ExportEntry, Footer, TreeOrder, fetch, groups_of, reader, tree_order};
 
 const BATCH_ROWS: usize = 8192;
 

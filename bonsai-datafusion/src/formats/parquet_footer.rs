@@ -47,6 +47,18 @@ pub(crate) async fn fetch(
     reader(config, file)?.get_metadata(Some(&options)).await.ok()
 }
 
+/// The row groups with rows that belong to a file's part, as DataFusion's reader assigns them.
+pub(crate) fn groups_of(metadata: &ParquetMetaData, part: &PartitionedFile) -> Vec<usize> {
+    let is_own = |&index: &usize| {
+        let group = metadata.row_group(index);
+        let first = group.columns().first();
+        let offset = first.map(|chunk| chunk.dictionary_page_offset().unwrap_or(chunk.data_page_offset()));
+        group.num_rows() > 0
+            && part.range.as_ref().zip(offset).is_none_or(|(range, offset)| range.contains(offset))
+    };
+    (0..metadata.num_row_groups()).filter(is_own).collect()
+}
+
 /// The order of an exported file.
 pub(crate) async fn tree_order(config: &FileScanConfig, file: &PartitionedFile) -> Option<TreeOrder> {
     ExportEntry::read(&*fetch(config, file, PageIndexPolicy::Skip).await?).map(|entry| entry.order)

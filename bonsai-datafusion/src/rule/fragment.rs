@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::datatypes::{FieldRef, Schema};
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateInputMode, AggregateMode};
@@ -23,7 +23,7 @@ pub(super) fn through_indexes(pipeline: &Pipeline, scan: &Plan) -> Attempt<Vec<I
         return decline("the table has no index");
     };
     let (schema, columns) = (scan.schema(), &snapshot.kept.columns);
-    check_gatherable(&schema)?;
+    check_gatherable(schema.fields().iter())?;
     let scanned = columns.iter().zip(schema.fields()).map(|(&index, field)| column_expr(field.name(), index));
     let Some(inlined) = pipeline.inline(scanned.collect()) else {
         return decline("an expression is too large to analyse");
@@ -80,8 +80,8 @@ pub(super) fn calls_of(aggregate: &AggregateExec, inputs: &[Expr], schema: &Sche
     aggregate.aggr_expr().iter().zip(aggregate.filter_expr()).map(call).collect()
 }
 
-pub(super) fn check_gatherable(schema: &Schema) -> Attempt<()> {
-    schema.fields().iter().find(|field| !can_gather(field.data_type())).map_or(Ok(()), |field| {
+pub(super) fn check_gatherable<'a>(mut fields: impl Iterator<Item = &'a FieldRef>) -> Attempt<()> {
+    fields.find(|field| !can_gather(field.data_type())).map_or(Ok(()), |field| {
         decline(format!("column {} of type {} cannot be read out of order", field.name(), field.data_type()))
     })
 }

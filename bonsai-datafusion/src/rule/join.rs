@@ -23,7 +23,7 @@ use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, add_note, decline, describe_program, require};
 use crate::eval::{
     Inlined, Pipeline, can_gather, column_expr, column_exprs, inlined, is_manageable, is_movable, label,
-    substitute,
+    short_capacity, substitute,
 };
 use crate::exec::join::plan::{Fused, JoinPlan, Purpose, StockJoin, Terms};
 use crate::exec::join::{BonsaiJoinExec, Both, Hand};
@@ -159,12 +159,12 @@ pub(super) fn check_supported(stock: &StockJoin) -> Attempt<()> {
         if stock.inputs[hand].boundedness().is_unbounded() {
             return decline(format!("the {} input never ends", hand.name()));
         }
-        check_gatherable(&schema)?;
+        check_gatherable(schema.fields().iter().filter(|field| short_capacity(field.data_type()).is_none()))?;
         for key in &stock.equality_keys[hand] {
             let data_type = key.data_type(&schema)?;
             if data_type.is_nested()
                 || matches!(&data_type, DataType::Dictionary(_, values) if values.is_floating())
-                || !can_gather(&data_type)
+                || !(can_gather(&data_type) || key.is::<Column>() && short_capacity(&data_type).is_some())
             {
                 return decline(format!("an equality key has type {data_type}"));
             }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::physical_plan::{FileScanConfig, FileSource, ParquetSource};
 use datafusion::datasource::source::DataSourceExec;
@@ -13,7 +12,9 @@ use datafusion::physical_expr::{ScalarFunctionExpr, split_conjunction};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::{ExecutionPlanProperties, replace_children_if_necessary};
 
 use crate::eval::{Pipeline, column_exprs, is_manageable};
 use crate::exec::parquet::{BonsaiCountExec, BonsaiParquetExec, Pruning};
@@ -30,14 +31,7 @@ impl PhysicalOptimizerRule for ParquetRule {
         if !settings.enabled {
             return Ok(plan);
         }
-        let visit = |plan: Plan| {
-            let pruned = plan.is::<BonsaiParquetExec>() || plan.is::<BonsaiCountExec>();
-            Ok(match if pruned { Some(Arc::clone(&plan)) } else { replace(&plan, settings.force)? } {
-                Some(replacement) => Transformed::new(replacement, !pruned, TreeNodeRecursion::Jump),
-                None => Transformed::no(plan),
-            })
-        };
-        plan.transform_down(visit).data()
+        with_pruning(plan, settings.force, false)
     }
 
     fn name(&self) -> &str {
@@ -49,7 +43,21 @@ impl PhysicalOptimizerRule for ParquetRule {
     }
 }
 
-fn replace(plan: &Plan, force: bool) -> Result<Option<Plan>> {
+#[recursive::recursive]
+fn with_pruning(plan: Plan, force: bool, limited: bool) -> Result<Plan> {
+    if plan.is::<BonsaiParquetExec>() || plan.is::<BonsaiCountExec>() {
+        return Ok(plan);
+    }
+    let limited = (limited || plan.fetch().is_some()) && plan.pipeline_behavior() != EmissionType::Final;
+    if let Some(replacement) = replace(&plan, force, limited)? {
+        return Ok(replacement);
+    }
+    let inputs = plan.children().into_iter().map(|input| with_pruning(Arc::clone(input), force, limited));
+    let inputs = inputs.collect::<Result<_>>()?;
+    replace_children_if_necessary(plan, inputs)
+}
+
+fn replace(plan: &Plan, force: bool, limited: bool) -> Result<Option<Plan>> {
     let counts = only_counts_rows(plan);
     let Some((config, predicates)) = filtered_scan(if counts { plan.children()[0] } else { plan }) else {
         return Ok(None);
@@ -59,7 +67,7 @@ fn replace(plan: &Plan, force: bool) -> Result<Option<Plan>> {
     if Pruning::sketch(config.file_source().table_schema(), &unserved).is_none() {
         return Ok(None);
     }
-    let pruning = Arc::new(Pruning::new(config, predicates, counts));
+    let pruning = Arc::new(Pruning::new(config, predicates, counts, limited));
     let prune = |scan: &Plan| Ok(Arc::new(BonsaiParquetExec::new(Arc::clone(scan), pruning)) as Plan);
     let pruned = with_replaced(plan, &|_| false, prune)?;
     Ok(Some(if counts { Arc::new(BonsaiCountExec::new(pruned)) } else { pruned }))

@@ -8,18 +8,14 @@ use std::sync::Arc;
 use datafusion::arrow::compute::SortOptions;
 use datafusion::common::{JoinType, ScalarValue};
 use datafusion::functions_aggregate::{bool_and_or, first_last, min_max};
-use datafusion::functions_window::rank::rank_udwf;
-use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_expr::expressions::{BinaryExpr, Column, Literal};
 use datafusion::physical_expr::utils::collect_columns;
-use datafusion::physical_expr::window::StandardWindowExpr;
 use datafusion::physical_expr::{PhysicalSortExpr, split_conjunction};
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::replace_children_if_necessary;
 use datafusion::physical_plan::sorts::sort::SortExec;
-use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowUDFExpr};
 
 use super::fragment::partial_aggregate;
 use super::price::price;
@@ -29,6 +25,7 @@ use crate::decline::{Attempt, Decline, decline, require};
 use crate::eval::{Pipeline, constant, inlined};
 use crate::exec::join::Hand;
 use crate::exec::join::plan::{JoinPlan, JoinSearch, Numbering, Purpose, StockJoin};
+use crate::exec::ranks::numbering_call;
 use crate::exec::scan::ScanOutput;
 use crate::exec::{IndexedRows, with_replaced};
 use crate::translate::Ranking;
@@ -144,13 +141,7 @@ impl TopK {
 
     /// What `row_number` or `rank` wants of its input, given `predicates` on the window's output.
     fn by_window(window: &Plan, predicates: &[Expr]) -> Option<Self> {
-        let [call] = window.downcast_ref::<BoundedWindowAggExec>()?.window_expr() else { return None };
-        let function = call.as_any().downcast_ref::<StandardWindowExpr>()?.get_standard_func_expr();
-        let function = function.as_any().downcast_ref::<WindowUDFExpr>()?.fun();
-        let with_ties = *function == rank_udwf();
-        if !with_ties && *function != row_number_udwf() {
-            return None;
-        }
+        let (call, with_ties) = numbering_call(window)?;
         let column = window.schema().fields().len() - 1;
         let parts = predicates.iter().flat_map(split_conjunction);
         let k = parts.filter_map(|part| greatest_rank(part, column)).min()?;

@@ -55,6 +55,17 @@ impl Accumulators {
         self.states.iter().find(|(held, _)| *held == measure).map_or(&[], |(_, states)| states)
     }
 
+    /// One slot, for all the outer rows together.
+    pub fn totalled(&self) -> Self {
+        fn total<R: Reduce<WORDS>, const WORDS: usize>(_: R, states: &[u64]) -> Vec<u64> {
+            states.as_chunks().0.iter().copied().fold(R::EMPTY, R::merge).to_vec()
+        }
+        let of = |(measure, states): &(Measure, Vec<u64>)| {
+            (*measure, with_reduce!(measure.fold(), reduce => total(reduce, states)))
+        };
+        Self { slots: Slots::One, states: self.states.iter().map(of).collect() }
+    }
+
     /// Folds in pairs of an outer and an inner row.
     pub fn add_rows(&mut self, tree: &Tree, pairs: &Pairs) {
         for (measure, states) in &mut self.states {

@@ -15,6 +15,7 @@ use crate::lanes::Span;
 const ROWS_PER_BUCKET: u32 = 2;
 /// A search ends by comparing this many rows at once.
 const LAST_ROWS: usize = 4;
+const CALLS_BETWEEN_TRIES: u32 = 32;
 
 pub(super) struct Directory {
     ordinals: Vec<u64>,
@@ -96,6 +97,8 @@ impl Directory {
 pub(super) struct Finder {
     spans: Vec<Span>,
     open: Vec<Search>,
+    /// How many more calls of [`Finder::cut_near`] decline, since its last try settled too few.
+    rest: u32,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -127,6 +130,45 @@ impl Finder {
             true => self.cut_by(directory, groups, sought, |own, sought| own <= sought, places),
             false => self.cut_by(directory, groups, sought, |own, sought| own < sought, places),
         })
+    }
+
+    /// As [`Finder::cut`], within `spans`, if every place is among the few rows at their ends, or else at their starts.
+    /// That is so for the second limit of rows that have few matches.
+    pub fn cut_near(
+        &mut self,
+        directory: &Directory,
+        (spans, at_end): (&[Span], bool),
+        sought: &[u64],
+        after_equals: bool,
+        places: &mut Vec<u32>,
+    ) -> Option<u64> {
+        if self.rest > 0 {
+            self.rest -= 1;
+            return None;
+        }
+        places.resize(sought.len(), 0);
+        let (ordinals, mut are_near, mut compared) = (&directory.ordinals[..], true, 0);
+        with_widest_vectors!(for ((place, span), &sought) in places.iter_mut().zip(spans).zip(sought) {
+            let is_before = |own: u64| (own < sought) | (after_equals & (own == sought));
+            let bits = |rows: &[u64]| {
+                (0..).zip(rows).fold(0_u32, |bits, (at, &own)| bits | u32::from(is_before(own)) << at)
+            };
+            let run = if at_end {
+                let head = &ordinals[..span.end() as usize];
+                let before = head
+                    .last_chunk::<LAST_ROWS>()
+                    .map_or_else(|| bits(head) << (LAST_ROWS - head.len()), |rows| bits(rows));
+                (before << (u32::BITS as usize - LAST_ROWS)).leading_zeros().min(LAST_ROWS as u32)
+            } else {
+                let tail = &ordinals[span.start as usize..];
+                tail.first_chunk::<LAST_ROWS>().map_or_else(|| bits(tail), |rows| bits(rows)).trailing_ones()
+            };
+            are_near &= (run < LAST_ROWS as u32) | (span.len <= run);
+            *place = if at_end { span.end() - run.min(span.len) } else { span.start + run.min(span.len) };
+            compared += u64::from(span.len.min(run + 1));
+        });
+        self.rest = if are_near { 0 } else { CALLS_BETWEEN_TRIES };
+        are_near.then_some(compared)
     }
 
     #[inline(always)]
@@ -206,6 +248,26 @@ mod tests {
                 let before = |one: &u64| {
                     ordinals[span.range()].iter().filter(|&own| own < one || after && own == one).count()
                 };
+                for (one, &place) in sought.iter().zip(&places) {
+                    for (reach, at_end) in (0..6).flat_map(|reach| [(reach, false), (reach, true)]) {
+                        let (start, end) =
+                            (place.saturating_sub(reach).max(span.start), span.end().min(place + reach));
+                        let within = Span::new(if at_end {
+                            span.start as usize..end as usize
+                        } else {
+                            start as usize..span.end() as usize
+                        });
+                        let mut near = Vec::new();
+                        let found = Finder::default().cut_near(
+                            &directory,
+                            (&[within], at_end),
+                            &[*one],
+                            after,
+                            &mut near,
+                        );
+                        assert!(found.map_or(reach as usize >= LAST_ROWS, |_| near == [place]));
+                    }
+                }
                 assert!(places.into_iter().eq(sought.iter().map(|one| span.start + before(one) as u32)));
             }
         }

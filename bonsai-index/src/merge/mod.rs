@@ -110,7 +110,7 @@ impl Merger {
         matches.clear();
         matches.extend(groups.iter().map(|&group| self.inner.rows_of(group)));
 
-        let mut compared = 0;
+        let (mut compared, mut has_cut) = (0, [false; 2]);
         for limit in limits.unwrap_or_default() {
             // The rows that equal the limit lie before the cut if an upper limit has them, or a lower one does not.
             let cuts_after = limit.is_upper == limit.is_inclusive;
@@ -118,7 +118,12 @@ impl Merger {
             if limit.outer.ty.is_float() {
                 ordinals.iter_mut().for_each(|own| *own = equal_ordinals(*own)[usize::from(cuts_after)]);
             }
-            compared += finder.cut(self.inner.directory(&limit.inner), groups, ordinals, cuts_after, places);
+            let (directory, at_end) = (self.inner.directory(&limit.inner), !limit.is_upper);
+            let near = has_cut[usize::from(at_end)]
+                .then(|| finder.cut_near(directory, (matches, at_end), ordinals, cuts_after, places));
+            compared +=
+                near.flatten().unwrap_or_else(|| finder.cut(directory, groups, ordinals, cuts_after, places));
+            has_cut[usize::from(limit.is_upper)] = true;
             for (span, &place) in matches.iter_mut().zip(places.iter()) {
                 let start = if limit.is_upper { span.start } else { span.start.max(place) };
                 let end = if limit.is_upper { span.end().min(place) } else { span.end() };

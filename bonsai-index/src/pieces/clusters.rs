@@ -2,6 +2,7 @@
 
 use super::Pieces;
 use crate::lanes::Span;
+use crate::tree::sampled_row;
 
 /// The pieces that are looked at to choose an axis.
 const SAMPLES: usize = 48;
@@ -9,39 +10,64 @@ const SAMPLES: usize = 48;
 /// A column, and one of its axes.
 type Axis = (usize, usize);
 
+/// How finely some pieces are cut.
+#[derive(Debug, Clone, Copy)]
+pub enum Size {
+    /// No run weighs more, unless it is one piece.
+    AtMost(usize),
+    /// This many runs of about one weight, or fewer if the pieces are few.
+    Parts(usize),
+}
+
 struct Splitter<'a> {
     pieces: &'a Pieces,
     axes: Vec<Axis>,
     weight: &'a dyn Fn(u32) -> usize,
-    budget: usize,
     clusters: Vec<Span>,
 }
 
 impl Pieces {
-    /// Reorders some pieces by their `columns`, and cuts them into runs. None weighs more than `budget`, unless it is one piece.
+    /// Reorders some pieces by their `columns`, and cuts them into runs.
     pub fn cluster(
         &self,
         order: &mut [u32],
         columns: &[usize],
         weight: &dyn Fn(u32) -> usize,
-        budget: usize,
+        size: Size,
     ) -> Vec<Span> {
         if order.is_empty() {
             return Vec::new();
         }
-        let axes_of = |&column: &usize| (0..self.columns[column].axes()).map(move |axis| (column, axis));
-        let axes = columns.iter().flat_map(axes_of).collect();
-        let mut splitter =
-            Splitter { pieces: self, axes, weight, budget: budget.max(1), clusters: Vec::new() };
-        splitter.split(order, 0);
+        let mut splitter = self.splitter(columns, weight);
+        splitter.split(order, 0, size);
         splitter.clusters
+    }
+
+    /// How many pieces of a typical width lie side by side, in the column where they are narrowest.
+    pub fn widths_across(&self, columns: &[usize]) -> f64 {
+        let (splitter, all) = (self.splitter(columns, &|_| 1), Vec::from_iter(0..self.count() as u32));
+        splitter.axes.iter().map(|&axis| splitter.widths_across(axis, &all)).fold(0.0, f64::max)
+    }
+
+    fn splitter<'a>(&'a self, columns: &[usize], weight: &'a dyn Fn(u32) -> usize) -> Splitter<'a> {
+        let axes_of = |&column: &usize| (0..self.columns[column].axes()).map(move |axis| (column, axis));
+        Splitter {
+            pieces: self,
+            axes: columns.iter().flat_map(axes_of).collect(),
+            weight,
+            clusters: Vec::new(),
+        }
     }
 }
 
 impl Splitter<'_> {
-    fn split(&mut self, order: &mut [u32], start: usize) {
+    fn split(&mut self, order: &mut [u32], start: usize, size: Size) {
         let total: usize = order.iter().map(|&piece| (self.weight)(piece)).sum();
-        if total <= self.budget || order.len() == 1 {
+        let parts = match size {
+            Size::AtMost(budget) => total.div_ceil(budget.max(1)),
+            Size::Parts(parts) => parts,
+        };
+        if parts <= 1 || order.len() == 1 {
             return self.clusters.push(Span::new(start..start + order.len()));
         }
         let mut axes = Vec::from_iter(self.axes.iter().map(|&axis| (self.widths_across(axis, order), axis)));
@@ -56,7 +82,6 @@ impl Splitter<'_> {
         placed.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.total_cmp(&b.1)).then(a.2.cmp(&b.2)));
         order.iter_mut().zip(placed).for_each(|(piece, placed)| *piece = placed.2);
 
-        let parts = total.div_ceil(self.budget);
         let (share, mut passed) = (total.div_ceil(parts) * (parts / 2), 0);
         let is_past = |&piece: &u32| {
             passed += (self.weight)(piece);
@@ -64,8 +89,9 @@ impl Splitter<'_> {
         };
         let cut = order.iter().position(is_past).unwrap_or(order.len()).clamp(1, order.len() - 1);
         let (first, second) = order.split_at_mut(cut);
-        self.split(first, start);
-        self.split(second, start + cut);
+        let of_half = |parts| if matches!(size, Size::Parts(_)) { Size::Parts(parts) } else { size };
+        self.split(first, start, of_half(parts / 2));
+        self.split(second, start + cut, of_half(parts - parts / 2));
     }
 
     fn reach(&self, (column, axis): Axis, piece: u32) -> Option<[f64; 2]> {
@@ -74,10 +100,9 @@ impl Splitter<'_> {
 
     /// How far the centres are spread, in widths of a typical piece. That compares axes whose units are unrelated.
     fn widths_across(&self, axis: Axis, order: &[u32]) -> f64 {
-        // Multiples of the golden ratio fall in step with no period in the data.
         let sampled = |at: usize| match order.len() {
             len if len <= SAMPLES => order[at],
-            len => order[((at as f64 * 0.618_033_988_75).fract() * len as f64) as usize],
+            len => order[sampled_row(at, len)],
         };
         let reaches = (0..SAMPLES.min(order.len())).filter_map(|at| self.reach(axis, sampled(at)));
         let (mut centres, mut widths): (Vec<f64>, Vec<f64>) =

@@ -1,7 +1,7 @@
 //! What each piece holds of one column: the kinds of its values, and their interval or their box in space.
 
 use bonsai_planner::internal::api::Aabb;
-use bonsai_planner::internal::{Facts, Form, Kinds, Known, Part, Summary, Type};
+use bonsai_planner::internal::{Facts, Form, Kinds, Known, Part, Range, Summary, Type, Value};
 
 use crate::column::{Native, Packed, Values, with_native};
 use crate::lanes::Span;
@@ -69,6 +69,34 @@ impl Extents {
         });
     }
 
+    /// Moves each end outward by one step.
+    pub fn blur(&mut self) {
+        self.facts.range = self.ty().range();
+        for ends in self.axes.iter_mut().flatten().filter(|ends| **ends != NO_ENDS) {
+            *ends = [ends[0].saturating_sub(1), ends[1].saturating_add(1)];
+        }
+    }
+
+    pub fn write(&self, words: &mut Vec<u64>) {
+        let Facts { kinds, range } = self.facts;
+        words.extend([u64::from(kinds.bits()), range.lo.lane(), range.hi.lane()]);
+        words.extend(self.kinds.iter().map(|&kinds| u64::from(kinds)));
+        words.extend(self.axes.iter().flatten().flatten());
+    }
+
+    /// Adds `count` pieces that [`Extents::write`] has given. `None` if the words end too soon.
+    pub fn read(&mut self, words: &mut &[u64], count: usize) -> Option<()> {
+        let &[kinds, lo, hi] = words.split_off(..3)? else { return None };
+        let [lo, hi] = [lo, hi].map(|bits| Value::from_lane(self.facts.range.lo.ty(), bits));
+        self.facts =
+            self.facts.union(Facts { kinds: Kinds::from_bits(kinds as u8), range: Range { lo, hi } });
+        self.kinds.extend(words.split_off(..count)?.iter().map(|&kinds| kinds as u8));
+        for ends in &mut self.axes {
+            ends.extend(words.split_off(..2 * count)?.as_chunks::<2>().0);
+        }
+        Some(())
+    }
+
     pub fn merged(&self, order: &[u32], runs: &[Span]) -> Self {
         let pieces = |run: &Span| order[run.range()].iter().map(|&piece| piece as usize);
         let kinds =
@@ -122,7 +150,7 @@ impl Extents {
         self.kinds.len() * (1 + self.axes() * size_of::<Ends>())
     }
 
-    fn has_failed(&self) -> bool {
+    pub fn has_failed(&self) -> bool {
         self.facts.kinds.intersects(Kinds::FAILED)
     }
 

@@ -1,12 +1,15 @@
 //! Pieces: leaves of trees whose rows are kept elsewhere, such as on disk. Only their summaries stay.
 //!
 //! Any number of trees give their leaves, so pieces may overlap. `clusters` brings neighbours together, and `pairing` is
-//! the dual traversal with pieces for rows. It relies on `tree` and `kernel`.
+//! the dual traversal with pieces for rows. A `census` has a piece for each cell of a cluster's shuffle. It relies on `tree` and `kernel`.
 
+mod census;
 mod clusters;
 mod extents;
 mod pairing;
 
+pub use census::Census;
+pub use clusters::Size;
 pub use pairing::{Pairing, Sought};
 
 use crate::column::Values;
@@ -23,6 +26,10 @@ pub struct Pieces {
 impl Pieces {
     pub fn count(&self) -> usize {
         self.rows.len()
+    }
+
+    pub fn rows(&self, piece: u32) -> u64 {
+        self.rows[piece as usize]
     }
 
     /// Adds a piece for each leaf, and gives the positions of each. All trees must have the same kinds of column.

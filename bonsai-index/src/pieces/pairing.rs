@@ -4,7 +4,7 @@
 
 use bonsai_planner::internal::{Arena, Assumptions, Best, ExprId, Field, Side, Stage, analyse, at_stage};
 
-use super::Pieces;
+use super::{Pieces, Size};
 use crate::error::Result;
 use crate::geometry::space::Relations;
 use crate::kernel::{Compile, Kernel, Scratch, Tape};
@@ -100,7 +100,7 @@ impl Pairing {
     pub fn partners(&mut self, (outer, splits): (&Pieces, &[usize]), some: &[u32]) -> Result<Vec<u32>> {
         let mut order = some.to_vec();
         let size = if matches!(self.sought, Sought::Best { .. }) { SEARCH_BUNDLE } else { BUNDLE };
-        let runs = outer.cluster(&mut order, splits, &|_| 1, size);
+        let runs = outer.cluster(&mut order, splits, &|_| 1, Size::AtMost(size));
         let bundles =
             Vec::from_iter(outer.merged(&order, &runs).columns.iter().map(|column| column.summarised()));
         let mut is_met = vec![false; self.order.len()];
@@ -120,7 +120,9 @@ impl Pairing {
             match self.sought {
                 Sought::All => {}
                 Sought::Witness => {
-                    found = found.iter().find(|one| one.always).map_or(found.clone(), |&one| vec![one])
+                    if let Some(&one) = found.iter().find(|one| one.always) {
+                        found = vec![one];
+                    }
                 }
                 Sought::Best { best, .. } => {
                     cutoff = cutoff.min(surely_reached(&found, &level.rows, best.k as u64));
@@ -195,7 +197,7 @@ fn levels(pieces: &Pieces, splits: &[usize], order: &mut [u32]) -> Vec<Level> {
         for parent in &runs[runs.len() - 1] {
             let parts = match size {
                 1 => (0..parent.len).map(|start| Span { start, len: 1 }).collect(),
-                _ => pieces.cluster(&mut order[parent.range()], splits, &|_| 1, size),
+                _ => pieces.cluster(&mut order[parent.range()], splits, &|_| 1, Size::AtMost(size)),
             };
             of_parents.push(Span::new(own.len()..own.len() + parts.len()));
             own.extend(parts.into_iter().map(|part| Span { start: parent.start + part.start, ..part }));

@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use super::cuts::{Cuts, MOST_KEYS, PIECE, Places};
+use super::sampled_row;
 use crate::build::{Build, PARALLEL_ROWS};
 use crate::column::{Native, Packed, Values, with_native};
 use crate::error::Result;
@@ -12,14 +14,8 @@ use crate::error::Result;
 /// A leaf's number is a byte.
 const LEAVES: usize = 256;
 const SAMPLES_PER_LEAF: usize = 32;
-/// One for each level. Later keys would get no turn.
-const MOST_KEYS: usize = LEAVES.ilog2() as usize;
-const PIECE: usize = 256;
 
-/// Each key's numbers for some rows.
-type Places = [[f64; PIECE]; MOST_KEYS];
-
-/// A binary tree in an array, with its root at 1. A row goes right if its key is above the limit.
+/// [`Cuts`] of a size that needs no check of bounds.
 struct Splits {
     keys: [u8; LEAVES],
     limits: [f64; LEAVES],
@@ -28,37 +24,17 @@ struct Splits {
 impl Splits {
     fn of(rows: usize, keys: &[&Values]) -> Self {
         let sampled = |at: usize| {
-            // Multiples of the golden ratio fall in step with no period in the data.
-            let row = ((at as f64 * 0.618_033_988_75).fract() * rows as f64) as usize;
+            let row = sampled_row(at, rows);
             std::array::from_fn(|key| {
                 keys.get(key).and_then(|key| key.get(row)).map_or(0.0, |value| value.as_float())
             })
         };
-        let mut splits = Self { keys: [0; LEAVES], limits: [f64::INFINITY; LEAVES] };
-        splits.choose(1, &mut Vec::from_iter((0..LEAVES * SAMPLES_PER_LEAF).map(sampled)), 0, keys.len());
-        splits
-    }
-
-    /// Keys take turns, from `turn` on, but one that does not vary passes.
-    fn choose(&mut self, node: usize, sample: &mut [[f64; MOST_KEYS]], turn: usize, keys: usize) {
-        let varies = |&key: &usize| sample.iter().any(|row| row[key] != sample[0][key]);
-        let Some(key) = (turn..turn + keys).map(|key| key % keys).find(varies).filter(|_| node < LEAVES)
-        else {
-            return;
-        };
-        sample.sort_unstable_by(|a, b| a[key].total_cmp(&b[key]));
-        // Rows that tie with the median all go to the side that leaves the halves nearer in size.
-        let (half, median) = (sample.len() / 2, sample[sample.len() / 2][key]);
-        let cuts = [
-            sample.partition_point(|row| row[key] < median),
-            sample.partition_point(|row| row[key] <= median),
-        ];
-        let inside = cuts.into_iter().filter(|cut| (1..sample.len()).contains(cut));
-        let Some(cut) = inside.min_by_key(|cut| cut.abs_diff(half)) else { return };
-        (self.keys[node], self.limits[node]) = (key as u8, sample[cut - 1][key]);
-        let (low, high) = sample.split_at_mut(cut);
-        self.choose(2 * node, low, key + 1, keys);
-        self.choose(2 * node + 1, high, key + 1, keys);
+        let mut sample = Vec::from_iter((0..LEAVES * SAMPLES_PER_LEAF).map(sampled));
+        let Cuts { keys, limits } = Cuts::among(&mut sample, keys.len(), LEAVES);
+        Self {
+            keys: std::array::from_fn(|node| keys[node]),
+            limits: std::array::from_fn(|node| limits[node]),
+        }
     }
 
     /// All rows take each step together, so that none waits for its last comparison.

@@ -5,6 +5,7 @@
 use std::hint::select_unpredictable;
 use std::mem::MaybeUninit;
 
+use super::sampled_row;
 use super::select::{Entry, ROUNDER, select_all};
 use crate::build::{Build, PARALLEL_ROWS};
 use crate::error::Result;
@@ -95,9 +96,8 @@ pub(super) fn distribute<const N: usize>(
     build: &Build,
 ) -> Result<Vec<Entry<N>>> {
     let sampled = |at: usize| {
-        // Multiples of the golden ratio fall in step with no period in the data.
         let mut one = [Entry::BLANK];
-        read(((at as f64 * 0.618_033_988_75).fract() * rows as f64) as usize, &mut one);
+        read(sampled_row(at, rows), &mut one);
         one[0].keys[key]
     };
     let splitters = Splitters::new((0..BUCKETS * SAMPLES_PER_BUCKET).map(sampled).collect());

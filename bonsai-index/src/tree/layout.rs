@@ -5,13 +5,13 @@ use std::sync::Arc;
 use bonsai_planner::internal::Nature;
 use bonsai_planner::internal::api::Point3;
 
-use super::PROBE_RUN;
 use super::branches::grow;
 use super::deal::Deal;
 use super::nearness_splits::{NearnessSplitter, has_many_dimensions};
 use super::order::{Members, Sorted, order};
 use super::refinement::Visits;
 use super::surface_area::AreaSplitter;
+use super::{PROBE_RUN, sampled_row};
 use crate::build::Build;
 use crate::column::{Nearness, Packed, Solids, Values};
 use crate::error::{IndexError, Result};
@@ -354,13 +354,12 @@ fn check_size(rows: usize, leaf_size: usize) -> Result<()> {
 }
 
 /// The numbers that median splits go by.
-fn places(keys: &[&Values]) -> Vec<Values> {
+pub(super) fn places(keys: &[&Values]) -> Vec<Values> {
     keys.iter().flat_map(|&key| key.solids().map_or_else(|| vec![key.clone()], Solids::places)).collect()
 }
 
 fn is_coherent(rows: usize, number: impl Fn(usize) -> f64) -> bool {
-    // Multiples of the golden ratio fall in step with no period in the data.
-    let row = |sample: usize| ((sample as f64 * 0.618_033_988_75).fract() * (rows - 1) as f64) as usize;
+    let row = |sample: usize| sampled_row(sample, rows - 1);
     let is_near = |&sample: &usize| {
         let [own, next, other] = [row(sample), row(sample) + 1, row(sample + 1)].map(&number);
         (next - own).abs() * NEIGHBOURS_NEARER <= (other - own).abs()

@@ -7,6 +7,7 @@
 
 mod branches;
 mod column;
+mod cuts;
 mod deal;
 mod distribute;
 mod layout;
@@ -25,6 +26,7 @@ use std::sync::Arc;
 use bonsai_planner::internal::Summary;
 
 pub use column::TreeColumn;
+pub use cuts::Cuts;
 pub use layout::{GroupLists, Groups, Layout, Ordered};
 pub use nearness_splits::has_many_dimensions;
 pub use order::ordering_bytes;
@@ -39,6 +41,11 @@ const PROBE_RUN: usize = 256;
 
 /// The most rows in a leaf that users may ask for.
 pub const LEAF_SIZES: std::ops::RangeInclusive<usize> = 1..=4096;
+
+/// One of `rows` for each number. Multiples of the golden ratio fall in step with no period in the data.
+pub(crate) fn sampled_row(number: usize, rows: usize) -> usize {
+    ((number as f64 * 0.618_033_988_75).fract() * rows as f64) as usize
+}
 
 #[derive(Clone)]
 pub struct Tree {

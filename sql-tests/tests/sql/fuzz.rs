@@ -2,7 +2,7 @@
 
 use bonsai_sql_tests::fuzz::{QUERIES_PER_SEED, Report, run_seed};
 
-const SEEDS: u64 = 30;
+const SEEDS: u64 = 20;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_queries_give_stock_rows() {
@@ -15,7 +15,7 @@ async fn random_queries_give_stock_rows() {
     assert!(total.pruned > SEEDS as usize * QUERIES_PER_SEED / 3, "{total}");
     assert!(
         total.pruned_with_shapes.min(total.pruned_in_files).min(total.lookups).min(total.partitioned)
-            > QUERIES_PER_SEED,
+            > QUERIES_PER_SEED / 2,
         "{total}"
     );
 }

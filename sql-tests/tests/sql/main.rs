@@ -40,6 +40,7 @@ mod reference_systems;
 mod resources;
 mod scripts;
 mod session;
+mod short_keys;
 mod solids;
 mod spatial;
 mod spatial_files;

@@ -147,9 +147,11 @@ async fn floats_prune_only_where_nan_could_not_match_unless_they_are_trusted() {
     write(&session, rows, &folder.path().join("t.parquet"), in_pages(100)).await;
     open(&session, "t", &folder.path().join("t.parquet")).await;
     for (test, count, most_read) in [
-        ("x + 1 < 10", "10", 10_000),
-        ("x + 1 > 9990", "11", 10_000),
-        ("x + 1 BETWEEN 0 AND 9", "9", 10_000),
+        // The two row groups that have a NaN, and a page.
+        ("x + 1 < 10", "10", 2100),
+        ("x + 1 > 9990", "11", 2100),
+        ("x * x < 81", "10", 2100),
+        ("x + 1 BETWEEN 0 AND 9", "9", 2100),
         ("ST_DWithin(ST_Point(x, 0), 'POINT(0 0)', 3)", "4", 100),
     ] {
         let outcome = session.check(Mode::Auto, &format!("SELECT count(*) FROM t WHERE {test}")).await;
@@ -163,6 +165,27 @@ async fn floats_prune_only_where_nan_could_not_match_unless_they_are_trusted() {
     session.run("SET bonsai.assume_no_nan = true").await;
     let trusting = session.run("SELECT count(*) FROM t WHERE x + 1 < 10").await;
     assert_eq!((trusting.text().as_str(), rows_read(&trusting)), ("9", 100));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_float_column_is_searched_for_nan_once_and_only_where_that_saves_reading() {
+    let (session, folder) = (Session::default(), TempDir::new().unwrap());
+    let rows = "SELECT named_struct('xmin', CASE WHEN value = 2500 THEN -('NaN'::real) ELSE value::real END, 'ymin', sin(value)) AS bbox, \
+        md5(value::text) AS name FROM range(30000)";
+    write(&session, rows, &folder.path().join("t.parquet"), in_pages(100)).await;
+    open(&session, "t", &folder.path().join("t.parquet")).await;
+    for (query, searched, most_read) in [
+        ("name FROM t WHERE bbox.ymin < 0.5", 0, 30_000),
+        ("name FROM t WHERE bbox.xmin < 10 LIMIT 20", 0, 30_000),
+        ("name FROM t WHERE bbox.xmin < 10 AND bbox.ymin < 0.9", 30_000, 1200),
+        // Only the row group that has a NaN is searched again.
+        ("count(*) FROM t WHERE bbox.xmin < 20", 1000, 1200),
+        ("name FROM t WHERE bbox.xmin < 10 LIMIT 20", 0, 1200),
+    ] {
+        let outcome = session.check(Mode::Auto, &format!("SELECT {query}")).await;
+        let work = (outcome.counter("rows_tested"), rows_read(&outcome));
+        assert!(work.0 == searched && work.1 <= most_read, "{query}: {work:?}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -287,4 +310,25 @@ async fn a_join_has_one_large_file_decoded_in_several_parts() {
     let outcome = session.check(Mode::Auto, sql).await;
     assert!(outcome.explain().contains("file_groups={3 groups"), "{}", outcome.explain());
     assert_eq!(outcome.rows().len(), 60);
+}
+
+#[tokio::test]
+async fn only_a_writer_that_ranks_nan_last_is_not_searched_for_it() {
+    let (session, folder) = (Session::default(), TempDir::new().unwrap());
+    for (at, (writer, searched)) in
+        [("1.13.1 (build 0)", 0), ("1.8.3", 3000), ("1.18.0", 3000)].into_iter().enumerate()
+    {
+        let (path, writer) =
+            (folder.path().join(format!("{at}.parquet")), format!("parquet-mr version {writer}"));
+        write(
+            &session,
+            "SELECT value::double AS x FROM range(3000)",
+            &path,
+            in_pages(100).set_created_by(writer),
+        )
+        .await;
+        open(&session, "t", &path).await;
+        let outcome = session.check(Mode::Auto, "SELECT count(*) FROM t WHERE x * x < 10").await;
+        assert_eq!((outcome.counter("rows_tested"), rows_read(&outcome)), (searched, 100));
+    }
 }

@@ -8,6 +8,7 @@ use futures::StreamExt;
 
 use crate::data::{Shape, table};
 use crate::joins::JOINS;
+use crate::parquet::{in_pages, open, write};
 use crate::resources::{assert_released, limited, set_quota};
 
 /// Its tables have the columns of [`table`], and `more`.
@@ -112,6 +113,19 @@ async fn searches_agree_with_ties_nulls_and_conditions() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn groups_are_numbered_across_batches() {
+    let session = with_tables([Shape::NullHeavy(700), Shape::Awkward(600)], "").await;
+    for (call, groups) in [("rank()", "a.id"), ("rank()", "a.k, a.n"), ("row_number()", "a.id")] {
+        let order = if call == "rank()" { "" } else { ", b.id" };
+        let number = format!("{call} OVER (PARTITION BY {groups} ORDER BY abs(a.id / 4 - b.id / 4){order})");
+        let sql = format!(
+            "SELECT a.id, b.id, {number} AS r FROM a JOIN b ON b.id BETWEEN a.id - 20 AND a.id + 20 QUALIFY r <= 6"
+        );
+        assert_eq!(check(&session, &sql).await.counter("regrouped"), 1, "{sql}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn rows_read_again_grow_as_the_inputs_do() {
     let cramped = Cramped { bytes: 1 << 20, batch_size: 1024 };
     for side in [128, 320] {
@@ -144,6 +158,65 @@ async fn rows_read_again_grow_as_the_inputs_do() {
             assert!(partitions > 0 && read < 7 * rows, "{partitions} partitions read {read} rows: {sql}");
         }
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sorted_and_exported_files_are_joined_where_they_lie() {
+    let (session, folder) = (Session::default(), tempfile::TempDir::new().unwrap());
+    let (rows, side) = (grid(64, 7919).replace("AS k", "AS k, nullif(id % 9, 0) AS n"), 64);
+    for (name, order) in
+        [("by_id", "ORDER BY id"), ("by_x", "ORDER BY x, y"), ("unsorted", "ORDER BY md5(id::text)")]
+    {
+        let path = folder.path().join(format!("{name}.parquet"));
+        write(&session, &format!("SELECT * FROM {rows} {order}"), &path, in_pages(30)).await;
+        open(&session, name, &path).await;
+    }
+    let path = folder.path().join("exported.parquet");
+    session.run(&format!("CREATE TABLE t AS {rows}")).await;
+    session.run("CREATE INDEX p ON t (x, y)").await;
+    session.run(&format!("CALL bonsai_export('p', '{}')", path.display())).await;
+    open(&session, "exported", &path).await;
+
+    let (near, filtered) =
+        ("abs(a.x - b.x) + abs(a.y - b.y) < 2", "(SELECT id, x, y + 0 AS y FROM by_id WHERE n > 3)");
+    for (a, b, spilled_sides) in [
+        ("by_id", "by_id", 0..=0),
+        ("exported", "exported", 0..=0),
+        (filtered, "by_id", 0..=0),
+        ("by_id", "unsorted", 1..=3),
+        // Strips that cross are cut again.
+        ("by_id", "by_x", 2..=2),
+    ] {
+        let sql = format!("SELECT a.id, b.id FROM {a} a FULL JOIN {b} b ON {near}");
+        session.set_mode(Mode::Off);
+        let stock = session.run(&sql).await;
+        session.set_mode(Mode::Interpreted);
+        let outcome =
+            Cramped { bytes: 200_000, batch_size: 256 }.run(session.clone(), sql.clone()).await.unwrap();
+        outcome.assert_rows(&stock, &sql);
+        let (spilled, read) =
+            (outcome.counter("spilled_rows") / (side * side), outcome.counter("rows_reread"));
+        assert!(
+            spilled_sides.contains(&spilled) && (1..6 * side * side).contains(&read),
+            "{sql}\n{}",
+            outcome.explain()
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_sorts_above_a_search_share_what_it_leaves_of_the_pool() {
+    let (session, pool) = limited(4 << 20, DiskManagerMode::OsTmpDirectory);
+    session.run("SET datafusion.execution.batch_size = 512").await;
+    session.run("SET datafusion.execution.target_partitions = 3").await;
+    let (a, b) = (grid(240, 7919), grid(240, 104_729));
+    let nearest = format!("SELECT b.id FROM {b} b ORDER BY abs(a.x - b.x - 0.25) + abs(a.y - b.y) LIMIT 1");
+    let outcome = session
+        .run(&format!("SELECT count(*) FROM {a} a, LATERAL ({nearest}) n WHERE a.id + n.id = 2 * a.id"))
+        .await;
+    assert_eq!((outcome.text(), outcome.counter("regrouped")), ((240 * 240).to_string(), 1));
+    assert!(outcome.counter("partitions_joined") > 0);
+    assert_released(&*pool).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -175,5 +175,9 @@ async fn a_piece_of_text_is_looked_up_in_any_spelling() {
 async fn a_padded_row_of_a_dictionary_is_matched_like_any_other() {
     let session = awkward(["Utf8", "Dictionary(Int32, Utf8)"]).await;
     let sql = "SELECT count(*), count(*) FILTER (WHERE b.s LIKE '%' || b.s) FROM a LEFT JOIN b ON a.id % 2 = b.id % 2 AND b.id < a.id - 9";
-    session.check(Mode::Compiled, sql).await;
+    // Stock's own padding can make Arrow's `LIKE` panic, so it gets plain text.
+    let plain = awkward(["Utf8", "Utf8"]).await.check(Mode::Compiled, sql).await;
+    session.set_mode(Mode::Compiled);
+    let outcome = session.run(sql).await;
+    assert!(outcome.text() == plain.text() && outcome.counter("rows_tested") > 0, "{}", outcome.explain());
 }

@@ -39,6 +39,7 @@ use super::stock::reads_files;
 use super::{check_children, check_partition, conditions, list, properties, write_operator};
 use crate::{Expr, Plan};
 use plan::JoinPlan;
+pub use prepare::{CellMap, Locator, Router, Routes, Surveying};
 use run::{KeyFilter, RunHandle};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

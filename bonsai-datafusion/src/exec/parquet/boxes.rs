@@ -9,9 +9,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, Float64Array, StructArray};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Float64Type};
-use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use datafusion::parquet::arrow::async_reader::AsyncFileReader;
-use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
 use datafusion::parquet::basic::LogicalType;
 use datafusion::parquet::file::metadata::ColumnChunkMetaData;
 use futures::TryStreamExt;
@@ -121,13 +119,7 @@ impl<'a> RowGroup<'a> {
     ) -> Option<bool> {
         let paths = coverings.iter().flat_map(|boxes| [&boxes.paths[X], &boxes.paths[2 + X]]);
         let leaves: Vec<usize> = paths.map(|path| Some(self.footer.leaf(path)?.0)).collect::<Option<_>>()?;
-        let metadata =
-            ArrowReaderMetadata::try_new(Arc::clone(&self.footer.metadata), ArrowReaderOptions::new())
-                .ok()?;
-        let columns = ProjectionMask::leaves(metadata.parquet_schema(), leaves);
-        let reader: Box<dyn AsyncFileReader> = reader;
-        let builder = ParquetRecordBatchStreamBuilder::new_with_metadata(reader, metadata);
-        let mut batches = builder.with_projection(columns).with_row_groups(vec![self.index]).build().ok()?;
+        let mut batches = self.read(leaves, reader)?;
         while let Some(batch) = batches.try_next().await.ok()? {
             let rows: ArrayRef = Arc::new(StructArray::from(batch));
             let side = |path: &[String]| {

@@ -1,12 +1,16 @@
 //! The operators that prune a Parquet scan, and count what it leaves unread. They need no index.
 //!
-//! `zones` says which expressions statistics may bound, and runs the derived conditions on the bounds that `statistics`
-//! and `boxes` give. `prune` does that for row groups and then pages. A zone is skipped only if *maybe* is false on
-//! bounds that hold all its rows, and the filter stays in the plan for the rest. They rely on `formats` for footers.
+//! `zones` says which expressions statistics may bound, and runs the derived conditions on the bounds that `statistics`,
+//! `boxes` and `nan` give. `prune` has `wave` do that for row groups and then pages. A zone is skipped only if *maybe* is false on
+//! bounds that hold all its rows, and the filter stays in the plan for the rest. `slices` reads a join's input by row number.
+//! They rely on `formats` for footers.
 
 mod boxes;
+mod nan;
 mod prune;
+mod slices;
 mod statistics;
+mod wave;
 mod zones;
 
 use std::fmt;
@@ -29,6 +33,7 @@ use crate::eval::batch_of;
 use crate::{Expr, Plan};
 use prune::Pruned;
 pub(crate) use prune::Pruning;
+pub(crate) use slices::{Slice, Slices, is_repeatable};
 
 /// Runs its child, which is a scan, on just the rows that may match. Any other child runs as it is.
 #[derive(Clone)]

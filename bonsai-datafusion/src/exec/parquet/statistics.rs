@@ -2,19 +2,27 @@
 //!
 //! Statistics that are truncated or inexact are still bounds, and are never taken for values.
 
+use std::sync::Arc;
+
 use bonsai_planner::internal::Kinds;
 use datafusion::arrow::array::{Array, ArrayRef, UInt64Array};
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::ScalarValue;
 use datafusion::parquet::arrow::arrow_reader::statistics::StatisticsConverter;
+use datafusion::parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
+use datafusion::parquet::arrow::async_reader::{AsyncFileReader, ParquetRecordBatchStream};
+use datafusion::parquet::arrow::{ParquetRecordBatchStreamBuilder, ProjectionMask};
 use datafusion::parquet::basic::{ColumnOrder, SortOrder, Type as Physical};
 use datafusion::parquet::file::metadata::{ColumnChunkMetaData, FileMetaData};
 use datafusion::parquet::file::page_index::column_index::ColumnIndexMetaData;
 use datafusion::parquet::file::statistics::Statistics;
 use datafusion::parquet::schema::types::ColumnDescriptor;
 
+use super::nan;
 use crate::eval::plain_type;
 use crate::formats::Footer;
+
+const BATCH_ROWS: usize = 8192;
 
 /// Runs of a row group's rows, with a lower or an upper bound for each.
 #[derive(Clone)]
@@ -33,6 +41,8 @@ pub(super) struct RowGroup<'a> {
     pub index: usize,
     pub by_page: bool,
     pub assumes_no_nan: bool,
+    /// Leaves whose rows have shown it.
+    pub free_of_nan: &'a [usize],
     /// Whether its rows have shown that no box crosses the antimeridian.
     pub is_free_of_wraps: bool,
 }
@@ -44,6 +54,34 @@ pub(super) fn numbers_of(data_type: &DataType) -> Kinds {
 impl RowGroup<'_> {
     pub fn rows(self) -> u64 {
         self.footer.metadata.row_group(self.index).num_rows().unsigned_abs()
+    }
+
+    /// In the file, of the leaves that `is_counted`.
+    pub fn bytes(self, is_counted: impl Fn(usize, &ColumnChunkMetaData) -> bool) -> f64 {
+        let chunks = self.footer.metadata.row_group(self.index).columns().iter().enumerate();
+        chunks
+            .filter(|(leaf, chunk)| is_counted(*leaf, chunk))
+            .map(|(_, chunk)| chunk.compressed_size() as f64)
+            .sum()
+    }
+
+    /// The rows themselves, of some leaves.
+    pub fn read(
+        self,
+        leaves: Vec<usize>,
+        reader: Box<dyn AsyncFileReader>,
+    ) -> Option<ParquetRecordBatchStream<Box<dyn AsyncFileReader>>> {
+        let metadata =
+            ArrowReaderMetadata::try_new(Arc::clone(&self.footer.metadata), ArrowReaderOptions::new())
+                .ok()?;
+        let columns = ProjectionMask::leaves(metadata.parquet_schema(), leaves);
+        let builder = ParquetRecordBatchStreamBuilder::new_with_metadata(reader, metadata);
+        builder
+            .with_projection(columns)
+            .with_row_groups(vec![self.index])
+            .with_batch_size(BATCH_ROWS)
+            .build()
+            .ok()
     }
 
     pub(super) fn of_leaf(self, path: &[String], fits: impl Fn(&DataType) -> bool) -> Option<[Runs; 2]> {
@@ -70,7 +108,10 @@ impl RowGroup<'_> {
             Some((vec![0], ends, converter.row_group_null_counts([group]).ok()?))
         })?;
         let mut free_paths = self.footer.entry.iter().flat_map(|entry| &entry.free_of_nan);
-        let is_free_of_nan = self.assumes_no_nan || free_paths.any(|free| free == path);
+        let is_free_of_nan = self.assumes_no_nan
+            || free_paths.any(|free| free == path)
+            || self.free_of_nan.contains(&leaf)
+            || nan::is_ruled_out(&self.footer.metadata, self.index, leaf);
         let numbers = if is_free_of_nan { Kinds::NUMBER } else { numbers_of(plain.data_type()) };
         let stops = starts[1..].iter().copied().chain([self.rows()]);
         let sizes = stops.zip(&starts).map(|(stop, start)| stop - start);

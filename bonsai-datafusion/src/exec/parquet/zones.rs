@@ -41,6 +41,16 @@ pub(super) struct Bounded {
     data_type: DataType,
 }
 
+impl Bounded {
+    /// `None` unless it is a column of floats.
+    pub fn float_path(&self) -> Option<&[String]> {
+        match &self.origin {
+            Origin::Leaf(path) if self.data_type.is_floating() => Some(path),
+            _ => None,
+        }
+    }
+}
+
 /// `predicates` as one condition, and its fields. Until the query runs, a subquery's value is one.
 pub(super) fn find_fields(predicates: &[Expr], table: &TableSchema) -> Result<(Arena, ExprId, Vec<Bounded>)> {
     let (mut arena, texts) = (Arena::default(), Texts::new([].into_iter(), &Build::default())?);

@@ -308,7 +308,7 @@ impl JoinPlan {
         &self.translation.keys[hand]
     }
 
-    pub(super) fn condition_keys(&self, hand: Hand) -> &[Key] {
+    pub fn condition_keys(&self, hand: Hand) -> &[Key] {
         &self.keys(hand)[..self.translation.condition_keys[hand]]
     }
 

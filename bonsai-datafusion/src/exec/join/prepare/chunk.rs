@@ -11,7 +11,7 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_expr::expressions::Column;
 
 use super::Marks;
-use crate::eval::{batch_of, null_column};
+use crate::eval::{batch_of, null_column, with_shared_dictionaries};
 use crate::exec::join::Hand;
 use crate::exec::join::plan::{Declared, Encoding, JoinPlan};
 use crate::tasks::index_error;
@@ -130,6 +130,15 @@ impl IndexedChunk {
         Ok(columns.iter().filter_map(column).collect())
     }
 
+    /// Marks those of the positions from `first` whose `counts` are not 0.
+    pub fn mark_counted(&self, first: u32, counts: &[u64]) {
+        match &self.chunk.marks {
+            Some(marks) if marks.is_in_tree_order() => marks.set_counted(first, counts),
+            _ => self
+                .mark((first..).zip(counts).filter(|(_, count)| **count > 0).map(|(position, _)| position)),
+        }
+    }
+
     pub fn mark(&self, positions: impl IntoIterator<Item = u32>) {
         match &self.chunk.marks {
             Some(marks) if marks.is_in_tree_order() => marks.set(positions.into_iter()),
@@ -145,6 +154,7 @@ pub(crate) fn concat_by_column(
     batches: &[RecordBatch],
     build: &Build,
 ) -> Result<RecordBatch> {
+    let batches = with_shared_dictionaries(batches.to_vec())?;
     let rows: usize = batches.iter().map(RecordBatch::num_rows).sum();
     let mut columns: Vec<_> =
         schema.fields().iter().map(|field| Ok(null_column(field.data_type(), 0))).collect();

@@ -5,28 +5,37 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bonsai_index::internal::{Build, Groups, Layout, Pairing, Pieces, Span, Summaries, Tree, Values};
+use bonsai_index::internal::{Build, Groups, Layout, Pairing, Pieces, Size, Span, Summaries, Tree, Values};
 use bonsai_planner::internal::Side;
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::common::{Result, ScalarValue};
 
+use super::Sample;
 use super::cost::choose_splits;
 use super::groups::EqualityKeys;
 use super::keys::{KeyValues, compute};
-use super::{Rows, Sample};
+use super::locator::ranked_pairs;
 use crate::encode::{Ranker, numbers};
 use crate::eval::{compacted, concatenated};
 use crate::exec::join::plan::{Encoding, JoinPlan, Key};
 use crate::exec::join::{Both, Hand};
 use crate::tasks::index_error;
 
+const LEAST_WIDTHS_IF_CLUSTERED: f64 = 4.0;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Order {
+    ByTree,
+    AsGiven,
+}
+
 pub(crate) struct Cutter {
     /// It has no tokens, which belong to one pair of chunks.
-    plan: JoinPlan,
+    pub(super) plan: JoinPlan,
     /// The columns that each side is ordered by.
-    splits: Both<Vec<usize>>,
-    pieces: Both<Pieces>,
+    pub(super) splits: Both<Vec<usize>>,
+    pub(super) pieces: Both<Pieces>,
     /// For each ranked key, each piece's least and greatest value. Ranks hold only within a chunk.
     ranked_ends: Both<HashMap<usize, Vec<ArrayRef>>>,
     /// By hash, the equality keys of the pieces that have one hash. `None` once a hash has been of two, or if nothing asks.
@@ -51,23 +60,36 @@ impl Cutter {
         Ok(is_useful.then_some(Self { plan, splits, pieces, ranked_ends, sole_keys }))
     }
 
+    /// Whether runs of `piece_rows` are narrow as they come, as those of a sorted file are.
+    pub fn is_clustered(&self, hand: Hand, sample: &RecordBatch, piece_rows: usize) -> Result<bool> {
+        let (plan, splits, (pieces, ranked_ends, sole_keys)) =
+            (self.plan.clone(), self.splits.clone(), Default::default());
+        let mut trial = Self { plan, splits, pieces, ranked_ends, sole_keys };
+        trial.cut(hand, sample, (piece_rows, Order::AsGiven), &Build::default())?;
+        Ok(trial.pieces[hand].widths_across(&self.splits[hand]) >= LEAST_WIDTHS_IF_CLUSTERED)
+    }
+
     /// Adds pieces of at most `piece_rows`. It gives an order of the rows, and each piece's place in that.
     pub fn cut(
         &mut self,
         hand: Hand,
         batch: &RecordBatch,
-        piece_rows: usize,
+        (piece_rows, order): (usize, Order),
         build: &Build,
     ) -> Result<(Arc<Layout>, Vec<Span>)> {
-        let (plan, rows) = (&self.plan, batch.num_rows());
+        let (plan, rows, reorders) = (&self.plan, batch.num_rows(), order == Order::ByTree);
         let keys = plan.condition_keys(hand);
-        let mut values = KeyValues::of_condition(plan, hand, Rows::Batch(batch.clone()), build)?.values;
+        let mut values = KeyValues::of_condition(plan, hand, batch.clone(), None, build)?.values;
         let mut summaries = Vec::from_iter(keys.iter().map(|key| key.summaries(Side::Outer)));
         let equality =
             plan.stock.is_keyed().then(|| EqualityKeys::new(&plan.stock, hand, batch)).transpose()?;
         let hashes = equality.as_ref().map(EqualityKeys::all_hashes).transpose()?;
-        let groups = hashes.as_ref().map(|hashes| hash_ranges(hashes.iter(), rows.div_ceil(piece_rows)));
-        let splits = Vec::from_iter(self.splits[hand].iter().filter_map(|&key| values.get(key)));
+        let groups = hashes
+            .as_ref()
+            .filter(|_| reorders)
+            .map(|hashes| hash_ranges(hashes.iter(), rows.div_ceil(piece_rows)));
+        let splits =
+            Vec::from_iter(self.splits[hand].iter().filter_map(|&key| values.get(key).filter(|_| reorders)));
         let ordered =
             Layout::order(rows, &splits, groups.as_ref(), piece_rows, build).map_err(index_error)?;
         if let Some(hashes) = &hashes {
@@ -103,9 +125,8 @@ impl Cutter {
 
     /// Ranks the ends of both sides' pieces alike. Call it once all chunks are cut.
     pub fn finish(&mut self, build: &Build) -> Result<()> {
-        for (left, key) in self.plan.condition_keys(Hand::Left).iter().enumerate() {
-            let Encoding::RankedWith(right) = key.encoding else { continue };
-            let columns = Both([left, right]);
+        for columns in ranked_pairs(&self.plan).map(Both) {
+            let key = &self.plan.condition_keys(Hand::Left)[columns[Hand::Left]];
             let ends = Both::try_new(|hand| -> Result<_> {
                 let arrays =
                     self.ranked_ends[hand].remove(&columns[hand]).filter(|arrays| !arrays.is_empty());
@@ -134,18 +155,25 @@ impl Cutter {
         self.pieces.0.iter().map(Pieces::bytes).chain(ends.map(|ends| ends.get_array_memory_size())).sum()
     }
 
-    /// Some of a side's pieces, in lists of neighbours that each weigh at most `budget`. Each list ascends.
+    /// Some of a side's pieces, in lists of neighbours. Each list ascends.
     pub fn clusters(
         &self,
         hand: Hand,
         mut pieces: Vec<u32>,
         weight: &dyn Fn(u32) -> usize,
-        budget: usize,
+        size: Size,
     ) -> Vec<Vec<u32>> {
-        let runs = self.pieces[hand].cluster(&mut pieces, &self.splits[hand], weight, budget);
+        let runs = self.pieces[hand].cluster(&mut pieces, &self.splits[hand], weight, size);
         let mut clusters = Vec::from_iter(runs.iter().map(|run| pieces[run.range()].to_vec()));
         clusters.iter_mut().for_each(|cluster| cluster.sort_unstable());
         clusters
+    }
+
+    /// The side to make partitions of. One whose rows each have a result of their own meets all its partners at once.
+    pub fn held(&self, otherwise: Option<Hand>) -> Hand {
+        let plan = &self.plan;
+        let tracked = Hand::BOTH.into_iter().find(|&hand| plan.tracks(hand) && !plan.tracks(hand.other()));
+        tracked.or(plan.outer_side()).or(otherwise).unwrap_or(Hand::Left)
     }
 
     /// For the pieces of the `held` side. Neither side may be empty.

@@ -44,19 +44,25 @@ impl KeyValues {
     /// The outer side passes the `inner` one, and is ranked among its values.
     pub fn new(plan: &JoinPlan, hand: Hand, rows: Rows, inner: Option<&Self>, build: &Build) -> Result<Self> {
         let keys = if inner.is_some() { plan.condition_keys(hand) } else { plan.keys(hand) };
-        Self::of(plan, (hand, keys), rows, inner, build)
+        Self::of(plan, (hand, keys), rows, inner.map(|inner| &inner.rankers[..]), build)
     }
 
-    /// Ranked among themselves.
-    pub fn of_condition(plan: &JoinPlan, hand: Hand, rows: Rows, build: &Build) -> Result<Self> {
-        Self::of(plan, (hand, plan.condition_keys(hand)), rows, None, build)
+    /// Ranked among themselves, unless there is a ranker for each of the other side's keys.
+    pub fn of_condition(
+        plan: &JoinPlan,
+        hand: Hand,
+        rows: RecordBatch,
+        rankers: Option<&[Option<Ranker>]>,
+        build: &Build,
+    ) -> Result<Self> {
+        Self::of(plan, (hand, plan.condition_keys(hand)), Rows::Batch(rows), rankers, build)
     }
 
     fn of(
         plan: &JoinPlan,
         (hand, keys): (Hand, &[Key]),
         rows: Rows,
-        inner: Option<&Self>,
+        partners: Option<&[Option<Ranker>]>,
         build: &Build,
     ) -> Result<Self> {
         let batch = match &rows {
@@ -83,14 +89,14 @@ impl KeyValues {
             }
             let Some(array) = compute(key, batch, build)? else { return Ok((failed(), None)) };
             let rank = |ranker: &Ranker| numbers(&ranker.rank(&array, build)?);
-            Ok(match (key.encoding, inner) {
+            Ok(match (key.encoding, partners) {
                 (Encoding::Plain | Encoding::Token(_), _) => (numbers(&array)?, None),
                 (Encoding::Presence, _) => {
                     let zeros = UInt8Array::new(vec![0; batch.num_rows()].into(), array.logical_nulls());
                     (numbers(&(Arc::new(zeros) as ArrayRef))?, None)
                 }
-                (Encoding::RankedWith(partner), Some(inner)) => {
-                    (inner.rankers[partner].as_ref().map_or_else(|| Ok(failed()), rank)?, None)
+                (Encoding::RankedWith(partner), Some(rankers)) => {
+                    (rankers[partner].as_ref().map_or_else(|| Ok(failed()), rank)?, None)
                 }
                 (Encoding::RankedWith(_), None) => {
                     let ranker = Ranker::new(&array)?;

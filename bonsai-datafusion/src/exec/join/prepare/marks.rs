@@ -73,6 +73,33 @@ impl Marks {
         flush(word, bits);
     }
 
+    /// With no branch on any count, since those are unpredictable.
+    pub(super) fn set_counted(&self, first: u32, counts: &[u64]) {
+        let (mut index, mut rest) = (first as usize, counts);
+        while let Some(some) =
+            rest.split_off(..rest.len().min(64 - index % 64)).filter(|some| !some.is_empty())
+        {
+            let bits = (0..).zip(some).fold(0, |bits, (at, &count)| bits | u64::from(count > 0) << at);
+            self.words[index / 64].fetch_or(bits << (index % 64), Ordering::Relaxed);
+            index += some.len();
+        }
+    }
+
+    /// As [`Marks::get`], for those in `range` that are set, or else for the others.
+    pub fn those(&self, range: Range<u32>, are_set: bool) -> Vec<(u32, bool)> {
+        let mut found = Vec::new();
+        for word in range.start / 64..range.end.div_ceil(64) {
+            let mut bits =
+                self.words[word as usize].load(Ordering::Relaxed) ^ if are_set { 0 } else { u64::MAX };
+            while bits != 0 {
+                let index = 64 * word + bits.trailing_zeros();
+                found.extend(range.contains(&index).then(|| self.get(index)));
+                bits &= bits - 1;
+            }
+        }
+        found
+    }
+
     pub fn hold(&self, count: usize) {
         self.holds.fetch_add(count, Ordering::Relaxed);
     }

@@ -7,8 +7,10 @@ mod cutter;
 mod folding;
 mod groups;
 mod keys;
+mod locator;
 mod marks;
 mod round;
+mod router;
 mod sample;
 mod tokens;
 
@@ -24,10 +26,12 @@ use datafusion::common::Result;
 
 pub(crate) use chunk::{Chunk, IndexedChunk, Rows, concat_by_column};
 pub(crate) use cost::{decide, simplified};
-pub(crate) use cutter::Cutter;
+pub(crate) use cutter::{Cutter, Order};
 pub(crate) use groups::{are_distinct, numbered};
+pub use locator::{CellMap, Locator};
 pub(crate) use marks::Marks;
 pub(crate) use round::{Method, Round};
+pub use router::{Router, Routes, Surveying};
 pub(crate) use sample::Sample;
 
 use super::plan::{JoinGoal, JoinPlan};

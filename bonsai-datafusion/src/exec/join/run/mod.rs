@@ -8,6 +8,7 @@ mod morsel;
 mod output;
 mod reader;
 mod scheduler;
+mod shelf;
 mod shuffle;
 mod spill;
 mod store;
@@ -22,6 +23,7 @@ use bonsai_index::internal::{Postponed, Span};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, JoinType, Result, internal_err};
+use datafusion::execution::disk_manager::DEFAULT_MAX_TEMP_DIRECTORY_SIZE;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlanProperties;
@@ -37,6 +39,7 @@ use super::plan::JoinPlan;
 use super::prepare::{Chunk, Round};
 use super::{BonsaiJoinExec, Both};
 use crate::Plan;
+use crate::exec::rationed::rationed;
 use crate::exec::{Ready, WorkMetrics, pool_limit};
 use crate::tasks::Pacer;
 use counts::Counts;
@@ -47,6 +50,9 @@ use scheduler::Scheduler;
 const WORKER_BYTES: usize = 1 << 19;
 /// Cursors on the chunks of a small pool are small too, and take at most this share of it.
 const WORKERS_SHARE: usize = 16;
+
+/// A side may be this many times as large as its statistics say.
+const DISK_MARGIN: u64 = 2;
 
 /// What the scheduler and the partitions share.
 struct Run {
@@ -59,6 +65,23 @@ struct Run {
     metrics: ExecutionPlanMetricsSet,
     counts: Counts,
     queue: TaskQueue,
+}
+
+impl Run {
+    /// The bytes that may yet be spilled.
+    fn free_disk(&self) -> u64 {
+        let disk = &self.context.runtime_env().disk_manager;
+        let quota = if disk.tmp_files_enabled() { disk.max_temp_directory_size() } else { 0 };
+        quota.saturating_sub(disk.used_disk_space())
+    }
+
+    /// Whether rows of about this many bytes may be spilled. If that is unknown, only a quota that nobody has lowered will do.
+    fn may_spill(&self, bytes: Option<usize>) -> bool {
+        let disk = &self.context.runtime_env().disk_manager;
+        let is_ample =
+            disk.tmp_files_enabled() && disk.max_temp_directory_size() >= DEFAULT_MAX_TEMP_DIRECTORY_SIZE;
+        bytes.map_or(is_ample, |bytes| bytes as u64 <= self.free_disk() / DISK_MARGIN)
+    }
 }
 
 /// The scheduler starts when a stream is first polled, and is aborted when the last handle is dropped.
@@ -166,7 +189,10 @@ impl Worker {
                 }
                 Ok(Task::Release(chunk)) => self.release(&chunk),
                 Err(RunEnd::Stock(plan)) if self.partition < plan.output_partitioning().partition_count() => {
-                    self.stock = Some(plan.execute(self.partition, Arc::clone(&self.handle.run.context))?);
+                    let Run { plan: join, context, partitions, .. } = &*self.handle.run;
+                    let context =
+                        if join.is_window() { rationed(context, *partitions) } else { Arc::clone(context) };
+                    self.stock = Some(plan.execute(self.partition, context)?);
                 }
                 Err(RunEnd::Done | RunEnd::Stock(_)) => return self.errors.finish().map(|()| None),
                 Err(RunEnd::Failed(error)) => return Err(DataFusionError::Shared(error)),

@@ -26,11 +26,7 @@ pub(super) struct Morsel {
 impl Morsel {
     pub fn new(round: Arc<Round>, rows: Span) -> Result<Self> {
         let Round { plan, outer, inner, .. } = &*round;
-        let is_grouped = plan.fused.as_ref().is_some_and(|fused| !fused.groups.is_empty());
-        let by_row = is_grouped
-            || plan.outer_side().is_some()
-            || outer.chunk.marks.is_some()
-            || plan.folded(inner.chunk.hand).iter().any(Option::is_none);
+        let by_row = reads_outer_rows(&round) || plan.outer_side().is_some() || outer.chunk.marks.is_some();
         let slots = if by_row { Slots::PerOuterRow(rows) } else { Slots::One };
         let mut cursor = round.cursor(0, rows, slots)?;
         if inner.chunk.marks.is_some() {
@@ -77,12 +73,19 @@ impl Morsel {
         }
         let accumulators = &self.cursor.accumulators;
         let matches = self.cursor.measures().first().map_or(&[][..], |&count| accumulators.states(count));
-        round
-            .outer
-            .mark((first..).zip(matches).filter(|(_, count)| **count > 0).map(|(position, _)| position));
-        let states = |fused| output::of_accumulators(fused, round, accumulators, first);
+        round.outer.mark_counted(first, matches);
+        let states = |fused| match reads_outer_rows(round) {
+            true => output::of_accumulators(fused, round, accumulators, first),
+            false => output::of_accumulators(fused, round, &accumulators.totalled(), first),
+        };
         round.plan.fused.as_ref().map(states).transpose()
     }
+}
+
+/// Whether its stored aggregates have groups, or arguments from the outer side.
+fn reads_outer_rows(Round { plan, inner, .. }: &Round) -> bool {
+    plan.fused.as_ref().is_some_and(|fused| !fused.groups.is_empty())
+        || plan.folded(inner.chunk.hand).iter().any(Option::is_none)
 }
 
 /// See [`Numbering::number`].

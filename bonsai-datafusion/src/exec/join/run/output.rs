@@ -17,11 +17,12 @@ use crate::exec::join::prepare::{Chunk, Round};
 
 /// The output that depends on whether rows have a match, for a range of a chunk's marks.
 pub(super) fn of_marks(plan: &JoinPlan, chunk: &Chunk, range: std::ops::Range<u32>) -> Result<RecordBatch> {
-    let marks = chunk.marks.iter().flat_map(|marks| range.clone().map(|index| marks.get(index)));
-    let mut rows: Vec<(u32, bool)> = match plan.stock.join_type {
-        JoinType::LeftSemi | JoinType::RightSemi => marks.filter(|&(_, matched)| matched).collect(),
-        JoinType::LeftMark | JoinType::RightMark => marks.collect(),
-        _ => marks.filter(|&(_, matched)| !matched).collect(),
+    let mut rows: Vec<(u32, bool)> = match (&chunk.marks, plan.stock.join_type) {
+        (None, _) => Vec::new(),
+        (Some(marks), JoinType::LeftMark | JoinType::RightMark) => {
+            range.map(|index| marks.get(index)).collect()
+        }
+        (Some(marks), kind) => marks.those(range, matches!(kind, JoinType::LeftSemi | JoinType::RightSemi)),
     };
     let addresses_of = |rows: &[(u32, bool)]| UInt32Array::from_iter_values(rows.iter().map(|row| row.0));
     if let Some(passed) = chunk.rows.passing(addresses_of(&rows).values())? {

@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use super::Run;
 use super::weight::{Weigher, plain_bytes};
 use crate::Plan;
-use crate::eval::sizes;
+use crate::eval::{ShortDictionaries, sizes};
 use crate::exec::join::Hand;
 
 /// A chunk becomes one batch, whose strings and lists may have 32-bit offsets.
@@ -50,7 +50,8 @@ pub(super) struct Reader {
 struct HeldSize {
     rows: usize,
     offset_bytes: usize,
-    /// The pool refused the last batch.
+    dictionaries: ShortDictionaries,
+    /// The pool refused the last batch, or the dictionaries the next.
     refused: bool,
 }
 
@@ -95,7 +96,7 @@ impl Reader {
     }
 
     pub fn can_read(&self) -> bool {
-        let HeldSize { rows, offset_bytes, refused } = self.held;
+        let HeldSize { rows, offset_bytes, refused, .. } = self.held;
         let has_room = !refused
             && self.memory.size() < self.budget
             && offset_bytes < MOST_OFFSET_BYTES
@@ -119,7 +120,18 @@ impl Reader {
                 ahead => ahead,
             };
             match next {
-                Some((partition, Ok(batch))) => self.hold(partition, batch),
+                Some((partition, Ok(batch))) if self.held.dictionaries.admit(&batch)? => {
+                    self.hold(partition, batch)
+                }
+                Some(unheld @ (_, Ok(_))) if self.held.rows == 0 => {
+                    // Only batches with no rows are in its way.
+                    self.take();
+                    self.ahead.push_front(unheld);
+                }
+                Some(unheld @ (_, Ok(_))) => {
+                    self.held.refused = true;
+                    self.ahead.push_front(unheld);
+                }
                 Some((_, Err(error))) => self.error = Some(error),
                 None => {}
             }

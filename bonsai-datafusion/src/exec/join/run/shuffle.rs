@@ -1,30 +1,38 @@
 //! Both sides of a join on disk, in pieces, and which of those must meet.
 //!
 //! Each chunk is cut by a tree of its own, so no sample has to foretell the input, and no skew makes a piece large.
+//! Sorted files are in pieces already.
 //! Neighbouring pieces of the held side then make a *partition*, which meets only its *partners* on the other side.
 
-use bonsai_index::internal::{Build, Pairing};
+use bonsai_index::internal::{Build, Pairing, Size};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::common::{Result, internal_datafusion_err, internal_err};
 
 use super::Run;
+use super::shelf::{Place, Shelf};
 use super::store::Store;
-use super::weight::Weigher;
-use crate::exec::join::prepare::{Cutter, concat_by_column};
+use super::weight::{Weighed, Weigher};
+use crate::exec::join::prepare::{Cutter, Order, concat_by_column};
 use crate::exec::join::{Both, Hand};
-use crate::tasks::index_error;
+use crate::exec::parquet::{Slice, Slices};
+use crate::tasks::{each_in_parallel, index_error};
 
 /// More pieces waste fewer rows at a partition's edge, and each costs a read.
 const PIECES_PER_CHUNK: usize = 2048;
 const LEAST_PIECE_ROWS: usize = 512;
 const LEAST_PIECES_PER_CHUNK: usize = 64;
+/// A run of a file costs more to read than a piece of a spill file does.
+const PIECES_PER_SLICE: usize = 4;
+const FILTERED_SLICES_PER_CHUNK: usize = 32;
+const MOST_SLICE_ROWS: usize = 4096;
+const SAMPLED_PIECES: usize = 24;
 /// Cutting both sides again costs about as much as this many passes over the streamed one.
 const MOST_PASSES: f64 = 5.0;
 
 pub(super) struct Shuffle {
     cutter: Cutter,
-    pub stores: Both<Store>,
+    pub shelves: Both<Shelf>,
     schemas: Both<SchemaRef>,
 }
 
@@ -51,7 +59,7 @@ impl Shuffle {
     /// `None` if the host's spill files cannot serve.
     pub fn new(run: &Run, cutter: Cutter) -> Result<Option<Self>> {
         let schemas = Both::new(|hand| run.plan.stock.inputs[hand].schema());
-        Ok(stores(run)?.map(|stores| Self { cutter, stores, schemas }))
+        Ok(spill_files(run)?.map(|shelves| Self { cutter, shelves, schemas }))
     }
 
     pub fn add(&mut self, hand: Hand, batches: Vec<RecordBatch>, build: &Build) -> Result<()> {
@@ -61,28 +69,79 @@ impl Shuffle {
         if rows == 0 {
             return Ok(());
         }
-        let piece_rows =
-            (rows / PIECES_PER_CHUNK).max(LEAST_PIECE_ROWS.min(rows.div_ceil(LEAST_PIECES_PER_CHUNK)));
-        let (layout, spans) = self.cutter.cut(hand, &batch, piece_rows, build)?;
-        self.stores[hand].write(&batch, layout.row_numbers(), &spans, build)
+        let (layout, spans) = self.cutter.cut(hand, &batch, (piece_rows(rows), Order::ByTree), build)?;
+        let Shelf { place: Place::Spilled(store), pieces } = &mut self.shelves[hand] else {
+            return internal_err!("rows were added to files that a join reads");
+        };
+        pieces.extend(store.write(&batch, layout.row_numbers(), &spans, build)?);
+        Ok(())
+    }
+
+    /// Whether a side that starts with these `batches` comes in an order that makes good pieces.
+    pub fn is_clustered(&self, hand: Hand, batches: &[RecordBatch]) -> Result<bool> {
+        let rows = slice_rows(batches.iter().map(RecordBatch::num_rows).sum());
+        let whole = Vec::from_iter(
+            batches
+                .iter()
+                .flat_map(|batch| (0..batch.num_rows() / rows).map(move |at| batch.slice(at * rows, rows))),
+        );
+        let some = Vec::from_iter(whole.iter().step_by((whole.len() / SAMPLED_PIECES).max(1)).cloned());
+        let sample = concat_by_column(&self.schemas[hand], &some, &Build::default())?;
+        Ok(!some.is_empty() && self.cutter.is_clustered(hand, &sample, rows)?)
+    }
+
+    /// Makes all of a side's pieces of runs of its files' rows, and writes nothing. A chunk would have `chunk_rows`.
+    pub fn add_files(
+        &mut self,
+        (hand, weigher): (Hand, Weigher),
+        files: Slices,
+        chunk_rows: usize,
+        build: &Build,
+    ) -> Result<()> {
+        let (piece_rows, mut slices, mut pieces) = (slice_rows(chunk_rows), Vec::new(), Vec::new());
+        // Only a slice that loses no row can be cut further, since nothing tells where the others' rows were.
+        let share = if files.has_filter() { FILTERED_SLICES_PER_CHUNK } else { 2 * build.threads() };
+        for some in files
+            .cut((chunk_rows / share).next_multiple_of(piece_rows).max(piece_rows))
+            .chunks(build.threads())
+        {
+            let read = |at: usize| {
+                concat_by_column(&self.schemas[hand], &files.read(&some[at..=at])?, &Build::default())
+            };
+            for (slice, batch) in some.iter().zip(each_in_parallel(some.len(), build, read)?) {
+                let (rows, weight) = (batch.num_rows(), weigher.weigh(&batch));
+                if rows == 0 {
+                    continue;
+                }
+                let is_whole = rows == slice.rows.len();
+                let size = if is_whole { piece_rows } else { rows };
+                for span in self.cutter.cut(hand, &batch, (size, Order::AsGiven), build)?.1 {
+                    let (start, len) = (slice.rows.start + span.start as usize, span.len as usize);
+                    slices.push(Slice {
+                        file: slice.file,
+                        rows: if is_whole { start..start + len } else { slice.rows.clone() },
+                    });
+                    pieces.push(Weighed { rows: len, weight: weight.div_ceil(rows) * len });
+                }
+            }
+        }
+        self.shelves[hand] = Shelf { place: Place::InFiles(Box::new(files), slices), pieces };
+        Ok(())
     }
 
     /// What it holds in memory.
     pub fn bytes(&self) -> usize {
-        self.cutter.bytes() + self.stores.0.iter().map(|store| size_of_val(&store.pieces[..])).sum::<usize>()
+        self.cutter.bytes() + self.shelves.0.iter().map(|shelf| size_of_val(&shelf.pieces[..])).sum::<usize>()
     }
 
     /// Call it once both sides are added.
     pub fn agenda(&mut self, run: &Run, budgets: Budgets, build: &Build) -> Result<Agenda> {
-        let heavier = Hand::BOTH.into_iter().max_by_key(|&hand| self.stores[hand].disk_bytes());
-        // A side whose rows each have a result of their own meets all its partners at once.
-        let tracked =
-            Hand::BOTH.into_iter().find(|&hand| run.plan.tracks(hand) && !run.plan.tracks(hand.other()));
-        let held = run.plan.outer_side().or(tracked).or(heavier).unwrap_or(Hand::Left);
+        let heavier = Hand::BOTH.into_iter().max_by_key(|&hand| self.shelves[hand].disk_bytes());
+        let held = self.cutter.held(heavier);
         let mut most_passes = f64::INFINITY;
         loop {
             let agenda = self.pair(held, budgets.held, build)?;
-            let streamed = &self.stores[held.other()].pieces;
+            let streamed = &self.shelves[held.other()].pieces;
             let rows = |times: &dyn Fn(u32) -> u32| -> f64 {
                 streamed
                     .iter()
@@ -108,18 +167,23 @@ impl Shuffle {
     }
 
     pub fn clusters(&self, hand: Hand, pieces: Vec<u32>, budget: usize) -> Vec<Vec<u32>> {
-        self.cutter.clusters(hand, pieces, &|piece| self.stores[hand].piece(piece).weight, budget)
+        self.cutter.clusters(
+            hand,
+            pieces,
+            &|piece| self.shelves[hand].piece(piece).weight,
+            Size::AtMost(budget),
+        )
     }
 
     pub fn read(&self, hand: Hand, pieces: &[u32], build: &Build) -> Result<RecordBatch> {
-        concat_by_column(&self.schemas[hand], &self.stores[hand].read(pieces, build)?, build)
+        concat_by_column(&self.schemas[hand], &self.shelves[hand].read(pieces, build)?, build)
     }
 
     fn pair(&mut self, held: Hand, budget: usize, build: &Build) -> Result<Agenda> {
-        self.stores.0.iter_mut().try_for_each(Store::finish)?;
+        self.shelves.0.iter_mut().try_for_each(Shelf::finish)?;
         self.cutter.finish(build)?;
-        let partitions = self.clusters(held, self.stores[held].all(), budget);
-        let mut meetings = vec![0; self.stores[held.other()].pieces.len()];
+        let partitions = self.clusters(held, self.shelves[held].all(), budget);
+        let mut meetings = vec![0; self.shelves[held.other()].pieces.len()];
         let has_rows = !partitions.is_empty() && !meetings.is_empty();
         let mut pairing = has_rows.then(|| self.cutter.pairing(held)).transpose()?;
         if let Some(pairing) = &mut pairing {
@@ -134,29 +198,36 @@ impl Shuffle {
     }
 
     fn has_room_to_copy(&self, run: &Run) -> bool {
-        let disk = &run.context.runtime_env().disk_manager;
-        let room = disk.max_temp_directory_size().saturating_sub(disk.used_disk_space());
-        self.stores.0.iter().all(|store| 2 * store.disk_bytes() <= room)
+        self.shelves.0.iter().all(|shelf| 2 * shelf.disk_bytes() <= run.free_disk())
     }
 
     /// Cuts chunks of neighbouring pieces, whose own pieces are then narrower.
     fn cut_again(&mut self, run: &Run, budget: usize, build: &Build) -> Result<()> {
-        let chunks = Both::new(|hand| self.clusters(hand, self.stores[hand].all(), budget));
-        let new = stores(run)?.ok_or_else(|| internal_datafusion_err!("a spill file has no path"))?;
-        let old = std::mem::replace(&mut self.stores, new);
+        let chunks = Both::new(|hand| self.clusters(hand, self.shelves[hand].all(), budget));
+        let new = spill_files(run)?.ok_or_else(|| internal_datafusion_err!("a spill file has no path"))?;
+        let old = std::mem::replace(&mut self.shelves, new);
         self.cutter.clear();
-        for (hand, store) in Hand::BOTH.into_iter().zip(old.0) {
-            chunks[hand].iter().try_for_each(|pieces| self.add(hand, store.read(pieces, build)?, build))?;
+        for (hand, shelf) in Hand::BOTH.into_iter().zip(old.0) {
+            chunks[hand].iter().try_for_each(|pieces| self.add(hand, shelf.read(pieces, build)?, build))?;
         }
         Ok(())
     }
 }
 
-fn stores(run: &Run) -> Result<Option<Both<Store>>> {
+fn piece_rows(chunk_rows: usize) -> usize {
+    (chunk_rows / PIECES_PER_CHUNK).max(LEAST_PIECE_ROWS.min(chunk_rows.div_ceil(LEAST_PIECES_PER_CHUNK)))
+}
+
+/// A power of two, as an export's subtrees are, and no more than a batch has.
+fn slice_rows(chunk_rows: usize) -> usize {
+    (PIECES_PER_SLICE * piece_rows(chunk_rows)).next_power_of_two().min(MOST_SLICE_ROWS)
+}
+
+fn spill_files(run: &Run) -> Result<Option<Both<Shelf>>> {
     let Run { plan, context, counts, .. } = run;
     let store = |hand| {
         Store::new(plan.stock.inputs[hand].schema(), Weigher::new(plan, hand), context, &counts.spills)
     };
     let Some(left) = store(Hand::Left)? else { return Ok(None) };
-    Ok(store(Hand::Right)?.map(|right| Both([left, right])))
+    Ok(store(Hand::Right)?.map(|right| Both([left, right].map(|store| Shelf::new(Place::Spilled(store))))))
 }

@@ -15,7 +15,7 @@ use datafusion::common::{DataFusionError, Result, internal_datafusion_err, inter
 use datafusion::execution::{SpillFile, SpillWriter, TaskContext};
 use datafusion::physical_plan::metrics::SpillMetrics;
 
-use super::weight::Weigher;
+use super::weight::{Weighed, Weigher};
 use crate::eval::{batch_of, compacted};
 use crate::tasks::each_in_parallel;
 
@@ -25,14 +25,8 @@ const BLOCK_PIECES: usize = 16;
 const BLOCKS_AT_ONCE: usize = 16;
 const ALIGNMENT: usize = 16;
 
-#[derive(Clone, Copy)]
-pub(super) struct Stored {
-    pub rows: usize,
-    /// See [`Weigher`].
-    pub weight: usize,
-    /// Where it ends in the file.
-    end: u64,
-}
+/// Some pieces' bytes, and where each ends in those.
+type Block = (Vec<u8>, Vec<(Weighed, u64)>);
 
 pub(super) struct Store {
     schema: SchemaRef,
@@ -43,7 +37,8 @@ pub(super) struct Store {
     writer: parking_lot::Mutex<Box<dyn SpillWriter>>,
     weigher: Weigher,
     metrics: SpillMetrics,
-    pub pieces: Vec<Stored>,
+    /// Where each piece ends in the file.
+    ends: Vec<u64>,
 }
 
 impl Store {
@@ -63,28 +58,23 @@ impl Store {
         let mut header = Vec::new();
         StreamWriter::try_new_with_options(&mut header, &schema, options.clone())?;
         let (writer, metrics) = (file.open_writer()?.into(), metrics.clone());
-        metrics.spill_file_count.add(1);
-        Ok(Some(Self { schema, options, header, file, writer, weigher, metrics, pieces: Vec::new() }))
-    }
-
-    pub fn all(&self) -> Vec<u32> {
-        (0..self.pieces.len() as u32).collect()
-    }
-
-    pub fn piece(&self, piece: u32) -> Stored {
-        self.pieces[piece as usize]
-    }
-
-    pub fn weight(&self, pieces: &[u32]) -> usize {
-        pieces.iter().map(|&piece| self.piece(piece).weight).sum()
+        Ok(Some(Self { schema, options, header, file, writer, weigher, metrics, ends: Vec::new() }))
     }
 
     pub fn disk_bytes(&self) -> u64 {
-        self.pieces.last().map_or(0, |last| last.end)
+        self.ends.last().copied().unwrap_or(0)
     }
 
     /// Adds a piece for each of some spans of `order`.
-    pub fn write(&mut self, batch: &RecordBatch, order: &[u32], spans: &[Span], build: &Build) -> Result<()> {
+    pub fn write(
+        &mut self,
+        batch: &RecordBatch,
+        order: &[u32],
+        spans: &[Span],
+        build: &Build,
+    ) -> Result<Vec<Weighed>> {
+        self.metrics.spill_file_count.add(usize::from(self.ends.is_empty()));
+        let mut written = Vec::new();
         for some in spans.chunks(BLOCK_PIECES * BLOCKS_AT_ONCE) {
             let blocks = Vec::from_iter(some.chunks(BLOCK_PIECES));
             for (bytes, pieces) in
@@ -96,20 +86,20 @@ impl Store {
                     .and_then(|()| writer.flush())
                     .map_err(|error| self.failure("writing", error))?;
                 let start = self.disk_bytes();
-                self.pieces
-                    .extend(pieces.into_iter().map(|piece| Stored { end: start + piece.end, ..piece }));
+                self.ends.extend(pieces.iter().map(|(_, end)| start + end));
+                written.extend(pieces.into_iter().map(|(piece, _)| piece));
                 self.metrics.spilled_bytes.add(bytes.len());
             }
         }
         self.metrics.spilled_rows.add(batch.num_rows());
-        Ok(())
+        Ok(written)
     }
 
     pub fn finish(&mut self) -> Result<()> {
         self.writer.get_mut().finish()
     }
 
-    fn encode(&self, batch: &RecordBatch, order: &[u32], spans: &[Span]) -> Result<(Vec<u8>, Vec<Stored>)> {
+    fn encode(&self, batch: &RecordBatch, order: &[u32], spans: &[Span]) -> Result<Block> {
         let (mut bytes, mut pieces, mut stream) = (Vec::new(), Vec::new(), Vec::new());
         for span in spans {
             let rows = UInt32Array::from(order[span.range()].to_vec());
@@ -120,11 +110,7 @@ impl Store {
             StreamWriter::try_new_with_options(&mut stream, &self.schema, self.options.clone())?
                 .write(&piece)?;
             bytes.extend_from_slice(&stream[self.header.len()..]);
-            pieces.push(Stored {
-                rows: rows.len(),
-                weight: self.weigher.weigh(&piece),
-                end: bytes.len() as u64,
-            });
+            pieces.push((self.weigher.weighed(&piece), bytes.len() as u64));
         }
         Ok((bytes, pieces))
     }
@@ -148,10 +134,10 @@ impl Store {
     fn bytes(&self, pieces: &[u32]) -> Result<Vec<u8>> {
         let path =
             self.file.path().ok_or_else(|| internal_datafusion_err!("a spill file has lost its path"))?;
-        let start_of = |piece: u32| piece.checked_sub(1).map_or(0, |before| self.piece(before).end);
+        let start_of = |piece: u32| piece.checked_sub(1).map_or(0, |before| self.ends[before as usize]);
         let runs = pieces
             .chunk_by(|a, b| a + 1 == *b)
-            .map(|run| start_of(run[0])..self.piece(run[run.len() - 1]).end);
+            .map(|run| start_of(run[0])..self.ends[run[run.len() - 1] as usize]);
         let mut bytes = vec![0; runs.clone().map(|run| (run.end - run.start) as usize).sum()];
         let mut fill = || {
             let (mut file, mut rest) = (File::open(path)?, &mut bytes[..]);

@@ -18,6 +18,12 @@ const BYTES_PER_KEY: usize = 20;
 const BYTES_PER_EQUALITY_KEY: usize = 24;
 
 #[derive(Clone, Copy)]
+pub(super) struct Weighed {
+    pub rows: usize,
+    pub weight: usize,
+}
+
+#[derive(Clone, Copy)]
 pub(super) struct Weigher {
     tree_bytes_per_row: usize,
     /// What outlines, vectors or tokens will take for each byte of a column that is not of plain numbers.
@@ -41,6 +47,10 @@ impl Weigher {
             _ => 0,
         };
         Self { tree_bytes_per_row, prepared_per_byte }
+    }
+
+    pub fn weighed(self, batch: &RecordBatch) -> Weighed {
+        Weighed { rows: batch.num_rows(), weight: self.weigh(batch) }
     }
 
     pub fn weigh(self, batch: &RecordBatch) -> usize {

@@ -11,7 +11,6 @@ use std::sync::Arc;
 use bonsai_index::internal::{Build, Span};
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{Result, internal_err};
-use datafusion::execution::disk_manager::DEFAULT_MAX_TEMP_DIRECTORY_SIZE;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
 use datafusion::physical_plan::replace_children_if_necessary;
 
@@ -19,7 +18,7 @@ use super::reader::Reader;
 use super::spill::Spill;
 use super::{Run, RunEnd, Task};
 use crate::Plan;
-use crate::eval::BatchedRows;
+use crate::eval::{BatchedRows, with_shared_dictionaries};
 use crate::exec::join::fold::Folding;
 use crate::exec::join::plan::{JoinGoal, JoinPlan, Terms};
 use crate::exec::join::prepare::{
@@ -33,8 +32,6 @@ use crate::tasks::in_background;
 /// The shares of a limited pool for a held and a streamed chunk, leaving room for other operators.
 const HELD_SHARE: usize = 4;
 const STREAMED_SHARE: usize = 10;
-/// A side may be this many times as large as its statistics say.
-const DISK_MARGIN: u64 = 2;
 /// Chunks of this size are ordered in cache. Against a larger side, probes must be as dense as it is.
 const STREAMED_ROWS: usize = 1 << 17;
 const STREAMED_TREE_ROWS: usize = 1 << 21;
@@ -86,7 +83,7 @@ impl Scheduler {
         let keeps_left = !self.is_complete(held) && self.should_keep_left().await?;
         let held = if keeps_left { Hand::Right } else { held };
         let streamed = held.other();
-        let held_rows = self.sample(held).len();
+        let held_rows = self.sample(held)?.len();
         if held_rows == 0 && !self.plan.tracks(streamed) {
             return Ok(RunEnd::Done);
         }
@@ -104,7 +101,7 @@ impl Scheduler {
             reader.fill(chunk_rows).await?;
         }
 
-        let samples = Both::new(|hand| self.sample(hand));
+        let samples = Both::try_new(|hand| self.sample(hand))?;
         if let Some(simpler) = simplified(&self.plan, &samples)? {
             self.plan = Arc::new(simpler);
         }
@@ -235,13 +232,14 @@ impl Scheduler {
             && self.plan.declared[hand].as_ref().is_none_or(|declared| declared.others.is_empty())
     }
 
-    fn sample(&self, hand: Hand) -> Sample {
+    fn sample(&self, hand: Hand) -> Result<Sample> {
         if let Some(declared) = &self.plan.declared[hand] {
-            return Sample::Declared(Arc::clone(declared));
+            return Ok(Sample::Declared(Arc::clone(declared)));
         }
         let batches = self.readers[hand].as_ref().map_or(Vec::new(), Reader::batches);
-        let rows = BatchedRows::new(self.plan.stock.inputs[hand].schema(), batches);
-        Sample::Read { rows, complete: self.is_complete(hand) }
+        let rows =
+            BatchedRows::new(self.plan.stock.inputs[hand].schema(), with_shared_dictionaries(batches)?);
+        Ok(Sample::Read { rows, complete: self.is_complete(hand) })
     }
 
     /// Whether the right may not fit on the disk, and the left's bare rows fit the pool.
@@ -249,13 +247,7 @@ impl Scheduler {
         let (Some(pool), [Some(left), Some(right)]) = (self.pool_limit, &mut self.readers.0) else {
             return Ok(false);
         };
-        let disk = Arc::clone(&self.run.context.runtime_env().disk_manager);
-        let quota = if disk.tmp_files_enabled() { disk.max_temp_directory_size() } else { 0 };
-        let may_not_fit = match right.expected_bytes() {
-            Some(bytes) => quota.saturating_sub(disk.used_disk_space()) / DISK_MARGIN < bytes as u64,
-            None => quota < DEFAULT_MAX_TEMP_DIRECTORY_SIZE,
-        };
-        Ok(may_not_fit && left.ends_within(pool).await?)
+        Ok(!self.run.may_spill(right.expected_bytes()) && left.ends_within(pool).await?)
     }
 
     /// A nested-loop join that runs out of memory reads its left input again.
