@@ -8,13 +8,15 @@ use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use libmimalloc_sys::{
-    mi_malloc_small, mi_option_max_warnings, mi_option_set_default, mi_option_t, mi_option_use_numa_nodes,
+    mi_malloc_small, mi_option_max_warnings, mi_option_set, mi_option_set_default, mi_option_t,
+    mi_option_use_numa_nodes,
 };
 use mimalloc::MiMalloc;
 
 /// The bindings do not name this option, but they do name the one after it.
 const PURGE_DELAY: mi_option_t = mi_option_use_numa_nodes - 1;
 const PURGE_DELAY_MS: std::ffi::c_long = 10_000;
+const THRIFTY_PURGE_DELAY_MS: std::ffi::c_long = 100;
 /// Nor do they name this one: how many KiB of addresses are set aside at a time, which is 1 GiB unless it is set.
 const ARENA_RESERVE: mi_option_t = mi_option_max_warnings + 3;
 const SMALL_ARENA_KIB: std::ffi::c_long = 64 << 10;
@@ -101,4 +103,10 @@ pub fn tune(is_limited: bool) {
         // SAFETY: likewise. Threads' stacks will need the addresses.
         unsafe { mi_option_set_default(ARENA_RESERVE, SMALL_ARENA_KIB) };
     }
+}
+
+/// Under a memory limit, what is freed goes back soon. Call it before threads start.
+pub fn be_thrifty() {
+    // SAFETY: the option exists, and no other thread is using the allocator yet.
+    unsafe { mi_option_set(PURGE_DELAY, THRIFTY_PURGE_DELAY_MS) };
 }

@@ -41,6 +41,10 @@ pub struct Arguments {
     #[arg(long, value_name = "HOST:PORT,...", value_delimiter = ',')]
     pub workers: Vec<String>,
 
+    /// Use TLS to reach workers, whose certificates must be signed by one in this PEM file
+    #[arg(long, value_name = "FILE", requires = "workers")]
+    pub tls_ca: Option<PathBuf>,
+
     #[command(subcommand)]
     pub role: Option<Role>,
 
@@ -56,6 +60,18 @@ pub enum Role {
         /// Any address but loopback needs a shared secret in BONSAI_TOKEN
         #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7433")]
         listen: String,
+
+        /// Take only TLS, with the certificate in this PEM file; it must name the host that --workers gives
+        #[arg(long, value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
+        tls_cert: Option<PathBuf>,
+
+        /// The certificate's private key
+        #[arg(long, value_name = "FILE", requires = "tls_cert")]
+        tls_key: Option<PathBuf>,
+
+        /// The other workers' certificates must be signed by one in this file
+        #[arg(long, value_name = "FILE", requires = "tls_cert")]
+        tls_ca: Option<PathBuf>,
     },
 }
 

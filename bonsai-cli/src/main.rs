@@ -16,7 +16,6 @@ use std::thread::JoinHandle;
 
 use bonsai_datafusion::internal::{address_space_limit, new_runtime, new_thread};
 use datafusion::common::{DataFusionError, Result};
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 
 use arguments::{Arguments, Role};
 use shell::Shell;
@@ -36,6 +35,9 @@ fn main() -> ExitCode {
     #[cfg(not(target_os = "linux"))]
     tune_allocator();
     let arguments = Arguments::from_command_line();
+    if arguments.memory_limit.is_some() {
+        allocator::be_thrifty();
+    }
     let shell = new_thread(move || run(&arguments));
     let finish = |shell: JoinHandle<_>| shell.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
     match shell.map_err(DataFusionError::from).and_then(finish) {
@@ -50,13 +52,19 @@ fn main() -> ExitCode {
 
 fn run(arguments: &Arguments) -> Result<(), DataFusionError> {
     let runtime = new_runtime()?;
-    let mut resources = RuntimeEnvBuilder::new();
+    let mut resources = bonsai_files::internal::resources();
     if let Some(bytes) = arguments.memory_limit {
         resources = resources.with_memory_limit(bytes, 1.0);
     }
-    if let Some(Role::Worker { listen }) = &arguments.role {
+    if let Some(Role::Worker { listen, tls_cert, tls_key, tls_ca }) = &arguments.role {
         let announce = |address| output::note(format_args!("Listening on {address}"));
-        return runtime.block_on(cluster::serve(listen, resources.build_arc()?, announce));
+        let identity = tls_cert.as_deref().zip(tls_key.as_deref()).map(Into::into);
+        return runtime.block_on(cluster::serve(
+            listen,
+            (identity, tls_ca.as_deref()),
+            resources.build_arc()?,
+            announce,
+        ));
     }
     let shell = Shell::new(arguments, resources.build_arc()?)?;
     let outcome = if !arguments.scripts.is_empty() {

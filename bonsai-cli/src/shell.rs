@@ -13,14 +13,15 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use futures::TryStreamExt;
 
 use crate::arguments::Arguments;
-use crate::cluster::coordinator;
-use crate::output::{Format, Printer, note};
+use crate::cluster::{Roster, coordinator};
+use crate::output::{Format, Printer, is_closed_pipe, note};
 use crate::progress::StatusLine;
 
 #[derive(Clone)]
 pub struct Shell {
     statements: Arc<StatementCache>,
     progress: Arc<Progress>,
+    roster: Option<Roster>,
     format: Format,
     maxrows: usize,
     pub quiet: bool,
@@ -30,9 +31,12 @@ impl Shell {
     pub fn new(arguments: &Arguments, resources: Arc<RuntimeEnv>) -> Result<Self> {
         let notify = |surprise: String| note(format_args!("Note: {surprise}"));
         let config = SessionConfig::from_env()?.with_information_schema(true);
-        let ctx = match arguments.workers.is_empty() {
-            true => SessionContext::new_with_config_rt(config, resources),
-            false => coordinator(config, resources, &arguments.workers, notify)?,
+        let workers = (&arguments.workers[..], arguments.tls_ca.as_deref());
+        let (ctx, roster) = match arguments.workers.is_empty() {
+            true => (SessionContext::new_with_config_rt(config, resources), None),
+            false => {
+                coordinator(config, resources, workers, notify).map(|(ctx, roster)| (ctx, Some(roster)))?
+            }
         };
         let ctx = ctx.with_bonsai()?;
         index_unasked(ctx.state_ref().write().config_mut().options_mut());
@@ -41,6 +45,7 @@ impl Shell {
         Ok(Self {
             statements: Arc::new(StatementCache::new(ctx)),
             progress,
+            roster,
             format: arguments.format,
             maxrows: arguments.maxrows,
             quiet: arguments.quiet,
@@ -49,17 +54,33 @@ impl Shell {
 
     /// Runs one statement and prints its result.
     pub async fn execute(&self, sql: &str) -> Result<()> {
+        let (start, mut has_printed, mut retries) = (Instant::now(), false, 0);
+        loop {
+            match (self.attempt(sql, start, &mut has_printed).await, &self.roster) {
+                (Err(error), Some(_)) if has_printed && !is_closed_pipe(&error) => {
+                    return Err(error.context("The rows that were printed are not the whole result"));
+                }
+                (Err(_), Some(roster)) if !has_printed && roster.should_retry(retries).await => retries += 1,
+                (outcome, _) => return outcome,
+            }
+        }
+    }
+
+    async fn attempt(&self, sql: &str, start: Instant, has_printed: &mut bool) -> Result<()> {
         let mut status = (!self.quiet).then(|| StatusLine::start(&self.progress)).flatten();
-        let start = Instant::now();
         let planned = self.statements.sql(sql, None).await?;
         // Bonsai's own row comes last.
         let is_plan = matches!(&planned, Planned::Frame(frame) if matches!(frame.logical_plan(), LogicalPlan::Explain(_)));
+        let is_change =
+            matches!(&planned, Planned::Frame(frame) if matches!(frame.logical_plan(), LogicalPlan::Dml(_)));
         let maxrows = if is_plan { usize::MAX } else { self.maxrows };
         let mut batches = planned.stream().await?;
         let mut printer = Printer::new(self.format, maxrows, batches.schema());
         while let Some(batch) = batches.try_next().await? {
             // Only a table waits for its last row.
             status.take_if(|_| self.format != Format::Table && io::stdout().is_terminal());
+            // A change has been made once its count comes.
+            *has_printed |= (is_change || self.format != Format::Table) && batch.num_rows() > 0;
             printer.print(&batch)?;
         }
         let elapsed = start.elapsed();

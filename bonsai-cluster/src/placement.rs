@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bonsai_datafusion::internal::{Division, Recipe};
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::{Partitioning, PhysicalExpr};
@@ -17,26 +17,68 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::{
     ExecutionPlanProperties, StatisticsArgs, StatisticsContext, replace_children_if_necessary,
 };
-use datafusion_distributed::{BroadcastExec, DesiredTaskCountEvent, DesiredTaskCountEventResponse};
+use datafusion_distributed::{
+    BroadcastExec, DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedConfig,
+};
 
 use crate::Plan;
+use crate::cells::BonsaiCellsExec;
+use crate::routing::{Large, Routed};
 
 /// A join does more for each row than a scan, and so is spread more thinly than its files would be.
 const JOINED_ROWS_PER_TASK: usize = 100_000;
 /// Against sending a row: each copy is also put in a tree.
 const COPY_COST: usize = 2;
 
-/// `plan`, with the exchanges that let any number of tasks run each of its joins.
-pub(crate) fn with_exchanges(plan: Plan, workers: usize, options: &ConfigOptions) -> Result<Plan> {
-    let visit = |plan: Plan| match Division::of(&plan) {
-        Some(division) => {
-            let inputs =
-                divided([0, 1].map(|side| Arc::clone(plan.children()[side])), division, workers, options)?;
-            replace_children_if_necessary(plan, inputs.into()).map(Transformed::yes)
+/// The joins of two large sides, which would do better to have neither copied to every task.
+pub(crate) fn joins_to_route(plan: &Plan, workers: usize, options: &ConfigOptions) -> Result<Vec<Large>> {
+    let mut joins = Vec::new();
+    if workers < 2 || DistributedConfig::from_config_options(options)?.dynamic_task_count {
+        return Ok(joins);
+    }
+    plan.apply(|plan| {
+        if let Some(division) = Division::of(plan).filter(|division| division.has_cells) {
+            let sizes = [0, 1].map(|side| rows(plan.children()[side]));
+            let copy =
+                best_copy(&division, sizes).filter(|&side| !is_cheap_to_copy(sizes, side, workers, options));
+            joins.extend(copy.map(|_| Large {
+                join: Arc::clone(plan),
+                may_copy: division.copies.map(|copy| copy.is_some()),
+            }));
         }
-        None => Ok(sorted_again(&plan)?.map_or(Transformed::no(plan), Transformed::yes)),
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(joins)
+}
+
+/// `plan`, with the exchanges that let any number of tasks run each of its joins.
+pub(crate) fn with_exchanges(
+    plan: Plan,
+    workers: usize,
+    routed: &[Routed],
+    options: &ConfigOptions,
+) -> Result<Plan> {
+    let (routed_here, division) = (routed.iter().find(|routed| routed.is_of(&plan)), Division::of(&plan));
+    let inputs =
+        plan.children().into_iter().map(|input| with_exchanges(Arc::clone(input), workers, routed, options));
+    let inputs = inputs.collect::<Result<Vec<_>>>()?;
+    let both = || [0, 1].map(|side| Arc::clone(&inputs[side]));
+    let inputs = match (routed_here, division) {
+        (Some(routed), _) => routed.shuffled(both(), options)?.into(),
+        (None, Some(division)) => divided(both(), division, workers, options)?.into(),
+        (None, None) => inputs,
     };
-    plan.transform_up(visit).data()
+    let plan = replace_children_if_necessary(plan, inputs)?;
+    Ok(sorted_again(&plan)?.unwrap_or(plan))
+}
+
+fn best_copy(division: &Division, sizes: [usize; 2]) -> Option<usize> {
+    (0..2).filter(|&side| division.copies[side].is_some()).min_by_key(|&side| sizes[side])
+}
+
+fn is_cheap_to_copy(sizes: [usize; 2], side: usize, workers: usize, options: &ConfigOptions) -> bool {
+    sizes[side] <= options.optimizer.hash_join_single_partition_threshold_rows
+        || sizes[side].saturating_mul(COPY_COST * workers) < sizes[0].saturating_add(sizes[1])
 }
 
 /// `None` unless `plan` splits rows on keys and keeps their order. Across a network, that order is lost.
@@ -66,14 +108,10 @@ fn divided(
         RepartitionExec::try_new(Arc::clone(input), partitioning).map(|split| Arc::new(split) as Plan)
     };
     let sizes = inputs.each_ref().map(rows);
-    let copies = (0..2).zip(division.copies).filter_map(|(side, together)| Some((side, together?)));
-    let copy = copies.min_by_key(|&(side, _)| sizes[side]);
-    let is_cheap_to_copy = |rows: usize| {
-        rows <= options.optimizer.hash_join_single_partition_threshold_rows
-            || rows.saturating_mul(COPY_COST * workers) < sizes[0].saturating_add(sizes[1])
-    };
+    let copy = best_copy(&division, sizes);
     let keys =
-        division.keys.filter(|_| !copy.as_ref().is_some_and(|&(side, _)| is_cheap_to_copy(sizes[side])));
+        division.keys.filter(|_| !copy.is_some_and(|side| is_cheap_to_copy(sizes, side, workers, options)));
+    let copy = copy.and_then(|side| Some((side, division.copies[side].clone()?)));
     match (keys, copy) {
         (Some([left, right]), _) => Ok([split(&inputs[0], left)?, split(&inputs[1], right)?]),
         (None, Some((side, together))) => {
@@ -101,8 +139,8 @@ pub(crate) fn task_count(event: DesiredTaskCountEvent<'_>) -> Option<Result<Desi
     if plan.output_partitioning().partition_count() == 1 && !treats_rows_apart(plan) {
         return Some(Ok(DesiredTaskCountEventResponse::maximum(1)));
     }
-    Division::of(plan)
-        .map(|_| Ok(DesiredTaskCountEventResponse::desired(rows(plan).div_ceil(JOINED_ROWS_PER_TASK).max(1))))
+    (Division::of(plan).is_some() || plan.is::<BonsaiCellsExec>())
+        .then(|| Ok(DesiredTaskCountEventResponse::desired(rows(plan).div_ceil(JOINED_ROWS_PER_TASK).max(1))))
 }
 
 fn treats_rows_apart(plan: &Plan) -> bool {
@@ -112,6 +150,7 @@ fn treats_rows_apart(plan: &Plan) -> bool {
         || plan.is::<CooperativeExec>()
         || plan.is::<CoalescePartitionsExec>()
         || plan.is::<BroadcastExec>()
+        || plan.is::<BonsaiCellsExec>()
         || matches!(Recipe::of(plan), Ok(Some(Recipe::Parquet { .. })));
     passes_rows && plan.fetch().is_none()
 }

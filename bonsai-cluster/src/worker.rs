@@ -1,6 +1,7 @@
 //! The server that runs a coordinator's tasks.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 
 use bonsai_datafusion::BonsaiExt;
@@ -20,16 +21,22 @@ use tower::{ServiceExt, service_fn};
 
 use crate::codec::Codec;
 use crate::lifeline::Lifeline;
-use crate::links::{Links, PING_INTERVAL, PING_TIMEOUT};
+use crate::links::{Links, PING_INTERVAL, PING_TIMEOUT, root_cause};
 use crate::token::{Token, VARIABLE};
-use crate::{VERSION, settings};
+use crate::{VERSION, settings, tls};
 
 /// Serves tasks until the process ends. `announce` is told the address, once it is bound.
+/// `identity` is its certificate and key, and `authority` is who must have signed the other workers'.
 ///
 /// # Errors
 ///
-/// If `address` cannot be bound, or is not loopback and there is no token.
-pub async fn serve(address: &str, runtime: Arc<RuntimeEnv>, announce: impl FnOnce(SocketAddr)) -> Result<()> {
+/// If `address` cannot be bound, or is not loopback and there is no token, or a file for TLS is of no use.
+pub async fn serve(
+    address: &str,
+    (identity, authority): (Option<[&Path; 2]>, Option<&Path>),
+    runtime: Arc<RuntimeEnv>,
+    announce: impl FnOnce(SocketAddr),
+) -> Result<()> {
     let token = Token::from_environment()?;
     let cannot_listen = |error| config_datafusion_err!("cannot listen on {address}: {error}");
     let Some(socket) = tokio::net::lookup_host(address).await.map_err(cannot_listen)?.next() else {
@@ -40,18 +47,28 @@ pub async fn serve(address: &str, runtime: Arc<RuntimeEnv>, announce: impl FnOnc
             "{address} is not a loopback address, so {VARIABLE} must hold a secret that the cluster's processes share"
         );
     }
+    let (mut server, links) = (Server::builder(), Links::new(token.clone(), authority)?);
+    if let Some([certificate, key]) = identity {
+        server = server.tls_config(tls::server(certificate, key)?).map_err(|error| {
+            config_datafusion_err!(
+                "{} and {} cannot serve for TLS: {}",
+                certificate.display(),
+                key.display(),
+                root_cause(&error)
+            )
+        })?;
+    }
     let connections = TcpIncoming::bind(socket).map_err(cannot_listen)?.with_nodelay(Some(true));
     announce(connections.local_addr()?);
     exit_on_panic();
 
-    let links = Links::new(token.clone());
     let worker = Worker::from_session_builder(move |query| std::future::ready(session(query, links.clone())));
     let service = worker.with_runtime_env(runtime).with_version(VERSION).into_worker_server();
     let check = move |request| token.iter().try_for_each(|token| token.check(&request)).map(|()| request);
     let service = InterceptedService::new(service, check);
     let service =
         service_fn(move |request| Lifeline::serve(request, |request| service.clone().oneshot(request)));
-    Server::builder()
+    server
         .http2_keepalive_interval(Some(PING_INTERVAL))
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
         .serve_with_incoming(service, connections)

@@ -1,5 +1,6 @@
 //! What all the benchmarks share: the shell's allocator, criterion's settings, and a scene.
 
+#[expect(dead_code, reason = "only the shell has a memory limit")]
 #[path = "../../../bonsai-cli/src/allocator.rs"]
 mod allocator;
 

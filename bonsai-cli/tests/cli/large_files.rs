@@ -17,10 +17,9 @@ fn printed(text: &str, options: &str, in_utf16: bool) -> String {
     let wide = || text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     std::fs::write(&path, if in_utf16 { wide() } else { text.as_bytes().to_vec() }).unwrap();
     let table = format!("CREATE EXTERNAL TABLE t STORED AS CSV LOCATION '{path}' {options}");
-    let finished = bonsai(
-        &["-q", "--format", "csv"],
-        format!("SET datafusion.execution.target_partitions = 1; {table}; {QUERY}"),
-    );
+    // Several threads read, and one partition keeps the rows' order.
+    let settings = "SET datafusion.execution.target_partitions = 4; SET datafusion.optimizer.enable_round_robin_repartition = false";
+    let finished = bonsai(&["-q", "--format", "csv"], format!("{settings}; {table}; {QUERY}"));
     (finished.out + &finished.err).replace(&path, "FILE")
 }
 

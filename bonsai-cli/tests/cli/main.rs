@@ -1,5 +1,6 @@
 //! Tests of the `bonsai` binary, in one test binary.
 
+mod certificates;
 #[cfg(feature = "cluster")]
 mod cluster;
 mod documents;
@@ -11,7 +12,10 @@ mod layers;
 mod limits;
 #[cfg(target_os = "linux")]
 mod prompt;
+#[cfg_attr(not(feature = "cluster"), expect(dead_code))]
+mod relay;
 mod scripts;
+mod stores;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};

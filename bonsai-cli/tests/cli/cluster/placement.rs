@@ -1,135 +1,6 @@
-//! Two worker processes on loopback, beside one process with Bonsai on and off.
+//! Two workers, beside one process with Bonsai on and off.
 
-use std::io::{BufRead, BufReader, Read};
-use std::process::{Child, Command, Output, Stdio};
-
-use tempfile::TempDir;
-
-use crate::BINARY;
-
-const TOKEN: &str = "open-sesame";
-/// Spreads even small files over both workers, and makes trees of them.
-const SPREAD: &str = "SET distributed.file_scan_config_bytes_per_partition = 1;";
-const FORCE: &str = "SET bonsai.force = true; SET datafusion.execution.target_partitions = 2;";
-const NEAR: &str = "abs(a.x - b.x) + abs(a.y - b.y)";
-
-fn command(token: &str, arguments: &[&str]) -> Command {
-    let mut command = Command::new(BINARY);
-    command.args(arguments).env("BONSAI_TOKEN", token).stdin(Stdio::null());
-    command
-}
-
-fn text(bytes: &[u8]) -> &str {
-    str::from_utf8(bytes).unwrap()
-}
-
-fn failure(output: &Output) -> &str {
-    assert_eq!((output.status.code(), text(&output.stdout)), (Some(1), ""), "{}", text(&output.stderr));
-    text(&output.stderr)
-}
-
-struct Worker {
-    process: Child,
-    address: String,
-}
-
-impl Worker {
-    fn start(token: &str) -> Self {
-        let mut process =
-            command(token, &["worker", "--listen", "127.0.0.1:0"]).stderr(Stdio::piped()).spawn().unwrap();
-        let line = BufReader::new(process.stderr.as_mut().unwrap()).lines().next().unwrap().unwrap();
-        Self { process, address: line.trim_start_matches("Listening on ").to_owned() }
-    }
-
-    fn kill(&mut self) {
-        self.process.kill().unwrap();
-        self.process.wait().unwrap();
-    }
-}
-
-impl Drop for Worker {
-    fn drop(&mut self) {
-        self.kill();
-    }
-}
-
-struct Cluster {
-    folder: TempDir,
-    workers: [Worker; 2],
-}
-
-impl Cluster {
-    /// With `a.parquet` and `b.parquet`, each in ten row groups. No two distances from one row are equal.
-    fn start(rows: [usize; 2]) -> Self {
-        let cluster = Self { folder: TempDir::new().unwrap(), workers: [TOKEN; 2].map(Worker::start) };
-        for (name, rows) in ["a", "b"].into_iter().zip(rows) {
-            cluster.alone(&format!(
-                "COPY (SELECT value AS id, nullif(value % 7, 0) AS k, value % 50 AS g, 100.0 * value / {rows} AS x,
-                        50 + 50 * sin(value * value + {rows}) AS y FROM range({rows}) ORDER BY id)
-                 TO '{name}.parquet' OPTIONS (max_row_group_size {})",
-                rows / 10
-            ));
-        }
-        cluster
-    }
-
-    fn shell(&self, token: &str, arguments: &[&str], sql: &str) -> Command {
-        let mut shell = command(token, &["-q", "--format", "csv", "-c", sql]);
-        shell.args(arguments).current_dir(&self.folder);
-        shell
-    }
-
-    fn coordinator(&self, token: &str, sql: &str) -> Command {
-        let addresses = self.workers.each_ref().map(|worker| worker.address.as_str()).join(",");
-        self.shell(token, &["--workers", &addresses], sql)
-    }
-
-    fn alone(&self, sql: &str) -> Vec<String> {
-        lines(self.shell("", &[], sql))
-    }
-
-    fn run(&self, sql: &str) -> Vec<String> {
-        lines(self.coordinator(TOKEN, sql))
-    }
-
-    /// Asserts that the workers give the rows of one process, and returns the plan that they ran.
-    fn compare(&self, settings: &str, query: &str) -> String {
-        let query = &over_files(query);
-        let sorted = |mut lines: Vec<String>| {
-            lines.sort();
-            lines
-        };
-        let rows = sorted(self.run(&format!("{SPREAD} {FORCE} {settings} {query}")));
-        assert!(rows.len() > 1, "{query}");
-        // Stock cannot run a subquery with a limit.
-        let is_on = query.contains("LATERAL");
-        assert_eq!(
-            rows,
-            sorted(self.alone(&format!("SET bonsai.enabled = {is_on}; {settings} {query}"))),
-            "{query}"
-        );
-        self.run(&format!("{SPREAD} {FORCE} {settings} EXPLAIN ANALYZE {query}")).join("\n")
-    }
-}
-
-fn over_files(query: &str) -> String {
-    query.replace("$a", "'a.parquet' a").replace("$b", "'b.parquet' b")
-}
-
-fn lines(mut shell: Command) -> Vec<String> {
-    let output = shell.output().unwrap();
-    assert_eq!((output.status.code(), text(&output.stderr)), (Some(0), ""), "{shell:?}");
-    text(&output.stdout).lines().map(str::to_owned).collect()
-}
-
-/// Whether `operator` is in a stage of two tasks, and visited nodes there.
-fn ran_on_both(plan: &str, operator: &str) -> bool {
-    let did_work = |line: &str| {
-        line.contains(operator) && line.contains("nodes_visited=") && !line.contains("nodes_visited=0")
-    };
-    plan.split("─ Stage ")
-        .any(|stage| stage.lines().next().unwrap().contains("tasks=2") && stage.lines().any(did_work))
-}
+use super::harness::{Cluster, FORCE, LARGE, NEAR, SPREAD, TOKEN, Worker, over_files, ran_on_both, text};
 
 #[test]
 fn joins_give_the_rows_of_one_process() {
@@ -175,12 +46,9 @@ fn nearest_joins_give_the_rows_of_one_process() {
 #[test]
 fn large_keyed_joins_are_split_on_their_keys() {
     let cluster = Cluster::start([600, 400]);
-    let settings = "SET datafusion.optimizer.hash_join_single_partition_threshold_rows = 100;";
     for kind in ["INNER", "LEFT", "FULL"] {
-        let plan = cluster.compare(
-            settings,
-            &format!("SELECT a.id, b.id FROM $a {kind} JOIN $b ON a.k = b.k AND {NEAR} < 5"),
-        );
+        let plan = cluster
+            .compare(LARGE, &format!("SELECT a.id, b.id FROM $a {kind} JOIN $b ON a.k = b.k AND {NEAR} < 5"));
         assert!(
             ran_on_both(&plan, "BonsaiJoinExec") && plan.matches("NetworkShuffleExec").count() == 2,
             "{plan}"
@@ -216,11 +84,12 @@ fn workers_prune_and_count_their_shares_of_a_file() {
             "{plan}"
         );
     }
-    // Only the session's setting lets them prune on a float that could be NaN.
-    for (assumed, pruned) in [(false, 0), (true, 8)] {
-        let settings = format!("SET bonsai.assume_no_nan = {assumed};");
-        let plan = cluster.compare(&settings, "SELECT count(*) FROM $a WHERE x * x < 300");
-        assert!(plan.contains(&format!("nodes_pruned={pruned}")), "{plan}");
+    // Only the session's setting spares them looking for NaN.
+    for assumed in [true, false] {
+        let query = over_files("EXPLAIN ANALYZE SELECT count(*) FROM $a WHERE x * x < 300");
+        let plan =
+            cluster.run(&format!("{SPREAD} {FORCE} SET bonsai.assume_no_nan = {assumed}; {query}")).concat();
+        assert!(plan.contains("nodes_pruned=8") && plan.contains("rows_tested=0") == assumed, "{plan}");
     }
 }
 
@@ -307,54 +176,5 @@ fn a_statement_that_cannot_be_sent_runs_here_and_says_so() {
         let output = cluster.coordinator(TOKEN, &format!("{SPREAD} {FORCE} {query}")).output().unwrap();
         assert_eq!(text(&output.stdout).lines().collect::<Vec<_>>(), cluster.alone(&query));
         assert!(text(&output.stderr).contains(reason), "{query}: {}", text(&output.stderr));
-    }
-}
-
-#[test]
-fn a_worker_that_dies_is_named() {
-    let mut cluster = Cluster::start([100_000, 100_000]);
-    // The join cannot end while its five billion rows are not read.
-    let sql = over_files(
-        "SET distributed.worker_connection_buffer_budget_bytes = 1; SELECT a.y * b.y FROM $a JOIN $b ON a.x < b.x",
-    );
-    let mut shell =
-        cluster.coordinator(TOKEN, &sql).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    shell.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
-    cluster.workers[1].kill();
-    let output = shell.wait_with_output().unwrap();
-    let lost = format!("worker {} cannot be reached", cluster.workers[1].address);
-    assert!(
-        output.status.code() == Some(1) && text(&output.stderr).contains(&lost),
-        "{}",
-        text(&output.stderr)
-    );
-
-    let output = cluster.coordinator(TOKEN, &sql).output().unwrap();
-    assert!(failure(&output).contains(&lost), "{}", failure(&output));
-}
-
-#[test]
-fn a_worker_takes_only_its_token() {
-    let cluster = Cluster::start([100, 10]);
-    for (token, cause) in
-        [("open-sesamE", "a different one"), ("", "needs BONSAI_TOKEN"), ("sésame", "ASCII")]
-    {
-        let output = cluster.coordinator(token, "SELECT sum(x) FROM 'a.parquet'").output().unwrap();
-        assert!(failure(&output).contains(cause), "{}", failure(&output));
-    }
-}
-
-#[test]
-fn only_loopback_needs_no_token() {
-    let output = command("", &["worker", "--listen", "0.0.0.0:0"]).output().unwrap();
-    assert!(failure(&output).contains("BONSAI_TOKEN"));
-    assert!(Worker::start("").address.starts_with("127.0.0.1:"));
-}
-
-#[test]
-fn a_malformed_address_is_named() {
-    for address in ["localhost", "http://localhost:1", "localhost:99999", ":1"] {
-        let output = command("", &["--workers", address, "-c", "SELECT 1"]).output().unwrap();
-        assert!(failure(&output).contains(&format!("not '{address}'")), "{}", failure(&output));
     }
 }

@@ -1,0 +1,7 @@
+//! Queries on worker processes.
+
+mod failures;
+pub mod harness;
+mod placement;
+mod security;
+mod shuffles;
