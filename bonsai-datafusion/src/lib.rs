@@ -62,7 +62,9 @@ pub use session::{BonsaiExt, Prepared};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::exec::join::{CellMap, Locator, Router, Routes, Surveying};
-    pub use crate::functions::plane::geometry_as_text;
+    pub use crate::formats::{read_geojson, table_of};
+    pub use crate::functions::plane::well_known::{Dimensions, Drawing, Vertex, WkbType};
+    pub use crate::functions::plane::{geometry_as_text, geometry_field, polygons_of_rings};
     pub use crate::limits::address_space_limit;
     pub use crate::prepared::{Arguments, Bound};
     pub use crate::progress::{Progress, Step};

@@ -10,6 +10,7 @@
 //! | `csv`, `json`, `survey` | *Survey* a whole file, and then read it |
 //! | `blocks`, `parallel`, `kept` | Do both for parts of a CSV file side by side, with one read |
 //! | `merge` | Makes one schema of several files' |
+//! | `layers` | Reads the files of GIS programs |
 
 mod blocks;
 mod cells;
@@ -25,6 +26,7 @@ mod format;
 mod input;
 mod json;
 mod kept;
+mod layers;
 mod location;
 mod merge;
 mod options;

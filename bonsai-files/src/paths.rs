@@ -17,6 +17,7 @@ use url::Url;
 
 use crate::Notify;
 use crate::format::{TextFormatFactory, format_name};
+use crate::layers::{LayerReader, is_layer_file, layer_table};
 use crate::options::Syntax;
 use crate::survey::Surveyor;
 use crate::urls::{is_remote, remote_table};
@@ -28,29 +29,42 @@ pub fn install(ctx: &SessionContext, notify: impl Fn(String) + Send + Sync + 'st
         let factory = TextFormatFactory::new(Surveyor::new(syntax, &progress, &notify));
         ctx.state_ref().write().register_file_format(Arc::new(factory), true)?;
     }
+    if !ctx.state_ref().read().table_functions().contains_key("st_read") {
+        ctx.register_udtf("st_read", Arc::new(LayerReader(Arc::clone(&notify))));
+    }
     let catalogs = Arc::clone(ctx.state().catalog_list());
-    ctx.register_catalog_list(Arc::new(DynamicFileCatalog::new(catalogs, Arc::new(Paths::new(ctx)))));
+    ctx.register_catalog_list(Arc::new(DynamicFileCatalog::new(catalogs, Arc::new(Paths::new(ctx, notify)))));
     Ok(())
 }
 
-#[derive(Debug)]
 struct Paths {
+    notify: Notify,
     state: Weak<RwLock<SessionState>>,
     /// For folders and patterns.
     stock: DynamicListTableFactory,
 }
 
+impl std::fmt::Debug for Paths {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Paths")
+    }
+}
+
 impl Paths {
-    fn new(ctx: &SessionContext) -> Self {
+    fn new(ctx: &SessionContext, notify: Notify) -> Self {
         let stock = DynamicListTableFactory::default();
         stock.session_store().with_state(ctx.state_weak_ref());
-        Self { state: ctx.state_weak_ref(), stock }
+        Self { notify, state: ctx.state_weak_ref(), stock }
     }
 }
 
 #[async_trait]
 impl UrlTableFactory for Paths {
     async fn try_new(&self, path: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        if let Some(state) = self.state.upgrade().filter(|_| is_layer_file(path)) {
+            let runtime = Arc::clone(state.read().runtime_env());
+            return layer_table(path, runtime, &self.notify).await.map(Some);
+        }
         if let Some(state) = self.state.upgrade().filter(|_| is_remote(path)) {
             let state = state.read().clone();
             return remote_table(path, &state).await.map(Some);

@@ -60,13 +60,13 @@ impl Item {
 
 /// `b` if either is NaN, which is what the processor's own instruction gives.
 #[inline(always)]
-pub(crate) fn lesser(a: f64, b: f64) -> f64 {
+pub fn lesser(a: f64, b: f64) -> f64 {
     if a < b { a } else { b }
 }
 
 /// `b` if either is NaN.
 #[inline(always)]
-pub(crate) fn greater(a: f64, b: f64) -> f64 {
+pub fn greater(a: f64, b: f64) -> f64 {
     if a > b { a } else { b }
 }
 

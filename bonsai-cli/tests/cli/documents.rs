@@ -125,9 +125,9 @@ fn every_other_snippet_runs() {
                 let quoted = code.split('"').skip(1).step_by(2).filter(|text| text.contains("SELECT"));
                 quoted.for_each(|query| *scripts.entry(page.clone()).or_default() += &format!("{query};"));
             }
-            // These are a doctest of bonsai-index, and a test of the Python package.
+            // These are a doctest of bonsai-index, and tests of the Python package.
             "rust" => assert_eq!(page, "docs/rust.md"),
-            "python" => assert_eq!(page, "docs/python.md"),
+            "python" => assert!(["docs/python.md", "docs/spatial.md"].contains(&page.as_str())),
             "sql" | "text" | "toml" => {}
             other => panic!("nothing runs the {other} in {page}"),
         }

@@ -24,7 +24,7 @@ const OUTLINE: usize = PLANE_FIELDS.len() - 1;
 /// `ST_GeomFromWKB(b)` serves `b` too.
 pub(crate) fn plane_fields(mut geometry: &Expr) -> [Expr; 5] {
     while let Some(call) = geometry.downcast_ref::<ScalarFunctionExpr>()
-        && PlaneFunction::of(call.fun()).is_some_and(|function| matches!(function.action, Action::Parse))
+        && PlaneFunction::of(call.fun()).is_some_and(|function| matches!(function.action, Action::Parse(_)))
     {
         geometry = &call.args()[0];
     }
@@ -64,11 +64,17 @@ pub(crate) struct ShapeValues<'a> {
     schema: &'a Schema,
     batches: &'a [RecordBatch],
     latest: Option<[Values; 5]>,
+    is_lasting: bool,
 }
 
 impl<'a> ShapeValues<'a> {
     pub fn new(schema: &'a Schema, batches: &'a [RecordBatch]) -> Self {
-        Self { schema, batches, latest: None }
+        Self { schema, batches, latest: None, is_lasting: false }
+    }
+
+    /// For an index, which must know its size, and holds on to no computed column.
+    pub fn lasting(self) -> Self {
+        Self { is_lasting: true, ..self }
     }
 
     /// `None` if `expr` is no shape's field, or if its shape has failed already.
@@ -97,8 +103,9 @@ impl<'a> ShapeValues<'a> {
         let (field, geometry) = (geometry.return_field(self.schema)?, guarded(geometry)?);
         let slices = self.batches.iter().flat_map(|batch| slices(batch, SLICE));
         let read = |slice: &RecordBatch| {
-            let mut geometries = Geometries::new(&field, &evaluate(&geometry, slice)?)?;
-            let mut columns = PlaneColumns::default();
+            let geometries = Geometries::new(&field, &evaluate(&geometry, slice)?)?;
+            let mut geometries = if self.is_lasting { geometries.detached() } else { geometries };
+            let mut columns = PlaneColumns::with_capacity(slice.num_rows());
             for row in 0..slice.num_rows() {
                 columns.push(geometries.shape(row)?);
             }
@@ -109,7 +116,7 @@ impl<'a> ShapeValues<'a> {
             pieces.iter_mut().for_each(|(slice, columns)| *columns = read(slice))
         };
         build.pieces(&mut pieces, 2 * SLICE, &fill).map_err(index_error)?;
-        let mut all = PlaneColumns::default();
+        let mut all = PlaneColumns::with_capacity(self.batches.iter().map(RecordBatch::num_rows).sum());
         pieces.into_iter().try_for_each(|(_, columns)| columns.map(|columns| all.append(columns)))?;
         Ok(all.finish())
     }

@@ -17,13 +17,15 @@ use datafusion::logical_expr::Expr;
 
 use crate::eval::slices;
 pub(crate) use geo_metadata::{BoxColumns, GEO_KEY, geo_entry};
+pub(crate) use geojson::GeoJsonFormat;
+pub use geojson::read_geojson;
 pub(crate) use geoparquet::GeoParquetFactory;
 pub(crate) use parquet_footer::{ExportEntry, Footer, TreeOrder, fetch, groups_of, reader, tree_order};
 
 const BATCH_ROWS: usize = 8192;
 
 pub(crate) const FILE_READERS: [FileReader; 2] = [
-    FileReader { name: "read_geojson", parse: geojson::parse },
+    FileReader { name: "read_geojson", parse: read_geojson },
     FileReader { name: "read_mesh", parse: mesh::parse },
 ];
 
@@ -46,10 +48,13 @@ impl TableFunctionImpl for FileReader {
         };
         let bytes =
             std::fs::read(path).map_err(|error| plan_datafusion_err!("cannot read {path}: {error}"))?;
-        let table = (self.parse)(path, &bytes)?;
-        let batches = slices(&table, BATCH_ROWS).collect();
-        Ok(Arc::new(MemTable::try_new(table.schema(), vec![batches])?))
+        table_of(&(self.parse)(path, &bytes)?)
     }
+}
+
+/// A table in memory, of a file that has been read whole.
+pub fn table_of(rows: &RecordBatch) -> Result<Arc<dyn TableProvider>> {
+    Ok(Arc::new(MemTable::try_new(rows.schema(), vec![slices(rows, BATCH_ROWS).collect()])?))
 }
 
 fn without_byte_order_mark(text: &[u8]) -> &[u8] {

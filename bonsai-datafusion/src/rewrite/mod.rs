@@ -6,6 +6,7 @@
 mod changes;
 mod join_keys;
 mod lenient_calls;
+mod neighbours;
 mod scope;
 mod shared;
 mod sort_keys;
@@ -35,7 +36,7 @@ impl AnalyzerRule for BonsaiRewrites {
         if changes_rows(&plan)? || !Settings::of(options).enabled {
             return Ok(plan);
         }
-        let plan = lenient_calls::rewrite(plan)?;
+        let plan = neighbours::rewrite(lenient_calls::rewrite(plan)?)?;
         sort_keys::rewrite(subquery::rewrite(plan)?)
     }
 

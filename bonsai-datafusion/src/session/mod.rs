@@ -28,9 +28,11 @@ use crate::catalog::index::Definition;
 use crate::catalog::{Catalog, ListIndexes};
 use crate::decline::collect_notes;
 use crate::exec::YieldingExec;
-use crate::formats::{FILE_READERS, GeoParquetFactory};
+use crate::formats::{FILE_READERS, GeoJsonFormat, GeoParquetFactory};
 use crate::functions::dialect;
-use crate::functions::plane::{GeometryChecks, plane_functions};
+use crate::functions::plane::{
+    GeometryChecks, GeometryOperators, GeometryTypes, plane_aggregates, plane_functions,
+};
 use crate::functions::space::space_functions;
 use crate::progress::Progress;
 use crate::rewrite::{BonsaiRewrites, KeysKept, with_filter_restored, with_shared_planned};
@@ -137,12 +139,17 @@ fn install(old: &SessionState) -> Result<SessionState> {
             *rule = Arc::new(KeysKept(Arc::clone(rule)));
         }
     }
+    let mut config = old.config().clone().with_option_extension(Settings::default());
+    if builder.type_planner().is_none() {
+        *builder.type_planner() = Some(Arc::new(GeometryTypes));
+        config.set_extension(Arc::new(GeometryTypes));
+    }
     let mut state = builder
         .with_session_id(old.session_id().to_owned())
         .with_physical_optimizer_rules(rules)
         .with_query_planner(Arc::new(planner))
         .build();
-    *state.config_mut() = old.config().clone().with_option_extension(Settings::default());
+    *state.config_mut() = config;
     state.register_udtf("bonsai_indexes", Arc::new(ListIndexes(catalog)));
 
     for function in shadowed_first(old.scalar_functions(), ScalarUDF::name, ScalarUDF::aliases) {
@@ -167,7 +174,7 @@ fn add_functions_and_formats(state: &mut SessionState) -> Result<()> {
             state.register_udf(function)?;
         }
     }
-    for function in dialect::aggregate_functions() {
+    for function in dialect::aggregate_functions().chain(plane_aggregates()) {
         if !state.aggregate_functions().contains_key(function.name()) {
             state.register_udaf(function)?;
         }
@@ -176,6 +183,10 @@ fn add_functions_and_formats(state: &mut SessionState) -> Result<()> {
         if !state.table_functions().contains_key(reader.name) {
             state.register_udtf(reader.name, Arc::new(reader));
         }
+    }
+    state.register_expr_planner(Arc::new(GeometryOperators))?;
+    if state.get_file_format_factory("geojson").is_none() {
+        state.register_file_format(Arc::new(GeoJsonFormat), false)?;
     }
     match state.get_file_format_factory("parquet") {
         Some(parquet) => state.register_file_format(Arc::new(GeoParquetFactory(parquet)), true),

@@ -128,7 +128,7 @@ pub(super) fn is_best_match(join: &Join) -> bool {
     join.global || matches!(join.join_operator, JoinOperator::AsOf { .. }) || is_nearest(join)
 }
 
-fn reads_rows(expr: &Expr) -> bool {
+pub(super) fn reads_rows(expr: &Expr) -> bool {
     let visit = |part: &Expr| match part {
         Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::Subquery(_) => ControlFlow::Break(()),
         _ => ControlFlow::Continue(()),

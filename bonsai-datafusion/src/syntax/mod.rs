@@ -2,7 +2,8 @@
 //!
 //! | Stage | Job |
 //! | --- | --- |
-//! | `tokens` | Spells ASOF and NEAREST joins so that they parse |
+//! | `tokens` | Spells ASOF and NEAREST joins and `<->` so that they parse |
+//! | `spatial` | Rewrites PostGIS's casts and aggregates as calls |
 //! | `precedence` | Ends the operand of IS DISTINCT FROM before AND and OR |
 //! | `forms`, `rows` | Rewrite the syntax tree: other joins, ARRAY, series, and comparisons of rows |
 //! | `relations` | Plans those of them that need their tables' columns |
@@ -15,6 +16,7 @@ mod names;
 mod precedence;
 mod relations;
 mod rows;
+mod spatial;
 mod tokens;
 
 use std::ops::ControlFlow;
@@ -29,10 +31,12 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 
 use crate::functions::dialect::lenient_form;
+use crate::functions::plane::NOT_A_LIST;
 use crate::settings::Settings;
 use forms::Forms;
 use names::Renamer;
 use relations::Relations;
+use spatial::Spatial;
 
 /// A statement, and whether its joins marked GLOBAL stand for ASOF joins.
 #[derive(Clone)]
@@ -44,8 +48,10 @@ pub(crate) struct Parsed {
 pub(crate) fn parse(sql: &str, state: &SessionState) -> Result<Parsed> {
     match state.sql_to_statement(sql, &state.config_options().sql_parser.dialect) {
         Ok(statement) => Ok(Parsed { statement, has_marks: false }),
-        Err(error) if !is_enabled(state) => Err(error),
-        Err(error) => Ok(Parsed { statement: tokens::parse(sql, state)?.ok_or(error)?, has_marks: true }),
+        Err(error) => Ok(Parsed {
+            statement: tokens::parse(sql, state, is_enabled(state))?.ok_or(error)?,
+            has_marks: true,
+        }),
     }
 }
 
@@ -55,13 +61,10 @@ pub(crate) async fn plan(
     state: &SessionState,
     reparse: impl Fn() -> Result<Parsed>,
 ) -> Result<LogicalPlan> {
-    if !is_enabled(state) {
-        return state.statement_to_plan(parsed.statement).await;
-    }
     let (mut parsed, mut remedies) = (parsed, Remedies::default());
     loop {
         match attempt(parsed, state, &remedies).await {
-            Err(error) if remedies.add_for(&error) => parsed = reparse()?,
+            Err(error) if remedies.add_for(&error, is_enabled(state)) => parsed = reparse()?,
             outcome => return outcome,
         }
     }
@@ -75,14 +78,20 @@ fn is_enabled(state: &SessionState) -> bool {
 #[derive(Default)]
 struct Remedies {
     has_lenient_functions: bool,
+    has_lists_of_shapes: bool,
     /// Each error that was about a name used twice.
     clashes: Vec<String>,
 }
 
 impl Remedies {
     /// Whether it has a new one for `error`.
-    fn add_for(&mut self, error: &DataFusionError) -> bool {
+    fn add_for(&mut self, error: &DataFusionError, is_enabled: bool) -> bool {
         let text = error.strip_backtrace();
+        if text.contains(NOT_A_LIST) {
+            return !std::mem::replace(&mut self.has_lists_of_shapes, true);
+        } else if !is_enabled {
+            return false;
+        }
         if ["Function 'abs'", "Function 'coalesce'"].iter().any(|start| text.contains(start)) {
             return !std::mem::replace(&mut self.has_lenient_functions, true);
         }
@@ -97,6 +106,10 @@ const MOST_CLASHES: usize = 32;
 
 async fn attempt(parsed: Parsed, state: &SessionState, remedies: &Remedies) -> Result<LogicalPlan> {
     let Parsed { mut statement, has_marks } = parsed;
+    visit(&mut statement, &mut Spatial { state, has_lists: remedies.has_lists_of_shapes })?;
+    if !is_enabled(state) {
+        return state.statement_to_plan(statement).await;
+    }
     if !remedies.clashes.is_empty() {
         visit(&mut statement, &mut Renamer::new(&remedies.clashes, state))?;
     }

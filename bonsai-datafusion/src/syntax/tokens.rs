@@ -1,9 +1,10 @@
-//! Respells the joins that the parser lacks. It works on tokens, so errors keep their places, and text stays text.
+//! Respells the joins and the operator that the parser lacks. It works on tokens, so errors keep their places, and text stays text.
 //!
 //! | Written | Parsed |
 //! | --- | --- |
 //! | `ASOF LEFT JOIN q ON ...` | `GLOBAL LEFT JOIN q ON ...` |
 //! | `JOIN q EXACT NEAREST 3 BY DISTANCE e` | `JOIN q ON __bonsai_nearest(3, false) OR e` |
+//! | `a <-> b` | `a && __bonsai_distance && b` |
 //!
 //! OR binds least of all, so the parser finds where `e` ends.
 
@@ -14,31 +15,35 @@ use datafusion::sql::sqlparser::dialect::dialect_from_str;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
 pub(super) const NEAREST: &str = "__bonsai_nearest";
+pub(super) const DISTANCE: &str = "__bonsai_distance";
 
-/// `None` if `sql` has no such join.
-pub(super) fn parse(sql: &str, state: &SessionState) -> Result<Option<Statement>> {
+/// `None` if `sql` has none of them. Joins count only if it `takes_joins`.
+pub(super) fn parse(sql: &str, state: &SessionState, takes_joins: bool) -> Result<Option<Statement>> {
     let options = &state.config_options().sql_parser;
     let Some(dialect) = dialect_from_str(options.dialect) else { return Ok(None) };
     let Ok(mut tokens) = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location() else {
         return Ok(None);
     };
     tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
-    let (mut spelled, mut at, mut has_join) = (Vec::new(), 0, false);
+    let (mut spelled, mut at, mut is_respelled) = (Vec::new(), 0, false);
     while at < tokens.len() {
         let rest = &tokens[at..];
-        let (taken, replacement) = match nearest(rest).or_else(|| as_of(rest)) {
-            Some(found) => {
-                has_join = true;
-                found
-            }
-            // DataFusion ignores the word.
-            None if is_word(rest, 0, &["GLOBAL"]) && join_follows(&rest[1..]).is_some() => (1, Vec::new()),
-            None => (1, vec![rest[0].token.clone()]),
-        };
+        let (taken, replacement) =
+            match nearest(rest).or_else(|| as_of(rest)).filter(|_| takes_joins).or_else(|| distance(rest)) {
+                Some(found) => {
+                    is_respelled = true;
+                    found
+                }
+                // DataFusion ignores the word.
+                None if is_word(rest, 0, &["GLOBAL"]) && join_follows(&rest[1..]).is_some() => {
+                    (1, Vec::new())
+                }
+                None => (1, vec![rest[0].token.clone()]),
+            };
         spelled.extend(replacement.into_iter().map(|token| TokenWithSpan::new(token, rest[0].span)));
         at += taken;
     }
-    if !has_join {
+    if !is_respelled {
         return Ok(None);
     }
     let parser = DFParserBuilder::new(spelled).with_dialect(dialect.as_ref());
@@ -93,4 +98,11 @@ fn nearest(tokens: &[TokenWithSpan]) -> Option<(usize, Vec<Token>)> {
     let call =
         [Token::make_word(NEAREST, None), Token::LParen, count, Token::Comma, is_falling, Token::RParen];
     Some((by + 2, [&[Token::make_keyword("ON")], &call[..], &[Token::make_keyword("OR")]].concat()))
+}
+
+/// `&&` binds as tightly as `<->` does in PostgreSQL.
+fn distance(tokens: &[TokenWithSpan]) -> Option<(usize, Vec<Token>)> {
+    let is_arrow = matches!(tokens, [less, arrow, ..]
+        if less.token == Token::Lt && arrow.token == Token::Arrow && less.span.end == arrow.span.start);
+    is_arrow.then(|| (2, vec![Token::Overlap, Token::make_word(DISTANCE, None), Token::Overlap]))
 }

@@ -13,8 +13,8 @@ use datafusion::functions::{core, datetime, math, string, unicode};
 use datafusion::functions_nested::make_array::make_array_udf;
 use datafusion::functions_nested::{array_has, cosine_distance, distance, extract, inner_product};
 use datafusion::logical_expr::ScalarUDF;
-use datafusion::physical_expr::ScalarFunctionExpr;
 use datafusion::physical_expr::expressions::{CaseExpr, CastExpr, lit};
+use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 
 use super::compare::compare_bits;
 use super::formula::{Formula, balanced};
@@ -24,7 +24,7 @@ use crate::encode::{LONGEST_LIST, Part, held_type};
 use crate::eval::{arithmetic_type, constant};
 use crate::functions::bound_rule::RuledCall;
 use crate::functions::dialect::{BitCount, TextMetric};
-use crate::functions::plane::{Action, PlaneFunction, plane_tests};
+use crate::functions::plane::{Action, Marking, PlaneFunction, plane_tests};
 use crate::functions::space::{SpaceFunction, makes_point, space_tests};
 
 /// Takes the arguments and the result's type.
@@ -95,8 +95,9 @@ pub fn ruled_functions() -> impl Iterator<Item = &'static str> {
 
 /// Whether some calls of it are bounded through their arguments.
 pub(crate) fn has_rule(function: &ScalarUDF) -> bool {
-    let is_seen_through =
-        |plane: &PlaneFunction| matches!(plane.action, Action::Test(_)) || plane.is_plain_point(2);
+    let is_seen_through = |plane: &PlaneFunction| {
+        matches!(plane.action, Action::Test(_) | Action::Parse(Marking::Spherical)) || plane.is_plain_point(2)
+    };
     RULES.get(function.name()).is_some_and(|(builtin, _)| **builtin == *function)
         || function.inner().is::<TextMetric>()
         || RuledCall::has_rule(function)
@@ -114,14 +115,18 @@ impl<'a> Translator<'a> {
             let (first, rest) = arguments.split_first()?;
             return Some(first.call(Foreign::new(Arc::new(ruled)), rest).cast(held_type(result)?));
         }
-        if let Some(function @ PlaneFunction { action: Action::Test(test), .. }) =
-            PlaneFunction::of(call.fun())
+        if let Some(function) = PlaneFunction::of(call.fun())
+            && let Action::Test(test) = &function.action
         {
             let fields =
                 call.args().iter().map(|x| x.return_field(self.schema).ok()).collect::<Option<Vec<_>>>()?;
             return match function.in_space(&fields).ok()? {
                 Some(function) => self.space_test(function.test, call.args()),
-                None => self.plane_test(*test, call.args()),
+                None => {
+                    let is_on_sphere =
+                        function.is_on_sphere(call.return_field(self.schema).ok()?.as_ref(), fields.len());
+                    self.plane_test(*test, call.args(), is_on_sphere)
+                }
             };
         }
         if let Some(function) = SpaceFunction::of(call.fun()) {

@@ -9,11 +9,13 @@ mod compare;
 mod decimal;
 mod formula;
 mod functions;
+mod geography;
 mod great_circle;
 mod lists;
 mod occurrence;
 mod shapes;
 mod sketch;
+mod solids;
 mod text;
 mod time;
 mod vectors;
@@ -45,7 +47,8 @@ pub(crate) use functions::has_rule;
 pub use functions::ruled_functions;
 pub(crate) use lists::{Inclusion, Sharing};
 pub(crate) use occurrence::{Occurrence, Reading};
-pub(crate) use shapes::point_coordinates;
+pub(crate) use shapes::is_field_of_enclosed;
+pub(crate) use solids::point_coordinates;
 
 /// Says which expressions are fields of the trees at hand.
 pub(crate) trait Scope {

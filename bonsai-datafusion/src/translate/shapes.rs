@@ -1,53 +1,98 @@
-//! Translates the predicates and distances of shapes, in the plane and in space.
+//! Translates the predicates and distances of shapes in the plane, and the functions that make those shapes.
 
-use bonsai_index::internal::{EARTH_RADIUS, PlaneShape};
-use bonsai_planner::internal::{
-    Angle, Before, Choice, LARGEST_COORDINATE, Library, MOST_NUMBERS, Monotone, Planar, Primitive, Question,
-    Relation, Solid, Type, Value, WithinDistance,
-};
+use bonsai_index::internal::{PlaneShape, SetOperation};
+use bonsai_planner::internal::{Before, BoxesMeet, Enclosed, Planar, Relation, Type, Value, WithinDistance};
 use datafusion::physical_expr::ScalarFunctionExpr;
 
 use super::Translator;
 use super::formula::Formula;
+use super::geography::{Footprint, on_sphere};
 use crate::Expr;
 use crate::encode::{Part, plane_fields};
-use crate::eval::{constant, constant_text};
-use crate::functions::plane::{Geometries, PlaneFunction, PlaneTest, axis};
-use crate::functions::space::{SolidKind, SpaceTest, makes_point, space_axis};
+use crate::eval::{constant, constant_text, label};
+use crate::functions::plane::{
+    Action, Derivation, Gathering, Geometries, Pattern, PlaneFunction, PlaneTest, Style, axis,
+};
 
 #[derive(Clone, Copy)]
 struct Geometry<'a> {
     shape: Formula<'a>,
-    /// Its coordinates, where it `is_point`.
-    place: [Formula<'a>; 2],
-    is_point: Formula<'a>,
+    /// `None` if only a box round it is known.
+    footprint: Option<Footprint<'a>>,
 }
 
 impl<'a> Geometry<'a> {
     fn point(x: Formula<'a>, y: Formula<'a>) -> Self {
-        Self { shape: x.call(Planar::Point, &[y]), place: [x, y], is_point: x.literal(Value::bool(true)) }
+        let footprint = Footprint { least: [x, y], greatest: [x, y], is_point: x.literal(Value::bool(true)) };
+        Self { shape: x.call(Planar::Point, &[y]), footprint: Some(footprint) }
     }
 
     fn named(name: &str, [x, y, x_max, y_max, outline]: [Formula<'a>; 5]) -> Self {
         let shape = x.call(Planar::Named(name.into()), &[y, x_max, y_max, outline]);
-        Self { shape, place: [x, y], is_point: outline.equals(0) }
+        Self {
+            shape,
+            footprint: Some(Footprint {
+                least: [x, y],
+                greatest: [x_max, y_max],
+                is_point: outline.equals(0),
+            }),
+        }
     }
 }
 
+/// Where the result of a call lies, if it is one of those that keep near their arguments.
+fn enclosure(call: &ScalarFunctionExpr) -> Option<Enclosed> {
+    use Derivation::*;
+    let (is_in_first, may_vanish) = match (&PlaneFunction::of(call.fun())?.action, call.args().len()) {
+        (Action::Centroid(_) | Action::Envelope | Action::Derive(ConvexHull | PointOnSurface), 1) => {
+            (true, false)
+        }
+        (Action::Envelope | Action::Derive(Buffer | Simplify | UnaryUnion), _) => (true, true),
+        (Action::Overlay(SetOperation::Intersection | SetOperation::Difference), _) => (true, true),
+        (Action::MakeEnvelope, _) | (Action::Gather(Gathering::Collect), 2) => (false, false),
+        (Action::Overlay(_) | Action::Gather(_), 2) => (false, true),
+        _ => return None,
+    };
+    Some(Enclosed { is_in_first, may_vanish })
+}
+
+/// Whether `field` is of a shape that can be bounded through the arguments of the function that makes it.
+pub(crate) fn is_field_of_enclosed(field: &Expr) -> bool {
+    matches!(Part::within(field), Some((shape, Part::Plane(_))) if shape.downcast_ref().and_then(enclosure).is_some())
+}
+
 impl<'a> Translator<'a> {
-    pub(super) fn plane_test(&self, test: PlaneTest, arguments: &[Expr]) -> Option<Formula<'a>> {
+    pub(super) fn plane_test(
+        &self,
+        test: PlaneTest,
+        arguments: &[Expr],
+        is_on_sphere: bool,
+    ) -> Option<Formula<'a>> {
+        // Asking for a shape may make it a key, which would then go unused.
+        if test == PlaneTest::Relate && !Pattern::new(constant_text(arguments.get(2)?)?).ok()?.needs_contact()
+        {
+            return None;
+        }
         let (first, second) = (self.geometry(arguments.first()?)?, self.geometry(arguments.get(1)?)?);
-        let (a, b) = (first.shape, second.shape);
+        let (a, b, limit) = (first.shape, second.shape, || self.expr(arguments.get(2)?));
         Some(match test {
+            _ if is_on_sphere || test == PlaneTest::DistanceOnSphere => {
+                on_sphere(test, [first.footprint?, second.footprint?], limit)?
+            }
             PlaneTest::Holds(relation) => a.with(relation, b),
             PlaneTest::HoldsReversed(relation) => b.with(relation, a),
             PlaneTest::Disjoint => !a.with(Relation::Intersects, b),
+            PlaneTest::BoxesMeet => a.with(BoxesMeet, b),
+            PlaneTest::Relate => {
+                let operands = Vec::from_iter(arguments.iter().map(label)).join(", ");
+                a.with(Relation::Intersects, b) & self.unknown(&format!("st_relate({operands})"))
+            }
             PlaneTest::Before { or_at } => {
                 a.with(Before { axis: axis(constant_text(arguments.get(2)?)?).ok()?, or_at }, b)
             }
-            PlaneTest::WithinDistance => a.call(WithinDistance, &[b, self.expr(arguments.get(2)?)?]),
+            PlaneTest::WithinDistance => a.call(WithinDistance, &[b, limit()?]),
             PlaneTest::Distance(metric) => a.with(metric, b),
-            PlaneTest::DistanceOnSphere => great_circle(first, second),
+            PlaneTest::DistanceOnSphere => return None,
         })
     }
 
@@ -55,16 +100,45 @@ impl<'a> Translator<'a> {
         if constant(expr).is_some() {
             return self.constant_geometry(expr);
         }
-        if let Some(call) = expr.downcast_ref::<ScalarFunctionExpr>()
-            && PlaneFunction::of(call.fun())
-                .is_some_and(|function| function.is_plain_point(call.args().len()))
-        {
-            return Some(Geometry::point(self.expr(&call.args()[0])?, self.expr(&call.args()[1])?));
+        let fields = plane_fields(expr);
+        let (unparsed, _) = Part::within(&fields[0])?;
+        let call = unparsed.downcast_ref::<ScalarFunctionExpr>();
+        let is_point = |call: &&ScalarFunctionExpr| {
+            PlaneFunction::of(call.fun()).is_some_and(|function| function.is_plain_point(call.args().len()))
+        };
+        if let Some([x, y, ..]) = call.filter(is_point).map(ScalarFunctionExpr::args) {
+            return Some(Geometry::point(self.expr(x)?, self.expr(y)?));
         }
-        let fields: Vec<_> =
-            plane_fields(expr).iter().map(|field| self.field(field)).collect::<Option<_>>()?;
-        let name = self.arena.borrow().display(fields.last()?.id?);
-        Some(Geometry::named(&name, fields.try_into().ok()?))
+        let stored = || {
+            let fields: Vec<_> = fields.iter().map(|field| self.field(field)).collect::<Option<_>>()?;
+            let name = self.arena.borrow().display(fields.last()?.id?);
+            Some(Geometry::named(&name, fields.try_into().ok()?))
+        };
+        stored().or_else(|| Some(Geometry { shape: self.enclosed(call?)?, footprint: None }))
+    }
+
+    fn enclosed(&self, call: &ScalarFunctionExpr) -> Option<Formula<'a>> {
+        let (enclosed, arguments) = (enclosure(call)?, call.args());
+        let number = |number: f64| self.formula(|arena| arena.literal(Value::float(Type::F64, number)));
+        let shape = |at: usize| Some(self.geometry(&arguments[at])?.shape);
+        let corner = |at: usize| {
+            Some(Geometry::point(self.expr(&arguments[at])?, self.expr(&arguments[at + 1])?).shape)
+        };
+        let (first, second, margin) = match (&PlaneFunction::of(call.fun())?.action, arguments) {
+            (Action::MakeEnvelope, _) => (corner(0)?, Some(corner(2)?), number(0.0)),
+            (Action::Overlay(_) | Action::Gather(_), _) => (shape(0)?, Some(shape(1)?), number(0.0)),
+            (Action::Derive(Derivation::Buffer), [_, distance, style]) => {
+                let reach = Style::of_each(&constant(style)?.to_array().ok()?).ok()?.first()?.reach();
+                (shape(0)?, None, self.expr(distance)? * reach)
+            }
+            // Its tolerance moves nothing, but may fail.
+            (Action::Derive(Derivation::Simplify), [_, tolerance]) => {
+                (shape(0)?, None, self.expr(tolerance)? * 0.0)
+            }
+            (_, [_, distance]) => (shape(0)?, None, self.expr(distance)?),
+            _ => (shape(0)?, None, number(0.0)),
+        };
+        Some(first.call(enclosed, &[second.unwrap_or(first), margin]))
     }
 
     fn constant_geometry(&self, expr: &Expr) -> Option<Geometry<'a>> {
@@ -85,70 +159,4 @@ impl<'a> Translator<'a> {
             (None, None) => Geometry::point(number(0.0).null(), number(0.0).null()),
         })
     }
-
-    pub(super) fn space_test(&self, test: SpaceTest, arguments: &[Expr]) -> Option<Formula<'a>> {
-        // Asking for a shape may make it a key, which would then go unused.
-        let shapes = || Some((self.space_shape(arguments.first()?)?, self.space_shape(arguments.get(1)?)?));
-        match test {
-            SpaceTest::Asks(question) => shapes().map(|(a, b)| a.with(question, b)),
-            SpaceTest::AsksReversed(question) => shapes().map(|(a, b)| b.with(question, a)),
-            SpaceTest::Disjoint => shapes().map(|(a, b)| !a.with(Question::Intersects, b)),
-            SpaceTest::WithinDistance => {
-                let (a, b) = shapes()?;
-                Some(a.call(WithinDistance, &[b, self.expr(arguments.get(2)?)?]))
-            }
-            SpaceTest::Before { or_at } => {
-                let axis = space_axis(constant_text(arguments.get(2)?)?).ok()?;
-                shapes().map(|(a, b)| a.with(Question::Before { axis, or_at }, b))
-            }
-            SpaceTest::ClosestPoint => None,
-        }
-    }
-
-    fn space_shape(&self, expr: &Expr) -> Option<Formula<'a>> {
-        let kind = SolidKind::of(&self.data_type(expr)?)?;
-        let form = kind.form();
-        let numbers: Vec<Formula<'a>> = if let Some(scalar) = constant(expr) {
-            let (shapes, mut numbers) = (kind.read(&scalar.to_array().ok()?).ok()?, [0.0; MOST_NUMBERS]);
-            let numbers = shapes.get(0, &mut numbers);
-            let number = |at: usize| {
-                let value = Value::float(Type::F64, numbers.map_or(f64::NAN, |numbers| numbers[at]));
-                self.formula(
-                    |arena| if shapes.is_null(0) { arena.null(Type::F64) } else { arena.literal(value) },
-                )
-            };
-            (0..form.numbers()).map(number).collect()
-        } else if let Some(field) = self.field(&Part::Space(kind).of(expr)) {
-            return Some(field.apply(Solid::Stored(form)));
-        } else {
-            point_coordinates(expr)?.iter().map(|coordinate| self.expr(coordinate)).collect::<Option<_>>()?
-        };
-        Some(numbers[0].call(Solid::Made(form), &numbers[1..]))
-    }
-}
-
-/// The haversine formula, step for step as the function computes it. Other shapes than points go to the host.
-fn great_circle<'a>(a: Geometry<'a>, b: Geometry<'a>) -> Formula<'a> {
-    let [along, across] =
-        [0, 1].map(|axis| ((a.place[axis] - b.place[axis]) * 0.5_f64.to_radians()).apply(Angle::Sin));
-    let [a_cosine, b_cosine] = [a, b].map(|point| (point.place[1] * 1_f64.to_radians()).apply(Angle::Cos));
-    let squared = across * across + a_cosine * b_cosine * (along * along);
-    let angle =
-        squared.with(Choice::Greatest, 0).with(Choice::Least, 1).apply(Monotone::Sqrt).apply(Library::Asin)
-            * 2;
-
-    let coordinates = [a.place, b.place].into_iter().flatten();
-    let is_missing = |number: Formula<'a>| number.is_null() | number.apply(Primitive::IsNan);
-    let any_missing =
-        coordinates.clone().map(is_missing).fold(angle.literal(Value::bool(false)), |any, next| any | next);
-    let limits = coordinates.zip([LARGEST_COORDINATE, 90.0].into_iter().cycle());
-    let usable = limits.map(|(number, limit)| is_missing(number) | number.is_no_larger(limit));
-    let are_points = usable.fold(a.is_point & b.is_point, |all, next| all & next);
-    any_missing.choose(angle.null(), angle * EARTH_RADIUS).provided(are_points)
-}
-
-/// The arguments of a call of `point3`.
-pub(crate) fn point_coordinates(expr: &Expr) -> Option<&[Expr]> {
-    let call = expr.downcast_ref::<ScalarFunctionExpr>()?;
-    makes_point(call.fun()).then(|| call.args())
 }

@@ -17,6 +17,10 @@ pub struct PlaneColumns {
 }
 
 impl PlaneColumns {
+    pub fn with_capacity(rows: usize) -> Self {
+        Self { least: [0, 1].map(|_| Vec::with_capacity(rows)), ..Self::default() }
+    }
+
     /// `None` is NULL.
     #[inline]
     pub fn push(&mut self, shape: Option<PlaneShape>) {
@@ -52,8 +56,8 @@ impl PlaneColumns {
         let mut greatest = (!self.outlines.is_empty()).then(|| self.least.clone());
         for (number, (row, outline)) in (1..).zip(&self.outlines) {
             numbers[*row as usize] = number;
-            if let (Some([x, y]), Some(extent)) = (&mut greatest, PlaneShape::Outline(&**outline).extent()) {
-                (x[*row as usize], y[*row as usize]) = extent.max.x_y();
+            if let Some([x, y]) = &mut greatest {
+                (x[*row as usize], y[*row as usize]) = outline.extent().max.x_y();
             }
         }
         let [x_min, y_min] = self.least.map(corner);

@@ -82,7 +82,7 @@ macro_rules! operators {
 
 operators! {
     Logic Compare Bitwise Arith Checked Sign Monotone Library LibraryBound Angle Calendar Choice Proviso TryCast Foreign
-    Planar Relation Before Metric WithinDistance PlaneAsk Solid Question SpaceAsk SequenceMetric SequenceAsk Refined
+    Planar Enclosed Relation Before BoxesMeet Metric WithinDistance PlaneAsk Solid Question SpaceAsk SequenceMetric SequenceAsk Refined
     Primitive
 }
 

@@ -136,7 +136,7 @@ pub fn forms(class: Class) -> &'static [Form] {
             ("starts_with({}, {})", &[Text, Text]),
             ("({} IS <|NOT> <TRUE|FALSE|UNKNOWN>)", &[Bool]),
             ("ST_<Intersects|Disjoint|Contains|Within|Covers|CoveredBy>({}, {})", &[Plane, Plane]),
-            ("ST_<Intersects|Touches|Equals|Crosses|Overlaps>({}, {})", &[Plane, Plane]),
+            ("ST_<Intersects|Intersects_Extent|Touches|Equals|Crosses|Overlaps>({}, {})", &[Plane, Plane]),
             ("ST_DWithin({}, {}, <0|0.1|1|5>)", &[Plane, Plane]),
             ("ST_DWithin({}, {}, abs({}))", &[Plane, Plane, Float]),
             ("ST_<Before|BeforeOrAt>({}, {}, '<x|y>')", &[Plane, Plane]),
@@ -187,7 +187,9 @@ pub fn forms(class: Class) -> &'static [Form] {
         Plane => &[
             ("ST_Point({}, {})", &[Float, Float]),
             ("ST_MakeEnvelope({}, {}, <1|20>, <0.3|20>)", &[Float, Float]),
-            ("ST_<Envelope|GeomFromWKB|Centroid>({})", &[Plane]),
+            ("ST_<Envelope|GeomFromWKB|Centroid|ConvexHull|PointOnSurface>({})", &[Plane]),
+            ("ST_<Buffer|Expand|Simplify>({}, <-1|0|0.1|2>)", &[Plane]),
+            ("ST_<Intersection|Union|Difference|Collect|MakeLine>({}, {})", &[Plane, Plane]),
         ],
         Space => &[
             ("point3({}, {}, {})", &[Float, Float, Float]),

@@ -119,8 +119,8 @@ async fn a_planar_measure_refuses_just_the_curved_edges_that_it_would_misread() 
         "LINESTRING(170 0,-170 0)",
     ];
     let refusals = [
-        ("ST_Length", "--x-x"),
-        ("ST_Area", "---x-"),
+        ("ST_ConvexHull", "xxxxx"),
+        ("ST_Union", "xxxxx"),
         ("ST_Centroid", "-xxxx"),
         ("ST_XMin", "----x"),
         ("ST_XMax", "----x"),
@@ -163,12 +163,25 @@ async fn a_value_stays_in_its_space_where_datafusion_drops_its_mark() {
         "SELECT ?(h) FROM (SELECT n, max(g) AS h FROM t, (SELECT 1 AS n) GROUP BY n) WHERE n > 0",
         "SELECT ?(h) FROM (SELECT max(g) OVER () AS h FROM t UNION ALL SELECT NULL) JOIN range(1) ON true",
         "SELECT ?(ST_GeomFromWKB(nullif(g, NULL))) FROM t",
+        "SELECT d FROM (SELECT coalesce(g, g) AS h FROM t) a, LATERAL (SELECT ?(a.h) AS d FROM range(1))",
+        "SELECT (SELECT ?(a.h) FROM range(1)) FROM (SELECT coalesce(g, g) AS h FROM t) a",
+        "SELECT ?(d.geom) FROM t, ST_Dump(coalesce(g, g)) d",
+        "SELECT ?(ST_MakeLine(array_reverse([g]))) FROM t",
+        "SELECT ?(s['b']) FROM (SELECT named_struct('a', ST_Point(1, 1, 27700), 'b', g) AS s FROM t)",
     ] {
-        assert_refused(&curved, &query.replace('?', "ST_Length"), "spherical").await;
+        assert_refused(&curved, &query.replace('?', "ST_Envelope"), "spherical").await;
+        let metres = answer(&curved, &query.replace('?', "ST_Length")).await.unwrap();
+        assert!(metres.lines().any(|line| line.starts_with("1412")), "{query}: {metres}");
         assert_refused(&projected, &query.replace("?(", "ST_DistanceSphere('POINT(0 0)', "), "3857").await;
         assert_refused(&projected, &query.replace("?(", "ST_Distance(ST_Point(0, 0, 4326), "), "3857").await;
         projected.run(&query.replace("?(", "ST_Distance(ST_Point(0, 0, 3857), ")).await;
     }
+    assert_refused(&projected, "SELECT coalesce(g, g)::geography FROM t", "3857").await;
+    assert_refused(&projected, "SELECT g::geometry(Point, 4326) FROM t", "3857").await;
+    assert_refused(&projected, "SELECT coalesce(g, g)::geometry <-> ST_Point(0, 0, 4326) FROM t", "3857")
+        .await;
+    assert_refused(&curved, "SELECT ST_Union(coalesce(g, g)) OVER () FROM t", "spherical").await;
+    assert_refused(&curved, "SELECT ST_Envelope(ST_SetSRID(coalesce(g, g), 4326)) FROM t", "spherical").await;
     projected.run("CREATE TABLE degrees AS SELECT ST_Point(1, 2, 4326) AS g").await;
     projected.run("CREATE TABLE metres AS SELECT * FROM t").await;
     for query in

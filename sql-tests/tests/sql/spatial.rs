@@ -5,7 +5,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 /// `{a}` and `{b}` are geometries.
-const PREDICATES: [&str; 16] = [
+const PREDICATES: [&str; 20] = [
     "ST_Intersects({a}, {b})",
     "ST_Disjoint({a}, {b})",
     "ST_Contains({a}, {b})",
@@ -20,6 +20,10 @@ const PREDICATES: [&str; 16] = [
     "ST_Distance({a}, {b}) BETWEEN 1 AND 2",
     "ST_MaxDistance({a}, {b}) < 5",
     "ST_DistanceSphere({a}, {b}) < 250000",
+    "({a} && {b})",
+    "ST_Relate({a}, {b}, '1********')",
+    "ST_DWithin({a}::geography, {b}, a.r * 100000)",
+    "ST_Intersects({a}, {b}::geography)",
     "ST_Before({a}, {b}, 'x')",
     "ST_BeforeOrAt({a}, {b}, 'y')",
 ];
@@ -45,7 +49,7 @@ fn wkt(rng: &mut StdRng) -> String {
 }
 
 /// Tables `a` and `b`, each of a geometry `g`, a point `(x, y)` and a number `r`.
-async fn grid() -> Session {
+pub(crate) async fn grid() -> Session {
     let (session, mut rng) = (Session::default(), StdRng::seed_from_u64(6));
     for (name, count) in [("a", 70), ("b", 40)] {
         let row = |id| {
@@ -89,7 +93,8 @@ async fn every_function_filters_an_index_with_either_argument_constant() {
             format!("SELECT id FROM a WHERE {point} OR {second} IS NULL"),
         ] {
             let outcome = session.check(modes.next().unwrap(), &sql).await;
-            assert!(form.contains("Sphere") || outcome.counter("rows_undecided") < 10, "{sql}");
+            let asks_host = ["Sphere", "geography", "Relate"].iter().any(|word| form.contains(word));
+            assert!(asks_host || outcome.counter("rows_undecided") < 10, "{sql}");
         }
     }
 }
@@ -151,10 +156,10 @@ async fn every_distance_ranks_in_both_directions() {
     }
 }
 
-const POINTS: usize = 40_000;
+pub(crate) const POINTS: usize = 40_000;
 
 /// Points `p` on a grid, and 20 `zones` of 400 edges each.
-async fn zones() -> Session {
+pub(crate) async fn zones() -> Session {
     let session = Session::default();
     let points = "SELECT value AS id, value % 200 AS x, value / 200 AS y, value * 7919 % 100 AS ts";
     session

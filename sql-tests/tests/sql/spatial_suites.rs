@@ -41,6 +41,7 @@ fn calls(name: &str, third: &str, result: &str, has_empty: bool) -> Vec<(String,
         "relate" => PATTERNS
             .iter()
             .map(|(function, patterns)| call(function, &patterns.iter().any(matches).to_string()))
+            .chain([(format!("ST_Relate({{a}}, {{b}}, '{third}')"), result.to_owned())])
             .collect(),
         // JTS puts an empty geometry at distance 0 from all, and PostGIS at none.
         "distance" if has_empty => vec![("(ST_Distance({a}, {b}) IS NULL)".to_owned(), "true".to_owned())],

@@ -215,7 +215,7 @@ fn evaluate_all(rows: &BatchedRows, columns: &[IndexColumn], build: &Build) -> R
         text_columns.push(holds_text.then(|| evaluate_column(rows, column, build, as_bytes)).transpose()?);
     }
     let texts = Texts::new(text_columns.iter().flatten().flatten(), build)?;
-    let mut shapes = ShapeValues::new(rows.schema(), rows.batches());
+    let mut shapes = ShapeValues::new(rows.schema(), rows.batches()).lasting();
     let mut sequences = SequenceValues::new(rows.schema(), rows.batches());
     let mut special = |column: &IndexColumn| {
         let explain = |error: DataFusionError| error.context("computing a geometry key of the index");

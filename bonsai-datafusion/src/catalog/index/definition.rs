@@ -20,7 +20,7 @@ use super::segment::IndexColumn;
 use crate::Expr;
 use crate::encode::{Part, VectorPart, held_type, plane_fields, space_kind};
 use crate::eval::{element_type, is_text, same_expr};
-use crate::functions::plane::{PlaneFunction, is_geometry};
+use crate::functions::plane::{Action, PlaneFunction, is_geometry};
 use crate::functions::space::{SolidKind, makes_point};
 
 pub(crate) struct Definition {
@@ -296,7 +296,14 @@ impl Resolver<'_> {
 
     /// Queries see through `ST_Point` to its arguments, so those are the keys.
     fn add_geometry(&mut self, geometry: LogicalExpr, name: &str) -> Result<()> {
-        if let LogicalExpr::ScalarFunction(call) = &geometry
+        let mut unparsed = &geometry;
+        while let LogicalExpr::ScalarFunction(call) = unparsed
+            && PlaneFunction::of(&call.func)
+                .is_some_and(|function| matches!(function.action, Action::Parse(_)))
+        {
+            unparsed = &call.args[0];
+        }
+        if let LogicalExpr::ScalarFunction(call) = unparsed
             && PlaneFunction::of(&call.func).is_some_and(|function| function.is_plain_point(call.args.len()))
         {
             return self.add_coordinates(&call.args[..2]);

@@ -79,6 +79,9 @@ impl FileScope<'_> {
     }
 
     fn origin(&self, expr: &Expr) -> Option<Origin> {
+        if is_uniform(expr) && has_late_value(expr) {
+            return Some(Origin::Unknown);
+        }
         if let Some((geometry, Part::Plane(index))) = Part::within(expr) {
             let [name] = self.path(geometry)?.try_into().ok()?;
             return Some(if index < 4 { Origin::Axis(name, index % 2) } else { Origin::Unknown });
@@ -88,7 +91,6 @@ impl FileScope<'_> {
             Some(index) => {
                 (index < self.table.table_partition_cols().len()).then_some(Origin::Partition(index))
             }
-            None if is_uniform(expr) && has_late_value(expr) => Some(Origin::Unknown),
             None => self.path(expr).map(Origin::Leaf),
         }
     }

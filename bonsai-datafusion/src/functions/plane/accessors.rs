@@ -1,10 +1,10 @@
-//! The accessors and measures that geodatafusion gets wrong for collections, Z or M.
+//! The accessors that geodatafusion lacks, or gets wrong for collections, Z or M.
 
 use std::sync::Arc;
 
 use bonsai_index::internal::Role;
 use datafusion::arrow::array::{
-    Array, ArrayRef, BinaryViewArray, BooleanArray, Float64Array, StringViewArray,
+    Array, ArrayRef, BinaryViewArray, BooleanArray, Float64Array, Int32Array, StringViewArray,
 };
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
@@ -22,7 +22,7 @@ pub(crate) enum Property {
     StartPoint,
     EndPoint,
     IsClosed,
-    Length,
+    NumGeometries,
 }
 
 impl Property {
@@ -30,7 +30,8 @@ impl Property {
     pub(super) fn plain_result(self) -> Option<DataType> {
         match self {
             Property::Type | Property::StandardType => Some(DataType::Utf8View),
-            Property::Z | Property::M | Property::Length => Some(DataType::Float64),
+            Property::Z | Property::M => Some(DataType::Float64),
+            Property::NumGeometries => Some(DataType::Int32),
             Property::IsClosed => Some(DataType::Boolean),
             Property::StartPoint | Property::EndPoint => None,
         }
@@ -58,8 +59,8 @@ impl Property {
             Property::IsClosed => {
                 each::<BooleanArray, _>(wkb, |found| Some(found.first.is_some() && !found.has_open_line))
             }
-            Property::Length => {
-                each::<Float64Array, _>(wkb, |found| Some(if found.has_nan { 0.0 } else { found.length }))
+            Property::NumGeometries => {
+                each::<Int32Array, _>(wkb, |found| Some(found.first.map_or(0, |_| found.members.max(1))))
             }
         }
     }
@@ -85,9 +86,9 @@ struct Description {
     first: Option<PaddedVertex>,
     last: Option<PaddedVertex>,
     has_open_line: bool,
-    has_nan: bool,
-    /// Of its lines, and not its rings.
-    length: f64,
+    /// Not counting their own.
+    members: i32,
+    depth: usize,
 }
 
 impl Description {
@@ -107,6 +108,12 @@ impl Description {
 impl Visitor for Description {
     fn open(&mut self, kind: WkbType, dimensions: Dimensions, _: bool) {
         (self.kind, self.dimensions) = (self.kind.or(Some(kind)), dimensions);
+        self.members += i32::from(self.depth == 1);
+        self.depth += 1;
+    }
+
+    fn close(&mut self) {
+        self.depth -= 1;
     }
 
     fn path(&mut self, role: Role, coordinates: Coordinates<'_>) {
@@ -114,14 +121,11 @@ impl Visitor for Description {
             .vertices()
             .map(|mut numbers| -> PaddedVertex { std::array::from_fn(|_| numbers.next().unwrap_or(0.0)) });
         let Some(first) = vertices.next() else { return };
-        let (last, length) = vertices
-            .fold((first, 0.0), |(from, length), to| (to, length + (to[0] - from[0]).hypot(to[1] - from[1])));
+        let last = vertices.last().unwrap_or(first);
         (self.first, self.last) = (self.first.or(Some(first)), Some(last));
-        self.has_nan |= coordinates.in_plane().flatten().any(f64::is_nan);
         if role == Role::Line {
             let axes = 2 + usize::from(self.dimensions.z);
             self.has_open_line |= first[..axes] != last[..axes];
-            self.length += length;
         }
     }
 }

@@ -1,21 +1,29 @@
 //! Keeps a plan from changing what a geometry means.
 //!
 //! DataFusion sees only types, and in UNION, INSERT and UPDATE would relabel a CRS, take lines for points, or store
-//! the bytes of WKT as WKB. It drops a column's mark in `CASE`, `coalesce`, casts, lists, aggregates and scalar
-//! subqueries, so a value's [`Lineage`] follows it back to the columns that it may come from.
+//! the bytes of WKT as WKB. Where it drops a mark, a value's [`Lineage`] says what that was.
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, Result};
+use datafusion::common::{DFSchema, Result};
 use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::expr::ScalarFunction;
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{
-    Cast, Distinct, DmlStatement, Expr, ExprSchemable, LogicalPlan, TryCast, Union, WriteOp, cast,
+    Cast, DmlStatement, Expr, ExprSchemable, LogicalPlan, Projection, Union, WindowFunctionDefinition,
+    WriteOp, cast, lit,
 };
 use datafusion::optimizer::AnalyzerRule;
 
-use super::{Georeference, Merger, PlaneFunction, is_geometry, parse_function};
+use super::aggregates::PlaneAggregate;
+use super::catalogue::{Action, OnArcs, parse_function, plane_function};
+use super::column::is_geometry;
+use super::crs::Crs;
+use super::function::PlaneFunction;
+use super::georeference::{Georeference, Merger};
+use super::lineage::{Lineage, Scope, holds_bytes};
 use crate::eval::is_text;
 
 #[derive(Debug)]
@@ -23,14 +31,14 @@ pub(crate) struct GeometryChecks;
 
 impl AnalyzerRule for GeometryChecks {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
-        let check = |node| match node {
-            LogicalPlan::Union(ref union) => check_union(union).map(|()| Transformed::no(node)),
-            LogicalPlan::Dml(change) if writes_geometry(&change) => {
-                checked_change(change).map(Transformed::yes)
-            }
-            _ => check_calls(&node).map(|()| Transformed::no(node)),
+        let is_outer_bytes = |part: &Expr| {
+            Ok(matches!(part, Expr::OuterReferenceColumn(field, _) if holds_bytes(field.data_type())))
         };
-        plan.transform_up_with_subqueries(check).data()
+        let stop_if = |found: bool| if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue };
+        let search = plan.apply_with_subqueries(|node| {
+            node.apply_expressions(|expr| expr.exists(is_outer_bytes).map(stop_if))
+        })?;
+        checked(plan, None, search == TreeNodeRecursion::Stop).data()
     }
 
     fn name(&self) -> &str {
@@ -38,40 +46,162 @@ impl AnalyzerRule for GeometryChecks {
     }
 }
 
-/// Functions check marked arguments themselves. This does it for those that have lost their marks.
-fn check_calls(node: &LogicalPlan) -> Result<()> {
-    let check = |expr: &Expr| {
-        if let Expr::ScalarFunction(call) = expr
-            && let Some(function) = PlaneFunction::of(&call.func)
-        {
-            let arguments: Vec<_> = call.args.iter().map(|argument| Lineage::of(argument, node)).collect();
-            if arguments.iter().any(|argument| argument.has_lost_mark) {
-                function
-                    .check_sources(&Vec::from_iter(arguments.into_iter().map(|argument| argument.sources)))?;
+/// From the leaves up. Only if it `looks_outward` are the nodes above kept, since that copies them.
+#[recursive::recursive]
+fn checked(
+    plan: LogicalPlan,
+    outer: Option<&Scope<'_>>,
+    looks_outward: bool,
+) -> Result<Transformed<LogicalPlan>> {
+    let copy = looks_outward.then(|| plan.clone());
+    let scope = copy.as_ref().map(|node| Scope { node, outer });
+    let beneath = |plan| checked(plan, scope.as_ref(), looks_outward);
+    plan.map_subqueries(beneath)?.transform_sibling(|plan| plan.map_children(beneath))?.transform_parent(
+        |node| match node {
+            LogicalPlan::Union(union) => with_one_mark(union, outer),
+            LogicalPlan::Dml(change) if writes_geometry(&change) => {
+                checked_change(change).map(Transformed::yes)
             }
-        }
-        Ok(TreeNodeRecursion::Continue)
-    };
-    node.apply_expressions(|root| root.apply(check)).map(drop)
+            _ => with_marks_restored(node, outer),
+        },
+    )
 }
 
-fn check_union(union: &Union) -> Result<()> {
-    (0..union.schema.fields().len()).try_for_each(|column| {
-        let mut merger = Merger::default();
+/// `shape`, marked as being in `georeference`.
+fn marked(shape: Expr, georeference: &Georeference) -> Expr {
+    let text =
+        |crs: &Crs| lit(crs.as_json().as_str().map_or_else(|| crs.as_json().to_string(), str::to_owned));
+    let function = plane_function(if georeference.edges.is_some() { "st_togeography" } else { "st_setsrid" });
+    function.call(vec![shape, georeference.crs.as_ref().map_or(lit(0), text)])
+}
+
+/// Checks each call, and marks its arguments again where its result depends on that.
+fn with_marks_restored(node: LogicalPlan, outer: Option<&Scope<'_>>) -> Result<Transformed<LogicalPlan>> {
+    let mut changes = false;
+    node.apply_expressions(|root| {
+        root.apply(|expr| {
+            changes |= remarked(expr, Scope { node: &node, outer })?.is_some();
+            Ok(TreeNodeRecursion::Continue)
+        })
+    })?;
+    if !changes {
+        return Ok(Transformed::no(node));
+    }
+    let (old, names) = (node.clone(), NamePreserver::new(&node));
+    let has_names = !matches!(node, LogicalPlan::Sort(_) | LogicalPlan::Values(_));
+    node.map_expressions(|root| {
+        let name = (has_names && !matches!(root, Expr::GroupingSet(_))).then(|| names.save(&root));
+        let mark = |expr: Expr| {
+            Ok(remarked(&expr, Scope { node: &old, outer })?.map_or(Transformed::no(expr), Transformed::yes))
+        };
+        Ok(root
+            .transform_up(mark)?
+            .update_data(|root| name.into_iter().fold(root, |root, name| name.restore(root))))
+    })
+}
+
+/// `None` if it may stay as it is. Functions check marked arguments themselves, and this does it for the rest.
+fn remarked(expr: &Expr, scope: Scope<'_>) -> Result<Option<Expr>> {
+    let (aggregate, arguments) = match expr {
+        Expr::ScalarFunction(call) => return Ok(remarked_call(call, scope)?.map(Expr::ScalarFunction)),
+        Expr::AggregateFunction(call) => (&call.func, &call.params.args),
+        Expr::WindowFunction(call) => match &call.fun {
+            WindowFunctionDefinition::AggregateUDF(aggregate) => (aggregate, &call.params.args),
+            WindowFunctionDefinition::WindowUDF(_) => return Ok(None),
+        },
+        // A bare cast would take the letters of WKT for WKB.
+        Expr::Cast(Cast { expr: text, field }) if is_geometry(field) => {
+            let is_text = scope.field_of(text).is_some_and(|given| given.data_type().is_string());
+            let parsed = || Box::new(parse_function().call(vec![Expr::clone(text)]));
+            return Ok(is_text.then(|| Expr::Cast(Cast { expr: parsed(), field: Arc::clone(field) })));
+        }
+        _ => return Ok(None),
+    };
+    if let (Some(aggregate), [shape]) = (aggregate.inner().downcast_ref::<PlaneAggregate>(), &arguments[..]) {
+        Lineage::of(shape, scope).sources().try_for_each(|source| aggregate.check_source(source))?;
+    }
+    Ok(None)
+}
+
+fn remarked_call(call: &ScalarFunction, scope: Scope<'_>) -> Result<Option<ScalarFunction>> {
+    let (Some(function), count) = (PlaneFunction::of(&call.func), call.args.len()) else { return Ok(None) };
+    let mut lineages =
+        Vec::from_iter(call.args[..function.geometries(count)].iter().map(|shape| Lineage::of(shape, scope)));
+    let has_lost_mark = lineages.iter().any(|lineage| lineage.has_lost_mark);
+    if has_lost_mark && matches!(function.action, Action::Parse(_)) {
+        return lineages.swap_remove(0).marked_by(call).map(|_| None);
+    }
+    let all = Vec::from_iter(lineages.iter().flat_map(Lineage::sources).map(|source| &**source));
+    if has_lost_mark {
+        function.check_sources(&all, count, true)?;
+    }
+    let known =
+        all.iter().map(|source| Georeference::of(source)).fold(Georeference::default(), Georeference::or);
+    let mut call = call.clone();
+    if known.edges.is_some() && function.action.on_arcs(count) == OnArcs::Follows {
+        // Even a mark that is there now may not survive the optimizer, and degrees would then pass for metres.
+        for shape in &mut call.args[..lineages.len()] {
+            *shape = plane_function("st_togeography").call(vec![shape.clone()]);
+        }
+    } else if has_lost_mark && function.reads_crs(count) {
+        all.iter().try_for_each(|source| {
+            known.check_goes_with("one value", &Georeference::of(source), source.name())
+        })?;
+        call.args[0] = marked(call.args[0].clone(), &known);
+    } else {
+        return Ok(None);
+    }
+    Ok(Some(call))
+}
+
+/// DataFusion keeps a column's mark only if all the parts have the very same one.
+fn with_one_mark(mut union: Union, outer: Option<&Scope<'_>>) -> Result<Transformed<LogicalPlan>> {
+    let mut marks = Vec::new();
+    for column in 0..union.schema.fields().len() {
+        let (mut merger, mut own) = (Merger::default(), Vec::new());
         for (part, input) in (1..).zip(&union.inputs) {
             let Some(field) = input.schema().fields().get(column) else { continue };
             let place = || format!("{} in part {part} of the UNION", field.name());
-            add_value(&mut merger, place, field, Lineage::of_output(input, column))?;
+            add_value(&mut merger, place, field, Lineage::of_output(input, column, outer))?;
+            own.push(field);
         }
-        Ok(())
-    })
+        let differ = own.iter().all(|field| is_geometry(field) && field.data_type().is_binary())
+            && own.iter().any(|field| field.metadata() != own[0].metadata());
+        marks.push(differ.then(|| Georeference::of(&merger.mark(Field::clone(own[0])))));
+    }
+    if marks.iter().all(Option::is_none) {
+        return Ok(Transformed::no(LogicalPlan::Union(union)));
+    }
+    for input in &mut union.inputs {
+        let columns = input.schema().columns().into_iter().zip(&marks).map(|(column, mark)| match mark {
+            Some(mark) => {
+                marked(Expr::Column(column.clone()), mark).alias_qualified(column.relation, column.name)
+            }
+            None => Expr::Column(column),
+        });
+        *input =
+            Arc::new(LogicalPlan::Projection(Projection::try_new(columns.collect(), Arc::clone(input))?));
+    }
+    let fields = union.schema.iter().zip(marks).zip(union.inputs[0].schema().fields()).map(
+        |(((table, field), mark), new)| {
+            (
+                table.cloned(),
+                if mark.is_some() {
+                    Arc::new(Field::clone(new).with_name(field.name()))
+                } else {
+                    Arc::clone(field)
+                },
+            )
+        },
+    );
+    union.schema = Arc::new(DFSchema::new_with_metadata(fields.collect(), union.schema.metadata().clone())?);
+    Ok(Transformed::yes(LogicalPlan::Union(union)))
 }
 
 /// A value that has lost its mark stands for each column that it may come from.
 fn add_value(merger: &mut Merger, place: impl Fn() -> String, field: &Field, lineage: Lineage) -> Result<()> {
-    if lineage.has_lost_mark {
-        let add = |source: &FieldRef| merger.add(place(), "wkb", Georeference::of(source));
-        return lineage.sources.iter().try_for_each(add);
+    if lineage.has_lost_mark && !matches!(field.data_type(), DataType::Struct(_)) {
+        return lineage.sources().try_for_each(|source| merger.add(place(), "wkb", Georeference::of(source)));
     }
     if is_geometry(field) { merger.add_field(place(), field) } else { Ok(()) }
 }
@@ -117,136 +247,20 @@ fn check_value(value: &mut Expr, schema: &DFSchema, node: &LogicalPlan, target: 
     if let Expr::Alias(alias) = value {
         return check_value(&mut alias.expr, schema, node, target);
     }
-    let (_, given) = uncast(value).to_field(schema)?;
+    let (scope, (_, mut given)) = (Scope { node, outer: None }, uncast(value).to_field(schema)?);
+    // As in PostGIS, a column of geography takes a geometry in degrees.
+    if is_geometry(&given) && Georeference::of(target).edges.is_some() && target.data_type().is_binary() {
+        *value = cast(
+            plane_function("st_togeography").call(vec![uncast(value).clone()]),
+            target.data_type().clone(),
+        );
+        given = uncast(value).to_field(schema)?.1;
+    }
     let mut merger = Merger::default();
     merger.add_field(format!("column {}", target.name()), target)?;
-    add_value(&mut merger, || "its new value".to_owned(), &given, Lineage::of(uncast(value), node))?;
+    add_value(&mut merger, || "its new value".to_owned(), &given, Lineage::of(uncast(value), scope))?;
     if !is_geometry(&given) && is_text(given.data_type()) && target.data_type().is_binary() {
         *value = cast(parse_function().call(vec![uncast(value).clone()]), target.data_type().clone());
     }
     Ok(())
-}
-
-/// The built-in functions that give one of their arguments, or put it in a list or take it from one.
-const CARRIERS: [&str; 10] = [
-    "array_element",
-    "arrow_cast",
-    "coalesce",
-    "greatest",
-    "ifnull",
-    "least",
-    "make_array",
-    "nullif",
-    "nvl",
-    "nvl2",
-];
-
-fn holds_bytes(data_type: &DataType) -> bool {
-    match data_type {
-        DataType::List(item) | DataType::LargeList(item) => holds_bytes(item.data_type()),
-        _ => data_type.is_binary(),
-    }
-}
-
-#[derive(Default)]
-struct Lineage {
-    /// Those that say something of their georeference.
-    sources: Vec<FieldRef>,
-    /// Whether a source's mark is gone by the time the query runs.
-    has_lost_mark: bool,
-}
-
-impl Lineage {
-    /// `node` holds `expr`.
-    fn of(expr: &Expr, node: &LogicalPlan) -> Self {
-        let of_all =
-            |parts: &mut dyn Iterator<Item = &Expr>| Self::merged(parts.map(|part| Self::of(part, node)));
-        match expr {
-            Expr::Column(column) => Self::of_input(column, node),
-            Expr::Alias(alias) => Self::of(&alias.expr, node),
-            Expr::Cast(Cast { expr, .. }) | Expr::TryCast(TryCast { expr, .. }) => {
-                Self::of(expr, node).unmarked()
-            }
-            Expr::OuterReferenceColumn(field, _) => Self::of_field(field),
-            // The logical plan has its mark, but the physical plan does not.
-            Expr::ScalarSubquery(subquery) => Self::of_output(&subquery.subquery, 0).unmarked(),
-            Expr::Case(case) => {
-                let results = case.when_then_expr.iter().map(|(_, then)| then).chain(&case.else_expr);
-                of_all(&mut results.map(|result| &**result)).unmarked()
-            }
-            Expr::AggregateFunction(call) => of_all(&mut call.params.args.iter().take(1)),
-            Expr::WindowFunction(call) => of_all(&mut call.params.args.iter().take(1)),
-            Expr::ScalarFunction(call) => match PlaneFunction::of(&call.func) {
-                Some(function) if function.keeps_georeference(call.args.len()) => {
-                    Self::of(&call.args[0], node)
-                }
-                None if CARRIERS.contains(&call.name()) => of_all(&mut call.args.iter()).unmarked(),
-                _ => {
-                    let mut schemas = node.inputs().into_iter().chain([node]).map(LogicalPlan::schema);
-                    let field = schemas.find_map(|schema| expr.to_field(schema).ok());
-                    field.map_or_else(Self::default, |(_, field)| Self::of_field(&field))
-                }
-            },
-            _ => Self::default(),
-        }
-    }
-
-    fn of_field(field: &FieldRef) -> Self {
-        let Georeference { crs, edges } = Georeference::of(field);
-        let source = (crs.is_some() || edges.is_some()).then(|| Arc::clone(field));
-        Self { sources: Vec::from_iter(source), has_lost_mark: false }
-    }
-
-    fn merged(parts: impl Iterator<Item = Self>) -> Self {
-        parts.fold(Self::default(), |mut all, part| {
-            all.sources.extend(part.sources);
-            Self { has_lost_mark: all.has_lost_mark || part.has_lost_mark, ..all }
-        })
-    }
-
-    fn unmarked(self) -> Self {
-        Self { has_lost_mark: !self.sources.is_empty(), ..self }
-    }
-
-    fn of_input(column: &Column, node: &LogicalPlan) -> Self {
-        let find =
-            |input: &LogicalPlan| Some(Self::of_output(input, input.schema().maybe_index_of_column(column)?));
-        node.inputs().into_iter().find_map(find).unwrap_or_default()
-    }
-
-    fn of_output(plan: &LogicalPlan, index: usize) -> Self {
-        let Some(field) = plan.schema().fields().get(index) else { return Self::default() };
-        let of_expr = |expr: Option<&Expr>| expr.map_or_else(Self::default, |expr| Self::of(expr, plan));
-        let passed_on = || Self::of_input(&Column::from(plan.schema().qualified_field(index)), plan);
-        let earlier = match plan {
-            // With no mark, any other encoding is refused.
-            _ if !holds_bytes(field.data_type()) => Self::default(),
-            LogicalPlan::Projection(projection) => of_expr(projection.expr.get(index)),
-            LogicalPlan::Distinct(Distinct::On(distinct)) => of_expr(distinct.select_expr.get(index)),
-            LogicalPlan::Aggregate(aggregate) => {
-                let call = aggregate.aggr_expr.iter().nth_back(plan.schema().fields().len() - 1 - index);
-                of_expr(call.or(aggregate.group_expr.get(index)))
-            }
-            LogicalPlan::Window(window) => match index.checked_sub(window.input.schema().fields().len()) {
-                Some(call) => of_expr(window.window_expr.get(call)),
-                None => passed_on(),
-            },
-            LogicalPlan::Unnest(unnest) => {
-                let list = unnest.dependency_indices.get(index);
-                list.map_or_else(Self::default, |&list| Self::of_output(&unnest.input, list))
-            }
-            LogicalPlan::Subquery(subquery) => Self::of_output(&subquery.subquery, index),
-            // Each link of a long chain is asked, and must not walk all those before it.
-            LogicalPlan::Union(_) if !Self::of_field(field).sources.is_empty() => Self::default(),
-            LogicalPlan::Union(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::RecursiveQuery(_) => {
-                Self::merged(plan.inputs().into_iter().map(|input| Self::of_output(input, index)))
-            }
-            _ => passed_on(),
-        };
-        match Self::of_field(field) {
-            own if own.sources.is_empty() => earlier.unmarked(),
-            _ if earlier.has_lost_mark => earlier,
-            own => own,
-        }
-    }
 }

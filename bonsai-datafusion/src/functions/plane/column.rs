@@ -1,21 +1,20 @@
-//! Columns of geometry in any encoding, as WKB, as shapes and as text.
+//! Columns of geometry in any encoding, as WKB and as text.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bonsai_index::internal::{PlaneShape, PlaneShapeBuilder, Role};
-use bonsai_planner::internal::LARGEST_COORDINATE;
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BinaryViewArray, BinaryViewBuilder, StringViewArray, UInt32Array,
 };
 use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
-use datafusion::common::{Result, exec_datafusion_err, exec_err, plan_datafusion_err, plan_err};
+use datafusion::common::{Result, exec_datafusion_err, plan_datafusion_err, plan_err};
 use geoarrow_array::cast::to_wkb_view;
 use geoarrow_array::{GeoArrowArray, WrapArray};
 use geoarrow_schema::GeoArrowType;
 
-use super::well_known::{Coordinates, Dimensions, Visitor, WkbType, parse_wkt, print_wkt, quoted, visit};
+use super::rectangles::{box_sides, of_boxes};
+use super::well_known::{parse_wkt, print_wkt};
 use crate::eval::{as_bytes, is_text, plain_type};
 
 /// A join's output repeats values. From this many bytes, it pays to notice.
@@ -42,9 +41,9 @@ pub(super) fn as_text(field: &Field, array: &ArrayRef) -> Result<ArrayRef> {
     })
 }
 
-/// The type of a column that is neither WKB nor WKT. An error if it is not geometry at all.
+/// The type of a column that is not of WKB, WKT or boxes. An error if it is not geometry at all.
 pub(super) fn native_type(field: &Field) -> Result<Option<GeoArrowType>> {
-    if is_text(field.data_type()) || field.data_type().is_null() {
+    if is_text(field.data_type()) || field.data_type().is_null() || box_sides(field.data_type()).is_some() {
         return Ok(None);
     }
     // A point can be told by its type. Lists of points are ambiguous.
@@ -65,12 +64,14 @@ pub(super) fn native_type(field: &Field) -> Result<Option<GeoArrowType>> {
 }
 
 /// Binary is passed on unchecked.
-pub(super) fn as_wkb(field: &Field, array: &ArrayRef) -> Result<BinaryViewArray> {
+pub(crate) fn as_wkb(field: &Field, array: &ArrayRef) -> Result<BinaryViewArray> {
     let wkb = if let Some(native) = native_type(field)? {
         let converted = native.wrap_array(array).and_then(|native| to_wkb_view(&native));
         converted
             .map_err(|error| exec_datafusion_err!("reading the geometry {}: {error}", field.name()))?
             .into_array_ref()
+    } else if let Some(sides) = box_sides(array.data_type()) {
+        of_boxes(array.as_struct(), sides)?
     } else if plain_type(array.data_type()).is_string() {
         once_each(as_bytes(array)?.as_binary_view(), |texts| {
             let (mut parsed, mut wkb) = (BinaryViewBuilder::with_capacity(texts.len()), Vec::new());
@@ -107,73 +108,21 @@ pub(super) fn once_each(
     Ok(take(&computed, &places, None)?)
 }
 
-/// Reads a column's shapes. A long value is prepared once, however many rows have it.
-pub(crate) struct Geometries {
-    wkb: BinaryViewArray,
-    gatherer: Gatherer,
-    remembered: HashMap<u128, PlaneShape>,
-    /// The last row that had an outline.
-    latest: Option<(usize, PlaneShape)>,
+/// A column of one row stands for a constant.
+#[inline]
+pub(super) fn row_of(array: &impl Array, row: usize) -> Option<usize> {
+    Some(if array.len() == 1 { 0 } else { row }).filter(|&row| array.is_valid(row))
 }
 
-impl Geometries {
-    pub fn new(field: &Field, array: &ArrayRef) -> Result<Self> {
-        as_wkb(field, array).map(Self::of_wkb)
+/// A column of the geometries that `write` adds to an empty buffer. It returns false for NULL.
+pub(super) fn written(
+    rows: usize,
+    mut write: impl FnMut(usize, &mut Vec<u8>) -> Result<bool>,
+) -> Result<ArrayRef> {
+    let (mut column, mut wkb) = (BinaryViewBuilder::with_capacity(rows), Vec::new());
+    for row in 0..rows {
+        wkb.clear();
+        if write(row, &mut wkb)? { column.try_append_value(&wkb)? } else { column.append_null() }
     }
-
-    pub(super) fn of_wkb(wkb: BinaryViewArray) -> Self {
-        Self { wkb, gatherer: Gatherer::default(), remembered: HashMap::new(), latest: None }
-    }
-
-    /// `None` for NULL. A column of one row stands for a constant.
-    pub fn shape(&mut self, row: usize) -> Result<Option<PlaneShape>> {
-        let row = if self.wkb.len() == 1 { 0 } else { row };
-        if self.wkb.is_null(row) {
-            return Ok(None);
-        }
-        let (wkb, view) = (self.wkb.value(row), self.wkb.views()[row]);
-        let is_long = wkb.len() >= LEAST_REMEMBERED;
-        if let Some(shape) = is_long.then(|| self.remembered.get(&view)).flatten() {
-            return Ok(Some(shape.clone()));
-        }
-        if let Some((_, shape)) = self.latest.as_ref().filter(|(latest, _)| self.wkb.value(*latest) == wkb) {
-            return Ok(Some(shape.clone()));
-        }
-        visit(wkb, &mut self.gatherer)?;
-        if self.gatherer.is_too_far {
-            return exec_err!("{} has a coordinate beyond {LARGEST_COORDINATE:e}", quoted(&print_wkt(wkb)?));
-        }
-        let shape = self.gatherer.builder.finish();
-        if let PlaneShape::Outline(_) = shape {
-            self.latest = Some((row, shape.clone()));
-            self.remembered.extend(is_long.then(|| (view, shape.clone())));
-        }
-        Ok(Some(shape))
-    }
-
-    /// The start of a row's WKT.
-    pub fn quote(&self, row: usize) -> Result<String> {
-        Ok(quoted(&print_wkt(self.wkb.value(row))?))
-    }
-}
-
-#[derive(Default)]
-struct Gatherer {
-    builder: PlaneShapeBuilder,
-    is_too_far: bool,
-}
-
-impl Visitor for Gatherer {
-    fn open(&mut self, kind: WkbType, _: Dimensions, _: bool) {
-        if kind == WkbType::GeometryCollection {
-            self.builder.mark_as_collection();
-        }
-    }
-
-    fn path(&mut self, role: Role, coordinates: Coordinates<'_>) {
-        self.is_too_far |= coordinates.in_plane().flatten().any(|number| number.abs() > LARGEST_COORDINATE);
-        if !self.is_too_far {
-            self.builder.add(role, coordinates.in_plane());
-        }
-    }
+    Ok(Arc::new(column.finish()))
 }

@@ -1,20 +1,32 @@
-//! Functions that give WKB: checked input, and boxes.
+//! Functions that change how a geometry is written, or that make one straight from numbers.
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, BinaryViewBuilder};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, Float64Array, StringViewArray};
 use datafusion::arrow::datatypes::Float64Type;
-use datafusion::common::Result;
+use datafusion::common::{Result, exec_datafusion_err};
 
-use super::Geometries;
-use super::well_known::{Dimensions, WkbType, Writer, plain_copy, visit};
+use super::column::{row_of, written};
+use super::geometries::extent_of;
+use super::rectangles::{write_envelope, write_rectangle};
+use super::well_known::{
+    Boxed, Dimensions, Drawing, GeoJsonWkb, WkbType, Writer, plain_copy, plain_point, print_geojson, quoted,
+    visit,
+};
+use crate::eval::as_strings;
+
+/// As in PostGIS.
+const GEOJSON_DECIMALS: f64 = 9.0;
 
 pub(super) fn checked(wkb: &BinaryViewArray) -> Result<ArrayRef> {
-    // Little-endian, and with no flag of the extended form in its type.
-    if !wkb.iter().flatten().all(|value| matches!(value, [1, _, _, _, 0, ..])) {
-        return plain_copies(wkb, false);
+    for value in wkb.iter().flatten() {
+        match value {
+            [1, 1, 0, 0, 0, numbers @ ..] if numbers.len() == 16 => {}
+            // Little-endian, and with no flag of the extended form in its type.
+            [1, _, _, _, 0, ..] => visit(value, &mut ())?,
+            _ => return plain_copies(wkb, false),
+        }
     }
-    wkb.iter().flatten().try_for_each(|value| visit(value, &mut ()))?;
     Ok(Arc::new(wkb.clone()))
 }
 
@@ -24,51 +36,95 @@ pub(super) fn plain_copies(wkb: &BinaryViewArray, drops_empty: bool) -> Result<A
     Ok(Arc::new(copies.collect::<Result<BinaryViewArray>>()?))
 }
 
-/// A box with no area is a line or a point, and an empty geometry is its own envelope.
-pub(super) fn envelopes(wkb: &BinaryViewArray) -> Result<ArrayRef> {
-    let mut geometries = Geometries::of_wkb(wkb.clone());
-    let (mut envelopes, mut envelope) = (BinaryViewBuilder::with_capacity(wkb.len()), Vec::new());
-    for (row, value) in wkb.iter().enumerate() {
-        let Some(extent) = geometries.shape(row)?.and_then(|shape| shape.borrowed().extent()) else {
-            envelopes.append_option(value);
-            continue;
-        };
-        envelope.clear();
-        let mut out = Writer { wkb: &mut envelope, dimensions: Dimensions::default() };
-        let (min, max): ([f64; 2], [f64; 2]) = (extent.min.into(), extent.max.into());
-        if min == max {
-            out.header(WkbType::Point);
-            out.vertex(&min);
-        } else if min[0] == max[0] || min[1] == max[1] {
-            out.header(WkbType::LineString);
-            out.count(2);
-            [min, max].iter().for_each(|vertex| out.vertex(vertex));
-        } else {
-            rectangle(&mut out, [min[0], min[1], max[0], max[1]]);
+/// An empty geometry is its own envelope. With `margins`, each is a polygon that is grown by its margin.
+pub(super) fn envelopes(
+    wkb: &BinaryViewArray,
+    margins: Option<&Float64Array>,
+    rows: usize,
+) -> Result<ArrayRef> {
+    written(margins.map_or(wkb.len(), |_| rows), |row, out| {
+        let Some(value) = row_of(wkb, row).map(|row| wkb.value(row)) else { return Ok(false) };
+        match (extent_of(value)?, margins.map(|margins| margins.value(row))) {
+            (None, _) => out.extend(value),
+            (Some(extent), None) => write_envelope(extent, out),
+            (Some(extent), Some(by)) => {
+                let sides = [extent.min.x - by, extent.min.y - by, extent.max.x + by, extent.max.y + by];
+                let is_some = sides[0] <= sides[2] && sides[1] <= sides[3];
+                if is_some {
+                    write_rectangle(sides, out)
+                } else {
+                    *out = Drawing::empty(WkbType::Polygon).to_wkb()
+                }
+            }
         }
-        envelopes.append_value(&envelope);
-    }
-    Ok(Arc::new(envelopes.finish()))
+        Ok(margins.is_none_or(|margins| margins.is_valid(row)))
+    })
 }
 
 /// From columns of the least x and y, and of the greatest.
-pub(super) fn rectangles(sides: &[ArrayRef]) -> ArrayRef {
-    let (mut rectangles, mut wkb) = (BinaryViewBuilder::with_capacity(sides[0].len()), Vec::new());
-    for row in 0..sides[0].len() {
-        wkb.clear();
-        let values = std::array::from_fn(|side| sides[side].as_primitive::<Float64Type>().value(row));
-        rectangle(&mut Writer { wkb: &mut wkb, dimensions: Dimensions::default() }, values);
-        rectangles.append_option(sides.iter().all(|side| side.is_valid(row)).then_some(&wkb));
-    }
-    Arc::new(rectangles.finish())
+pub(super) fn rectangles(sides: &[ArrayRef]) -> Result<ArrayRef> {
+    written(sides[0].len(), |row, out| {
+        write_rectangle(
+            std::array::from_fn(|side| sides[side].as_primitive::<Float64Type>().value(row)),
+            out,
+        );
+        Ok(sides.iter().all(|side| side.is_valid(row)))
+    })
 }
 
-/// Clockwise from the least corner, as in PostGIS.
-fn rectangle(out: &mut Writer<'_>, [left, bottom, right, top]: [f64; 4]) {
-    out.header(WkbType::Polygon);
-    out.count(1);
-    out.count(5);
-    for vertex in [[left, bottom], [left, top], [right, top], [right, bottom], [left, bottom]] {
-        out.vertex(&vertex);
-    }
+pub(super) fn points(xs: &Float64Array, ys: &Float64Array) -> Result<ArrayRef> {
+    written(xs.len(), |row, wkb| {
+        write_point([xs.value(row), ys.value(row)], wkb);
+        Ok(xs.is_valid(row) && ys.is_valid(row))
+    })
+}
+
+#[inline]
+fn write_point(point: [f64; 2], wkb: &mut Vec<u8>) {
+    let mut out = Writer { wkb, dimensions: Dimensions::default() };
+    out.header(WkbType::Point);
+    out.vertex(&point);
+}
+
+/// Moves each of `points` into the box of its shape. Rounding, or a ring that crosses itself, can put a centroid outside.
+pub(super) fn kept_in_boxes(points: &BinaryViewArray, shapes: &BinaryViewArray) -> Result<ArrayRef> {
+    written(points.len(), |row, out| {
+        let extent = shapes.is_valid(row).then(|| Boxed::of(shapes.value(row))).transpose()?;
+        match extent.and_then(|boxed| boxed.extent()) {
+            Some(extent) => {
+                let [x, y] = plain_point(points.value(row)).unwrap_or(extent.min.into());
+                write_point([x.clamp(extent.min.x, extent.max.x), y.clamp(extent.min.y, extent.max.y)], out)
+            }
+            None => out.extend(points.value(row)),
+        }
+        Ok(points.is_valid(row))
+    })
+}
+
+pub(super) fn to_geojson(
+    wkb: &BinaryViewArray,
+    decimals: Option<&Float64Array>,
+    rows: usize,
+) -> Result<ArrayRef> {
+    let text = |row: usize| {
+        let decimals =
+            decimals.map_or(Some(GEOJSON_DECIMALS), |all| all.is_valid(row).then(|| all.value(row)));
+        let given = row_of(wkb, row).zip(decimals);
+        given.map(|(row, decimals)| print_geojson(wkb.value(row), decimals as usize)).transpose()
+    };
+    Ok(Arc::new((0..rows).map(text).collect::<Result<StringViewArray>>()?))
+}
+
+pub(super) fn from_geojson(texts: &ArrayRef) -> Result<ArrayRef> {
+    let parse = |text: &str| {
+        let wkb =
+            serde_json::from_str(text).map_err(|error| error.to_string()).and_then(|GeoJsonWkb(wkb)| wkb);
+        wkb.map_err(|reason| exec_datafusion_err!("{} is not a GeoJSON geometry: {reason}", quoted(text)))
+    };
+    Ok(Arc::new(
+        as_strings(texts)?
+            .iter()
+            .map(|text| text.map(parse).transpose())
+            .collect::<Result<BinaryViewArray>>()?,
+    ))
 }

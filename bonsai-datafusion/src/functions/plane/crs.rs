@@ -16,7 +16,7 @@ const NAMES_OF_LONGITUDE_LATITUDE: [&str; 9] = [
     "GCS_WGS_1984",
 ];
 /// The parser of WKT recurses, and no real definition is this long.
-const MOST_WKT_BYTES: usize = 1 << 14;
+pub(super) const MOST_WKT_BYTES: usize = 1 << 14;
 
 /// PROJJSON, or text: a code such as `EPSG:3857`, WKT, or whatever else a file has.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -79,7 +79,7 @@ impl Crs {
     }
 
     /// Such as `EPSG:3857`, in capitals.
-    fn code(&self) -> Option<String> {
+    pub fn code(&self) -> Option<String> {
         let code = match &self.0 {
             Value::String(text) if text.contains('[') => wkt_code(text)?,
             Value::String(text) if text.contains(':') && !text.contains('=') => text.clone(),
@@ -89,6 +89,12 @@ impl Crs {
             }
         };
         Some(code.to_uppercase())
+    }
+
+    /// Its number at EPSG, or 0 as in PostGIS.
+    pub fn srid(&self) -> i32 {
+        let listed = || self.code()?.strip_prefix("EPSG:")?.parse().ok();
+        if self.is_longitude_latitude() { 4326 } else { listed().unwrap_or(0) }
     }
 
     /// PROJJSON, if it is that already, has a code of EPSG's, or is in WKT 2.
@@ -171,7 +177,7 @@ impl Crs {
     }
 }
 
-fn plain(value: &Value) -> String {
+pub(super) fn plain(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)
 }
 

@@ -1,4 +1,4 @@
-//! Constructors, accessors and measures from geodatafusion.
+//! Constructors and accessors from geodatafusion.
 //!
 //! Its functions mishandle NULL, empty and malformed geometry, and some refuse WKB. So they get only
 //! rows that are none of those, and their results are made WKB.
@@ -7,21 +7,23 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, LazyLock};
 
 use bonsai_index::internal::Role;
-use datafusion::arrow::array::{Array, ArrayRef, BinaryViewArray, BooleanArray, StringArray};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewArray, BooleanArray, Float64Array, StringArray,
+};
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{cast, filter, interleave};
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::datatype::DataTypeExt;
 use datafusion::common::{Result, exec_err};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF};
-use geodatafusion::udf::geo::{measurement, processing, validation};
+use geodatafusion::udf::geo::{processing, validation};
 use geodatafusion::udf::native::{accessors, bounding_box, constructors};
 
-use super::column::as_wkb;
-use super::convert::plain_copies;
+use super::column::{as_wkb, is_geometry};
+use super::convert::{plain_copies, points};
 use super::georeference::Curved;
-use super::well_known::{Coordinates, Dimensions, Visitor, WkbType, visit};
-use super::{Action, Parameter, PlaneFunction, is_geometry};
+use super::well_known::{Coordinates, Dimensions, Visitor, WkbType, plain_point, visit};
 
 /// The results, as text, for an empty geometry and for one with NaN. `None` leaves those to the function.
 type FixedResults = Option<[Option<&'static str>; 2]>;
@@ -30,47 +32,69 @@ type FixedResults = Option<[Option<&'static str>; 2]>;
 pub(crate) struct Delegated {
     function: ScalarUDF,
     fixed: FixedResults,
+    of_point: Option<OfPoint>,
     /// `None` if it gives geometry.
     pub plain_result: Option<DataType>,
     pub(super) misreads: Option<Curved>,
 }
 
-pub(super) fn all() -> impl Iterator<Item = PlaneFunction> {
-    use Parameter::*;
-    let constructors: [(ScalarUDF, &[Parameter]); 6] = [
-        (constructors::Point::default().into(), &[Number, Number, Srid]),
-        (constructors::PointZ::default().into(), &[Number, Number, Number, Srid]),
-        (constructors::PointM::default().into(), &[Number, Number, Number, Srid]),
-        (constructors::PointZM::default().into(), &[Number, Number, Number, Number, Srid]),
-        (constructors::MakePoint::default().into(), &[Number, Number, MaybeNumber, MaybeNumber]),
-        (constructors::MakePointM::default().into(), &[Number, Number, Number]),
+/// What a function gives for an ordinary point, which then needs no parsing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+enum OfPoint {
+    Coordinate(usize),
+    False,
+}
+
+pub(super) fn constructors() -> [Delegated; 6] {
+    let all: [ScalarUDF; 6] = [
+        constructors::Point::default().into(),
+        constructors::PointZ::default().into(),
+        constructors::PointM::default().into(),
+        constructors::PointZM::default().into(),
+        constructors::MakePoint::default().into(),
+        constructors::MakePointM::default().into(),
     ];
-    let (null, gives) = (Some([None; 2]), |text| Some([Some(text); 2]));
-    let reasons = Some([Some("Valid Geometry"), Some("a coordinate is NaN")]);
-    let of_geometry: Vec<(ScalarUDF, FixedResults, Option<Curved>)> = vec![
-        (accessors::X::default().into(), None, None),
-        (accessors::Y::default().into(), None, None),
-        (accessors::NDims.into(), None, None),
-        (accessors::NPoints.into(), None, None),
-        (accessors::NumInteriorRings.into(), None, None),
-        (accessors::IsEmpty.into(), gives("true"), None),
-        (bounding_box::XMin.into(), null, Some(Curved::EdgesOverAntimeridian)),
-        (bounding_box::YMin.into(), null, Some(Curved::Edges)),
-        (bounding_box::XMax.into(), null, Some(Curved::EdgesOverAntimeridian)),
-        (bounding_box::YMax.into(), null, Some(Curved::Edges)),
-        (measurement::Area.into(), gives("0"), Some(Curved::Rings)),
-        (processing::Centroid::default().into(), gives("POINT EMPTY"), Some(Curved::SecondVertex)),
-        (validation::IsValid.into(), Some([Some("true"), Some("false")]), Some(Curved::Edges)),
-        (validation::IsValidReason.into(), reasons, Some(Curved::Edges)),
-    ];
-    let constructors = constructors.into_iter().map(|(function, parameters)| {
-        Delegated { function, fixed: None, plain_result: None, misreads: None }.taking(parameters)
-    });
-    constructors.chain(of_geometry.into_iter().map(|(function, fixed, misreads)| {
-        let result = result_field(&function, &[DataType::BinaryView.into_nullable_field_ref()]).ok();
-        let plain_result = result.filter(|field| !is_geometry(field)).map(|field| field.data_type().clone());
-        Delegated { function, fixed, plain_result, misreads }.taking(&[Geometry])
-    }))
+    all.map(|function| Delegated {
+        function,
+        fixed: None,
+        of_point: None,
+        plain_result: None,
+        misreads: None,
+    })
+}
+
+pub(super) fn accessors() -> [Delegated; 10] {
+    let (null, [x, y]) = (Some([None; 2]), [0, 1].map(|axis| Some(OfPoint::Coordinate(axis))));
+    [
+        Delegated::new(accessors::X::default(), None, x, None),
+        Delegated::new(accessors::Y::default(), None, y, None),
+        Delegated::new(accessors::NDims, None, None, None),
+        Delegated::new(accessors::NPoints, None, None, None),
+        Delegated::new(accessors::NumInteriorRings, None, None, None),
+        Delegated::new(accessors::IsEmpty, Some([Some("true"); 2]), Some(OfPoint::False), None),
+        Delegated::new(bounding_box::XMin, null, x, Some(Curved::EdgesOverAntimeridian)),
+        Delegated::new(bounding_box::YMin, null, y, Some(Curved::Edges)),
+        Delegated::new(bounding_box::XMax, null, x, Some(Curved::EdgesOverAntimeridian)),
+        Delegated::new(bounding_box::YMax, null, y, Some(Curved::Edges)),
+    ]
+}
+
+pub(super) fn centroid() -> Delegated {
+    Delegated::new(
+        processing::Centroid::default(),
+        Some([Some("POINT EMPTY"); 2]),
+        None,
+        Some(Curved::SecondVertex),
+    )
+}
+
+pub(super) fn reason_for_invalidity() -> Delegated {
+    Delegated::new(
+        validation::IsValidReason,
+        Some([None, Some("a coordinate is NaN")]),
+        None,
+        Some(Curved::Edges),
+    )
 }
 
 fn result_field(function: &ScalarUDF, arg_fields: &[FieldRef]) -> Result<FieldRef> {
@@ -107,17 +131,52 @@ impl Visitor for Survey {
 }
 
 impl Delegated {
-    fn taking(self, parameters: &'static [Parameter]) -> PlaneFunction {
-        PlaneFunction { name: self.function.name().to_owned(), parameters, action: Action::Delegated(self) }
+    fn new(
+        function: impl Into<ScalarUDF>,
+        fixed: FixedResults,
+        of_point: Option<OfPoint>,
+        misreads: Option<Curved>,
+    ) -> Self {
+        let function = function.into();
+        let result = result_field(&function, &[DataType::BinaryView.into_nullable_field_ref()]).ok();
+        let plain_result = result.filter(|field| !is_geometry(field)).map(|field| field.data_type().clone());
+        Self { function, fixed, of_point, plain_result, misreads }
+    }
+
+    pub(super) fn name(&self) -> &str {
+        self.function.name()
+    }
+
+    /// `None` unless it knows the result for a point, and all rows are points.
+    fn of_points(&self, wkb: &BinaryViewArray) -> Option<ArrayRef> {
+        let (of_point, mut points) = (self.of_point?, Vec::with_capacity(wkb.len()));
+        for value in wkb {
+            points.push(value.map_or(Some([0.0; 2]), plain_point)?);
+        }
+        Some(match of_point {
+            OfPoint::Coordinate(axis) => Arc::new(Float64Array::new(
+                points.iter().map(|point| point[axis]).collect(),
+                wkb.nulls().cloned(),
+            )),
+            OfPoint::False => {
+                Arc::new(BooleanArray::new(BooleanBuffer::new_unset(wkb.len()), wkb.nulls().cloned()))
+            }
+        })
     }
 
     pub(super) fn of_numbers(&self, arrays: &[ArrayRef]) -> Result<ArrayRef> {
+        if let [xs, ys] = arrays {
+            return points(xs.as_primitive(), ys.as_primitive());
+        }
         let classify =
             |row| if arrays.iter().any(|array| array.is_null(row)) { Row::Null } else { Row::Ordinary };
         self.of_rows(arrays, (0..arrays[0].len()).map(classify).collect())
     }
 
     pub(super) fn of_geometries(&self, wkb: &BinaryViewArray) -> Result<ArrayRef> {
+        if let Some(result) = self.of_points(wkb) {
+            return Ok(result);
+        }
         let (mut rows, mut needs_stripping) = (Vec::with_capacity(wkb.len()), false);
         for value in wkb {
             let mut survey = Survey::default();

@@ -10,9 +10,9 @@ use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::common::{Result, plan_err};
 use serde_json::{Map, Value};
 
-use super::column::as_wkb;
+use super::column::{as_wkb, is_geometry};
+use super::crs::Crs;
 use super::well_known::{Coordinates, Visitor, visit};
-use super::{Crs, is_geometry};
 
 const NAME_KEY: &str = "ARROW:extension:name";
 const METADATA_KEY: &str = "ARROW:extension:metadata";
@@ -37,6 +37,19 @@ impl Georeference {
         Self { crs: Crs::described_by(&description["crs"]), edges: edges.map(str::to_owned) }
     }
 
+    /// Undoes [`Georeference::described_by`].
+    pub fn description(&self) -> Value {
+        let mut description = Map::new();
+        description.extend(self.crs.as_ref().map(|crs| ("crs".to_owned(), crs.as_json().clone())));
+        description.extend(self.edges.clone().map(|edges| ("edges".to_owned(), edges.into())));
+        Value::Object(description)
+    }
+
+    /// Of a value that is made of this one and another.
+    pub fn or(self, other: Self) -> Self {
+        Self { crs: self.crs.or(other.crs), edges: self.edges.or(other.edges) }
+    }
+
     pub fn planar(crs: Option<Crs>) -> Self {
         Self { crs, edges: None }
     }
@@ -44,8 +57,8 @@ impl Georeference {
     /// An error that names both columns and both systems, if they have different ones.
     pub fn check_goes_with(&self, own_name: &str, other: &Self, other_name: &str) -> Result<()> {
         match (&self.crs, &other.crs) {
-            (Some(own), Some(others)) if own != others && own.identity() != others.identity() => plan_err!(
-                "{own_name} is in {} and {other_name} is in {}; Bonsai does not convert between coordinate reference systems",
+            (Some(own), Some(others)) if !own.is_same_as(others) => plan_err!(
+                "{own_name} is in {} and {other_name} is in {}; ST_Transform converts between coordinate reference systems",
                 own.label(),
                 others.label()
             ),
@@ -73,12 +86,9 @@ impl Georeference {
 
     /// Marks a field as GeoArrow in this georeference. `encoding` is `wkb`, `point` and so on.
     pub fn mark(&self, field: Field, encoding: &str) -> Field {
-        let mut description = Map::new();
-        description.extend(self.crs.as_ref().map(|crs| ("crs".to_owned(), crs.as_json().clone())));
-        description.extend(self.edges.clone().map(|edges| ("edges".to_owned(), edges.into())));
         field.with_metadata(HashMap::from([
             (NAME_KEY.to_owned(), format!("geoarrow.{encoding}")),
-            (METADATA_KEY.to_owned(), Value::Object(description).to_string()),
+            (METADATA_KEY.to_owned(), self.description().to_string()),
         ]))
     }
 
@@ -86,6 +96,11 @@ impl Georeference {
     pub fn wkb_field(&self, name: &str) -> Field {
         self.mark(Field::new(name, DataType::BinaryView, true), "wkb")
     }
+}
+
+/// The field of a column of WKB that a file holds. `crs` is a code or a definition, in any usual spelling.
+pub fn geometry_field(name: &str, crs: Option<&str>) -> Field {
+    Georeference::planar(crs.and_then(Crs::named).map(Crs::identified)).wkb_field(name)
 }
 
 /// Gathers the columns that are to become one, and refuses any that would change its meaning there.
@@ -133,8 +148,6 @@ impl Merger {
 /// The part of a shape for which a function's result depends on how edges run.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Curved {
-    Lines,
-    Rings,
     Edges,
     /// Any other edge has its least and greatest longitude at its ends.
     EdgesOverAntimeridian,
@@ -149,12 +162,10 @@ struct CurvedFinder {
 }
 
 impl Visitor for CurvedFinder {
-    fn path(&mut self, role: Role, coordinates: Coordinates<'_>) {
+    fn path(&mut self, _: Role, coordinates: Coordinates<'_>) {
         let mut edges = coordinates.in_plane().zip(coordinates.in_plane().skip(1));
         self.vertices += coordinates.in_plane().count();
         self.is_found |= match self.part {
-            Curved::Lines => role == Role::Line && edges.next().is_some(),
-            Curved::Rings => matches!(role, Role::Shell | Role::Hole) && edges.next().is_some(),
             Curved::Edges => edges.next().is_some(),
             Curved::EdgesOverAntimeridian => edges.any(|(from, to)| (to[0] - from[0]).abs() >= 180.0),
             Curved::SecondVertex => self.vertices > 1,

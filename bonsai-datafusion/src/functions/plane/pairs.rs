@@ -4,12 +4,16 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Outline, PlaneShape};
 use bonsai_planner::internal::{Metric, Relation};
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, Float64Array};
-use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Float64Type};
-use datafusion::common::{Result, exec_err, plan_err};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanBuilder, Float64Builder, StringViewBuilder};
+use datafusion::arrow::datatypes::{DataType, Float64Type};
+use datafusion::common::{Result, exec_err, internal_err, plan_err};
 
-use super::{Geometries, Georeference};
+use super::geometries::Geometries;
+use super::well_known::quoted;
+use crate::eval::as_strings;
+
+/// Shapes on the sphere intersect if they are this near, as in PostGIS.
+pub(crate) const METRES_TO_MEET: f64 = 1e-5;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum PlaneTest {
@@ -17,6 +21,9 @@ pub(crate) enum PlaneTest {
     /// Of the second geometry and the first.
     HoldsReversed(Relation),
     Disjoint,
+    BoxesMeet,
+    /// The intersection matrix, or whether it fits a pattern.
+    Relate,
     Before {
         or_at: bool,
     },
@@ -36,91 +43,169 @@ pub(crate) fn axis(name: &str) -> Result<usize> {
 type Pair<'a> = [PlaneShape<&'a Outline>; 2];
 
 impl PlaneTest {
-    pub(super) fn result_type(self) -> DataType {
+    pub(super) fn result_type(self, arguments: usize) -> DataType {
         match self {
+            PlaneTest::Relate if arguments == 2 => DataType::Utf8View,
             PlaneTest::Distance(_) | PlaneTest::DistanceOnSphere => DataType::Float64,
             _ => DataType::Boolean,
         }
     }
 
-    /// An error unless the function of this `name` means something in the georeferences of `a` and `b`.
-    pub(super) fn check_georeferences(self, name: &str, a: &Field, b: &Field) -> Result<()> {
-        let (first, second) = (Georeference::of(a), Georeference::of(b));
-        first.check_goes_with(&format!("in {name}, {}", a.name()), &second, b.name())?;
-        [(first, a), (second, b)].iter().try_for_each(|(georeference, field)| match self {
-            PlaneTest::DistanceOnSphere => georeference.check_is_in_degrees(name, field.name()),
-            _ => georeference.check_is_planar(name, field.name()),
-        })
+    /// Whether it has a meaning for edges that are great arcs.
+    pub(super) fn has_spherical_form(self) -> bool {
+        use PlaneTest::*;
+        matches!(
+            self,
+            Holds(Relation::Intersects)
+                | Disjoint
+                | WithinDistance
+                | Distance(Metric::Least)
+                | DistanceOnSphere
+        )
     }
 
-    pub(super) fn compute(self, fields: &[FieldRef], arrays: &[ArrayRef], rows: usize) -> Result<ArrayRef> {
-        let column = |at: usize| Geometries::new(&fields[at], &arrays[at]);
-        let pairs = PlanePairs { columns: [column(0)?, column(1)?], rows };
-        match self {
-            PlaneTest::Holds(relation) => pairs.truths(|_, [a, b]| Ok(Some(a.relate(relation, b)))),
-            PlaneTest::HoldsReversed(relation) => pairs.truths(|_, [a, b]| Ok(Some(b.relate(relation, a)))),
-            PlaneTest::Disjoint => pairs.truths(|_, [a, b]| Ok(Some(!a.relate(Relation::Intersects, b)))),
-            PlaneTest::Distance(metric) => pairs.distances(|[a, b]| Ok(a.distance(metric, b))),
-            PlaneTest::DistanceOnSphere => pairs.distances(distance_on_sphere),
-            PlaneTest::WithinDistance => {
-                let limits = arrays[2].as_primitive::<Float64Type>();
-                pairs.truths(|row, pair| {
-                    limits.is_valid(row).then(|| is_within(pair, limits.value(row))).transpose()
-                })
+    pub(super) fn in_plane(self, pairs: PlanePairs, third: Option<&ArrayRef>) -> Result<ArrayRef> {
+        match (self, third) {
+            (PlaneTest::Holds(relation), _) => pairs.truths(|_, [a, b]| Ok(Some(a.relate(relation, b)))),
+            (PlaneTest::HoldsReversed(relation), _) => {
+                pairs.truths(|_, [a, b]| Ok(Some(b.relate(relation, a))))
             }
-            PlaneTest::Before { or_at } => {
-                let names = cast(&arrays[2], &DataType::Utf8View)?;
-                let axis_of =
-                    |row| names.is_valid(row).then(|| axis(names.as_string_view().value(row))).transpose();
+            (PlaneTest::Disjoint, _) => {
+                pairs.truths(|_, [a, b]| Ok(Some(!a.relate(Relation::Intersects, b))))
+            }
+            (PlaneTest::BoxesMeet, _) => pairs
+                .truths(|_, [a, b]| Ok(Some(a.extent().zip(b.extent()).is_some_and(|(a, b)| a.meets(b))))),
+            (PlaneTest::Distance(metric), _) => pairs.distances(|[a, b]| Ok(a.distance(metric, b))),
+            (PlaneTest::WithinDistance, Some(limits)) => pairs.within(limits, |[a, b], limit| {
+                let boxes_allow = a.extent().zip(b.extent()).is_some_and(|(a, b)| a.gap(b) <= limit);
+                Ok(boxes_allow.then(|| a.distance(Metric::Least, b)).flatten())
+            }),
+            (PlaneTest::Before { or_at }, Some(names)) => {
+                let names = as_strings(names)?;
+                let axis_of = |row| names.is_valid(row).then(|| axis(names.value(row))).transpose();
                 pairs.truths(|row, pair| Ok(axis_of(row)?.map(|axis| is_before(pair, axis, or_at))))
             }
+            (PlaneTest::Relate, None) => {
+                let mut all = StringViewBuilder::with_capacity(pairs.rows);
+                pairs.for_each(|_, pair| Ok(Some(matrix(pair))), |one| all.append_option(one))?;
+                Ok(Arc::new(all.finish()))
+            }
+            (PlaneTest::Relate, Some(patterns)) => {
+                let patterns = as_strings(patterns)?;
+                let pattern_of =
+                    |row| patterns.is_valid(row).then(|| Pattern::new(patterns.value(row))).transpose();
+                pairs.truths(|row, pair| Ok(pattern_of(row)?.map(|pattern| pattern.fits(&matrix(pair)))))
+            }
+            _ => internal_err!("{self:?} has no such form in the plane"),
+        }
+    }
+
+    pub(super) fn on_sphere(
+        self,
+        name: &str,
+        pairs: PlanePairs,
+        third: Option<&ArrayRef>,
+    ) -> Result<ArrayRef> {
+        let distance = |[a, b]: Pair<'_>| {
+            check_latitudes(name, a).and(check_latitudes(name, b)).map(|()| a.distance_on_sphere(b))
+        };
+        match (self, third) {
+            (PlaneTest::WithinDistance, Some(limits)) => pairs.within(limits, |pair, _| distance(pair)),
+            (PlaneTest::Holds(_) | PlaneTest::Disjoint, _) => pairs.truths(|_, pair| {
+                let meet = distance(pair)?.is_some_and(|distance| distance <= METRES_TO_MEET);
+                Ok(Some(meet != (self == PlaneTest::Disjoint)))
+            }),
+            _ => pairs.distances(distance),
         }
     }
 }
 
-struct PlanePairs {
-    columns: [Geometries; 2],
-    rows: usize,
+pub(super) struct PlanePairs {
+    pub columns: [Geometries; 2],
+    pub rows: usize,
 }
 
 impl PlanePairs {
     fn truths(self, compute: impl Fn(usize, Pair<'_>) -> Result<Option<bool>>) -> Result<ArrayRef> {
-        Ok(Arc::new(self.map(compute).collect::<Result<BooleanArray>>()?))
+        let mut truths = BooleanBuilder::with_capacity(self.rows);
+        self.for_each(compute, |truth| truths.append_option(truth)).map(|()| Arc::new(truths.finish()) as _)
     }
 
     fn distances(self, compute: impl Fn(Pair<'_>) -> Result<Option<f64>>) -> Result<ArrayRef> {
-        Ok(Arc::new(self.map(|_, pair| compute(pair)).collect::<Result<Float64Array>>()?))
+        let mut all = Float64Builder::with_capacity(self.rows);
+        self.for_each(|_, pair| compute(pair), |one| all.append_option(one))
+            .map(|()| Arc::new(all.finish()) as _)
     }
 
-    /// NULL where either geometry is.
-    fn map<T>(
-        mut self,
-        compute: impl Fn(usize, Pair<'_>) -> Result<Option<T>>,
-    ) -> impl Iterator<Item = Result<Option<T>>> {
-        (0..self.rows).map(move |row| match (self.columns[0].shape(row)?, self.columns[1].shape(row)?) {
-            (Some(a), Some(b)) => compute(row, [a.borrowed(), b.borrowed()]),
-            _ => Ok(None),
+    /// `distance` may give `None` for one beyond the limit.
+    fn within(
+        self,
+        limits: &ArrayRef,
+        distance: impl Fn(Pair<'_>, f64) -> Result<Option<f64>>,
+    ) -> Result<ArrayRef> {
+        let limits = limits.as_primitive::<Float64Type>();
+        self.truths(|row, pair| match limits.value(row) {
+            _ if limits.is_null(row) => Ok(None),
+            limit if limit < 0.0 => {
+                exec_err!("the distance in st_dwithin must not be negative, but is {limit}")
+            }
+            limit => Ok(Some(distance(pair, limit)?.is_some_and(|distance| distance <= limit))),
         })
     }
-}
 
-fn distance_on_sphere([a, b]: Pair<'_>) -> Result<Option<f64>> {
-    let latitudes =
-        [a, b].into_iter().filter_map(PlaneShape::extent).flat_map(|extent| [extent.min.y, extent.max.y]);
-    match latitudes.into_iter().find(|latitude| latitude.abs() > 90.0) {
-        Some(latitude) => exec_err!(
-            "st_distancesphere takes longitude and then latitude in degrees, and {latitude} is no latitude"
-        ),
-        None => Ok(a.distance_on_sphere(b)),
+    /// Gives `add` NULL where either geometry is.
+    #[inline]
+    fn for_each<T>(
+        self,
+        compute: impl Fn(usize, Pair<'_>) -> Result<Option<T>>,
+        mut add: impl FnMut(Option<T>),
+    ) -> Result<()> {
+        let [mut first, mut second] = self.columns;
+        for row in 0..self.rows {
+            add(match (first.borrowed(row)?, second.borrowed(row)?) {
+                (Some(a), Some(b)) => compute(row, [a, b])?,
+                _ => None,
+            });
+        }
+        Ok(())
     }
 }
 
-fn is_within([a, b]: Pair<'_>, limit: f64) -> Result<bool> {
-    if limit < 0.0 {
-        return exec_err!("the distance in st_dwithin must not be negative, but is {limit}");
+pub(super) fn check_latitudes(name: &str, shape: PlaneShape<&Outline>) -> Result<()> {
+    let mut latitudes = shape.extent().into_iter().flat_map(|extent| [extent.min.y, extent.max.y]);
+    latitudes.find(|latitude| latitude.abs() > 90.0).map_or(Ok(()), |latitude| {
+        exec_err!("{name} takes longitude and then latitude in degrees, and {latitude} is no latitude")
+    })
+}
+
+fn matrix([a, b]: Pair<'_>) -> String {
+    let symbol = |dimension: &Option<u8>| dimension.map_or('F', |dimension| char::from(b'0' + dimension));
+    a.intersection_matrix(b).as_flattened().iter().map(symbol).collect()
+}
+
+/// What an intersection matrix must be, in capitals.
+pub(crate) struct Pattern([u8; 9]);
+
+impl Pattern {
+    pub fn new(text: &str) -> Result<Self> {
+        match <[u8; 9]>::try_from(text.to_ascii_uppercase().as_bytes()) {
+            Ok(symbols) if symbols.iter().all(|symbol| b"TF*012".contains(symbol)) => Ok(Self(symbols)),
+            _ => exec_err!(
+                "the pattern of st_relate must be nine of T, F, *, 0, 1 and 2, not {}",
+                quoted(text)
+            ),
+        }
     }
-    let boxes_allow = a.extent().zip(b.extent()).is_some_and(|(a, b)| a.gap(b) <= limit);
-    Ok(boxes_allow && a.distance(Metric::Least, b).is_some_and(|distance| distance <= limit))
+
+    fn fits(&self, matrix: &str) -> bool {
+        let fits = |(&wanted, found)| wanted == found || wanted == b'*' || wanted == b'T' && found != b'F';
+        self.0.iter().zip(matrix.bytes()).all(fits)
+    }
+
+    /// Whether only shapes that intersect can fit it.
+    pub fn needs_contact(&self) -> bool {
+        [0, 1, 3, 4].into_iter().any(|at| !b"F*".contains(&self.0[at]))
+    }
 }
 
 fn is_before([a, b]: Pair<'_>, axis: usize, or_at: bool) -> bool {

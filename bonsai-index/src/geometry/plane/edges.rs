@@ -1,8 +1,9 @@
 //! A hierarchy of boxes on a shape's edges. Consecutive edges lie together, so it needs no sorting.
 
 use geo::{Coord, Line};
+use smallvec::SmallVec;
 
-use super::outline::Path;
+use super::figure::Path;
 use super::{Extent, Outline, PlaneShape, Role};
 
 /// The most edges of a leaf, and children of another node.
@@ -19,9 +20,22 @@ pub(super) struct EdgeNode {
     starts_path: bool,
 }
 
-/// The nodes for some paths, with the root last.
-pub(super) fn hierarchy(vertices: &[Coord], paths: &[Path]) -> Box<[EdgeNode]> {
-    let mut nodes = Vec::with_capacity(paths.len() + vertices.len() / (FAN_OUT - 2));
+/// The root is last. Small shapes are many, and need no block of memory for it.
+pub(super) type EdgeNodes = SmallVec<[EdgeNode; 1]>;
+
+#[derive(Clone, Copy)]
+pub(super) struct Edge {
+    pub line: Line,
+    /// The number of its first vertex in the shape.
+    pub at: u32,
+    pub role: Role,
+}
+
+pub(super) fn hierarchy(vertices: &[Coord], paths: &[Path]) -> EdgeNodes {
+    let leaves: usize =
+        paths.iter().map(|path| ((path.end - path.start - 1) as usize).div_ceil(FAN_OUT).max(1)).sum();
+    let levels = std::iter::successors(Some(leaves), |&count| (count > 1).then(|| count.div_ceil(FAN_OUT)));
+    let mut nodes = EdgeNodes::with_capacity(levels.sum());
     for &Path { role, start, end } in paths {
         for first in (start..(end - 1).max(start + 1)).step_by(FAN_OUT) {
             let run = &vertices[first as usize..(end as usize).min(first as usize + FAN_OUT + 1)];
@@ -44,7 +58,7 @@ pub(super) fn hierarchy(vertices: &[Coord], paths: &[Path]) -> Box<[EdgeNode]> {
         }
         level = level.end..nodes.len();
     }
-    nodes.into()
+    nodes
 }
 
 fn enclosing(extents: impl Iterator<Item = Extent>) -> Extent {
@@ -82,7 +96,7 @@ impl<'a> Edges<'a> {
                 let leaf = EdgeNode { extent, first: 0, count: 1, role, starts_path: true };
                 Some(work(Edges { vertices: &[point], nodes: &[leaf] }))
             }
-            PlaneShape::Outline(outline) => Some(work(outline.edges())),
+            PlaneShape::Outline(outline) => Some(work(outline.figure().edges())),
         }
     }
 
@@ -94,9 +108,13 @@ impl<'a> Edges<'a> {
         &self.nodes[node.first as usize..][..node.count.into()]
     }
 
+    fn run(self, leaf: &EdgeNode) -> &'a [Coord] {
+        &self.vertices[leaf.first as usize..][..leaf.count.into()]
+    }
+
     /// A lone vertex counts as an edge of no length.
     fn in_leaf(self, leaf: &EdgeNode) -> impl Iterator<Item = Line> {
-        let run = &self.vertices[leaf.first as usize..][..leaf.count.into()];
+        let run = self.run(leaf);
         run.iter().zip(&run[1.min(run.len() - 1)..]).map(|(&start, &end)| Line { start, end })
     }
 
@@ -105,6 +123,16 @@ impl<'a> Edges<'a> {
         self.any_leaf(self.root(), window, &mut |leaf, role| {
             self.in_leaf(leaf).any(|edge| Extent::of_edge(edge).meets(window) && test(edge, role))
         })
+    }
+
+    /// The same for runs of consecutive vertices, each with fewer than 32. Others than those near may come too.
+    pub fn any_run(self, window: Extent, mut test: impl FnMut(&[Coord], Role) -> bool) -> bool {
+        self.any_leaf(self.root(), window, &mut |leaf, role| test(self.run(leaf), role))
+    }
+
+    /// All of them, if they are too few for a hierarchy.
+    pub fn few(self) -> Option<impl Iterator<Item = Line>> {
+        (self.nodes.len() == 1).then(|| self.in_leaf(self.root()))
     }
 
     /// Whether `test` is true of the first vertex of some path. A path that starts outside `window`
@@ -131,14 +159,46 @@ impl<'a> Edges<'a> {
     }
 
     /// Whether `test` is true of an edge of each shape whose boxes meet each other and `window`.
-    pub fn any_pair(
+    pub fn any_pair(self, other: Self, window: Extent, mut test: impl FnMut(Edge, Edge) -> bool) -> bool {
+        self.any_pair_beneath(other, [self.root(), other.root()], window, &mut test)
+    }
+
+    fn any_pair_beneath(
         self,
-        other: Edges<'_>,
+        other: Self,
+        [a, b]: [&EdgeNode; 2],
         window: Extent,
-        mut test: impl FnMut(Line, Line) -> bool,
+        test: &mut impl FnMut(Edge, Edge) -> bool,
     ) -> bool {
-        let floor = |a: Extent, b: Extent| f64::from(!(a.meets(b) && a.meets(window) && b.meets(window)));
-        self.least(other, 1.0, floor, |a, b| f64::from(!test(a, b))) == 0.0
+        if !(a.extent.meets(b.extent) & a.extent.meets(window) & b.extent.meets(window)) {
+            return false;
+        }
+        let Some((own_role, others_role)) = a.role.zip(b.role) else {
+            return match opens_first(a, b) {
+                true => self.children(a).iter().any(|a| self.any_pair_beneath(other, [a, b], window, test)),
+                false => other.children(b).iter().any(|b| self.any_pair_beneath(other, [a, b], window, test)),
+            };
+        };
+        // Which boxes meet is hard to predict, so those are found with no branch.
+        let (mut boxes, mut near) = ([window; FAN_OUT], [0; 2]);
+        for (at, edge) in other.in_leaf(b).enumerate() {
+            boxes[at] = Extent::of_edge(edge);
+            near[1] |= u32::from(boxes[at].meets(a.extent) & boxes[at].meets(window)) << at;
+        }
+        for (at, edge) in self.in_leaf(a).map(Extent::of_edge).enumerate() {
+            near[0] |= u32::from(edge.meets(b.extent) & edge.meets(window)) << at;
+        }
+        each_bit(near[0]).any(|at| {
+            let first = self.edge(a, at, own_role);
+            let extent = Extent::of_edge(first.line);
+            let met = (0..FAN_OUT).fold(0, |met, at| met | u32::from(boxes[at].meets(extent)) << at);
+            each_bit(met & near[1]).any(|at| test(first, other.edge(b, at, others_role)))
+        })
+    }
+
+    fn edge(self, leaf: &EdgeNode, at: usize, role: Role) -> Edge {
+        let run = self.run(leaf);
+        Edge { line: Line::new(run[at], run[(at + 1).min(run.len() - 1)]), at: leaf.first + at as u32, role }
     }
 
     /// The least `cost` of an edge of each shape, or `ceiling` if that is less. No pair of edges in
@@ -156,6 +216,19 @@ impl<'a> Edges<'a> {
     }
 }
 
+/// Of two nodes that are not both leaves.
+fn opens_first(a: &EdgeNode, b: &EdgeNode) -> bool {
+    a.role.is_none() && (b.role.is_some() || a.extent.half_perimeter() > b.extent.half_perimeter())
+}
+
+pub(super) fn each_bit(mut bits: u32) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let at = (bits != 0).then(|| bits.trailing_zeros() as usize);
+        bits &= bits.wrapping_sub(1);
+        at
+    })
+}
+
 struct PairSearch<'a, Floor, Cost> {
     a: Edges<'a>,
     b: Edges<'a>,
@@ -166,11 +239,10 @@ struct PairSearch<'a, Floor, Cost> {
 
 impl<'a, Floor: Fn(Extent, Extent) -> f64, Cost: FnMut(Line, Line) -> f64> PairSearch<'a, Floor, Cost> {
     fn visit(&mut self, a: &'a EdgeNode, b: &'a EdgeNode) {
-        let opens_a = match (a.role, b.role) {
-            (Some(_), Some(_)) => return self.visit_leaves(a, b),
-            (None, None) => a.extent.half_perimeter() > b.extent.half_perimeter(),
-            (role, _) => role.is_none(),
-        };
+        if a.role.and(b.role).is_some() {
+            return self.visit_leaves(a, b);
+        }
+        let opens_a = opens_first(a, b);
         let (mut pairs, mut count) = ([(0.0, a, b); FAN_OUT], 0);
         for child in if opens_a { self.a.children(a) } else { self.b.children(b) } {
             let (a, b) = if opens_a { (child, b) } else { (a, child) };

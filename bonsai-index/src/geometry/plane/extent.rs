@@ -11,13 +11,24 @@ pub struct Extent {
 }
 
 #[inline]
-fn length(x: f64, y: f64) -> f64 {
+pub(super) fn length(x: f64, y: f64) -> f64 {
     (x * x + y * y).sqrt()
 }
 
 impl Extent {
+    pub(super) const PLANE: Self = Self {
+        min: Coord { x: f64::NEG_INFINITY, y: f64::NEG_INFINITY },
+        max: Coord { x: f64::INFINITY, y: f64::INFINITY },
+    };
+
+    /// The size of its largest coordinate.
     #[inline]
-    pub(super) fn of_point(point: Coord) -> Self {
+    pub fn magnitude(self) -> f64 {
+        greater(greater(-self.min.x, self.max.x), greater(-self.min.y, self.max.y))
+    }
+
+    #[inline]
+    pub fn of_point(point: Coord) -> Self {
         Self { min: point, max: point }
     }
 
@@ -27,7 +38,7 @@ impl Extent {
     }
 
     #[inline]
-    pub(super) fn union(self, other: Self) -> Self {
+    pub fn union(self, other: Self) -> Self {
         Self {
             min: Coord { x: lesser(self.min.x, other.min.x), y: lesser(self.min.y, other.min.y) },
             max: Coord { x: greater(self.max.x, other.max.x), y: greater(self.max.y, other.max.y) },
@@ -53,7 +64,7 @@ impl Extent {
     }
 
     #[inline]
-    pub(super) fn meets(self, other: Self) -> bool {
+    pub fn meets(self, other: Self) -> bool {
         (self.min.x <= other.max.x)
             & (other.min.x <= self.max.x)
             & (self.min.y <= other.max.y)
@@ -61,7 +72,7 @@ impl Extent {
     }
 
     #[inline]
-    pub(super) fn covers(self, other: Self) -> bool {
+    pub fn covers(self, other: Self) -> bool {
         (self.min.x <= other.min.x)
             & (other.max.x <= self.max.x)
             & (self.min.y <= other.min.y)

@@ -2,10 +2,11 @@
 //!
 //! | Stage | Job |
 //! | --- | --- |
-//! | `outline` | A shape that is prepared once: its paths, and a hierarchy of boxes on its edges |
+//! | `outline`, `figure` | A shape's box; and its paths with a hierarchy of boxes on their edges, which are prepared once |
 //! | `extent`, `edges` | Those boxes, and searches of them |
 //! | `exact_point`, `neighbourhood` | What a shape looks like round a point, in exact arithmetic |
 //! | `relate`, `distance`, `great_circle` | Predicates and distances of two shapes |
+//! | `validity`, `remnants` | Whether polygons are valid; the lines and points of an overlay |
 //!
 //! Each test starts from the boxes and edges that pruning goes by, so the two agree on invalid shapes too.
 
@@ -13,10 +14,13 @@ mod distance;
 mod edges;
 mod exact_point;
 mod extent;
+mod figure;
 mod great_circle;
 mod neighbourhood;
 mod outline;
 mod relate;
+mod remnants;
+mod validity;
 
 use std::sync::Arc;
 
@@ -24,8 +28,11 @@ use bonsai_planner::internal::{LARGEST_COORDINATE, PlaneAsk, UNSURE};
 use geo::Coord;
 
 pub use extent::Extent;
+pub use figure::{Figure, PlaneShapeBuilder, Role};
 pub use great_circle::EARTH_RADIUS;
-pub use outline::{Outline, PlaneShapeBuilder, Role};
+pub use outline::{Outline, PathSource};
+pub use remnants::{Remnants, SetOperation};
+pub use validity::Flaw;
 
 use super::{Answerer, Operand, answer_lanes};
 use crate::lanes::{Item, WIDTH};
@@ -48,6 +55,7 @@ impl PlaneShape {
         if x.is_nan() || y.is_nan() { PlaneShape::Empty } else { PlaneShape::Point(Coord { x, y }) }
     }
 
+    #[inline]
     pub fn borrowed(&self) -> PlaneShape<&Outline> {
         match self {
             PlaneShape::Empty => PlaneShape::Empty,
@@ -58,6 +66,7 @@ impl PlaneShape {
 }
 
 impl PlaneShape<&Outline> {
+    #[inline]
     pub fn extent(self) -> Option<Extent> {
         match self {
             PlaneShape::Empty => None,
@@ -72,7 +81,7 @@ impl Answerer for PlaneAsk {
         let answer = |a_at, b_at| match *self {
             PlaneAsk::Place => {
                 let window = Extent { min: point(b, 0, b_at)?, max: point(b, 2, b_at)? };
-                outline(a, a_at)?.encloses(window).map(f64::from)
+                outline(a, a_at)?.figure().encloses(window).map(f64::from)
             }
             PlaneAsk::Relate(relation) => Some(shape(a, a_at)?.relate(relation, shape(b, b_at)?).into()),
             PlaneAsk::Measure(metric) => shape(a, a_at)?.distance(metric, shape(b, b_at)?),

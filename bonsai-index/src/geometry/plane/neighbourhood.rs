@@ -9,8 +9,9 @@ use geo::coordinate_position::CoordPos::{self, Inside, OnBoundary, Outside};
 use geo::kernels::Orientation;
 use geo::{Coord, Line};
 
+use super::edges::each_bit;
 use super::exact_point::ExactPoint;
-use super::{Extent, Outline};
+use super::{Extent, Figure};
 
 #[derive(Default)]
 pub(super) struct Neighbourhood {
@@ -44,7 +45,37 @@ impl Spoke {
     }
 }
 
-impl Outline {
+/// What lies along a way that leads from a point.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Flanks {
+    /// The winding numbers on its right and its left.
+    pub windings: [i32; 2],
+    pub is_edge: bool,
+}
+
+impl Figure {
+    /// Where a point lies. Unless it is level with a vertex or on an edge, that takes only a count of crossings.
+    pub(super) fn locate(&self, point: Coord) -> CoordPos {
+        let (ray, mut winding) = (Extent { min: point, max: Coord { x: f64::INFINITY, y: point.y } }, 0);
+        let is_delicate = self.edges().any_run(ray, |run, role| {
+            let (mut above, mut is_level) = (0, false);
+            for (at, vertex) in run.iter().enumerate() {
+                above |= u32::from(vertex.y > point.y) << at;
+                is_level |= vertex.y == point.y;
+            }
+            let spanning = (above ^ above >> 1) & ((1 << (run.len() - 1)) - 1);
+            is_level
+                || each_bit(spanning).any(|at| {
+                    let (side, rises) =
+                        (point.side_of(Line::new(run[at], run[at + 1])), above >> at & 1 == 0);
+                    let counts = (role.dimension() == 2) & (rises == (side == Orientation::CounterClockwise));
+                    winding += i32::from(counts) * if rises { 1 } else { -1 };
+                    side == Orientation::Collinear
+                })
+        });
+        if is_delicate { self.neighbourhood(&point).centre() } else { of_sector(winding) }
+    }
+
     pub(super) fn neighbourhood(&self, point: &impl ExactPoint) -> Neighbourhood {
         let (mut around, Extent { min, max }) = (Neighbourhood::default(), point.extent());
         if !self.extent().meets(point.extent()) {
@@ -81,7 +112,7 @@ impl Outline {
             let first = first.side_of(edge);
             first == Orientation::Collinear || rest.into_iter().any(|corner| corner.side_of(edge) != first)
         };
-        (!self.edges().any_near(window, meets)).then(|| self.neighbourhood(&window.min).winding != 0)
+        (!self.edges().any_near(window, meets)).then(|| self.locate(window.min) == Inside)
     }
 }
 
@@ -90,19 +121,43 @@ fn of_sector(winding: i32) -> CoordPos {
 }
 
 impl Neighbourhood {
+    /// In two shapes, of which `None` is empty.
+    pub fn in_each(figures: [Option<&Figure>; 2], point: &impl ExactPoint) -> [Self; 2] {
+        figures.map(|figure| figure.map(|figure| figure.neighbourhood(point)).unwrap_or_default())
+    }
+
     /// Where the point itself lies.
     pub fn centre(&self) -> CoordPos {
         if !self.is_on_edge {
             return of_sector(self.winding);
         }
-        let (mut winding, mut any_in, mut any_out) = (self.winding, self.winding != 0, self.winding == 0);
-        for alike in self.spokes.chunk_by(|a, b| a.order(b).is_eq()) {
-            winding += alike.iter().map(|spoke| spoke.step).sum::<i32>();
-            (any_in, any_out) = (any_in || winding != 0, any_out || winding == 0);
-        }
+        let (any_in, any_out) = self.windings().fold((false, false), |(any_in, any_out), winding| {
+            (any_in || winding != 0, any_out || winding == 0)
+        });
         // The boundary of lines is where an odd number of them end.
         let is_boundary = if any_in { any_out } else { self.spokes.len() % 2 == 1 };
         if is_boundary { OnBoundary } else { Inside }
+    }
+
+    /// Of each sector.
+    pub fn windings(&self) -> impl Iterator<Item = i32> {
+        let later = self.spokes.chunk_by(|a, b| a.order(b).is_eq()).scan(self.winding, |winding, alike| {
+            *winding += alike.iter().map(|spoke| spoke.step).sum::<i32>();
+            Some(*winding)
+        });
+        [self.winding].into_iter().chain(later)
+    }
+
+    /// `along` passes through the point, and ends beyond it.
+    pub fn flanks(&self, along: Line) -> Flanks {
+        let mut flanks = Flanks { windings: [self.winding; 2], is_edge: false };
+        for spoke in &self.spokes {
+            let order = spoke.order(&Spoke { along, step: 0 });
+            flanks.windings[0] += spoke.step * i32::from(order.is_lt());
+            flanks.windings[1] += spoke.step * i32::from(order.is_le());
+            flanks.is_edge |= order.is_eq();
+        }
+        flanks
     }
 
     /// Calls `see` with the dimension of each piece round the point, and where it lies in each shape.

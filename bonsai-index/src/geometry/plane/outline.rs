@@ -1,140 +1,84 @@
-//! A shape's paths, and how they are gathered.
+//! A shape that is more than a point. Most are only ever judged by their boxes, so paths may wait until a test needs them.
 
-use std::sync::Arc;
+use std::borrow::Cow;
+use std::cell::RefCell;
+use std::fmt;
+use std::sync::{Arc, OnceLock};
 
-use geo::winding_order::WindingOrder;
-use geo::{Coord, LineString, Winding};
+use super::{Extent, Figure, PlaneShape, PlaneShapeBuilder};
 
-use super::edges::{EdgeNode, Edges, hierarchy};
-use super::{Extent, PlaneShape};
-
-/// What a path of vertices is to its shape.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Role {
-    Point,
-    Line,
-    /// A polygon's outer ring. Its holes follow it.
-    Shell,
-    Hole,
+/// A column of encoded shapes.
+pub trait PathSource: Send + Sync {
+    /// Adds the paths of a row, whose shape is known to be well formed.
+    fn trace(&self, row: usize, builder: &mut PlaneShapeBuilder);
 }
 
-impl Role {
-    pub(super) fn dimension(self) -> u8 {
-        match self {
-            Role::Point => 0,
-            Role::Line => 1,
-            Role::Shell | Role::Hole => 2,
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Path {
-    pub role: Role,
-    pub start: u32,
-    pub end: u32,
-}
-
-#[derive(Debug)]
 pub struct Outline {
-    /// A ring is closed, and has the interior on its left.
-    vertices: Box<[Coord]>,
-    paths: Box<[Path]>,
-    nodes: Box<[EdgeNode]>,
-    /// The highest of its paths'.
-    pub(super) dimension: u8,
-    /// Whether it has members that may be of several dimensions, and may overlap.
-    pub(super) is_collection: bool,
+    extent: Extent,
+    /// `None` if the figure was there from the start.
+    source: Option<(Arc<dyn PathSource>, usize)>,
+    figure: OnceLock<Figure>,
 }
 
 impl Outline {
-    pub(super) fn extent(&self) -> Extent {
-        self.edges().root().extent
+    /// `extent` must be that of the row's paths.
+    pub fn deferred(extent: Extent, source: Arc<dyn PathSource>, row: usize) -> Self {
+        Self { extent, source: Some((source, row)), figure: OnceLock::new() }
     }
 
-    pub(super) fn edges(&self) -> Edges<'_> {
-        Edges { vertices: &self.vertices, nodes: &self.nodes }
+    /// The same shape, with no hold on its source.
+    pub fn detached(self) -> Self {
+        self.figure();
+        Self { source: None, ..self }
     }
 
-    pub(super) fn paths(&self) -> impl Iterator<Item = (Role, &[Coord])> {
-        self.paths.iter().map(|path| (path.role, &self.vertices[path.start as usize..path.end as usize]))
+    #[inline]
+    pub fn extent(&self) -> Extent {
+        self.extent
+    }
+
+    #[inline]
+    pub fn figure(&self) -> &Figure {
+        thread_local! {
+            static BUILDER: RefCell<PlaneShapeBuilder> = RefCell::default();
+        }
+        self.figure.get_or_init(|| {
+            let traced = BUILDER.with_borrow_mut(|builder| {
+                self.source.iter().for_each(|(source, row)| source.trace(*row, builder));
+                builder.finish_figure()
+            });
+            traced.expect("a shape with an extent has paths")
+        })
     }
 
     pub fn bytes(&self) -> usize {
-        size_of::<Self>()
-            + size_of_val(&*self.vertices)
-            + size_of_val(&*self.paths)
-            + size_of_val(&*self.nodes)
+        size_of::<Self>() + self.figure.get().map_or(0, Figure::bytes)
     }
 }
 
-/// Makes one shape after another, with the same working memory.
-#[derive(Debug, Default)]
-pub struct PlaneShapeBuilder {
-    vertices: Vec<Coord>,
-    paths: Vec<Path>,
-    path: Vec<Coord>,
-    is_collection: bool,
-    has_nan: bool,
-    /// The holes of an empty shell are dropped with it.
-    lacks_shell: bool,
+impl fmt::Debug for Outline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.figure().fmt(f)
+    }
+}
+
+impl<'a> PlaneShape<&'a Outline> {
+    /// `None` if it is empty.
+    pub fn figure(self) -> Option<Cow<'a, Figure>> {
+        match self {
+            PlaneShape::Empty => None,
+            PlaneShape::Point(point) => Some(Cow::Owned(Figure::of_point(point))),
+            PlaneShape::Outline(outline) => Some(Cow::Borrowed(outline.figure())),
+        }
+    }
 }
 
 impl PlaneShapeBuilder {
-    pub fn mark_as_collection(&mut self) {
-        self.is_collection = true;
-    }
-
-    /// Adds a path. A ring must be closed.
-    pub fn add(&mut self, role: Role, vertices: impl Iterator<Item = [f64; 2]>) {
-        let mut path = LineString(std::mem::take(&mut self.path));
-        path.0.clear();
-        path.0.extend(vertices.map(Coord::from));
-        path.0.dedup();
-        self.has_nan |= path.0.iter().any(|vertex| vertex.x.is_nan() || vertex.y.is_nan());
-        if role != Role::Hole {
-            self.lacks_shell = path.0.is_empty();
-        }
-        if !self.has_nan && !self.lacks_shell && !path.0.is_empty() {
-            let backwards = match role {
-                Role::Shell => path.winding_order() == Some(WindingOrder::Clockwise),
-                Role::Hole => path.winding_order() == Some(WindingOrder::CounterClockwise),
-                Role::Point | Role::Line => false,
-            };
-            if backwards {
-                path.0.reverse();
-            }
-            let start = self.vertices.len() as u32;
-            self.vertices.extend_from_slice(&path.0);
-            let role = if path.0.len() == 1 { Role::Point } else { role };
-            self.paths.push(Path { role, start, end: self.vertices.len() as u32 });
-        }
-        self.path = path.0;
-    }
-
     /// The shape of the paths since the last call. It is empty if a coordinate was NaN.
     pub fn finish(&mut self) -> PlaneShape {
-        let shape = match &self.vertices[..] {
-            _ if self.has_nan => PlaneShape::Empty,
-            [] => PlaneShape::Empty,
-            [first, rest @ ..] if rest.iter().all(|vertex| vertex == first) => PlaneShape::Point(*first),
-            vertices => {
-                let dimensions = self.paths.iter().map(|path| path.role.dimension());
-                let dimension = dimensions.clone().max().unwrap_or(0);
-                let is_mixed = dimensions.min() != Some(dimension);
-                let shells = self.paths.iter().filter(|path| path.role == Role::Shell).count();
-                PlaneShape::Outline(Arc::new(Outline {
-                    vertices: vertices.into(),
-                    paths: self.paths[..].into(),
-                    nodes: hierarchy(vertices, &self.paths),
-                    dimension,
-                    is_collection: is_mixed || self.is_collection && shells > 1,
-                }))
-            }
-        };
-        self.vertices.clear();
-        self.paths.clear();
-        (self.is_collection, self.has_nan, self.lacks_shell) = (false, false, false);
-        shape
+        self.finish_figure().map_or(PlaneShape::Empty, |figure| match figure.extent() {
+            Extent { min, max } if min == max => PlaneShape::Point(min),
+            extent => PlaneShape::Outline(Arc::new(Outline { extent, source: None, figure: figure.into() })),
+        })
     }
 }

@@ -13,29 +13,44 @@ use geo::coordinate_position::CoordPos::{self, Inside, Outside};
 use geo::kernels::Orientation;
 use geo::{Coord, Line};
 
-use super::exact_point::{Crossing, ExactPoint};
+use super::exact_point::{Contact, Crossing, ExactPoint, bits, contact};
 use super::neighbourhood::Neighbourhood;
-use super::{Extent, Outline, PlaneShape};
+use super::{Extent, Figure, Outline, PlaneShape};
 
 impl PlaneShape<&Outline> {
+    #[inline]
     pub fn relate(self, relation: Relation, other: Self) -> bool {
-        let (Some(own), Some(others)) = (self.extent(), other.extent()) else {
-            return relation == Equals && self.extent() == other.extent();
-        };
-        let dimensions = [self, other]
-            .map(|shape| if let PlaneShape::Outline(outline) = shape { outline.dimension } else { 0 });
+        match (self.extent(), other.extent()) {
+            (Some(own), Some(others)) => {
+                own.meets(others) && self.relate_nearby(relation, other, [own, others])
+            }
+            (own, others) => relation == Equals && own == others,
+        }
+    }
+
+    fn relate_nearby(self, relation: Relation, other: Self, [own, others]: [Extent; 2]) -> bool {
         let escapes = [!others.covers(own), !own.covers(others)];
+        if matches!(relation, Contains | Covers | Equals) && escapes[1] {
+            return false;
+        }
+        let dimension = |shape| {
+            if let PlaneShape::<&Outline>::Outline(outline) = shape { outline.figure().dimension } else { 0 }
+        };
+        let dimensions = [dimension(self), dimension(other)];
         let mut matrix = IntersectionMatrix { relation, dimensions, meet: false, interiors: None, escapes };
         match (self, other) {
-            _ if matrix.is_settled() || !own.meets(others) => {}
+            _ if matrix.is_settled() => {}
+            (PlaneShape::Outline(a), PlaneShape::Outline(b)) if relation == Intersects => {
+                return intersect(a.figure(), b.figure());
+            }
             (PlaneShape::Outline(a), PlaneShape::Outline(b)) => {
-                return Overlay { shapes: [a, b], matrix, seen: HashSet::new() }.run();
+                return Overlay { shapes: [a.figure(), b.figure()], matrix, seen: HashSet::new() }.run();
             }
             (PlaneShape::Outline(a), PlaneShape::Point(point)) => {
-                matrix.see(0, [a.neighbourhood(&point).centre(), Inside])
+                matrix.see(0, [a.figure().locate(point), Inside])
             }
             (PlaneShape::Point(point), PlaneShape::Outline(b)) => {
-                matrix.see(0, [Inside, b.neighbourhood(&point).centre()])
+                matrix.see(0, [Inside, b.figure().locate(point)])
             }
             _ => matrix.see(0, [Inside; 2]),
         }
@@ -93,33 +108,55 @@ impl IntersectionMatrix {
     }
 }
 
-enum Contact {
-    Apart,
-    /// At a point that is an end of neither edge.
-    Crossing,
-    /// These ends lie on the other edge.
-    Touching([Option<Coord>; 4]),
+fn intersect(a: &Figure, b: &Figure) -> bool {
+    let holds_path = |area: &Figure, other: &Figure| {
+        let is_inside = |start: Coord| area.extent().covers(start.extent()) && area.locate(start) != Outside;
+        area.dimension == 2 && other.edges().any_start(area.extent(), is_inside)
+    };
+    a.edges().any_pair(b.edges(), Extent::PLANE, |a, b| !matches!(contact(a.line, b.line), Contact::Apart))
+        || holds_path(a, b)
+        || holds_path(b, a)
 }
 
-/// Of two edges whose boxes meet.
-fn contact(a: Line, b: Line) -> Contact {
-    let ends = [(b.start, a), (b.end, a), (a.start, b), (a.end, b)];
-    let sides = ends.map(|(end, edge)| end.side_of(edge));
-    if sides.chunks(2).any(|sides| sides[0] == sides[1] && sides[0] != Orientation::Collinear) {
-        Contact::Apart
-    } else if sides.contains(&Orientation::Collinear) {
-        let is_on = |at: usize| {
-            sides[at] == Orientation::Collinear && Extent::of_edge(ends[at].1).covers(ends[at].0.extent())
+impl PlaneShape<&Outline> {
+    /// The dimension of what each of its interior, boundary and exterior shares with each of another shape's.
+    pub fn intersection_matrix(self, other: Self) -> [[Option<u8>; 3]; 3] {
+        let (figures, mut matrix) = ([self, other].map(Self::figure), [[None; 3]; 3]);
+        matrix[2][2] = Some(2);
+        let mut see = |dimension: u8, places: [CoordPos; 2]| {
+            let [row, column] =
+                places.map(|place| usize::from(place != Inside) + usize::from(place == Outside));
+            matrix[row][column] = matrix[row][column].max(Some(dimension));
         };
-        Contact::Touching([0, 1, 2, 3].map(|at| is_on(at).then_some(ends[at].0)))
-    } else {
-        Contact::Crossing
+        let figures = figures.each_ref().map(Option::as_deref);
+        let mut vertices = Vec::new();
+        for (at, a) in figures.iter().enumerate().filter_map(|(at, figure)| Some((at, (*figure)?))) {
+            vertices.extend(a.paths().flat_map(|(_, path)| [path[0], path[path.len() - 1]]));
+            for b in figures[at + usize::from(!a.is_collection)..].iter().flatten() {
+                a.edges().any_pair(b.edges(), Extent::PLANE, |first, second| {
+                    match contact(first.line, second.line) {
+                        Contact::Apart => {}
+                        Contact::Touching(end, other) => vertices.extend([end].into_iter().chain(other)),
+                        Contact::Crossing => {
+                            let crossing = Crossing::of(first.line, second.line);
+                            Neighbourhood::overlay(Neighbourhood::in_each(figures, &crossing), &mut see)
+                        }
+                    }
+                    false
+                });
+            }
+        }
+        let mut seen = HashSet::new();
+        for vertex in vertices.into_iter().filter(|&vertex| seen.insert(bits(vertex))) {
+            Neighbourhood::overlay(Neighbourhood::in_each(figures, &vertex), &mut see);
+        }
+        matrix
     }
 }
 
 /// Each step returns whether the answer is settled.
 struct Overlay<'a> {
-    shapes: [&'a Outline; 2],
+    shapes: [&'a Figure; 2],
     matrix: IntersectionMatrix,
     /// Vertices where edges touch, each of which several pairs of edges lead to.
     seen: HashSet<[u64; 2]>,
@@ -130,11 +167,10 @@ impl Overlay<'_> {
         let [a, b] = self.shapes;
         let window = a.extent().intersection(b.extent());
         let _settled = [b, a].into_iter().any(|shape| shape.edges().any_start(window, |start| self.look_round(&start)))
-            || a.edges().any_pair(b.edges(), window, |first, second| self.at_contact(first, second))
+            || a.edges().any_pair(b.edges(), window, |first, second| self.at_contact(first.line, second.line))
             // A collection's own members may hide each other, or leave a gap.
-            || self.matrix.relation != Intersects
-                && [a, b].into_iter().filter(|shape| shape.is_collection).any(|shape| {
-                    shape.edges().any_pair(shape.edges(), window, |first, second| self.at_contact(first, second))
+            || [a, b].into_iter().filter(|shape| shape.is_collection).any(|shape| {
+                    shape.edges().any_pair(shape.edges(), window, |first, second| self.at_contact(first.line, second.line))
                 });
         self.matrix.holds()
     }
@@ -149,14 +185,9 @@ impl Overlay<'_> {
     fn at_contact(&mut self, first: Line, second: Line) -> bool {
         match contact(first, second) {
             Contact::Apart => false,
-            _ if self.matrix.relation == Intersects => {
-                self.matrix.meet = true;
-                true
+            Contact::Touching(end, other) => {
+                [end].into_iter().chain(other).any(|end| self.seen.insert(bits(end)) && self.look_round(&end))
             }
-            Contact::Touching(ends) => ends
-                .into_iter()
-                .flatten()
-                .any(|end| self.seen.insert([end.x, end.y].map(f64::to_bits)) && self.look_round(&end)),
             Contact::Crossing if self.is_plain_crossing(first, second) => {
                 let [a, b] = self.matrix.dimensions;
                 self.matrix.see(a + b - 2, [Inside; 2]);
@@ -174,7 +205,7 @@ impl Overlay<'_> {
             [first, second].into_iter().all(|edge| vertex.side_of(edge) == Orientation::Collinear)
         };
         let window = Extent::of_edge(first).intersection(Extent::of_edge(second));
-        let has_vertex_there = |shape: &Outline| {
+        let has_vertex_there = |shape: &Figure| {
             shape.edges().any_near(window, |edge, _| is_on_both(edge.start) || is_on_both(edge.end))
         };
         !self.shapes.into_iter().any(|shape| shape.is_collection || has_vertex_there(shape))

@@ -4,11 +4,12 @@
 //! [`UNSURE`]. So each condition has a cheap form that asks nothing, which is sound too, and leaves few lanes for the full one.
 
 mod distance;
+mod enclosed;
 mod relation;
 
 use std::sync::Arc;
 
-pub use {distance::*, relation::*};
+pub use {distance::*, enclosed::*, relation::*};
 
 use super::{Bounds, Lanes, Number, Operator, PlaneBounds, Presence, Reach, Term};
 use crate::expr::Notation;

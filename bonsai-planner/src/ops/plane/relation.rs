@@ -96,3 +96,19 @@ impl Operator for Before {
         Some(Bounds::Truth(a.presence.truth(b.presence, yes, !first.to.binary(compare, second.from), false)))
     }
 }
+
+/// Whether two shapes' boxes share a point.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct BoxesMeet;
+
+impl Operator for BoxesMeet {
+    fn result_type(&self, operands: &[Type]) -> Option<Type> {
+        of_two_shapes(operands)
+    }
+
+    fn bound<'a>(&self, operands: &[Bounds<'a>], _: bool) -> Option<Bounds<'a>> {
+        let (a, b) = (operands[0].plane()?, operands[1].plane()?);
+        let all_meet = a.on_each_axis(b, |a, b| a.last_start.le(b.first_end) & b.last_start.le(a.first_end));
+        Some(Bounds::Truth(a.presence.truth(b.presence, a.may_meet(b), !all_meet, false)))
+    }
+}

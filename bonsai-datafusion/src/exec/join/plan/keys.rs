@@ -15,7 +15,7 @@ use crate::encode::{Part, enclosing, held_type, nearness};
 use crate::eval::{is_text, label, plain_type};
 use crate::exec::IndexedRows;
 use crate::exec::join::{Both, Hand};
-use crate::translate::{Scope, is_short_decimal, point_coordinates, translate};
+use crate::translate::{Scope, is_field_of_enclosed, is_short_decimal, point_coordinates, translate};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Key {
@@ -139,7 +139,7 @@ impl KeyFinder<'_> {
         if let Some((whole, Part::Space(_))) = Part::within(expr) {
             return prefers_columns && point_coordinates(whole).is_some();
         }
-        if is_short_decimal(expr, &self.column_map.schema) {
+        if prefers_columns && is_field_of_enclosed(expr) || is_short_decimal(expr, &self.column_map.schema) {
             return true;
         }
         let mut arena = Arena::default();

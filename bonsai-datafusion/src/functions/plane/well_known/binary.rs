@@ -48,12 +48,31 @@ impl Coordinates<'_> {
             .map(move |vertex| [vertex[0], vertex[1]].map(|bytes| self.decode(bytes)))
     }
 
+    /// The same as [`Coordinates::in_plane`], in a loop that is simpler for the usual layout.
+    #[inline]
+    pub fn for_each_in_plane(self, see: impl FnMut([f64; 2])) {
+        match (self.dimensions, self.is_big_endian) {
+            (2, false) => {
+                self.numbers.as_chunks().0.iter().map(|vertex| vertex.map(f64::from_le_bytes)).for_each(see)
+            }
+            _ => self.in_plane().for_each(see),
+        }
+    }
+
     fn is_closed(self) -> bool {
         let ends = self.in_plane().next().zip(self.in_plane().next_back());
         ends.is_none_or(|(first, last)| {
             (0..2).all(|at| first[at] == last[at] || first[at].is_nan() && last[at].is_nan())
         })
     }
+}
+
+/// The coordinates of a point in the usual layout, unless one is NaN. Most values are such, and need no walk.
+#[inline]
+pub(crate) fn plain_point(wkb: &[u8]) -> Option<[f64; 2]> {
+    let [1, 1, 0, 0, 0, numbers @ ..] = <&[u8; 21]>::try_from(wkb).ok()? else { return None };
+    let point = [0, 1].map(|axis| f64::from_le_bytes(numbers.as_chunks().0[axis]));
+    (!point[0].is_nan() & !point[1].is_nan()).then_some(point)
 }
 
 pub(crate) fn walk(wkb: &[u8], visitor: &mut impl Visitor) -> Result<(), Fault> {
@@ -103,7 +122,14 @@ impl<'a> Walker<'a> {
         Ok(Coordinates { numbers, dimensions: dimensions.count(), is_big_endian: self.is_big_endian })
     }
 
+    #[inline]
     fn header(&mut self) -> Result<(WkbType, Dimensions), Fault> {
+        let &[1, code @ 1..=7, 0, 0, 0, ..] = &self.wkb[self.offset..] else { return self.unusual_header() };
+        (self.is_big_endian, self.offset) = (false, self.offset + 5);
+        Ok((WkbType::ALL[usize::from(code) - 1].0, Dimensions::default()))
+    }
+
+    fn unusual_header(&mut self) -> Result<(WkbType, Dimensions), Fault> {
         let start = self.offset;
         self.is_big_endian = match self.take(1)?[0] {
             order @ (0 | 1) => order == 0,
@@ -166,6 +192,7 @@ impl<'a> Walker<'a> {
         Ok(())
     }
 
+    #[inline]
     fn ring(&mut self, dimensions: Dimensions) -> Result<Coordinates<'a>, Fault> {
         let (start, count) = (self.offset, self.word()?);
         let ring = self.coordinates(count, dimensions)?;
@@ -179,12 +206,14 @@ pub(crate) struct Writer<'a> {
 }
 
 impl Writer<'_> {
+    #[inline]
     pub fn header(&mut self, kind: WkbType) {
         self.wkb.push(1);
         let Dimensions { z, m } = self.dimensions;
         self.count(kind as usize + 1000 * usize::from(z) + 2000 * usize::from(m));
     }
 
+    #[inline]
     pub fn count(&mut self, count: usize) {
         self.wkb.extend((count as u32).to_le_bytes());
     }
@@ -195,6 +224,7 @@ impl Writer<'_> {
     }
 
     /// Numbers that are missing are 0.
+    #[inline]
     pub fn vertex(&mut self, numbers: &[f64]) {
         for index in 0..self.dimensions.count() {
             self.wkb.extend(numbers.get(index).unwrap_or(&0.0).to_le_bytes());

@@ -1,14 +1,20 @@
-//! WKB and WKT. It works on single values, and relies on nothing else in this crate.
+//! WKB, WKT and GeoJSON's geometry. It works on single values, and relies on nothing else in this crate.
 //!
 //! The `wkb` and `wkt` crates do not say where a fault is, and `wkt` neither limits nesting nor
 //! handles an empty member, as in `MULTIPOINT((1 2), EMPTY)`.
 
 mod binary;
+mod boxes;
+mod drawing;
+mod geojson;
 mod text;
 
 use datafusion::common::{DataFusionError, exec_datafusion_err};
 
-pub(crate) use binary::{Coordinates, Visitor, Writer, plain_copy, visit, walk};
+pub(crate) use binary::{Coordinates, Visitor, Writer, plain_copy, plain_point, visit, walk};
+pub(crate) use boxes::{Boxed, trace};
+pub use drawing::{Drawing, Vertex};
+pub(crate) use geojson::{GeoJsonWkb, print_geojson};
 pub(crate) use text::{parse_wkt, print_wkt};
 
 /// How many collections may lie one inside another.
@@ -18,7 +24,8 @@ const QUOTED: usize = 60;
 
 /// Numbered as in WKB, and named as in GeoJSON.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
-pub(crate) enum WkbType {
+#[allow(missing_docs)]
+pub enum WkbType {
     Point = 1,
     LineString,
     Polygon,
@@ -39,8 +46,13 @@ impl WkbType {
         (WkbType::GeometryCollection, "GEOMETRYCOLLECTION"),
     ];
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         WkbType::ALL[self as usize - 1].1
+    }
+
+    /// `None` for a collection.
+    pub(crate) fn dimension(self) -> Option<u8> {
+        (self != WkbType::GeometryCollection).then(|| (self as u8 - 1) % 3)
     }
 
     /// The kind of a multi-shape's members.
@@ -56,13 +68,18 @@ impl WkbType {
 
 /// What each vertex has beyond x and y.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Dimensions {
+#[allow(missing_docs)]
+pub struct Dimensions {
     pub z: bool,
     pub m: bool,
 }
 
 impl Dimensions {
-    pub fn count(self) -> usize {
+    pub(crate) fn union(self, other: Self) -> Self {
+        Self { z: self.z || other.z, m: self.m || other.m }
+    }
+
+    pub(crate) fn count(self) -> usize {
         2 + usize::from(self.z) + usize::from(self.m)
     }
 }
@@ -91,7 +108,7 @@ impl Fault {
 }
 
 /// The start of some text, for an error.
-pub(super) fn quoted(text: &str) -> String {
+pub(crate) fn quoted(text: &str) -> String {
     match text.char_indices().nth(QUOTED) {
         Some((end, _)) => format!("'{}...'", text[..end].escape_debug()),
         None => format!("'{}'", text.escape_debug()),

@@ -16,8 +16,10 @@ use datafusion::physical_plan::replace_children_if_necessary;
 
 use super::reader::Reader;
 use super::spill::Spill;
+use super::weight::plain_bytes;
 use super::{Run, RunEnd, Task};
 use crate::Plan;
+use crate::encode::is_outline;
 use crate::eval::{BatchedRows, with_shared_dictionaries};
 use crate::exec::join::fold::Folding;
 use crate::exec::join::plan::{JoinGoal, JoinPlan, Terms};
@@ -35,6 +37,7 @@ const STREAMED_SHARE: usize = 10;
 /// Chunks of this size are ordered in cache. Against a larger side, probes must be as dense as it is.
 const STREAMED_ROWS: usize = 1 << 17;
 const STREAMED_TREE_ROWS: usize = 1 << 21;
+const OUTLINE_BYTES_PER_ROW: usize = 128;
 /// Each chunk that is scattered pays for every inner row.
 const SCATTERED_ROWS: usize = 1 << 20;
 /// Under a LIMIT, chunks start at this size and grow.
@@ -94,7 +97,7 @@ impl Scheduler {
         if self.plan.terms.as_ref().is_some_and(may_settle) {
             self.read_all().await?;
         }
-        let mut full_chunk = STREAMED_ROWS.max(held_rows + held_rows / 4);
+        let mut full_chunk = STREAMED_ROWS.max(held_rows + held_rows / 4).max(self.rows_for_outlines(held));
         let mut chunk_rows = if self.plan.limited { FIRST_LIMITED_ROWS } else { full_chunk };
         if let Some(reader) = &mut self.readers[streamed] {
             reader.budget = self.pool_limit.map_or(usize::MAX, |bytes| bytes / STREAMED_SHARE);
@@ -169,6 +172,14 @@ impl Scheduler {
             }
         }
         Ok(RunEnd::Done)
+    }
+
+    /// Each chunk draws the held side's outlines through the cache again, so it should have rows in proportion.
+    fn rows_for_outlines(&self, held: Hand) -> usize {
+        let has_outlines = self.plan.condition_keys(held).iter().any(|key| is_outline(&key.expr));
+        let batches = self.readers[held].iter().filter(|_| has_outlines).flat_map(Reader::batches);
+        (batches.map(|batch| plain_bytes(&batch)).sum::<usize>() / OUTLINE_BYTES_PER_ROW)
+            .min(STREAMED_TREE_ROWS)
     }
 
     /// Or as much as may be held.

@@ -1,16 +1,17 @@
-//! A GeoJSON geometry object, as WKB. The `geojson` crate refuses an empty point, or an empty first member.
+//! A GeoJSON geometry object, to WKB and from it. The `geojson` crate refuses an empty point, or an empty first member.
 
-use std::fmt;
+use std::fmt::{self, Write};
 
+use datafusion::common::exec_err;
 use serde::Deserialize;
 use serde::de::{Deserializer, Error, SeqAccess, Visitor};
 
-use crate::functions::plane::well_known::{Dimensions, WkbType, Writer, walk};
+use super::{Dimensions, Drawing, Vertex, WkbType, Writer, print_wkt, quoted, walk};
 
 /// Or what is wrong with it. It is made as the file is read, since nested lists take far more room.
 #[derive(Deserialize)]
 #[serde(from = "GeometryObject")]
-pub(super) struct Wkb(pub Result<Vec<u8>, String>);
+pub(crate) struct GeoJsonWkb(pub Result<Vec<u8>, String>);
 
 #[derive(Deserialize)]
 #[serde(expecting = "a geometry object")]
@@ -78,7 +79,7 @@ impl Nested {
     }
 }
 
-impl From<GeometryObject> for Wkb {
+impl From<GeometryObject> for GeoJsonWkb {
     fn from(geometry: GeometryObject) -> Self {
         // The first pass finds out how many numbers the positions have.
         let (mut numbers, mut wkb) = (2, Vec::new());
@@ -148,5 +149,71 @@ impl Encoder<'_> {
         self.longest = self.longest.max(items.len());
         self.out.vertex(&numbers);
         Ok(())
+    }
+}
+
+/// With at most `decimals` digits after the point. GeoJSON has no place for m.
+pub(crate) fn print_geojson(wkb: &[u8], decimals: usize) -> datafusion::common::Result<String> {
+    let drawing = Drawing::read(wkb)?;
+    let axes = 2 + usize::from(drawing.dimensions.z);
+    if !drawing.vertices().flat_map(|vertex| &vertex[..axes]).all(|number| number.is_finite()) {
+        return exec_err!(
+            "GeoJSON cannot hold {}, since a coordinate is not finite",
+            quoted(&print_wkt(wkb)?)
+        );
+    }
+    let mut printer = Printer { text: String::new(), axes, decimals };
+    printer.geometry(&drawing);
+    Ok(printer.text)
+}
+
+struct Printer {
+    text: String,
+    axes: usize,
+    decimals: usize,
+}
+
+impl Printer {
+    fn geometry(&mut self, drawing: &Drawing) {
+        let is_collection = drawing.kind == WkbType::GeometryCollection;
+        let member = if is_collection { "geometries" } else { "coordinates" };
+        let _ = write!(self.text, r#"{{"type":"{:?}","{member}":"#, drawing.kind);
+        if is_collection {
+            self.list(&drawing.members, Self::geometry)
+        } else {
+            self.coordinates(drawing)
+        }
+        self.text.push('}');
+    }
+
+    fn coordinates(&mut self, drawing: &Drawing) {
+        match (drawing.kind, &drawing.paths[..]) {
+            (WkbType::Point, [path]) => self.position(&path[0]),
+            (WkbType::LineString, [path]) => self.list(path, Self::position),
+            (WkbType::Polygon, rings) => self.list(rings, |printer, ring| printer.list(ring, Self::position)),
+            _ => self.list(&drawing.members, Self::coordinates),
+        }
+    }
+
+    fn position(&mut self, vertex: &Vertex) {
+        self.list(&vertex[..self.axes], |printer, number| {
+            let (shortest, decimals) = (number.to_string(), printer.decimals);
+            match shortest.split_once('.').filter(|(_, fraction)| fraction.len() > decimals) {
+                None => printer.text += &shortest,
+                Some(_) => {
+                    let rounded = format!("{number:.decimals$}").parse().unwrap_or(*number);
+                    let _ = write!(printer.text, "{}", rounded + 0.0);
+                }
+            }
+        });
+    }
+
+    fn list<T>(&mut self, items: &[T], mut item: impl FnMut(&mut Self, &T)) {
+        self.text.push('[');
+        for (at, each) in items.iter().enumerate() {
+            self.text.extend((at > 0).then_some(','));
+            item(self, each);
+        }
+        self.text.push(']');
     }
 }

@@ -1,0 +1,116 @@
+//! A column's shapes. Points and boxes come straight from the WKB, and the rest only when a test needs it.
+
+use std::sync::Arc;
+
+use bonsai_index::internal::{Extent, Outline, PathSource, PlaneShape, PlaneShapeBuilder};
+use bonsai_planner::internal::LARGEST_COORDINATE;
+use datafusion::arrow::array::{ArrayRef, BinaryViewArray};
+use datafusion::arrow::datatypes::Field;
+use datafusion::common::{HashMap, Result, exec_err};
+
+use super::column::{as_wkb, row_of};
+use super::well_known::{Boxed, plain_point, print_wkt, quoted, trace};
+
+/// A value is prepared once, however many rows view it.
+pub(crate) struct Geometries {
+    wkb: Arc<Column>,
+    outlines: Vec<Arc<Outline>>,
+    /// For each view, its place among those.
+    places: HashMap<u128, usize>,
+    /// The last row that had an outline, and its place.
+    latest: Option<(usize, usize)>,
+    is_detached: bool,
+}
+
+struct Column(BinaryViewArray);
+
+impl PathSource for Column {
+    fn trace(&self, row: usize, builder: &mut PlaneShapeBuilder) {
+        // It was checked when its box was read.
+        let _ = trace(self.0.value(row), builder);
+    }
+}
+
+/// `None` if it counts as empty. An error if it is malformed, or too large for exact tests.
+#[inline]
+pub(super) fn extent_of(wkb: &[u8]) -> Result<Option<Extent>> {
+    let boxed = Boxed::of(wkb)?;
+    if boxed.magnitude() > LARGEST_COORDINATE {
+        return exec_err!("{} has a coordinate beyond {LARGEST_COORDINATE:e}", quoted(&print_wkt(wkb)?));
+    }
+    Ok(boxed.extent())
+}
+
+impl Geometries {
+    pub fn new(field: &Field, array: &ArrayRef) -> Result<Self> {
+        as_wkb(field, array).map(Self::of_wkb)
+    }
+
+    pub(super) fn of_wkb(wkb: BinaryViewArray) -> Self {
+        let (outlines, places) = Default::default();
+        Self { wkb: Arc::new(Column(wkb)), outlines, places, latest: None, is_detached: false }
+    }
+
+    /// Its shapes will be prepared at once, and will not keep the column alive.
+    pub fn detached(self) -> Self {
+        Self { is_detached: true, ..self }
+    }
+
+    /// `None` for NULL. A column of one row stands for a constant.
+    #[inline]
+    pub fn shape(&mut self, row: usize) -> Result<Option<PlaneShape>> {
+        self.read(row, Arc::clone)
+    }
+
+    #[inline]
+    pub(super) fn borrowed(&mut self, row: usize) -> Result<Option<PlaneShape<&Outline>>> {
+        self.read(row, |outline| &**outline)
+    }
+
+    #[inline(always)]
+    fn read<'a, O>(
+        &'a mut self,
+        row: usize,
+        hold: impl Fn(&'a Arc<Outline>) -> O,
+    ) -> Result<Option<PlaneShape<O>>> {
+        let Some(row) = row_of(&self.wkb.0, row) else { return Ok(None) };
+        let is_near = |point: &[f64; 2]| {
+            (point[0].abs() <= LARGEST_COORDINATE) & (point[1].abs() <= LARGEST_COORDINATE)
+        };
+        if let Some(point) = plain_point(self.wkb.0.value(row)).filter(is_near) {
+            return Ok(Some(PlaneShape::Point(point.into())));
+        }
+        let shape = match self.latest {
+            Some((latest, place)) if latest == row => PlaneShape::Outline(place),
+            _ => self.find(row)?,
+        };
+        Ok(Some(match shape {
+            PlaneShape::Empty => PlaneShape::Empty,
+            PlaneShape::Point(point) => PlaneShape::Point(point),
+            PlaneShape::Outline(place) => PlaneShape::Outline(hold(&self.outlines[place])),
+        }))
+    }
+
+    fn find(&mut self, row: usize) -> Result<PlaneShape<usize>> {
+        let (column, view) = (&self.wkb.0, self.wkb.0.views()[row]);
+        let repeated = || self.latest.filter(|&(latest, _)| column.value(latest) == column.value(row));
+        if let Some(place) = self.places.get(&view).copied().or_else(|| Some(repeated()?.1)) {
+            return Ok(PlaneShape::Outline(place));
+        }
+        let outline = match extent_of(column.value(row))? {
+            None => return Ok(PlaneShape::Empty),
+            Some(Extent { min, max }) if min == max => return Ok(PlaneShape::Point(min)),
+            Some(extent) => Outline::deferred(extent, Arc::clone(&self.wkb) as _, row),
+        };
+        let place = self.outlines.len();
+        self.outlines.push(Arc::new(if self.is_detached { outline.detached() } else { outline }));
+        self.places.insert(view, place);
+        self.latest = Some((row, place));
+        Ok(PlaneShape::Outline(place))
+    }
+
+    /// The start of a row's WKT.
+    pub fn quote(&self, row: usize) -> Result<String> {
+        Ok(quoted(&print_wkt(self.wkb.0.value(row))?))
+    }
+}
