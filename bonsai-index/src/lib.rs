@@ -6,6 +6,7 @@
 // Each uses only those above it.
 mod error;
 mod lanes;
+mod prefetch;
 
 mod build;
 mod geometry;

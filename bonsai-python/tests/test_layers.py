@@ -23,7 +23,11 @@ SHAPES = {
     "points": ["POINT(1 2)", "POINT(0.1 1e-7)", "POINT(5 5)"],
     "heights": ["LINESTRING Z(0 0 1,1 1 2)", "LINESTRING Z(5 5 0,6 6 0,7 5 -1)", "LINESTRING Z(3 3 3,4 4 4)"],
     "roads": ["LINESTRING(0 0,1 1)", "MULTILINESTRING((0 0,1 1),(5 5,6 6))", "LINESTRING(3 3,4 4)"],
-    "islands": [f"POLYGON{HOLED}", f"MULTIPOLYGON({HOLED},((2 2,2 7,7 7,7 2,2 2),(3 3,4 3,4 4,3 3)))", "POLYGON((0 0,0 1,1 1,0 0))"],
+    "islands": [
+        f"POLYGON{HOLED}",
+        f"MULTIPOLYGON({HOLED},((2 2,2 7,7 7,7 2,2 2),(3 3,4 3,4 4,3 3)))",
+        "POLYGON((0 0,0 1,1 1,0 0))",
+    ],
 }
 NAMES = ["Zürich", None, 'Łódź "east"']
 
@@ -55,7 +59,9 @@ def test_a_file_opens_by_its_path_with_nothing_changed(db, tmp_path, ending, sha
     assert shapely.equals_identical(read.geometry.normalize().values, given.geometry.normalize().values).all()
 
 
-@pytest.mark.parametrize("code", [4326, 4269, 3857, 3035, 32633, 25832, 2263, 2154, 28992, 2056, 5070, 31467, 2193])
+@pytest.mark.parametrize(
+    "code", [4326, 4269, 3857, 3035, 32633, 25832, 2263, 2154, 28992, 2056, 5070, 31467, 2193]
+)
 def test_the_system_of_a_shapefile_is_known_by_its_definition(db, tmp_path, code):
     path = save(frame(crs=code), tmp_path / "a.shp")
     sql = f"SELECT ST_SRID(geometry) FROM '{path}' WHERE ST_Equals(geometry, ST_Point(1, 2, {code}))"
@@ -67,7 +73,9 @@ def test_a_system_with_no_code_is_kept_and_none_stays_none(db, tmp_path, ending)
     custom = "+proj=laea +lat_0=10 +lon_0=20 +datum=WGS84"
     path = save(frame(crs=custom).rename_geometry("g"), tmp_path / f"a.{ending}")
     shape = "geom" if ending == "gpkg" else "geometry"
-    assert db.sql(f"SELECT round(ST_X(ST_Transform({shape}, 4326)), 3) FROM '{path}'").fetchall() == [(20,)] * 3
+    assert (
+        db.sql(f"SELECT round(ST_X(ST_Transform({shape}, 4326)), 3) FROM '{path}'").fetchall() == [(20,)] * 3
+    )
     assert opened(db, save(frame(crs=None), tmp_path / f"b.{ending}")).crs is None
 
 
@@ -78,7 +86,9 @@ def test_dates_flags_and_missing_shapes_keep_their_types(db, tmp_path, ending):
     options = {"SPATIAL_INDEX": "NO"} if ending == "fgb" else {}
     path = tmp_path / f"a.{ending}"
     with warnings.catch_warnings(action="ignore"):
-        pyogrio.write_arrow(table, path, geometry_name="geometry", geometry_type="Point", layer_options=options)
+        pyogrio.write_arrow(
+            table, path, geometry_name="geometry", geometry_type="Point", layer_options=options
+        )
     shape = "geom" if ending == "gpkg" else "geometry"
     rows = db.sql(f"SELECT day, open, ST_AsText({shape}) FROM '{path}' ORDER BY n").fetchall()
     # FlatGeobuf has no type for a day alone.
@@ -86,7 +96,15 @@ def test_dates_flags_and_missing_shapes_keep_their_types(db, tmp_path, ending):
     assert rows == [(day, True, None), (None, False, "POINT(1 2)")]
 
 
-@pytest.mark.parametrize(("encoding", "name"), [("UTF-8", "東京都"), ("CP1251", "Москва и область"), ("CP932", "東京都の地図"), ("ISO-8859-1", "Besançon")])
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        ("UTF-8", "東京都"),
+        ("CP1251", "Москва и область"),
+        ("CP932", "東京都の地図"),
+        ("ISO-8859-1", "Besançon"),
+    ],
+)
 @pytest.mark.parametrize("has_cpg", [True, False])
 def test_the_text_of_a_shapefile_is_decoded(db, tmp_path, encoding, name, has_cpg):
     path = save(frame().assign(name=name), tmp_path / "a.shp", encoding=encoding)
@@ -109,7 +127,10 @@ def test_a_zip_archive_and_names_in_capitals_open(db, tmp_path):
     save(frame(), tmp_path / "in" / "data" / "a.shp")
     for file in list((tmp_path / "in" / "data").iterdir()):
         file.rename(file.with_name(file.name.upper()))
-    for path in [tmp_path / "in" / "data" / "A.SHP", shutil.make_archive(tmp_path / "a", "zip", tmp_path / "in")]:
+    for path in [
+        tmp_path / "in" / "data" / "A.SHP",
+        shutil.make_archive(tmp_path / "a", "zip", tmp_path / "in"),
+    ]:
         read = opened(db, path)
         assert (list(read["n"]), read.crs.to_epsg()) == ([1, 2, 3], 27700)
 
@@ -119,7 +140,9 @@ def test_one_of_several_layers_must_be_chosen(db, tmp_path):
     save(frame("islands"), path, layer='the "plots"')
     with pytest.raises(bonsai_sql.Error, match="wells"):
         db.sql(f"SELECT * FROM '{path}'")
-    assert db.sql(f"""SELECT ST_Area(geom) FROM ST_Read('{path}', 'the "plots"') WHERE n = 1""").fetchall() == [(32,)]
+    assert db.sql(
+        f"""SELECT ST_Area(geom) FROM ST_Read('{path}', 'the "plots"') WHERE n = 1"""
+    ).fetchall() == [(32,)]
 
 
 @pytest.mark.parametrize("damaged", ["a.shp", "a.dbf", "a.fgb", "a.gpkg"])
@@ -154,14 +177,21 @@ def test_copy_writes_geojson_that_gdal_reads(db, tmp_path, code):
 
 def test_a_copy_that_fails_leaves_the_old_file(db, tmp_path):
     (tmp_path / "a.geojson").write_text("old")
-    for select, cause in [("ST_Point(1 / (x - 99), y) AS g", "zero"), ("ST_Point('NaN'::double, y) AS g", "finite"), ("x", "geometry")]:
+    for select, cause in [
+        ("ST_Point(1 / (x - 99), y) AS g", "zero"),
+        ("ST_Point('NaN'::double, y) AS g", "finite"),
+        ("x", "geometry"),
+    ]:
         with pytest.raises(bonsai_sql.Error, match=cause):
             db.sql(f"COPY (SELECT {select} FROM t) TO '{tmp_path}/a.geojson'")
         assert (tmp_path / "a.geojson").read_text() == "old"
 
 
 def test_a_column_of_boxes_is_geometry(db, checked):
-    inf, sides = float("inf"), pa.struct([pa.field(side, pa.float64(), False) for side in ["xmin", "ymin", "xmax", "ymax"]])
+    inf, sides = (
+        float("inf"),
+        pa.struct([pa.field(side, pa.float64(), False) for side in ["xmin", "ymin", "xmax", "ymax"]]),
+    )
     boxes = pa.array([(0, 0, 2, 1), (inf, inf, -inf, -inf), None, (170, 5, -170, 5.5)], sides)
     field = pa.field("box", sides, metadata={"ARROW:extension:name": "geoarrow.box"})
     db.register("boxes", pa.table([boxes], pa.schema([field])))
@@ -183,7 +213,7 @@ def test_the_analysis_in_the_manual_runs(tmp_path, monkeypatch, capsys):
     page = (Path(__file__).parents[2] / "docs" / "spatial.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})  # noqa: S102
     assert capsys.readouterr().out == "[('Far', 100.0), ('Near', 0.0)]\n"
     assert geopandas.read_file("remote.geojson").total_bounds == pytest.approx([10, 45, 14, 49])
     assert (tmp_path / "remote.png").read_bytes().startswith(b"\x89PNG")

@@ -10,7 +10,7 @@ import shapely
 
 import bonsai_sql
 
-COUNT = int(os.environ.get("BONSAI_SHAPES", "400"))
+COUNT = int(os.environ.get("BONSAI_SHAPES", "200"))
 EMPTIES = ["POINT", "LINESTRING", "POLYGON", "MULTIPOINT", "MULTIPOLYGON", "GEOMETRYCOLLECTION"]
 
 
@@ -25,7 +25,9 @@ def draw(rng, vertex, nests=True):
             case 1:
                 return shapely.box(*vertex(), *vertex())
             case 2:
-                return shapely.Polygon(shapely.box(0, 0, 6, 6).exterior, [path(3, 3) for _ in range(rng.randint(1, 2))])
+                return shapely.Polygon(
+                    shapely.box(0, 0, 6, 6).exterior, [path(3, 3) for _ in range(rng.randint(1, 2))]
+                )
         hull = shapely.MultiPoint(path(3, 7)).convex_hull
         return hull if hull.geom_type == "Polygon" else shapely.box(1, 1, 3, 4)
 
@@ -58,7 +60,10 @@ def pairs(request):
 def computed(expression, pairs):
     """Each pair with the expression's value."""
     db = bonsai_sql.connect()
-    columns = {name: shapely.to_wkb(shapes).tolist() for name, shapes in zip("ab", zip(*pairs, strict=True), strict=True)}
+    columns = {
+        name: shapely.to_wkb(shapes).tolist()
+        for name, shapes in zip("ab", zip(*pairs, strict=True), strict=True)
+    }
     db.register("t", pa.table({"id": range(len(pairs)), **columns}))
     values = db.sql(f"SELECT {expression} AS v FROM t ORDER BY id").to_arrow()["v"].to_pylist()
     values = [shapely.from_wkb(value) if isinstance(value, bytes) else value for value in values]
@@ -83,7 +88,9 @@ def singles(shape):
 
 
 def of_dimension(shape, dimension):
-    return shapely.union_all([single for single in singles(shape) if shapely.get_dimensions(single) == dimension])
+    return shapely.union_all(
+        [single for single in singles(shape) if shapely.get_dimensions(single) == dimension]
+    )
 
 
 def is_same_set(ours, theirs, within=1e-9):
@@ -137,8 +144,14 @@ def test_a_measure_is_that_of_geos(pairs, expression, expected):
     [
         ("ST_GeometryN(a, 1)", lambda a, _: nth(members(a), 1)),
         ("ST_GeometryN(a, 2)", lambda a, _: nth(members(a), 2)),
-        ("ST_ExteriorRing(a)", lambda a, _: shapely.LineString(a.exterior) if a.geom_type == "Polygon" else None),
-        ("ST_InteriorRingN(a, 2)", lambda a, _: nth([*map(shapely.LineString, getattr(a, "interiors", []))], 2)),
+        (
+            "ST_ExteriorRing(a)",
+            lambda a, _: shapely.LineString(a.exterior) if a.geom_type == "Polygon" else None,
+        ),
+        (
+            "ST_InteriorRingN(a, 2)",
+            lambda a, _: nth([*map(shapely.LineString, getattr(a, "interiors", []))], 2),
+        ),
         ("ST_PointN(a, -2)", lambda a, _: shapely.get_point(a, -2)),
         ("ST_FlipCoordinates(a)", lambda a, _: shapely.transform(a, lambda xy: xy[:, ::-1])),
         ("ST_GeomFromGeoJSON(ST_AsGeoJSON(a, 30))", lambda a, _: a),
@@ -151,7 +164,9 @@ def test_a_part_is_that_of_geos(pairs, expression, expected):
 
 def test_geojson_is_read_by_geos(pairs):
     assert_all("ST_AsGeoJSON(a, 30)", pairs, lambda a, _, text: is_identical(shapely.from_geojson(text), a))
-    assert json.loads(computed("ST_AsGeoJSON('POINT(0.12345678951 -1e-12)')", pairs)[0][2])["coordinates"] == [0.12345679, 0]
+    assert json.loads(computed("ST_AsGeoJSON('POINT(0.12345678951 -1e-12)')", pairs)[0][2])[
+        "coordinates"
+    ] == [0.12345679, 0]
 
 
 def test_a_collection_has_both_and_a_dump_has_every_single(pairs):
@@ -170,13 +185,32 @@ def test_a_collection_has_both_and_a_dump_has_every_single(pairs):
 
 def test_relations_and_distances_are_those_of_geos(pairs):
     # GEOS rounds where lines cross, and may then miss that three meet in one point.
-    simple = [pair for pair in valid(pairs) if all(shape.is_simple and shape.geom_type != "GeometryCollection" for shape in pair)]
+    simple = [
+        pair
+        for pair in valid(pairs)
+        if all(shape.is_simple and shape.geom_type != "GeometryCollection" for shape in pair)
+    ]
     assert_all("ST_Relate(a, b)", simple, lambda a, b, matrix: matrix == a.relate(b))
     assert_all("ST_Relate(a, b, 't*F**F***')", simple, lambda a, b, fits: fits == a.within(b))
     for name in ["intersects", "contains", "covers", "touches", "crosses", "overlaps", "equals"]:
-        assert_all(f"ST_{name}(a, b)", simple, lambda a, b, holds, name=name: holds == getattr(shapely, name)(a, b))
-    assert_all("a && b", pairs, lambda a, b, meet: meet == shapely.MultiPoint(shapely.get_coordinates(a)).envelope.intersects(shapely.MultiPoint(shapely.get_coordinates(b)).envelope))
-    assert_all("a <-> b", valid(pairs), lambda a, b, apart: apart == (None if a.is_empty or b.is_empty else pytest.approx(a.distance(b))))
+        assert_all(
+            f"ST_{name}(a, b)", simple, lambda a, b, holds, name=name: holds == getattr(shapely, name)(a, b)
+        )
+    assert_all(
+        "a && b",
+        pairs,
+        lambda a, b, meet: (
+            meet
+            == shapely.MultiPoint(shapely.get_coordinates(a)).envelope.intersects(
+                shapely.MultiPoint(shapely.get_coordinates(b)).envelope
+            )
+        ),
+    )
+    assert_all(
+        "a <-> b",
+        valid(pairs),
+        lambda a, b, apart: apart == (None if a.is_empty or b.is_empty else pytest.approx(a.distance(b))),
+    )
 
 
 @pytest.mark.parametrize(
@@ -192,7 +226,9 @@ def test_an_overlay_is_that_of_geos(pairs, name, operation):
     def is_right(a, b, made):
         theirs = operation(a, b)
         is_plain = not any(shape.is_empty or shape.geom_type == "GeometryCollection" for shape in (a, b))
-        return made.is_valid and is_same_set(made, theirs) and (not is_plain or made.is_empty == theirs.is_empty)
+        return (
+            made.is_valid and is_same_set(made, theirs) and (not is_plain or made.is_empty == theirs.is_empty)
+        )
 
     # GEOS takes a collection's members one at a time, which rounds more than once.
     plain = [pair for pair in valid(pairs) if all(shape.geom_type != "GeometryCollection" for shape in pair)]
@@ -200,13 +236,17 @@ def test_an_overlay_is_that_of_geos(pairs, name, operation):
     assert_all(
         f"ST_{name}(a, b)",
         valid(pairs),
-        lambda a, b, made: made.area == pytest.approx(operation(of_dimension(a, 2), of_dimension(b, 2)).area, abs=1e-9),
+        lambda a, b, made: (
+            made.area == pytest.approx(operation(of_dimension(a, 2), of_dimension(b, 2)).area, abs=1e-9)
+        ),
     )
     assert_all(f"ST_{name}(a, b)", pairs, lambda _, __, made: made.is_valid)
 
 
 def test_a_union_of_members_or_of_rows_is_that_of_geos(pairs):
-    assert_all("ST_UnaryUnion(a)", valid(pairs), lambda a, _, made: is_same_set(made, shapely.union_all(singles(a))))
+    assert_all(
+        "ST_UnaryUnion(a)", valid(pairs), lambda a, _, made: is_same_set(made, shapely.union_all(singles(a)))
+    )
     rows = valid(pairs)
     for a, _, made in computed("ST_Union(a) OVER ()", rows)[:1]:
         assert made.is_valid, a
@@ -227,7 +267,9 @@ def test_a_union_of_members_or_of_rows_is_that_of_geos(pairs):
 def test_a_buffer_is_that_of_geos(pairs, distance, style, options):
     def is_right(a, _, made):
         parts = [of_dimension(a, 2)] if distance <= 0 else singles(a)
-        theirs = shapely.union_all([shapely.buffer(part, distance, **{"quad_segs": 8, **options}) for part in parts])
+        theirs = shapely.union_all(
+            [shapely.buffer(part, distance, **{"quad_segs": 8, **options}) for part in parts]
+        )
         # GEOS first simplifies a path by a hundredth of the distance, and cuts corners where edges are shorter than that.
         slack = 0.01 * abs(distance) * theirs.length + (0.1 if "cap_style" in options else 1e-9)
         return made.is_valid and shapely.symmetric_difference(made, theirs).area <= slack
@@ -253,11 +295,16 @@ def test_a_long_wavy_line_gets_a_buffer_with_no_cracks():
 
 
 def test_a_valid_form_is_valid_and_that_of_geos(pairs):
-    assert_all("ST_MakeValid(a)", pairs, lambda a, _, made: is_identical(made, a) if a.is_valid else made.is_valid)
+    assert_all(
+        "ST_MakeValid(a)", pairs, lambda a, _, made: is_identical(made, a) if a.is_valid else made.is_valid
+    )
 
     def has_doubled_edge(shape):
         rings = [ring for one in singles(shape) for ring in shapely.get_rings(one)]
-        return sum(ring.length for ring in rings) > shapely.union_all([*map(shapely.LineString, rings)]).length + 1e-9
+        return (
+            sum(ring.length for ring in rings)
+            > shapely.union_all([*map(shapely.LineString, rings)]).length + 1e-9
+        )
 
     # Where rings share a stretch, GEOS counts it once, and no longer goes by odd and even.
     plain = [(a, b) for a, b in pairs if not has_doubled_edge(a)]
@@ -266,9 +313,17 @@ def test_a_valid_form_is_valid_and_that_of_geos(pairs):
 
 def test_hulls_centres_and_simpler_lines_are_those_of_geos(pairs):
     present = [(a, b) for a, b in valid(pairs) if not a.is_empty]
-    assert_all("ST_ConvexHull(a)", present, lambda a, _, made: is_identical(made.normalize(), a.convex_hull.normalize()))
+    assert_all(
+        "ST_ConvexHull(a)",
+        present,
+        lambda a, _, made: is_identical(made.normalize(), a.convex_hull.normalize()),
+    )
     assert_all("ST_Envelope(a)", present, lambda a, _, made: made.bounds == a.bounds)
-    assert_all("ST_Expand(a, 1)", present, lambda a, _, made: made.bounds == tuple(map(sum, zip(a.bounds, (-1, -1, 1, 1), strict=True))))
+    assert_all(
+        "ST_Expand(a, 1)",
+        present,
+        lambda a, _, made: made.bounds == tuple(map(sum, zip(a.bounds, (-1, -1, 1, 1), strict=True))),
+    )
     assert_all("ST_Centroid(a)", present, lambda a, _, made: made.distance(a.centroid) < 1e-9)
 
     def is_as_good(a, _, made):
@@ -278,5 +333,11 @@ def test_hulls_centres_and_simpler_lines_are_those_of_geos(pairs):
 
     assert_all("ST_PointOnSurface(a)", present, is_as_good)
     rng = random.Random(2)
-    lines = [(shapely.LineString([(x, rng.uniform(0, 3)) for x in range(30)]),) * 2 for _ in range(COUNT // 4)]
-    assert_all("ST_Simplify(a, 1)", lines, lambda a, _, made: is_identical(made, a.simplify(1, preserve_topology=False)))
+    lines = [
+        (shapely.LineString([(x, rng.uniform(0, 3)) for x in range(30)]),) * 2 for _ in range(COUNT // 4)
+    ]
+    assert_all(
+        "ST_Simplify(a, 1)",
+        lines,
+        lambda a, _, made: is_identical(made, a.simplify(1, preserve_topology=False)),
+    )

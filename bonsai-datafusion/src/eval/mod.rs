@@ -56,6 +56,10 @@ pub(crate) fn is_text(data_type: &DataType) -> bool {
 
 /// Text as `BinaryView`. Arrow's direct cast of a dictionary makes its NULL values empty.
 pub(crate) fn as_bytes(array: &ArrayRef) -> Result<ArrayRef> {
+    // A cast to the same type copies the list of buffers, which is long after a join.
+    if *array.data_type() == DataType::BinaryView {
+        return Ok(Arc::clone(array));
+    }
     Ok(cast(&cast(array, plain_type(array.data_type()))?, &DataType::BinaryView)?)
 }
 

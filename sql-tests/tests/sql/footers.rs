@@ -221,9 +221,17 @@ async fn geospatial_statistics_prune_unless_they_wrap_or_are_on_the_sphere() {
             ..Forgery::default()
         };
         let (session, _folder) = forged(&format!("SELECT ST_AsBinary('{ISLANDS}') AS g"), forgery).await;
-        let outcome =
-            count(&session, &format!("ST_Intersects(ST_GeomFromWKB(g, 4326), 'POINT({point})')")).await;
-        assert_eq!((outcome.text().as_str(), rows_read(&outcome)), (expected, read), "{sides:?} {point}");
+        session
+            .run(&format!("CREATE TABLE places AS SELECT ST_GeomFromText('POINT({point})', 4326) AS g"))
+            .await;
+        for shape in [&format!("'POINT({point})'"), "(SELECT g FROM places)"] {
+            let outcome = count(&session, &format!("ST_Intersects(ST_GeomFromWKB(g, 4326), {shape})")).await;
+            assert_eq!(
+                (outcome.text().as_str(), rows_read(&outcome)),
+                (expected, read),
+                "{sides:?} {point} {shape}"
+            );
+        }
     }
 }
 

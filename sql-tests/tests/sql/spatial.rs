@@ -100,6 +100,22 @@ async fn every_function_filters_an_index_with_either_argument_constant() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_constant_gives_what_a_column_of_it_gives() {
+    let session = grid().await;
+    for constant in ["'POLYGON((2 2,5 2,5 5,2 2))'", "'POINT(3 3)'", "'POINT EMPTY'"] {
+        let select = format!("SELECT r, g, ST_Point(x, y) AS p, ST_GeomFromText({constant}) AS c FROM a");
+        session.run(&format!("CREATE OR REPLACE TABLE beside AS {select}")).await;
+        for form in PREDICATES {
+            let truths = |shape| {
+                let all = [("g", shape), (shape, "p")].map(|(a, b)| filled(form, a, b));
+                format!("SELECT ST_AsText(g), ST_AsText(p), r, {} FROM beside a", all.join(", "))
+            };
+            session.run(&truths(constant)).await.assert_rows(&session.run(&truths("c")).await, form);
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn every_function_joins_in_every_way() {
     let session = grid().await;
     let queries = [
@@ -195,6 +211,19 @@ async fn polygons_take_whole_subtrees_of_points() {
         let work = ["rows_tested", "shapes_tested", "rows_undecided"].map(|name| outcome.counter(name));
         assert!(work[0] < matches / 3 && work[1] < matches / 3 && work[2] == 0, "{sql}: {matches} {work:?}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn points_of_which_few_meet_a_shape_stream_past_a_tree_of_the_shapes() {
+    let session = zones().await;
+    let plot = "ST_Buffer(ST_Point(value % 10 * 20, value / 10 * 20), 1)";
+    session.run(&format!("CREATE TABLE plots AS SELECT value AS id, {plot} AS g FROM range(100)")).await;
+    let sql = "SELECT z.id, count(*), max(p.ts) FROM plots z JOIN p ON ST_DWithin(z.g, p.g, 1) GROUP BY z.id";
+    let outcome = session.check(Mode::Auto, sql).await;
+    let matches: usize = outcome.rows().iter().map(|row| row[1].parse::<usize>().unwrap()).sum();
+    assert!((100..POINTS / 10).contains(&matches), "{matches}");
+    // Each point probes, so each visits a node. A hundred shapes that probed the points would visit far fewer.
+    assert!(outcome.counter("nodes_visited") >= POINTS, "{}", outcome.explain());
 }
 
 #[tokio::test(flavor = "multi_thread")]

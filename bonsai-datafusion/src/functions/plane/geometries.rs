@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Extent, Outline, PathSource, PlaneShape, PlaneShapeBuilder};
 use bonsai_planner::internal::LARGEST_COORDINATE;
-use datafusion::arrow::array::{ArrayRef, BinaryViewArray};
+use datafusion::arrow::array::{Array, ArrayRef, BinaryViewArray};
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::Field;
 use datafusion::common::{HashMap, Result, exec_err};
+use geo::Coord;
 
 use super::column::{as_wkb, row_of};
 use super::well_known::{Boxed, plain_point, print_wkt, quoted, trace};
@@ -29,6 +31,10 @@ impl PathSource for Column {
         // It was checked when its box was read.
         let _ = trace(self.0.value(row), builder);
     }
+
+    fn bytes(&self, row: usize) -> &[u8] {
+        self.0.value(row)
+    }
 }
 
 /// `None` if it counts as empty. An error if it is malformed, or too large for exact tests.
@@ -39,6 +45,12 @@ pub(super) fn extent_of(wkb: &[u8]) -> Result<Option<Extent>> {
         return exec_err!("{} has a coordinate beyond {LARGEST_COORDINATE:e}", quoted(&print_wkt(wkb)?));
     }
     Ok(boxed.extent())
+}
+
+#[inline(always)]
+fn usual_point(wkb: &[u8]) -> Option<Coord> {
+    let is_near = |[x, y]: &[f64; 2]| (x.abs() <= LARGEST_COORDINATE) & (y.abs() <= LARGEST_COORDINATE);
+    plain_point(wkb).filter(is_near).map(Coord::from)
 }
 
 impl Geometries {
@@ -74,11 +86,8 @@ impl Geometries {
         hold: impl Fn(&'a Arc<Outline>) -> O,
     ) -> Result<Option<PlaneShape<O>>> {
         let Some(row) = row_of(&self.wkb.0, row) else { return Ok(None) };
-        let is_near = |point: &[f64; 2]| {
-            (point[0].abs() <= LARGEST_COORDINATE) & (point[1].abs() <= LARGEST_COORDINATE)
-        };
-        if let Some(point) = plain_point(self.wkb.0.value(row)).filter(is_near) {
-            return Ok(Some(PlaneShape::Point(point.into())));
+        if let Some(point) = usual_point(self.wkb.0.value(row)) {
+            return Ok(Some(PlaneShape::Point(point)));
         }
         let shape = match self.latest {
             Some((latest, place)) if latest == row => PlaneShape::Outline(place),
@@ -89,6 +98,20 @@ impl Geometries {
             PlaneShape::Point(point) => PlaneShape::Point(point),
             PlaneShape::Outline(place) => PlaneShape::Outline(hold(&self.outlines[place])),
         }))
+    }
+
+    /// The box of a constant that is neither NULL nor empty.
+    pub(super) fn constant_extent(&mut self) -> Option<Extent> {
+        (self.wkb.0.len() == 1).then(|| self.borrowed(0).ok()??.extent())?
+    }
+
+    /// Which rows are points in the usual layout that pass `test`.
+    #[inline]
+    pub(super) fn points_where(&self, test: impl Fn(usize, Coord) -> bool) -> BooleanBuffer {
+        let column = &self.wkb.0;
+        let passes = |row| usual_point(column.value(row)).is_some_and(|point| test(row, point));
+        let passed = BooleanBuffer::collect_bool(column.len(), passes);
+        column.nulls().map_or_else(|| passed.clone(), |nulls| &passed & nulls.inner())
     }
 
     fn find(&mut self, row: usize) -> Result<PlaneShape<usize>> {

@@ -2,9 +2,13 @@
 
 use std::sync::Arc;
 
-use bonsai_index::internal::{Outline, PlaneShape};
+use bonsai_index::internal::{Extent, Outline, PlaneShape};
 use bonsai_planner::internal::{Metric, Relation};
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanBuilder, Float64Builder, StringViewBuilder};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, BooleanBufferBuilder, Float64Builder, NullBufferBuilder,
+    StringViewBuilder,
+};
+use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::{Result, exec_err, internal_err, plan_err};
 
@@ -66,20 +70,21 @@ impl PlaneTest {
 
     pub(super) fn in_plane(self, pairs: PlanePairs, third: Option<&ArrayRef>) -> Result<ArrayRef> {
         match (self, third) {
-            (PlaneTest::Holds(relation), _) => pairs.truths(|_, [a, b]| Ok(Some(a.relate(relation, b)))),
-            (PlaneTest::HoldsReversed(relation), _) => {
-                pairs.truths(|_, [a, b]| Ok(Some(b.relate(relation, a))))
-            }
+            (PlaneTest::Holds(relation), _) => pairs.contacts(|[a, b]| a.relate(relation, b)),
+            (PlaneTest::HoldsReversed(relation), _) => pairs.contacts(|[a, b]| b.relate(relation, a)),
             (PlaneTest::Disjoint, _) => {
                 pairs.truths(|_, [a, b]| Ok(Some(!a.relate(Relation::Intersects, b))))
             }
-            (PlaneTest::BoxesMeet, _) => pairs
-                .truths(|_, [a, b]| Ok(Some(a.extent().zip(b.extent()).is_some_and(|(a, b)| a.meets(b))))),
+            (PlaneTest::BoxesMeet, _) => {
+                pairs.contacts(|[a, b]| a.extent().zip(b.extent()).is_some_and(|(a, b)| a.meets(b)))
+            }
             (PlaneTest::Distance(metric), _) => pairs.distances(|[a, b]| Ok(a.distance(metric, b))),
-            (PlaneTest::WithinDistance, Some(limits)) => pairs.within(limits, |[a, b], limit| {
-                let boxes_allow = a.extent().zip(b.extent()).is_some_and(|(a, b)| a.gap(b) <= limit);
-                Ok(boxes_allow.then(|| a.distance(Metric::Least, b)).flatten())
-            }),
+            (PlaneTest::WithinDistance, Some(limits)) => {
+                pairs.within(limits, Extent::gap, |[a, b], limit| {
+                    let boxes_allow = a.extent().zip(b.extent()).is_some_and(|(a, b)| a.gap(b) <= limit);
+                    Ok(boxes_allow.then(|| a.distance(Metric::Least, b)).flatten())
+                })
+            }
             (PlaneTest::Before { or_at }, Some(names)) => {
                 let names = as_strings(names)?;
                 let axis_of = |row| names.is_valid(row).then(|| axis(names.value(row))).transpose();
@@ -110,7 +115,9 @@ impl PlaneTest {
             check_latitudes(name, a).and(check_latitudes(name, b)).map(|()| a.distance_on_sphere(b))
         };
         match (self, third) {
-            (PlaneTest::WithinDistance, Some(limits)) => pairs.within(limits, |pair, _| distance(pair)),
+            (PlaneTest::WithinDistance, Some(limits)) => {
+                pairs.within(limits, |_, _| 0.0, |pair, _| distance(pair))
+            }
             (PlaneTest::Holds(_) | PlaneTest::Disjoint, _) => pairs.truths(|_, pair| {
                 let meet = distance(pair)?.is_some_and(|distance| distance <= METRES_TO_MEET);
                 Ok(Some(meet != (self == PlaneTest::Disjoint)))
@@ -127,8 +134,46 @@ pub(super) struct PlanePairs {
 
 impl PlanePairs {
     fn truths(self, compute: impl Fn(usize, Pair<'_>) -> Result<Option<bool>>) -> Result<ArrayRef> {
-        let mut truths = BooleanBuilder::with_capacity(self.rows);
-        self.for_each(compute, |truth| truths.append_option(truth)).map(|()| Arc::new(truths.finish()) as _)
+        let all = BooleanBuffer::new_set(self.rows);
+        self.truths_among(&all, compute)
+    }
+
+    /// Of a test that fails unless the boxes meet.
+    fn contacts(mut self, holds: impl Fn(Pair<'_>) -> bool) -> Result<ArrayRef> {
+        let near = self.rows_not_apart(|_, a, b| !a.meets(b));
+        self.truths_among(&near, |_, pair| Ok(Some(holds(pair))))
+    }
+
+    /// All rows but the points that `are_apart` from a constant. Most of a filter's rows end in this short loop.
+    fn rows_not_apart(&mut self, are_apart: impl Fn(usize, Extent, Extent) -> bool) -> BooleanBuffer {
+        let constant = (0..2).find_map(|at| Some((at, self.columns[at].constant_extent()?)));
+        let apart = constant.map(|(at, extent)| {
+            self.columns[1 - at].points_where(|row, point| are_apart(row, Extent::of_point(point), extent))
+        });
+        apart
+            .filter(|apart| apart.len() == self.rows)
+            .map_or_else(|| BooleanBuffer::new_set(self.rows), |apart| !&apart)
+    }
+
+    /// False in the other rows.
+    fn truths_among(
+        self,
+        rows: &BooleanBuffer,
+        compute: impl Fn(usize, Pair<'_>) -> Result<Option<bool>>,
+    ) -> Result<ArrayRef> {
+        let [mut first, mut second] = self.columns;
+        let (mut truths, mut nulls) =
+            (BooleanBufferBuilder::new(self.rows), NullBufferBuilder::new(self.rows));
+        truths.append_n(self.rows, false);
+        nulls.append_n_non_nulls(self.rows);
+        for row in rows.set_indices() {
+            let pair = first.borrowed(row)?.zip(second.borrowed(row)?);
+            match pair.map_or(Ok(None), |pair| compute(row, pair.into()))? {
+                Some(truth) => truths.set_bit(row, truth),
+                None => nulls.set_bit(row, false),
+            }
+        }
+        Ok(Arc::new(BooleanArray::new(truths.finish(), nulls.finish())))
     }
 
     fn distances(self, compute: impl Fn(Pair<'_>) -> Result<Option<f64>>) -> Result<ArrayRef> {
@@ -137,14 +182,18 @@ impl PlanePairs {
             .map(|()| Arc::new(all.finish()) as _)
     }
 
-    /// `distance` may give `None` for one beyond the limit.
+    /// `distance` may give `None` for one beyond the limit. It is never below the `floor` of the boxes.
     fn within(
-        self,
+        mut self,
         limits: &ArrayRef,
+        floor: impl Fn(Extent, Extent) -> f64,
         distance: impl Fn(Pair<'_>, f64) -> Result<Option<f64>>,
     ) -> Result<ArrayRef> {
         let limits = limits.as_primitive::<Float64Type>();
-        self.truths(|row, pair| match limits.value(row) {
+        let near = self.rows_not_apart(|row, a, b| {
+            limits.is_valid(row) && (0.0..floor(a, b)).contains(&limits.value(row))
+        });
+        self.truths_among(&near, |row, pair| match limits.value(row) {
             _ if limits.is_null(row) => Ok(None),
             limit if limit < 0.0 => {
                 exec_err!("the distance in st_dwithin must not be negative, but is {limit}")

@@ -2,6 +2,7 @@
 //!
 //! As in PROJ, each vertex gets the most accurate shift of datum whose area holds it. No grid files are read.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, OnceLock};
 
@@ -9,7 +10,8 @@ use datafusion::arrow::array::{Array, ArrayRef, BinaryViewArray};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use parking_lot::Mutex;
 use proj_core::{
-    AxisOrder, CoordinateOperationMetadata, CrsDef, GeographicCrsDef, SelectionOptions, Transform,
+    AxisOrder, CoordinateOperationMetadata, CrsDef, GeographicCrsDef, HelmertParams, OperationMethod,
+    SelectionOptions, Transform,
 };
 
 use super::column::written;
@@ -103,6 +105,24 @@ fn metres_of(shift: &CoordinateOperationMetadata) -> f64 {
     shift.accuracy.map_or(f64::INFINITY, |accuracy| accuracy.meters)
 }
 
+fn moves_nothing(shift: &CoordinateOperationMetadata) -> bool {
+    match shift.id.and_then(proj_core::lookup_operation).map(|operation| operation.method) {
+        Some(OperationMethod::Helmert { params }) => params == HelmertParams::identity(),
+        method => matches!(method, Some(OperationMethod::Identity)),
+    }
+}
+
+/// EPSG lists no shift between WGS 84 and some modern datums, such as China's. They share its ellipsoid's size and centre.
+fn unshifted([from, to]: &[Option<CrsDef>; 2]) -> Option<Transform> {
+    let (wgs84, both) = (proj_core::lookup_epsg(4326)?.datum().clone(), [from.clone()?, to.clone()?]);
+    let is_modern =
+        |system: &CrsDef| system.datum().ellipsoid().semi_major_axis() == wgs84.ellipsoid().semi_major_axis();
+    let applies =
+        both.iter().all(is_modern) && both.iter().any(|system| system.datum().epsg() == wgs84.epsg());
+    let [from, to] = both.map(|system| system.with_datum(wgs84.clone()));
+    Transform::from_crs_defs(&from, &to).ok().filter(|_| applies)
+}
+
 impl Projector {
     fn kept(from: &Crs, to: &Crs) -> Result<Arc<Self>> {
         static KEPT: LazyLock<Mutex<HashMap<[String; 2], Arc<Projector>>>> = LazyLock::new(Mutex::default);
@@ -125,6 +145,8 @@ impl Projector {
             }
             _ => Vec::new(),
         };
+        let general =
+            general.or_else(|reason| unshifted(&horizontal).filter(|_| shifts.is_empty()).ok_or(reason));
         // A shift that a definition declares has no number, and then comes before all others.
         let is_declared =
             general.as_ref().is_ok_and(|general| general.selected_operation().name.starts_with("Parsed"));
@@ -135,8 +157,8 @@ impl Projector {
                 (area.east - area.west + 360.0 * f64::from(area.east < area.west)) * (area.north - area.south)
             })
         };
-        // Of equals, PROJ takes the last by name.
-        shifts.sort_by(|a, b| b.name.cmp(&a.name));
+        // Of equals, PROJ takes one that moves nothing, or else the last by name.
+        shifts.sort_by_cached_key(|shift| Reverse((moves_nothing(shift), shift.name.clone())));
         shifts.sort_by(|a, b| metres_of(a).total_cmp(&metres_of(b)).then(size(a).total_cmp(&size(b))));
         let projected = horizontal[0].as_ref().filter(|source| source.is_projected());
         let unprojection = projected.and_then(|source| {

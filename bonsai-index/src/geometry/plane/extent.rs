@@ -84,6 +84,11 @@ impl Extent {
         (self.max.x - self.min.x) + (self.max.y - self.min.y)
     }
 
+    /// Of its longer side.
+    pub(super) fn length(self) -> f64 {
+        greater(self.max.x - self.min.x, self.max.y - self.min.y)
+    }
+
     /// The least distance, rounded as the planner's bounds are.
     #[inline]
     pub fn gap(self, other: Self) -> f64 {

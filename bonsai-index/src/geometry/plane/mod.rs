@@ -35,7 +35,10 @@ pub use remnants::{Remnants, SetOperation};
 pub use validity::Flaw;
 
 use super::{Answerer, Operand, answer_lanes};
-use crate::lanes::{Item, WIDTH};
+use crate::lanes::{Item, WIDTH, each_lane};
+use crate::prefetch::prefetch;
+
+const OUTLINES_IN_CACHE: usize = 1 << 12;
 
 /// The outlines that a column's numbers stand for, counting from 1.
 pub type Outlines = Arc<[Arc<Outline>]>;
@@ -81,15 +84,34 @@ impl Answerer for PlaneAsk {
         let answer = |a_at, b_at| match *self {
             PlaneAsk::Place => {
                 let window = Extent { min: point(b, 0, b_at)?, max: point(b, 2, b_at)? };
-                outline(a, a_at)?.figure().encloses(window).map(f64::from)
+                // A window that is longer than the shape seldom misses its edges, and asking would prepare them.
+                let outline = outline(a, a_at).filter(|shape| window.length() <= shape.extent().length())?;
+                outline.figure().encloses(window).map(f64::from)
             }
             PlaneAsk::Relate(relation) => Some(shape(a, a_at)?.relate(relation, shape(b, b_at)?).into()),
             PlaneAsk::Measure(metric) => shape(a, a_at)?.distance(metric, shape(b, b_at)?),
         };
+        if *self != PlaneAsk::Place {
+            prefetch_outlines([a, b], items);
+        }
         for (item, out) in items.iter().enumerate().zip(out) {
             answer_lanes([a, b], item, out, |a_at, b_at| answer(a_at, b_at).unwrap_or(UNSURE));
         }
     }
+}
+
+/// Outlines lie in the order of their rows, and not of the tree. Loading a batch's together hides the wait for each.
+fn prefetch_outlines(operands: [&Operand<'_>; 2], items: &[Item]) {
+    let mut wanted = Vec::new();
+    for operand in operands.into_iter().filter(|operand| operand.outlines.len() > OUTLINES_IN_CACHE) {
+        for (index, item) in items.iter().enumerate() {
+            let lanes = if operand.is_varying() { item.live } else { item.live.min(1) };
+            let start = operand.start(index, item);
+            wanted.extend(each_lane(lanes).filter_map(|lane| outline(operand, start + lane)));
+        }
+    }
+    wanted.iter().for_each(|&outline| prefetch(outline));
+    wanted.iter().for_each(|outline| outline.prefetch_paths());
 }
 
 /// `None` if it is out of range, as the numbers of a NULL or empty shape may be.

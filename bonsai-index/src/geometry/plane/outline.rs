@@ -6,11 +6,14 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 
 use super::{Extent, Figure, PlaneShape, PlaneShapeBuilder};
+use crate::prefetch::prefetch;
 
 /// A column of encoded shapes.
 pub trait PathSource: Send + Sync {
     /// Adds the paths of a row, whose shape is known to be well formed.
     fn trace(&self, row: usize, builder: &mut PlaneShapeBuilder);
+
+    fn bytes(&self, row: usize) -> &[u8];
 }
 
 pub struct Outline {
@@ -49,6 +52,16 @@ impl Outline {
             });
             traced.expect("a shape with an extent has paths")
         })
+    }
+
+    /// Starts to load what a test will read first.
+    #[inline]
+    pub(super) fn prefetch_paths(&self) {
+        match (self.figure.get(), &self.source) {
+            (Some(figure), _) => prefetch(figure.edges().vertices),
+            (None, Some((source, row))) => prefetch(source.bytes(*row)),
+            (None, None) => {}
+        }
     }
 
     pub fn bytes(&self) -> usize {

@@ -19,6 +19,8 @@ const SIZE_RATIO_TO_LEAVE_STORED: f64 = 16.0;
 const ROWS_PER_STATE_FOR_A_TABLE: f64 = 32.0;
 /// Without one, a row with many matches is scattered to many cells.
 const MOST_MATCHES_TO_SCATTER: f64 = 4.0;
+/// Where most rows meet no shape, a tree of them costs more to build than its reductions save.
+const MOST_MATCHES_TO_LEAVE_STORED: f64 = 0.25;
 /// This many classes get a tree each, however few the matches.
 const FEW_CLASSES: f64 = 4.0;
 
@@ -59,13 +61,17 @@ pub(super) fn choose(
     if terms.distinct_terms(folded).next().is_none() && !plan.has_rays(kept) {
         let is_repaid = || -> Result<bool> {
             let trial = Trial::new(plan, kept, samples)?;
-            let is_sparse = || Ok(matches_per_probe(plan, &trial, kept, samples)? <= MOST_MATCHES_TO_SCATTER);
             let has_table = force || ROWS_PER_STATE_FOR_A_TABLE * output(folded) <= rows[folded];
             if has_table && plan.allows_merge() && trial.merges(plan, kept)? || plan.fused.is_none() && force
             {
                 return Ok(true);
             }
-            is_sparse().and_then(|is_sparse| Ok(plan.fused.is_none() && is_sparse && may_search(kept)?))
+            let most_matches = match plan.fused {
+                None => MOST_MATCHES_TO_SCATTER,
+                Some(_) if plan.is_costly() => MOST_MATCHES_TO_LEAVE_STORED,
+                Some(_) => return Ok(false),
+            };
+            Ok(matches_per_probe(plan, &trial, kept, samples)? <= most_matches && may_search(kept)?)
         };
         let has_no_tree = plan.fused.is_none() && plan.has_rays(folded);
         if has_no_tree || least_ratio * output(folded) <= rows[folded] && is_repaid()? {
