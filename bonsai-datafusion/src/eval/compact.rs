@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use arrow_select::dictionary::garbage_collect_any_dictionary;
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, make_array};
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, make_array};
+use datafusion::arrow::datatypes::{ByteViewType, DataType};
 use datafusion::common::Result;
 
 use super::null_column;
@@ -36,13 +36,29 @@ pub(crate) fn compacted(array: &ArrayRef) -> Result<ArrayRef> {
             };
             Ok(used.with_values(values))
         }
-        nested if nested.is_nested() => {
-            let data = array.to_data();
-            let children =
-                data.child_data().iter().map(|child| Ok(compacted(&make_array(child.clone()))?.to_data()));
-            let children = children.collect::<Result<_>>()?;
-            Ok(make_array(data.into_builder().child_data(children).build()?))
-        }
+        nested if nested.is_nested() => with_children(array, compacted),
         _ => Ok(Arc::clone(array)),
     }
+}
+
+/// Copies the bytes that are viewed, where that takes fewer. Dictionaries stay, since a file's batches must share them.
+pub(crate) fn without_unviewed_bytes(array: &ArrayRef) -> Result<ArrayRef> {
+    match array.data_type() {
+        DataType::Utf8View if holds_more_than_it_views(array.as_string_view()) => compacted(array),
+        DataType::BinaryView if holds_more_than_it_views(array.as_binary_view()) => compacted(array),
+        DataType::Dictionary(..) => Ok(Arc::clone(array)),
+        nested if nested.is_nested() => with_children(array, without_unviewed_bytes),
+        _ => Ok(Arc::clone(array)),
+    }
+}
+
+fn holds_more_than_it_views<T: ByteViewType>(array: &GenericByteViewArray<T>) -> bool {
+    array.total_buffer_bytes_used() < array.data_buffers().iter().map(|buffer| buffer.len()).sum()
+}
+
+fn with_children(array: &ArrayRef, change: fn(&ArrayRef) -> Result<ArrayRef>) -> Result<ArrayRef> {
+    let data = array.to_data();
+    let children = data.child_data().iter().map(|child| Ok(change(&make_array(child.clone()))?.to_data()));
+    let children = children.collect::<Result<_>>()?;
+    Ok(make_array(data.into_builder().child_data(children).build()?))
 }

@@ -27,7 +27,7 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::expressions::Column;
 
 use crate::{Expr, Plan};
-pub(crate) use compact::{can_compact, compacted};
+pub(crate) use compact::{can_compact, compacted, without_unviewed_bytes};
 pub(crate) use exact::{guarded, guarded_filter, passing};
 pub(crate) use inspect::{
     arguments_of, constant, constant_text, folded, has_late_value, inlined, is_immutable, is_manageable,

@@ -1,7 +1,8 @@
-//! Files: GeoJSON, meshes, GeoParquet, and what a Parquet footer says.
+//! Files: GeoJSON, meshes, Arrow, GeoParquet, and what a Parquet footer says.
 //!
 //! It relies on `eval`, and on `functions` for the types of shapes. It knows nothing of trees.
 
+mod arrow_file;
 mod geo_metadata;
 mod geojson;
 mod geoparquet;
@@ -16,6 +17,7 @@ use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::Expr;
 
 use crate::eval::slices;
+pub(crate) use arrow_file::ArrowFileRule;
 pub(crate) use geo_metadata::{BoxColumns, GEO_KEY, geo_entry};
 pub(crate) use geojson::GeoJsonFormat;
 pub use geojson::read_geojson;

@@ -28,7 +28,7 @@ use crate::catalog::index::Definition;
 use crate::catalog::{Catalog, ListIndexes};
 use crate::decline::collect_notes;
 use crate::exec::YieldingExec;
-use crate::formats::{FILE_READERS, GeoJsonFormat, GeoParquetFactory};
+use crate::formats::{ArrowFileRule, FILE_READERS, GeoJsonFormat, GeoParquetFactory};
 use crate::functions::dialect;
 use crate::functions::plane::{
     GeometryChecks, GeometryOperators, GeometryTypes, plane_aggregates, plane_functions,
@@ -126,6 +126,7 @@ fn install(old: &SessionState) -> Result<SessionState> {
     }
     rules.insert(after + 1, Arc::new(BonsaiRule { catalog: Arc::clone(&catalog) }));
     rules.push(Arc::new(ParquetRule));
+    rules.push(Arc::new(ArrowFileRule));
 
     let planner = BonsaiPlanner { inner: Arc::clone(old.query_planner()), catalog: Arc::clone(&catalog) };
     let mut builder = SessionStateBuilder::new_from_existing(old.clone());

@@ -1,6 +1,7 @@
 //! Tests through SQL, in one binary.
 
 mod aggregates;
+mod arrow_files;
 mod auto_indexes;
 mod best;
 mod bits;

@@ -50,8 +50,8 @@ impl Figure {
         }
         let mut cuts = Cuts::new(figures, intersects);
         cuts.add([0, 1]);
-        for at in 0..2 {
-            if figures[at].is_some_and(|figure| figure.is_collection || figure.dimension == 1) {
+        for (at, figure) in figures.into_iter().enumerate() {
+            if figure.is_some_and(|figure| figure.is_collection || figure.dimension == 1) {
                 cuts.add([at, at]);
             }
         }
