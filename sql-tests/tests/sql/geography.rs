@@ -104,3 +104,15 @@ async fn a_knn_join_gives_what_a_window_does() {
         assert!(error.to_string().contains(cause), "{from}: {error}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn arcs_of_one_meridian_meet_only_where_they_overlap() {
+    let session = Session::default();
+    let arc = "ST_MakeLine(ST_Point(x, y), ST_Point(x, y + 2))::geography";
+    let places = "SELECT value % 20 AS x, value / 20 AS y FROM range(200)";
+    session.run(&format!("CREATE TABLE arcs AS SELECT x, y, {arc} AS g FROM ({places})")).await;
+    let metres = "greatest(abs(a.y - b.y) - 2, 0) * radians(1) * 6371008.771415059";
+    let right = format!("count(*) FILTER (WHERE abs(ST_Distance(a.g, b.g) - {metres}) < 1e-6)");
+    let outcome = session.run(&format!("SELECT {right} FROM arcs a JOIN arcs b ON a.x = b.x")).await;
+    assert_eq!(outcome.text(), "2000");
+}

@@ -202,10 +202,16 @@ fn angle(a: Point3, b: Point3) -> f64 {
     length(normal(a, b)).atan2(dot(a, b))
 }
 
+/// On one great circle, the sides are rounding alone. If arcs meet there, an end of one is as good as on the other.
 fn cross_each_other([a, b]: [Point3; 2], [c, d]: [Point3; 2]) -> bool {
+    const ROUNDING: f64 = 16.0 * f64::EPSILON;
     let (first, second) = (normal(a, b), normal(c, d));
     let sides = [-dot(first, c), dot(first, d), -dot(second, b), dot(second, a)];
-    sides.iter().all(|&side| side > 0.0) || sides.iter().all(|&side| side < 0.0)
+    let is_clear = |at: usize| {
+        let chord = if at < 2 { minus(b, a) } else { minus(d, c) };
+        sides[at].abs() > ROUNDING * length(chord)
+    };
+    (sides.iter().all(|&side| side > 0.0) || sides.iter().all(|&side| side < 0.0)) && (0..4).all(is_clear)
 }
 
 fn angle_to_arc(point: Point3, [start, end]: [Point3; 2]) -> f64 {
