@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use bonsai_datafusion::internal::parse_size;
+use bonsai_files::internal::is_data_file;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::output::Format;
@@ -10,9 +12,13 @@ use crate::script::Script;
 #[derive(Debug, Parser)]
 #[command(name = "bonsai", version, about, long_about = None, args_conflicts_with_subcommands = true)]
 #[command(
-    after_help = "With neither -c nor -f, statements come from standard input, or from a prompt on a terminal."
+    after_help = "With no script and no -c, statements come from standard input, or from a prompt on a terminal."
 )]
 pub struct Arguments {
+    /// Run the statements in these files, as -f does
+    #[arg(value_name = "SCRIPT", value_parser = parse_script)]
+    script: Vec<PathBuf>,
+
     /// Run this SQL; may be repeated
     #[arg(short, long, value_name = "SQL", allow_hyphen_values = true)]
     command: Vec<String>,
@@ -26,8 +32,8 @@ pub struct Arguments {
     pub format: Format,
 
     /// The most memory that queries and indexes may take, such as 512m or 2g
-    #[arg(short, long, value_name = "SIZE", value_parser = parse_size, global = true)]
-    pub memory_limit: Option<usize>,
+    #[arg(short, long, value_name = "SIZE", value_parser = MemoryLimit::parse, global = true)]
+    pub memory_limit: Option<MemoryLimit>,
 
     /// The most rows that the table format shows, or inf
     #[arg(long, value_name = "ROWS", default_value = "40", value_parser = parse_rows)]
@@ -81,22 +87,33 @@ impl Arguments {
         let mut arguments = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         let positions = |name| matches.indices_of(name).into_iter().flatten();
         let commands = positions("command").zip(arguments.command.drain(..).map(Script::Text));
-        let mut scripts: Vec<_> =
-            commands.chain(positions("file").zip(arguments.file.drain(..).map(Script::File))).collect();
+        let files = positions("file")
+            .zip(arguments.file.drain(..))
+            .chain(positions("script").zip(arguments.script.drain(..)));
+        let mut scripts =
+            Vec::from_iter(commands.chain(files.map(|(position, path)| (position, Script::File(path)))));
         scripts.sort_by_key(|(position, _)| *position);
         arguments.scripts = scripts.into_iter().map(|(_, script)| script).collect();
         arguments
     }
 }
 
-fn parse_size(text: &str) -> Result<usize, String> {
-    let text = text.to_lowercase();
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let units =
-        [["", "b", ""], ["k", "kb", "kib"], ["m", "mb", "mib"], ["g", "gb", "gib"], ["t", "tb", "tib"]];
-    match (number.trim().parse::<f64>(), units.iter().position(|names| names.contains(&unit))) {
-        (Ok(number), Some(power)) if number > 0.0 => Ok((number * 1024_f64.powi(power as i32)) as usize),
-        _ => Err("expected a positive number and a unit, such as 512m or 2g".to_owned()),
+#[derive(Debug, Clone, Copy)]
+pub struct MemoryLimit {
+    pub bytes: usize,
+    pub has_unit: bool,
+}
+
+impl MemoryLimit {
+    fn parse(text: &str) -> Result<Self, String> {
+        Ok(Self { bytes: parse_size(text)?, has_unit: text.contains(char::is_alphabetic) })
+    }
+}
+
+fn parse_script(path: &str) -> Result<PathBuf, String> {
+    match is_data_file(path) {
+        true => Err(format!("it is data, and no script; to see its rows, run: bonsai -c \"FROM '{path}'\"")),
+        false => Ok(path.into()),
     }
 }
 

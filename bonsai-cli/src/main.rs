@@ -53,8 +53,8 @@ fn main() -> ExitCode {
 fn run(arguments: &Arguments) -> Result<(), DataFusionError> {
     let runtime = new_runtime()?;
     let mut resources = bonsai_files::internal::resources();
-    if let Some(bytes) = arguments.memory_limit {
-        resources = resources.with_memory_limit(bytes, 1.0);
+    if let Some(limit) = arguments.memory_limit {
+        resources = resources.with_memory_limit(limit.bytes, 1.0);
     }
     if let Some(Role::Worker { listen, tls_cert, tls_key, tls_ca }) = &arguments.role {
         let announce = |address| output::note(format_args!("Listening on {address}"));

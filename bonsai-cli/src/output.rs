@@ -43,8 +43,13 @@ fn visible(text: &str) -> Cow<'_, str> {
     text.chars().map(spelled).collect::<String>().into()
 }
 
+/// The message of a diagnostic whose help is the shell's own, and is printed beneath its error.
+pub const HELPED: &str = "from the shell";
+
 pub fn report(error: &DataFusionError) {
     note(error.strip_backtrace());
+    let own = error.diagnostic().filter(|diagnostic| diagnostic.message == HELPED);
+    own.into_iter().flat_map(|diagnostic| &diagnostic.helps).for_each(|help| note(&help.message));
 }
 
 pub fn is_closed_pipe(error: &DataFusionError) -> bool {

@@ -6,15 +6,16 @@ use std::time::Instant;
 
 use bonsai_datafusion::BonsaiExt;
 use bonsai_datafusion::internal::{Planned, Progress, StatementCache, index_unasked, progress_of};
-use datafusion::common::Result;
+use bonsai_files::internal::excerpt;
+use datafusion::common::{DataFusionError, Diagnostic, Result};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use futures::TryStreamExt;
 
-use crate::arguments::Arguments;
+use crate::arguments::{Arguments, MemoryLimit};
 use crate::cluster::{Roster, coordinator};
-use crate::output::{Format, Printer, is_closed_pipe, note};
+use crate::output::{Format, HELPED, Printer, is_closed_pipe, note};
 use crate::progress::StatusLine;
 
 #[derive(Clone)]
@@ -24,6 +25,7 @@ pub struct Shell {
     roster: Option<Roster>,
     format: Format,
     maxrows: usize,
+    memory_limit: Option<MemoryLimit>,
     pub quiet: bool,
 }
 
@@ -48,6 +50,7 @@ impl Shell {
             roster,
             format: arguments.format,
             maxrows: arguments.maxrows,
+            memory_limit: arguments.memory_limit,
             quiet: arguments.quiet,
         })
     }
@@ -61,9 +64,21 @@ impl Shell {
                     return Err(error.context("The rows that were printed are not the whole result"));
                 }
                 (Err(_), Some(roster)) if !has_printed && roster.should_retry(retries).await => retries += 1,
-                (outcome, _) => return outcome,
+                (outcome, _) => return outcome.map_err(|error| self.with_help(error, sql)),
             }
         }
+    }
+
+    fn with_help(&self, error: DataFusionError, sql: &str) -> DataFusionError {
+        // Some operators keep only the text of the pool's error.
+        let help = match self.memory_limit.filter(|_| error.to_string().contains("Resources exhausted")) {
+            Some(MemoryLimit { bytes, has_unit: false }) => Some(format!(
+                "The memory limit has no unit, and so is {bytes} bytes. Add one, as in -m 512m or -m 2g."
+            )),
+            _ => excerpt(&error, sql),
+        };
+        let Some(help) = help else { return error };
+        error.with_diagnostic(Diagnostic::new_error(HELPED, None).with_help(help, None))
     }
 
     async fn attempt(&self, sql: &str, start: Instant, has_printed: &mut bool) -> Result<()> {

@@ -18,6 +18,18 @@ pub fn address_space_limit() -> Option<usize> {
     None
 }
 
+/// The bytes in a size such as `512m` or `1.5 GB`. A number alone is of bytes.
+pub fn parse_size(text: &str) -> Result<usize, String> {
+    let text = text.to_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let units =
+        [["", "b", ""], ["k", "kb", "kib"], ["m", "mb", "mib"], ["g", "gb", "gib"], ["t", "tb", "tib"]];
+    match (number.trim().parse::<f64>(), units.iter().position(|names| names.contains(&unit))) {
+        (Ok(number), Some(power)) if number > 0.0 => Ok((number * 1024_f64.powi(power as i32)) as usize),
+        _ => Err("expected a positive number and a unit, such as 512m or 2g".to_owned()),
+    }
+}
+
 /// In bytes: the machine's, or its container's limit if that is less.
 pub(crate) fn machine_memory() -> usize {
     let limit = |path| std::fs::read_to_string(path).ok()?.trim().parse().ok();

@@ -15,6 +15,7 @@ pub(crate) struct Settings {
     pub force: bool,
     pub assume_no_nan: bool,
     pub join_strategy: JoinStrategy,
+    plain_types: bool,
     /// No setting has this: see [`prefer_cranelift`].
     prefers_cranelift: bool,
     /// Nor this: see [`index_unasked`].
@@ -26,6 +27,11 @@ pub fn index_unasked(options: &mut ConfigOptions) {
     if let Some(settings) = options.extensions.get_mut::<Settings>() {
         (settings.auto_index, settings.usually_indexes) = (true, true);
     }
+}
+
+/// For front ends' readers of files: `bonsai.plain_types`.
+pub fn wants_plain_types(options: &ConfigOptions) -> bool {
+    Settings::of(options).plain_types
 }
 
 /// For tests: whether forced traversals are compiled as on a processor without AVX2.
@@ -53,6 +59,7 @@ impl Default for Settings {
             force: false,
             assume_no_nan: false,
             join_strategy: JoinStrategy::Auto,
+            plain_types: false,
             prefers_cranelift: false,
             usually_indexes: false,
         }
@@ -118,6 +125,7 @@ impl ExtensionOptions for Settings {
             "jit" => self.jit = flag()?,
             "force" => self.force = flag()?,
             "assume_no_nan" => self.assume_no_nan = flag()?,
+            "plain_types" => self.plain_types = flag()?,
             "join_strategy" => {
                 let strategies =
                     [JoinStrategy::Auto, JoinStrategy::Single, JoinStrategy::Dual, JoinStrategy::Merge];
@@ -126,7 +134,7 @@ impl ExtensionOptions for Settings {
             }
             _ => {
                 return config_err!(
-                    "unknown setting bonsai.{key}; there are enabled, auto_index, jit, force, join_strategy and assume_no_nan"
+                    "unknown setting bonsai.{key}; there are enabled, auto_index, jit, force, join_strategy, assume_no_nan and plain_types"
                 );
             }
         }
@@ -150,6 +158,11 @@ impl ExtensionOptions for Settings {
             entry("force", &self.force, "Use a tree wherever one is legal, whatever the cost"),
             entry("jit", &self.jit, "Compile busy traversals to machine code"),
             entry("join_strategy", &self.join_strategy, "How joins traverse: auto, single, dual or merge"),
+            entry(
+                "plain_types",
+                &self.plain_types,
+                "Read as text a file's columns that hold NA, or dates that are not ISO's",
+            ),
         ]
     }
 }

@@ -10,10 +10,10 @@ use csv::StringRecord;
 use encoding_rs::Encoding;
 
 use crate::chunk::{Chunk, ChunkBuilder};
-use crate::dialect::Dialect;
+use crate::dialect::{Comments, Dialect};
 use crate::fault::{Attempt, Fault};
 use crate::input::{Input, as_text};
-use crate::records::Records;
+use crate::records::{Oddities, Records};
 
 /// The first has the header, and so is parsed the slow way.
 const FIRST_BYTES: u64 = 1 << 16;
@@ -35,7 +35,7 @@ impl Blocks {
     pub fn of(input: &Input, dialect: Dialect) -> Attempt<Option<(Self, Vec<Range<u64>>)>> {
         let first = Records::open(input, dialect, "checking")?.first;
         // In a single column, an empty line may be a NULL.
-        let can_cut = first.len() > 1 && input.options.skip_footer.unwrap_or(0) == 0;
+        let can_cut = first.len() > 1 && dialect.footer_rows == 0;
         let Some(encoding) = input.plain_encoding()?.filter(|_| can_cut) else { return Ok(None) };
         let (file, size) = input.location.open()?;
         let (mut file, mut starts) =
@@ -55,38 +55,39 @@ impl Blocks {
         Ok(Some((Self { dialect, encoding, first }, ranges)))
     }
 
-    /// Its `wanted` columns, and how many empty rows it has. Each row must have at least `columns` cells.
-    pub fn read(
-        &self,
-        input: &Input,
-        range: Range<u64>,
-        wanted: &[bool],
-        columns: usize,
-    ) -> Attempt<(Chunk, usize)> {
+    /// Its `wanted` columns.
+    pub fn read(&self, input: &Input, range: Range<u64>, wanted: &[bool]) -> Attempt<(Chunk, Oddities)> {
         if range.end - range.start > 2 * MOST_BYTES {
             return Err(Fault::new("a cell is too long"));
         }
         let (mut file, mut bytes) = (input.location.open()?.0, vec![0; (range.end - range.start) as usize]);
         file.seek(SeekFrom::Start(range.start))?;
         file.read_exact(&mut bytes)?;
-        let plain = (range.start > 0 && !self.dialect.is_padded).then(|| self.split(input, &bytes, wanted));
+        let is_plain = range.start > 0 && !self.dialect.is_padded && !input.options.ignores_errors;
+        let plain = is_plain.then(|| self.split(input, &bytes, wanted));
         if let Some(chunk) = plain.flatten() {
-            return Ok((chunk, 0));
+            return Ok((chunk, Oddities::default()));
         }
         let text = as_text(Box::new(Cursor::new(bytes)), Some(self.encoding));
         let mut records = match range.start {
             0 => Records::of(text, &input.options, self.dialect)?,
             _ => Records::resumed(text, &input.options, self.dialect, self.first.clone()),
         };
-        Ok((records.chunk(wanted, columns, usize::MAX)?, records.empty_rows))
+        Ok((records.chunk(wanted, usize::MAX)?, records.oddities))
     }
 
-    /// The way through most blocks. `None` if there is a quote, or a row that is blank or of another width.
+    /// The way through most blocks. `None` if there is a quote, or a row that is blank, may be a comment, or is of another width.
     fn split(&self, input: &Input, bytes: &[u8], wanted: &[bool]) -> Option<Chunk> {
-        let Dialect { delimiter, has_quotes, .. } = self.dialect;
+        let Dialect { delimiter, quote, comments, .. } = self.dialect;
+        let comment = match comments {
+            Comments::None => None,
+            Comments::Marked(mark) => Some(mark),
+            Comments::Misfits | Comments::Remarks => Some(b'#'),
+        };
         let text = self.encoding.decode_without_bom_handling_and_without_replacement(bytes)?;
-        (delimiter.is_ascii() && !(has_quotes && text.contains('"'))).then_some(())?;
-        let mut chunk = ChunkBuilder::new(wanted, input.options.null_value.as_deref());
+        (delimiter.is_ascii() && !quote.is_some_and(|quote| text.as_bytes().contains(&quote)))
+            .then_some(())?;
+        let mut chunk = ChunkBuilder::new(wanted, &input.options.null_values);
         let (mut start, mut row_start, mut column, mut rows, mut last_row) = (0, 0, 0, 0, "");
         let ends = memchr::memchr3_iter(delimiter, b'\n', b'\r', text.as_bytes()).chain([text.len()]);
         for end in ends {
@@ -99,6 +100,7 @@ impl Blocks {
             start = end + 1;
             if ends_row && column > 0 {
                 last_row = &text[row_start..end];
+                (last_row.bytes().next() != comment).then_some(())?;
                 last_row
                     .chars()
                     .find(|&letter| letter != char::from(delimiter) && !letter.is_whitespace())?;

@@ -144,11 +144,11 @@ pub(crate) fn has_unit(cell: &str) -> bool {
     bare != cell && Forms::of(bare).is_number()
 }
 
-/// Whether it is three numbers, as 01/02/2024 is.
-pub(crate) fn may_be_date(cell: &str) -> bool {
-    let parts: Vec<usize> = cell
-        .splitn(4, ['/', '.', '-'])
-        .map(|part| if split_digits(part).1.is_empty() { part.len() } else { 0 })
-        .collect();
-    matches!(parts[..], [1 | 2, 1 | 2, 4] | [4, 1 | 2, 1 | 2])
+/// Whether it is how some program, or some person, writes that a number or a date is missing.
+pub(crate) fn is_null_word(cell: &str) -> bool {
+    const WORDS: [&str; 25] = [
+        "NA", "N/A", "N.A.", "<NA>", "#NA", "NaT", "NULL", "(null)", "None", "nil", "\\N", "-", "--", "–",
+        "—", ".", "..", "?", "#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!",
+    ];
+    cell.len() < 8 && WORDS.iter().any(|word| word.eq_ignore_ascii_case(cell))
 }

@@ -38,22 +38,22 @@ enum Column {
 
 pub(crate) struct ChunkBuilder<'a> {
     columns: Vec<Column>,
-    null_value: Option<&'a str>,
+    null_values: &'a [String],
 }
 
 impl<'a> ChunkBuilder<'a> {
-    pub fn new(wanted: &[bool], null_value: Option<&'a str>) -> Self {
+    pub fn new(wanted: &[bool], null_values: &'a [String]) -> Self {
         let column = |&is_wanted: &bool| match is_wanted {
             true => Column::Whole(Vec::new(), NullBufferBuilder::new(0)),
             false => Column::Unwanted,
         };
-        Self { columns: wanted.iter().map(column).collect(), null_value }
+        Self { columns: wanted.iter().map(column).collect(), null_values }
     }
 
     /// Each row must give each column a cell.
     #[inline]
     pub fn add(&mut self, column: usize, cell: &str) {
-        let is_null = cell.is_empty() || self.null_value.is_some_and(|null| null == cell.trim());
+        let is_null = cell.is_empty() || self.null_values.iter().any(|null| null == cell.trim());
         match &mut self.columns[column] {
             Column::Unwanted => {}
             Column::Text(texts) => texts.append_option((!is_null).then_some(cell)),

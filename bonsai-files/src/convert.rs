@@ -1,4 +1,4 @@
-//! Gives the cells of a CSV file the types that a scan wants.
+//! Gives a file's text the types that a scan wants.
 
 use std::sync::Arc;
 
@@ -9,22 +9,28 @@ use datafusion::arrow::array::{
 use datafusion::arrow::compute::{CastOptions, cast, cast_with_options};
 use datafusion::arrow::datatypes::{DataType, Field};
 
-use crate::cells::{Number, is_plain_fraction, plain_whole, read_number};
+use crate::cells::{Number, is_null_word, is_plain_fraction, plain_whole, read_number};
 use crate::chunk::{Cells, Chunk};
+use crate::columns::Finding;
 use crate::fault::{Attempt, Fault};
+use crate::merge::{ambiguity, customary_order};
+use crate::moments::{Formats, Moment, Order};
 use crate::request::Request;
+use crate::survey::Survey;
+use crate::written::Written;
 
-/// Turns one file's chunks into a scan's batches.
+/// Turns one file's text into a scan's columns.
 pub(crate) struct Converter {
-    request: Request,
+    pub request: Request,
+    pub survey: Arc<Survey>,
+    formats: Formats,
     /// The file's column for each that is wanted.
     places: Vec<Option<usize>>,
-    decimal_separators: Vec<char>,
 }
 
 impl Converter {
-    pub fn new(request: Request, places: Vec<Option<usize>>, decimal_separators: Vec<char>) -> Self {
-        Self { request, places, decimal_separators }
+    pub fn new(request: Request, survey: Arc<Survey>, formats: Formats, places: Vec<Option<usize>>) -> Self {
+        Self { request, survey, formats, places }
     }
 
     /// For each of `width` columns, whether it is read.
@@ -39,7 +45,7 @@ impl Converter {
                 return Err(Fault::new(format!("column {} is binary, which CSV cannot hold", field.name())));
             }
             match place.and_then(|place| Some((place, chunk.columns.get(place)?.as_ref()?))) {
-                Some((place, cells)) => self.column(cells, field, self.decimal_separators[place]),
+                Some((place, cells)) => self.column(cells, field, &self.survey.findings[place]),
                 None => Ok(new_null_array(field.data_type(), chunk.rows)),
             }
         };
@@ -50,7 +56,7 @@ impl Converter {
         Ok((0..chunk.rows).step_by(*batch_size).map(slice).collect())
     }
 
-    fn column(&self, cells: &Cells, field: &Field, separator: char) -> Attempt<ArrayRef> {
+    pub fn column(&self, cells: &Cells, field: &Field, finding: &Finding) -> Attempt<ArrayRef> {
         let wanted = field.data_type();
         let texts = match cells {
             Cells::Whole(numbers) if matches!(wanted, DataType::Int64 | DataType::Float64) => {
@@ -60,34 +66,53 @@ impl Converter {
             Cells::Text(texts) => texts.clone(),
         };
         if *wanted == DataType::Float64
-            && separator == '.'
+            && finding.decimal_separator == '.'
             && let Some(numbers) = plain_floats(&texts)
         {
             return Ok(Arc::new(numbers));
         }
-        let texts = if wanted.is_string() { texts } else { self.plain_forms(&texts, field, separator)? };
+        let texts = if wanted.is_string() { texts } else { self.plain_forms(&texts, field, finding)? };
         let strict = CastOptions { safe: false, ..CastOptions::default() };
         cast_with_options(&texts, wanted, &strict)
             .map_err(|error| Fault::new(format!("column {}: {error}", field.name())))
     }
 
+    /// The table's, unless this file's dates cannot be in it.
+    fn order(&self, field: &Field, finding: &Finding) -> Attempt<Option<Order>> {
+        let Some(dates) = &finding.dates else { return Ok(self.formats.order()) };
+        let tables =
+            Written::of(field).and_then(|written| written.order).filter(|&order| dates.allows(order));
+        let custom = || self.formats.order().or_else(|| customary_order(self.survey.findings.iter()));
+        let order = tables.or_else(|| dates.order(custom()));
+        order.map(Some).ok_or_else(|| ambiguity(dates, &format!("in column {},", field.name())))
+    }
+
     /// The cells as Arrow reads them.
-    fn plain_forms(&self, texts: &StringArray, field: &Field, separator: char) -> Attempt<StringArray> {
-        let (wanted, mut plain, mut number) = (field.data_type(), StringBuilder::new(), String::new());
+    fn plain_forms(&self, texts: &StringArray, field: &Field, finding: &Finding) -> Attempt<StringArray> {
+        let (wanted, mut plain, mut scratch) = (field.data_type(), StringBuilder::new(), String::new());
+        let is_iso = Written::of(field).is_none()
+            && finding.plain.is_temporal()
+            && self.formats.all().next().is_none();
+        let order = (wanted.is_temporal() && !is_iso).then(|| self.order(field, finding)).transpose()?;
+        let takes_words = wanted.is_primitive() || *wanted == DataType::Boolean;
         for cell in texts.iter().map(|value| value.unwrap_or_default().trim()) {
-            number.clear();
-            let form =
-                wanted.is_numeric().then(|| read_number(cell, separator, &mut |piece| number += piece));
-            plain.append_option(match form.flatten() {
-                Some(Number::Long) if wanted.is_floating() && self.request.positions.is_none() => {
+            scratch.clear();
+            let write = &mut |piece: &str| scratch += piece;
+            match wanted.is_numeric().then(|| read_number(cell, finding.decimal_separator, write)).flatten() {
+                Some(Number::Long) if wanted.is_floating() && !self.request.has_given_types => {
                     let name = field.name();
                     return Err(Fault::new(format!(
                         "column {name} has fractions in another file, and {cell} would be rounded"
                     )));
                 }
-                Some(_) => Some(number.as_str()),
-                None => Some(cell).filter(|cell| !cell.is_empty()),
-            });
+                Some(_) => plain.append_value(&scratch),
+                None if cell.is_empty() || takes_words && is_null_word(cell) => plain.append_null(),
+                None => {
+                    let iso = order
+                        .and_then(|order| Moment::parse(cell, &self.formats, &mut scratch)?.in_iso(order));
+                    plain.append_value(iso.as_deref().unwrap_or(cell));
+                }
+            }
         }
         Ok(plain.finish())
     }

@@ -3,6 +3,7 @@
 use std::io;
 
 use datafusion::arrow::error::ArrowError;
+use encoding_rs::Encoding;
 
 use crate::decode::Undecodable;
 use crate::options::Syntax;
@@ -10,10 +11,11 @@ use crate::quotes::BadQuote;
 
 const LONGEST_QUOTE: usize = 40;
 
+#[derive(Debug, Clone)]
 pub(crate) struct Fault {
     cause: String,
-    /// The option that settles it, with a value.
-    remedy: Option<String>,
+    /// What the file may mean, and the options that say so. None may lose data where its condition holds.
+    choices: Vec<(String, String)>,
     is_open_quote: bool,
 }
 
@@ -21,11 +23,17 @@ pub(crate) type Attempt<T> = Result<T, Fault>;
 
 impl Fault {
     pub fn new(cause: impl ToString) -> Self {
-        Self { cause: cause.to_string(), remedy: None, is_open_quote: false }
+        Self { cause: cause.to_string(), choices: Vec::new(), is_open_quote: false }
     }
 
-    pub fn settled_by(self, option: impl ToString) -> Self {
-        Self { remedy: Some(option.to_string()), ..self }
+    /// The choice that keeps most comes first.
+    pub fn or_if(mut self, condition: impl ToString, options: impl ToString) -> Self {
+        self.choices.push((condition.to_string(), options.to_string()));
+        self
+    }
+
+    pub fn on_line(self, line: usize) -> Self {
+        Self { cause: format!("line {line} {}", self.cause), ..self }
     }
 
     /// Whether the text has ended inside quotes.
@@ -34,13 +42,17 @@ impl Fault {
     }
 
     pub fn describe(&self, path: &str, syntax: Syntax) -> String {
-        let (format, path) = (format!("{syntax:?}").to_uppercase(), path.replace('\'', "''"));
-        let remedy = |option| {
-            format!(
-                ". To settle that, write for instance: CREATE EXTERNAL TABLE t STORED AS {format} LOCATION '{path}' OPTIONS ({option})"
-            )
-        };
-        format!("in '{path}', {}{}", self.cause, self.remedy.as_ref().map(remedy).unwrap_or_default())
+        let (format, path) = (syntax.name().to_uppercase(), path.replace('\'', "''"));
+        let mut text = format!("in '{path}', {}", self.cause);
+        for (place, (condition, options)) in self.choices.iter().enumerate() {
+            text += &match place {
+                0 => format!(
+                    ". If {condition}, write CREATE EXTERNAL TABLE t STORED AS {format} LOCATION '{path}' OPTIONS ({options})"
+                ),
+                _ => format!("; if {condition}, OPTIONS ({options})"),
+            };
+        }
+        text
     }
 }
 
@@ -57,13 +69,21 @@ pub(crate) fn quoted(cell: &str) -> String {
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
         if let Some(cause) = error.get_ref().and_then(|cause| cause.downcast_ref::<BadQuote>()) {
-            let is_open_quote = matches!(cause, BadQuote::NeverClosed { .. });
-            return Self { is_open_quote, ..Self::new(cause).settled_by("quote ''") };
+            let fault = Self { is_open_quote: cause.is_never_closed, ..Self::new(cause) };
+            // Cells that are rightly quoted would keep their quotes, and be cut at their delimiters.
+            return if cause.follows_others {
+                fault
+            } else {
+                fault.or_if("quotes are characters like any other", "quote ''")
+            };
         }
-        match error.get_ref().and_then(|cause| cause.downcast_ref::<Undecodable>()) {
-            Some(cause) => Self::new(cause).settled_by(format!("encoding '{}'", cause.likely.name())),
-            None => Self::new(error),
-        }
+        let Some(cause) = error.get_ref().and_then(|cause| cause.downcast_ref::<Undecodable>()) else {
+            return Self::new(error);
+        };
+        let read_as = |fault: Self, (encoding, word): &(&'static Encoding, String)| {
+            fault.or_if(format!("it should read {}", quoted(word)), format!("encoding '{}'", encoding.name()))
+        };
+        cause.readings.iter().fold(Self::new(cause), read_as)
     }
 }
 

@@ -1,10 +1,11 @@
-//! CSV and JSON as file formats. DataFusion's own still write them.
+//! The surveyed formats, as DataFusion's. Its own still write CSV and JSON.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
+use bonsai_datafusion::internal::wants_plain_types;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::stats::Precision;
@@ -23,86 +24,69 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::location::Store;
 use crate::merge::schema_of;
-use crate::options::{OWN, Options, Syntax};
+use crate::options::{Options, Syntax, is_own};
 use crate::source::TextSource;
-use crate::survey::Surveyor;
-
-pub(crate) fn format_name(path: &str) -> Option<&'static str> {
-    let path = path.to_lowercase();
-    let plain = [".gz", ".bz2", ".xz", ".zst"].into_iter().find_map(|ending| path.strip_suffix(ending));
-    match plain.unwrap_or(&path).rsplit_once('.')?.1 {
-        "csv" | "tsv" | "tab" | "txt" => Some("csv"),
-        "json" | "jsonl" | "ndjson" => Some("json"),
-        "parquet" => Some("parquet"),
-        "arrow" => Some("arrow"),
-        _ => None,
-    }
-}
+use crate::surveyor::Surveyor;
 
 #[derive(Debug)]
-pub(crate) struct TextFormatFactory {
-    stock: Arc<dyn FileFormatFactory>,
-    surveyor: Surveyor,
-}
+pub(crate) struct TextFormatFactory(pub Surveyor);
 
 impl TextFormatFactory {
-    pub fn new(surveyor: Surveyor) -> Self {
-        let stock: Arc<dyn FileFormatFactory> = match surveyor.syntax {
-            Syntax::Csv => Arc::new(CsvFormatFactory::new()),
-            Syntax::Json => Arc::new(JsonFormatFactory::new()),
-        };
-        Self { stock, surveyor }
-    }
-
-    fn format(&self, stock: Arc<dyn FileFormat>, options: Options) -> Arc<dyn FileFormat> {
-        Arc::new(TextFormat {
-            stock,
-            surveyor: self.surveyor.with(options),
-            has_inferred: AtomicBool::new(false),
-        })
+    fn stock(&self) -> Option<Arc<dyn FileFormatFactory>> {
+        match self.0.syntax {
+            Syntax::Csv => Some(Arc::new(CsvFormatFactory::new())),
+            Syntax::Json => Some(Arc::new(JsonFormatFactory::new())),
+            _ => None,
+        }
     }
 }
 
 impl GetExt for TextFormatFactory {
     fn get_ext(&self) -> String {
-        self.stock.get_ext()
+        self.0.syntax.name().to_owned()
     }
 }
 
 impl FileFormatFactory for TextFormatFactory {
     fn create(&self, state: &dyn Session, given: &HashMap<String, String>) -> Result<Arc<dyn FileFormat>> {
-        let Some(mut options) = Options::parse(given, self.surveyor.syntax)? else {
-            return self.stock.create(state, given);
+        let mut options = match (Options::parse(given, self.0.syntax)?, self.stock()) {
+            (None, Some(stock)) => return stock.create(state, given),
+            (options, _) => options.unwrap_or_default(),
         };
         options.has_header =
             options.has_header.or((!state.config_options().catalog.has_header).then_some(false));
         let mut known = given.clone();
-        known.retain(|key, _| !(OWN.contains(&key.as_str()) || key == "format.quote"));
+        known.retain(|key, _| !(is_own(key) || key == "format.quote"));
         known
             .get_mut("format.delimiter")
             .into_iter()
             .for_each(|delimiter| *delimiter = delimiter.replace("\\t", "\t"));
-        Ok(self.format(self.stock.create(state, &known)?, options))
+        let writer = self.stock().map(|stock| stock.create(state, &known)).transpose()?;
+        Ok(TextFormat::shared(self.0.with(self.0.syntax, options), writer))
     }
 
     fn default(&self) -> Arc<dyn FileFormat> {
-        self.format(self.stock.default(), Options::default())
+        TextFormat::shared(self.0.clone(), self.stock().map(|stock| stock.default()))
     }
 }
 
 #[derive(Debug)]
-struct TextFormat {
-    stock: Arc<dyn FileFormat>,
+pub(crate) struct TextFormat {
     surveyor: Surveyor,
+    writer: Option<Arc<dyn FileFormat>>,
     /// If not, the user has listed the table's columns, and they go by position.
     has_inferred: AtomicBool,
 }
 
 impl TextFormat {
+    pub fn shared(surveyor: Surveyor, writer: Option<Arc<dyn FileFormat>>) -> Arc<dyn FileFormat> {
+        Arc::new(Self { surveyor, writer, has_inferred: AtomicBool::new(false) })
+    }
+
     fn surveyor_for(&self, schema: &SchemaRef) -> Surveyor {
         let types = || schema.fields().iter().map(|field| field.data_type().clone()).collect();
         let listed = (!self.has_inferred.load(Ordering::Relaxed)).then(types);
-        self.surveyor.with(Options { listed, ..self.surveyor.options.clone() })
+        self.surveyor.with(self.surveyor.syntax, Options { listed, ..self.surveyor.options.clone() })
     }
 }
 
@@ -123,7 +107,11 @@ impl FileFormat for TextFormat {
         let surveys: Vec<_> = files.iter().map(|file| self.surveyor.survey(&store, file)).collect();
         let surveys: Vec<_> =
             stream::iter(surveys).buffered(state.config().target_partitions().max(1)).try_collect().await?;
-        schema_of(&surveys).map(Arc::new)
+        let Surveyor { options, notify, syntax, .. } = &self.surveyor;
+        let is_plain = options.plain_types.unwrap_or_else(|| wants_plain_types(state.config_options()));
+        let (schema, notes) = schema_of(&surveys, options, is_plain)?;
+        notes.iter().for_each(|(survey, note)| notify(note.describe(&survey.path, *syntax)));
+        Ok(Arc::new(schema))
     }
 
     async fn infer_stats(
@@ -160,23 +148,26 @@ impl FileFormat for TextFormat {
         config: FileSinkConfig,
         order: Option<LexRequirement>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let Some(writer) = &self.writer else {
+            return plan_err!("{} files can be read, but not written", self.get_ext().to_uppercase());
+        };
         if self.surveyor.options.are_only_for_reading() {
             return plan_err!(
                 "files are written only as UTF-8, with quotes and decimal points, and with no rows to skip"
             );
         }
-        self.stock.create_writer_physical_plan(input, state, config, order).await
+        writer.create_writer_physical_plan(input, state, config, order).await
     }
 
     fn get_ext(&self) -> String {
-        self.stock.get_ext()
+        self.surveyor.syntax.name().to_owned()
     }
 
     fn get_ext_with_compression(&self, compression: &FileCompressionType) -> Result<String> {
-        self.stock.get_ext_with_compression(compression)
+        Ok(self.get_ext() + &compression.get_ext())
     }
 
     fn compression_type(&self) -> Option<FileCompressionType> {
-        self.stock.compression_type()
+        self.writer.as_ref()?.compression_type()
     }
 }

@@ -63,7 +63,9 @@ fn compression_of(start: &[u8]) -> Attempt<FileCompressionType> {
         [0xfd, b'7', b'z', b'X', b'Z', ..] => FileCompressionType::XZ,
         [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => FileCompressionType::BZIP2,
         [b'P', b'K', 3, 4, ..] => {
-            return Err(Fault::new("there is a zip archive or a workbook; unpack it, or save it as CSV"));
+            return Err(Fault::new(
+                "there is a zip archive or a workbook; unpack it, or read it with read_xlsx",
+            ));
         }
         _ => FileCompressionType::UNCOMPRESSED,
     })

@@ -52,6 +52,8 @@ impl Store {
 pub(crate) enum Location {
     Local(PathBuf),
     Remote(Arc<Object>),
+    /// Text that has been made from the file with this path.
+    Made(String, Arc<[u8]>),
 }
 
 pub(crate) trait Bytes: Read + Seek + Send {}
@@ -70,6 +72,7 @@ impl Location {
             Self::Remote(object) => {
                 (Box::new(Reader { object: Arc::clone(object), at: 0 }), object.file.size)
             }
+            Self::Made(_, bytes) => (Box::new(io::Cursor::new(Arc::clone(bytes))), bytes.len() as u64),
         })
     }
 
@@ -77,12 +80,13 @@ impl Location {
         match self {
             Self::Local(path) => path.to_string_lossy().into_owned(),
             Self::Remote(object) => object.file.location.to_string(),
+            Self::Made(path, _) => path.clone(),
         }
     }
 
     /// How much to read at a time, where `local` bytes would suit a disk.
     pub fn stride(&self, local: usize) -> usize {
-        if matches!(self, Self::Local(_)) { local } else { REMOTE_SCALE * local }
+        if matches!(self, Self::Remote(_)) { REMOTE_SCALE * local } else { local }
     }
 }
 

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use crate::blocks::Blocks;
 use crate::convert::Converter;
-use crate::csv::{Census, named_columns};
+use crate::csv::Census;
 use crate::dialect::Dialect;
 use crate::fault::{Attempt, Fault};
 use crate::input::Input;
@@ -55,12 +55,10 @@ impl Means {
         let count = |range: Range<u64>| {
             let (input, blocks) = (Arc::clone(input), Arc::clone(&blocks));
             blocking(move || {
-                let (wanted, named) =
-                    (vec![true; blocks.first.len()], named_columns(&blocks.first, &input.options));
-                let (chunk, empty_rows) = blocks.read(&input, range, &wanted, named)?;
+                let (chunk, oddities) = blocks.read(&input, range, &vec![true; blocks.first.len()])?;
                 let mut census = Census::new(blocks.dialect, blocks.first.clone());
-                census.add(&chunk);
-                census.empty_rows = empty_rows;
+                census.add(&chunk, &input.options);
+                census.oddities = oddities;
                 Ok((census, chunk))
             })
         };
@@ -103,9 +101,8 @@ impl Means {
                 (Arc::clone(&input), Arc::clone(&blocks), Arc::clone(&converter));
             blocking(move || {
                 let _step = input.step("reading", range.start, size);
-                let again = || {
-                    blocks.read(&input, range, &converter.wanted(blocks.first.len()), 0).map(|read| read.0)
-                };
+                let again =
+                    || blocks.read(&input, range, &converter.wanted(blocks.first.len())).map(|read| read.0);
                 converter.batches(&chunk.map_or_else(again, Ok)?)
             })
         };

@@ -3,20 +3,23 @@
 
 use std::io::{self, BufRead, Read};
 
-use crate::dialect::Dialect;
+use crate::dialect::{Comments, Dialect};
 
 #[derive(Debug)]
-pub(crate) enum BadQuote {
-    NeverClosed { line: usize },
-    TextAfter { line: usize },
+pub(crate) struct BadQuote {
+    line: usize,
+    /// Otherwise, its cell goes on after it is closed.
+    pub is_never_closed: bool,
+    /// Whether some cell before it is rightly quoted.
+    pub follows_others: bool,
 }
 
 impl std::fmt::Display for BadQuote {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::NeverClosed { line } => write!(f, "a quote on line {line} is never closed"),
-            Self::TextAfter { line } => {
-                write!(f, "a cell starts with a quote on line {line}, and goes on after the next")
+        match self.is_never_closed {
+            true => write!(f, "a quote on line {} is never closed", self.line),
+            false => {
+                write!(f, "a cell starts with a quote on line {}, and goes on after the next", self.line)
             }
         }
     }
@@ -32,6 +35,10 @@ enum Place {
     /// Just after a quote that either ends the cell or is the first of two.
     AtQuote,
     Closed,
+    /// In quotes, just after the character that makes the next one plain.
+    Escaped,
+    /// In a line that the `comment` option marks.
+    Comment,
 }
 
 pub(crate) struct Tidied<R> {
@@ -42,6 +49,9 @@ pub(crate) struct Tidied<R> {
     spaces: usize,
     line: usize,
     line_of_quote: usize,
+    /// How many cells have started with a quote.
+    quoted_cells: usize,
+    is_at_line_start: bool,
     tidy: Vec<u8>,
     consumed: usize,
 }
@@ -49,36 +59,68 @@ pub(crate) struct Tidied<R> {
 impl<R: BufRead> Tidied<R> {
     pub fn new(text: R, dialect: Dialect) -> Self {
         let (place, line) = (Place::CellStart, dialect.skipped_lines + 1);
-        Self { text, dialect, place, spaces: 0, line, line_of_quote: 0, tidy: Vec::new(), consumed: 0 }
+        Self {
+            text,
+            dialect,
+            place,
+            spaces: 0,
+            line,
+            line_of_quote: 0,
+            quoted_cells: 0,
+            is_at_line_start: true,
+            tidy: Vec::new(),
+            consumed: 0,
+        }
     }
 
     /// False at the end.
     fn tidy_more(&mut self) -> io::Result<bool> {
-        let (bytes, Dialect { delimiter, has_quotes, is_padded, .. }) = (self.text.fill_buf()?, self.dialect);
-        if bytes.is_empty() && self.place == Place::Quoted {
-            return Err(io::Error::other(BadQuote::NeverClosed { line: self.line_of_quote }));
+        let (bytes, Dialect { delimiter, quote, escape, comments, is_padded, .. }) =
+            (self.text.fill_buf()?, self.dialect);
+        let fault = |line, quoted_cells, is_never_closed| {
+            io::Error::other(BadQuote { line, is_never_closed, follows_others: quoted_cells > 1 })
+        };
+        if bytes.is_empty() && matches!(self.place, Place::Quoted | Place::Escaped) {
+            return Err(fault(self.line_of_quote, self.quoted_cells, true));
         }
         self.tidy.clear();
         self.consumed = 0;
         for &byte in bytes {
             self.line += usize::from(byte == b'\n');
+            let (is_quote, ends_line) = (Some(byte) == quote, byte == b'\n' || byte == b'\r');
+            let starts_line = std::mem::replace(&mut self.is_at_line_start, ends_line);
             self.place = match (self.place, byte) {
-                (Place::Quoted, b'"') => Place::AtQuote,
-                (Place::Quoted, _) | (Place::AtQuote, b'"') => Place::Quoted,
-                _ if byte == delimiter || byte == b'\n' || byte == b'\r' => Place::CellStart,
+                (Place::Quoted, _) if is_quote => Place::AtQuote,
+                (Place::Quoted, _) if Some(byte) == escape => {
+                    self.place = Place::Escaped;
+                    continue;
+                }
+                (Place::Quoted, _) => Place::Quoted,
+                (Place::AtQuote, _) if is_quote => Place::Quoted,
+                // The splitter is given a doubled quote. Before anything else, the escape is text.
+                (Place::Escaped, _) => {
+                    self.tidy.extend(if is_quote { quote } else { escape.filter(|&escape| escape != byte) });
+                    Place::Quoted
+                }
+                (Place::Comment, _) if !ends_line => continue,
+                (Place::CellStart, _) if starts_line && comments == Comments::Marked(byte) => {
+                    self.place = Place::Comment;
+                    continue;
+                }
+                _ if byte == delimiter || ends_line => Place::CellStart,
                 (Place::AtQuote | Place::Closed, b' ') => {
                     self.place = Place::Closed;
                     continue;
                 }
                 (Place::AtQuote | Place::Closed, _) => {
-                    return Err(io::Error::other(BadQuote::TextAfter { line: self.line_of_quote }));
+                    return Err(fault(self.line_of_quote, self.quoted_cells, false));
                 }
                 (place, b' ') if is_padded => {
                     self.spaces += usize::from(place == Place::Bare);
                     continue;
                 }
-                (Place::CellStart, b'"') if has_quotes => {
-                    self.line_of_quote = self.line;
+                (Place::CellStart, _) if is_quote => {
+                    (self.line_of_quote, self.quoted_cells) = (self.line, self.quoted_cells + 1);
                     Place::Quoted
                 }
                 _ => Place::Bare,

@@ -9,6 +9,8 @@ pub(crate) struct Request {
     pub schema: SchemaRef,
     /// If the user has listed the table's columns: how many there are, and the places of those that are wanted.
     pub positions: Option<(usize, Vec<usize>)>,
+    /// Whether the user has chosen any column's type.
+    pub has_given_types: bool,
     pub batch_size: usize,
 }
 

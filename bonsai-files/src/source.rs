@@ -1,4 +1,4 @@
-//! A scan of CSV or JSON files.
+//! A scan of files that are surveyed.
 
 use std::sync::Arc;
 
@@ -16,9 +16,8 @@ use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use futures::StreamExt;
 
 use crate::location::Store;
-use crate::options::Syntax;
 use crate::request::Request;
-use crate::survey::Surveyor;
+use crate::surveyor::Surveyor;
 
 #[derive(Clone)]
 pub(crate) struct TextSource {
@@ -45,8 +44,13 @@ impl FileSource for TextSource {
     ) -> Result<Arc<dyn FileOpener>> {
         let (all, wanted) = (self.table.file_schema(), &self.projection.file_indices);
         let positions = self.surveyor.options.listed.is_some().then(|| (all.fields().len(), wanted.clone()));
-        let request =
-            Request { schema: Arc::new(all.project(wanted)?), positions, batch_size: self.batch_size };
+        let has_given_types = positions.is_some() || !self.surveyor.options.types.is_empty();
+        let request = Request {
+            schema: Arc::new(all.project(wanted)?),
+            positions,
+            has_given_types,
+            batch_size: self.batch_size,
+        };
         let store = Store::at(&config.object_store_url, store);
         ProjectionOpener::try_new(
             self.projection.clone(),
@@ -82,7 +86,7 @@ impl FileSource for TextSource {
     }
 
     fn file_type(&self) -> &str {
-        if self.surveyor.syntax == Syntax::Csv { "csv" } else { "json" }
+        self.surveyor.syntax.name()
     }
 
     fn apply_expressions(

@@ -1,12 +1,13 @@
 //! Replaces a table in one step, so that no failure and no other thread finds its name free.
 
-use std::collections::HashMap;
+use std::borrow::Cow;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use bonsai_datafusion::internal::{Replacement, StatementCache};
-use datafusion::catalog::{CatalogProvider, SchemaProvider, TableProvider};
-use datafusion::common::Result;
+use datafusion::catalog::{SchemaProvider, TableProvider};
+use datafusion::common::{Result, TableReference};
 use datafusion::prelude::SessionContext;
 use parking_lot::RwLock;
 
@@ -14,39 +15,61 @@ type Table = Arc<dyn TableProvider>;
 
 /// A schema that takes a table under a name which is in use. SQL's statements look for that themselves.
 #[derive(Debug, Default)]
-struct Replaceable(RwLock<HashMap<String, Table>>);
+pub struct Replaceable {
+    tables: RwLock<HashMap<String, Table>>,
+    /// The names with capitals that tables were registered under. SQL folds those, unless they are in quotes.
+    spellings: RwLock<HashSet<String>>,
+}
+
+impl Replaceable {
+    /// Call it while the default schema is empty.
+    pub fn install(ctx: &SessionContext) -> Result<Arc<Self>> {
+        let (config, schema) = (ctx.copied_config(), Arc::new(Self::default()));
+        let defaults = &config.options().catalog;
+        if let Some(catalog) = ctx.catalog(&defaults.default_catalog) {
+            catalog.register_schema(&defaults.default_schema, Arc::clone(&schema) as _)?;
+        }
+        Ok(schema)
+    }
+
+    pub fn note_spelling(&self, name: &str) {
+        if TableReference::parse_str(name) == TableReference::bare(name.to_ascii_lowercase()) {
+            self.spellings.write().insert(name.to_owned());
+        }
+    }
+
+    /// A table that has the very name comes first.
+    fn key<'a>(&self, name: &'a str) -> Cow<'a, str> {
+        let is_folded = self.spellings.read().contains(name) && !self.tables.read().contains_key(name);
+        if is_folded { name.to_ascii_lowercase().into() } else { name.into() }
+    }
+}
 
 #[async_trait]
 impl SchemaProvider for Replaceable {
     fn table_names(&self) -> Vec<String> {
-        self.0.read().keys().cloned().collect()
+        self.tables.read().keys().cloned().collect()
     }
 
     async fn table(&self, name: &str) -> Result<Option<Table>> {
-        Ok(self.0.read().get(name).cloned())
+        let key = self.key(name);
+        Ok(self.tables.read().get(&*key).cloned())
     }
 
     fn register_table(&self, name: String, table: Table) -> Result<Option<Table>> {
-        Ok(self.0.write().insert(name, table))
+        let key = self.key(&name).into_owned();
+        Ok(self.tables.write().insert(key, table))
     }
 
     fn deregister_table(&self, name: &str) -> Result<Option<Table>> {
-        Ok(self.0.write().remove(name))
+        let key = self.key(name);
+        Ok(self.tables.write().remove(&*key))
     }
 
     fn table_exist(&self, name: &str) -> bool {
-        self.0.read().contains_key(name)
+        let key = self.key(name);
+        self.tables.read().contains_key(&*key)
     }
-}
-
-/// Call it while the default schema is empty.
-pub fn make_replaceable(ctx: &SessionContext) -> Result<()> {
-    let config = ctx.copied_config();
-    let defaults = &config.options().catalog;
-    let register = |catalog: Arc<dyn CatalogProvider>| {
-        catalog.register_schema(&defaults.default_schema, Arc::new(Replaceable::default())).map(drop)
-    };
-    ctx.catalog(&defaults.default_catalog).map_or(Ok(()), register)
 }
 
 pub async fn replace(statements: &StatementCache, name: &str, table: Table) -> Result<()> {

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import duckdb
+import polars
 import pytest
 import shapely
 
@@ -76,6 +77,7 @@ def test_a_result_goes_to_every_library(db):
         {"id": [0, 1], "s": ["a", "a"]},
     )
     assert result.to_pandas().to_dict("list") == result.to_polars().to_dict(as_series=False) == columns
+    assert polars.DataFrame(result).to_dict(as_series=False) == columns
     assert duckdb.sql("SELECT sum(id) FROM result").fetchall() == [(1,)]
     assert "output_rows=2" in result.explain(analyze=True)
     assert db.sql("SELECT id FROM t WHERE false").to_arrow().column_names == ["id"]

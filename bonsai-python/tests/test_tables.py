@@ -38,7 +38,7 @@ def test_a_file_or_a_folder_is_a_table(db, checked, tmp_path):
 
 
 def test_a_surprise_in_a_file_is_a_warning(db, tmp_path):
-    (tmp_path / "u.csv").write_text("x,y\n1,1\n2,2\nn/a,3\n")
+    (tmp_path / "u.csv").write_text("x,y\n1,1\n2,2\nlost,3\n")
     with pytest.warns(UserWarning, match="column x is read as text, because row 3"):
         db.register("u", str(tmp_path / "u.csv"))
 

@@ -27,6 +27,8 @@ def facts() -> Iterator[str]:
             yield from call_facts(name, value)
         elif inspect.isclass(value):
             yield from (f"{name} is a kind of {base.__name__}" for base in value.__mro__[1:-1])
+            for member, _ in inspect.getmembers(value, lambda member: isinstance(member, property)):
+                yield f"{name}.{member}"
             for member, function in inspect.getmembers(value, inspect.isfunction):
                 is_protocol = member.endswith("_") and member != "__init__"
                 # Only the package makes a result.

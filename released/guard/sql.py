@@ -36,6 +36,9 @@ FILES = {
     "f.json": '{"a": 1}\n',
     "f.geojson": '{"type": "Feature", "id": 1, "geometry": {"type": "Point", "coordinates": [1, 2]}}',
     "f.obj": "v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n",
+    "f.bed": "\t".join(["1"] * 12) + "\n",
+    "f.gff3": "1\t.\tgene\t1\t2\t.\t+\t.\tID=a\n",
+    "f.vcf": "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\ta\n1\t1\t.\tA\tG\t.\t.\tDP=1\tGT\t0\n",
 }
 CSV_OPTIONS = (
     "encoding 'windows-1252'",
@@ -46,6 +49,14 @@ CSV_OPTIONS = (
     "skip_footer 1",
     "quote ''",
     "null_value 'NA'",
+    "dateformat '%d/%m/%Y', timestampformat '%d/%m/%Y %H:%M'",
+    "plain_types true, all_varchar true, ignore_errors true, null_padding false",
+)
+CALL_OPTIONS = (
+    "delim = ',', sep = ',', header = true, skip = 0, nullstr = ['NA'], quote = '\"', escape = '\"', comment = '#'",
+    "names = ['c', 'd'], types = {'c': 'TEXT'}, filename = true",
+    "columns = {'c': 'TEXT', 'd': 'TEXT'}, hive_partitioning = false, hive_types_autocast = false",
+    "union_by_name = true, auto_detect = true, sample_size = -1, compression = 'auto', strict_mode = true",
 )
 STATEMENTS = (
     "CREATE TABLE t AS SELECT 1 AS x, 2 AS y, point3(1, 2, 3) AS p",
@@ -57,6 +68,10 @@ STATEMENTS = (
     "DROP INDEX IF EXISTS i, j",
     "SELECT * FROM read_geojson('FOLDER/f.geojson')",
     "SELECT * FROM read_mesh('FOLDER/f.obj')",
+    *(f"FROM 'FOLDER/f.{ending}'" for ending in ("bed", "gff3", "vcf")),
+    "FROM read_json(['FOLDER/f.json'], format = 'auto')",
+    "SELECT x FROM read_parquet('FOLDER/*.parquet', binary_as_string = true)",
+    *(f"FROM read_csv('FOLDER/f.csv', {options})" for options in CALL_OPTIONS),
     "CREATE EXTERNAL TABLE u STORED AS JSON LOCATION 'FOLDER/f.json' OPTIONS (encoding 'utf-8')",
     *(
         f"CREATE OR REPLACE EXTERNAL TABLE u STORED AS CSV LOCATION 'FOLDER/f.csv' OPTIONS ({option})"

@@ -33,6 +33,7 @@ impl Parser {
                 "id,name,when\n1,\"a, \"\"b\"\"\",2024-02-29\n-2,é,2024-03-01\n",
                 "\u{feff}sep=;\r\nprice;ok;at\r\n1.234,5;true;2024-01-01T10:00:00Z\r\n\r\n0,5;FALSE;2024-01-01 10:00:01+02:00\r\n",
                 "Report\n\nzip\t n \tbig\n007\t1e3\t9223372036854775807\n010\t-inf\t\n",
+                "# by hand\nday,at,n\n31/1/24,\"Jan 5, 2024 9:30 PM\",NA\n# more\n1/2/24,5-Feb-2024 10:00,1\n2/2/24\nSource: us\n",
                 "a\0|\0b\0\n\x001\0|\x002\0\n\0",
             ],
             Parser::Export => &[

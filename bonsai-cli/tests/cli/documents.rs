@@ -132,7 +132,7 @@ fn every_other_snippet_runs() {
             other => panic!("nothing runs the {other} in {page}"),
         }
     }
-    assert_eq!(scripts.len(), 5, "{scripts:?}");
+    assert_eq!(scripts.len(), 6, "{scripts:?}");
     for script in scripts.values() {
         let explained = script.replace("\nSELECT", "\nEXPLAIN ANALYZE SELECT");
         let plans = after_given(&explained);

@@ -81,19 +81,13 @@ fn each_way_of_saving_csv_gives_the_clean_files_rows() {
 
 #[test]
 fn what_is_ambiguous_names_its_cause_and_an_option_that_settles_it() {
-    let cases: [(Vec<u8>, &str, &str, &str); 9] = [
+    let cases: [(Vec<u8>, &str, &str, &str); 7] = [
         (latin1(CSV), "line 2 is not valid UTF-8", "encoding 'windows-1252'", ROWS),
         (
             "a;b\n1.234;x\n".into(),
             "column a has numbers such as '1.234'",
             "decimal_separator ','",
             "{\"a\":1234,\"b\":\"x\"}\n",
-        ),
-        (
-            "a,b\n\"1,5\",x\n".into(),
-            "column a has numbers such as '1,5'",
-            "decimal_separator ','",
-            "{\"a\":1.5,\"b\":\"x\"}\n",
         ),
         (
             "a,b;c\nx,y;z\n".into(),
@@ -113,9 +107,8 @@ fn what_is_ambiguous_names_its_cause_and_an_option_that_settles_it() {
             "quote ''",
             "{\"a\":\"\\\"5 inch\"}\n{\"a\":\"\\\"6 inch\"}\n",
         ),
-        ("1\n2\n".into(), "may be a header", "has_header false", "{\"column_1\":1}\n{\"column_1\":2}\n"),
+        ("0,1\n5,6\n".into(), "may be a header", "has_header true", "{\"0\":5,\"1\":6}\n"),
         (format!("{CSV}Total,,1246.75,\n").into(), "may be a total", "skip_footer 1", ROWS),
-        (format!("{CSV}3,Oslo\n").into(), "row 3 has 2 cells", "skip_footer 1", ROWS),
     ];
     for (bytes, cause, option, rows) in cases {
         let refused = read("t.csv", &bytes);
@@ -132,13 +125,13 @@ fn what_is_ambiguous_names_its_cause_and_an_option_that_settles_it() {
 fn a_columns_type_comes_from_all_of_its_rows_and_loses_nothing() {
     let late = |last: &str| read("t.csv", format!("n,m\n{}{last},0\n", "1,0\n".repeat(30_000)));
     assert!(late("2.5").out.ends_with("{\"n\":1.0,\"m\":0}\n{\"n\":2.5,\"m\":0}\n"));
-    let mixed = late("n/a");
+    let mixed = late("lost");
     assert!(
-        mixed.out.ends_with("{\"n\":\"n/a\",\"m\":0}\n") && mixed.err.contains("row 30001 has 'n/a'"),
+        mixed.out.ends_with("{\"n\":\"lost\",\"m\":0}\n") && mixed.err.contains("row 30001 has 'lost'"),
         "{}",
         mixed.err
     );
-    assert_eq!(read_with("null_value 'n/a'", "n\n1\nn/a\n"), "{\"n\":1}\n{\"n\":null}\n");
+    assert_eq!(read_with("null_value 'lost'", "n\n1\nlost\n"), "{\"n\":1}\n{\"n\":null}\n");
 
     assert!(read("t.csv", "price\n$1.50\n").err.contains("numbers such as '$1.50' have a sign or a unit"));
     let texts = read("t.csv", "zip,big,host,padded\n00123,9223372036854775808,192.168.100.200, x \n");
@@ -182,7 +175,7 @@ fn each_way_of_saving_json_gives_the_clean_files_rows() {
 fn a_broken_file_is_refused_by_its_cause() {
     let cases: [(&str, Vec<u8>, &str); 8] = [
         ("t.csv", "a,b\n1,\"x\n2,y\n".into(), "a quote on line 2 is never closed"),
-        ("t.csv", "a,a\n1,x\n".into(), "two columns are called 'a'"),
+        ("t.csv", "a,b\n1,x\n2,y,z\n".into(), "row 2 has 3 cells"),
         ("t.csv", Vec::new(), "it is empty"),
         ("t.csv", "PK\x03\x04".into(), "a zip archive or a workbook"),
         ("t.json", latin1(JSON), "encoding 'windows-1252'"),
@@ -221,6 +214,7 @@ fn no_value_is_changed_or_dropped_in_silence() {
     for (name, text, row, note) in [
         ("t.csv", "ip;v\n192.168.100.200;1,5\n", r#"{"ip":"192.168.100.200","v":1.5}"#, "read as text"),
         ("t.csv", "n\n9007199254740993\n1.5\n", r#"{"n":"9007199254740993"}"#, "read as text"),
+        ("t.csv", "a,b\n\"1,5\",x\n", r#"{"a":"1,5","b":"x"}"#, "decimal_separator ','"),
         ("t.csv", "code\n12e345\n", r#"{"code":"12e345"}"#, ""),
         ("t.csv", "at\n2024-01-01T10:00:00+01:00\n", r#"{"at":"2024-01-01T09:00:00Z"}"#, ""),
         (

@@ -160,3 +160,20 @@ fn a_circle_is_found_through_groups_and_exports() {
         ["high::a uses high::b, which leads back to it", "low uses high, which is listed after it"]
     );
 }
+
+#[test]
+fn an_embedder_builds_none_of_the_front_ends_formats() {
+    let manifest = |name: &str| std::fs::read_to_string(project_file(name).join("Cargo.toml")).unwrap();
+    for library in
+        ["calamine", "csv", "flatgeobuf", "noodles-vcf", "object_store", "rusqlite", "shapefile", "zip"]
+    {
+        let uses = |name, library| manifest(name).contains(&format!("\n{library}.workspace"));
+        assert!(uses("bonsai-files", library));
+        assert!(!["bonsai-datafusion", "bonsai-index", "bonsai-planner"].iter().any(|name| uses(
+            name, library
+        ) || uses(
+            name,
+            "bonsai-files"
+        )));
+    }
+}

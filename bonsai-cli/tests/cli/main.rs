@@ -6,16 +6,20 @@ mod cluster;
 mod documents;
 mod exports;
 mod files;
+mod folder;
 mod large_files;
 mod layers;
 #[cfg(target_os = "linux")]
 mod limits;
+mod paths;
 #[cfg(target_os = "linux")]
 mod prompt;
+mod readers;
 #[cfg_attr(not(feature = "cluster"), expect(dead_code))]
 mod relay;
 mod scripts;
 mod stores;
+mod values;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};

@@ -3,6 +3,7 @@
 use std::io::Read;
 use std::process::{Command, Stdio};
 
+use crate::folder::Folder;
 use crate::{BINARY, bonsai, output};
 
 #[test]
@@ -205,4 +206,69 @@ fn tables_and_errors_spell_out_what_a_terminal_would_obey() {
     assert_eq!(output("csv", "SELECT chr(27) AS a"), "a\n\u{1b}\n");
     let error = bonsai(&[], "SELECT CAST(chr(27) || '[2J' AS INT)").err;
     assert!(error.contains(r"\x1b[2J") && !error.contains('\u{1b}'), "{error}");
+}
+
+#[test]
+fn scripts_may_be_the_only_arguments() {
+    let folder = Folder::with(&[("a.sql", "CREATE TABLE t AS SELECT 6 * 7 AS x;"), ("b.sql", "FROM t")]);
+    assert_eq!(
+        folder.shell(&["-q", "a.sql", "--format", "csv", "-c", "INSERT INTO t FROM t", "b.sql"]).out,
+        "count\n1\nx\n42\n42\n"
+    );
+    let refused = folder.shell(&["t.csv"]);
+    assert!(refused.status == Some(2) && refused.err.contains("FROM 't.csv'"), "{}", refused.err);
+}
+
+#[test]
+fn a_limit_with_no_unit_is_explained_when_it_runs_out() {
+    let error = |limit| bonsai(&["-m", limit], "SELECT count(DISTINCT value % 1000) FROM range(10000)").err;
+    assert!(
+        error("512").contains("is 512 bytes")
+            && error("1k").contains("exhausted")
+            && !error("1k").contains("unit")
+    );
+}
+
+#[test]
+fn an_error_shows_its_place() {
+    for (sql, place) in [
+        (
+            "SELECT 1,\n  '東京', prise FROM (SELECT 1 AS price)",
+            "LINE 2:   '東京', prise FROM (SELECT 1 AS price)\n                  ^^^^^\n",
+        ),
+        ("SELECT * FORM t", "LINE 1: SELECT * FORM t\n                 ^^^^\n"),
+        ("SELECT (1 +", "LINE 1: SELECT (1 +\n                   ^\n"),
+        ("SELECT sqr(2)", "LINE 1: SELECT sqr(2)\n               ^^^\n"),
+        ("SELECT 'x1'::int", "LINE 1: SELECT 'x1'::int\n               ^^^^\n"),
+        ("FROM 'gone.csv'", "LINE 1: FROM 'gone.csv'\n             ^^^^^^^^^^\n"),
+    ] {
+        let error = bonsai(&[], sql).err;
+        assert!(error.ends_with(place), "{error}");
+    }
+}
+
+#[test]
+fn a_time_needs_no_seconds() {
+    let sql = "CREATE TABLE t (seen TIMESTAMP); INSERT INTO t VALUES ('2024-01-31 9:30'), ('2024-01-31T12:00+01:00'); \
+        SELECT seen FROM t, generate_series(TIMESTAMP '2024-01-31 09:30', '2024-01-31 11:00'::timestamp, INTERVAL '30 minutes') \
+        WHERE value = seen AND seen IN ('2024-01-31 09:30', '2024-01-31 11:00') ORDER BY 1";
+    assert_eq!(Folder::with(&[]).rows(sql), "2024-01-31T09:30:00 2024-01-31T11:00:00");
+}
+
+#[test]
+fn a_query_may_start_with_from() {
+    for (query, rows) in [
+        ("FROM range(3)", "0 1 2"),
+        ("FROM range(9) WHERE value IS DISTINCT FROM 8 ORDER BY 1 DESC LIMIT 1", "7"),
+        (
+            "WITH c AS (FROM range(3) WHERE value > 1) FROM c WHERE true UNION ALL FROM (FROM c SELECT value) WHERE true",
+            "2 2",
+        ),
+        (
+            "SELECT * EXCEPT (a) FROM (SELECT 1 a, substring(('ab') FROM 2) b) WHERE 1 IN (FROM range(2) WHERE true)",
+            "b",
+        ),
+    ] {
+        assert_eq!(Folder::with(&[]).rows(query), rows);
+    }
 }

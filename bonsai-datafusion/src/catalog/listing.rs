@@ -4,7 +4,6 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use bonsai_planner::internal::{Arena, Side};
 use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch, StringArray, UInt64Array};
 use datafusion::arrow::compute::concat_batches;
@@ -18,6 +17,7 @@ use datafusion::logical_expr::{Expr, TableType};
 use super::index::{Index, Segment, quoted};
 use super::{Catalog, find_table};
 use crate::Plan;
+use crate::async_methods::scan_by;
 use crate::encode::{Part, VectorPart, is_outline};
 
 #[derive(Debug, Clone)]
@@ -109,30 +109,8 @@ impl TableFunctionImpl for ListIndexes {
     }
 }
 
-#[async_trait]
-impl TableProvider for ListIndexes {
-    fn schema(&self) -> SchemaRef {
-        use DataType::{Boolean, UInt64, Utf8};
-        let columns = [
-            ("name", Utf8),
-            ("table", Utf8),
-            ("keys", Utf8),
-            ("rows", UInt64),
-            ("bytes", UInt64),
-            ("tree_spec", Utf8),
-            ("automatic", Boolean),
-            ("uses", UInt64),
-            ("build_time", Utf8),
-            ("statement", Utf8),
-        ];
-        Arc::new(Schema::new(columns.map(|(name, data_type)| Field::new(name, data_type, false)).to_vec()))
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Temporary
-    }
-
-    async fn scan(
+impl ListIndexes {
+    async fn plan_scan(
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
@@ -159,4 +137,29 @@ impl TableProvider for ListIndexes {
         let batch = concat_batches(&self.schema(), &entries)?;
         Ok(MemorySourceConfig::try_new_exec(&[vec![batch]], self.schema(), projection.cloned())?)
     }
+}
+
+impl TableProvider for ListIndexes {
+    fn schema(&self) -> SchemaRef {
+        use DataType::{Boolean, UInt64, Utf8};
+        let columns = [
+            ("name", Utf8),
+            ("table", Utf8),
+            ("keys", Utf8),
+            ("rows", UInt64),
+            ("bytes", UInt64),
+            ("tree_spec", Utf8),
+            ("automatic", Boolean),
+            ("uses", UInt64),
+            ("build_time", Utf8),
+            ("statement", Utf8),
+        ];
+        Arc::new(Schema::new(columns.map(|(name, data_type)| Field::new(name, data_type, false)).to_vec()))
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    scan_by!(ListIndexes::plan_scan);
 }

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{MemTable, Session, TableProvider};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
@@ -21,6 +20,7 @@ use super::auto::{Offer, Wish, wishes};
 use super::index::{Index, Segment};
 use super::table::{CachedScan, SerializedWrites, Table, TableVersion, TableWatch, resolve};
 use super::{Attached, Catalog};
+use crate::async_methods::scan_by;
 use crate::decline::add_note;
 use crate::settings::Settings;
 use crate::{Expr, Plan};
@@ -254,6 +254,20 @@ impl Snapshot {
         }
         Some(Self { indexes, ..Self::bare(Arc::clone(table), table_version) })
     }
+
+    async fn plan_scan(
+        &self,
+        _: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[LogicalExpr],
+        _: Option<usize>,
+    ) -> Result<Plan> {
+        let columns =
+            self.places(projection).ok_or_else(|| internal_datafusion_err!("a snapshot lacks a column"))?;
+        let kept = self.table_version.scan(columns, &self.table_version.source.original_schema())?;
+        let (indexes, is_wished_for_join) = (self.indexes.clone(), self.is_wished_for_join);
+        Ok(Arc::new(SnapshotScanExec { kept, indexes, is_wished_for_join }))
+    }
 }
 
 impl fmt::Debug for Snapshot {
@@ -262,7 +276,6 @@ impl fmt::Debug for Snapshot {
     }
 }
 
-#[async_trait]
 impl TableProvider for Snapshot {
     fn schema(&self) -> SchemaRef {
         self.table.schema()
@@ -276,19 +289,7 @@ impl TableProvider for Snapshot {
         self.table.constraints()
     }
 
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        _: &[LogicalExpr],
-        _: Option<usize>,
-    ) -> Result<Plan> {
-        let columns =
-            self.places(projection).ok_or_else(|| internal_datafusion_err!("a snapshot lacks a column"))?;
-        let kept = self.table_version.scan(columns, &self.table_version.source.original_schema())?;
-        let (indexes, is_wished_for_join) = (self.indexes.clone(), self.is_wished_for_join);
-        Ok(Arc::new(SnapshotScanExec { kept, indexes, is_wished_for_join }))
-    }
+    scan_by!(Snapshot::plan_scan);
 }
 
 /// Stands for a scan until Bonsai's rule, which replaces it with a traversal or with the scan.

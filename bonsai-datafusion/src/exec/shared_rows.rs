@@ -3,7 +3,6 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
@@ -23,6 +22,7 @@ use datafusion::physical_plan::{
 use futures::future::{BoxFuture, Shared};
 use futures::{FutureExt, TryStreamExt, stream};
 
+use crate::async_methods::scan_by;
 use crate::{Expr, Plan};
 
 type Rows = Arc<(Vec<RecordBatch>, MemoryReservation)>;
@@ -49,6 +49,17 @@ impl SharedRowsExec {
         let statistics = Statistics::clone(&statistics).to_inexact();
         Ok(Self { input, reading: Arc::default(), properties: Arc::new(properties), statistics })
     }
+
+    /// Nothing is pushed into it: it enters a plan that is optimized already.
+    async fn plan_scan(
+        &self,
+        _: &dyn Session,
+        _: Option<&Vec<usize>>,
+        _: &[LogicalExpr],
+        _: Option<usize>,
+    ) -> Result<Plan> {
+        Ok(Arc::new(self.clone()))
+    }
 }
 
 async fn read(input: Plan, context: Arc<TaskContext>) -> Result<Rows> {
@@ -61,7 +72,6 @@ async fn read(input: Plan, context: Arc<TaskContext>) -> Result<Rows> {
     Ok(Arc::new((batches, reservation)))
 }
 
-#[async_trait]
 impl TableProvider for SharedRowsExec {
     fn schema(&self) -> SchemaRef {
         self.input.schema()
@@ -71,16 +81,7 @@ impl TableProvider for SharedRowsExec {
         TableType::Temporary
     }
 
-    /// Nothing is pushed into it: it enters a plan that is optimized already.
-    async fn scan(
-        &self,
-        _: &dyn Session,
-        _: Option<&Vec<usize>>,
-        _: &[LogicalExpr],
-        _: Option<usize>,
-    ) -> Result<Plan> {
-        Ok(Arc::new(self.clone()))
-    }
+    scan_by!(SharedRowsExec::plan_scan);
 }
 
 impl DisplayAs for SharedRowsExec {

@@ -1,8 +1,9 @@
-//! Files: GeoJSON, meshes, Arrow, GeoParquet, and what a Parquet footer says.
+//! Files: GeoJSON, meshes, Arrow, GeoParquet, what a Parquet footer says, and tables of chosen files.
 //!
 //! It relies on `eval`, and on `functions` for the types of shapes. It knows nothing of trees.
 
 mod arrow_file;
+mod file_set;
 mod geo_metadata;
 mod geojson;
 mod geoparquet;
@@ -18,6 +19,7 @@ use datafusion::logical_expr::Expr;
 
 use crate::eval::slices;
 pub(crate) use arrow_file::ArrowFileRule;
+pub use file_set::{FileSet, FileTable, Lister};
 pub(crate) use geo_metadata::{BoxColumns, GEO_KEY, geo_entry};
 pub(crate) use geojson::GeoJsonFormat;
 pub use geojson::read_geojson;
@@ -48,8 +50,8 @@ impl TableFunctionImpl for FileReader {
         let Some(path) = path else {
             return plan_err!("{} takes one argument: a file's path, in single quotes", self.name);
         };
-        let bytes =
-            std::fs::read(path).map_err(|error| plan_datafusion_err!("cannot read {path}: {error}"))?;
+        let bytes = std::fs::read(with_home(path))
+            .map_err(|error| plan_datafusion_err!("cannot read {path}: {error}"))?;
         table_of(&(self.parse)(path, &bytes)?)
     }
 }
@@ -57,6 +59,14 @@ impl TableFunctionImpl for FileReader {
 /// A table in memory, of a file that has been read whole.
 pub fn table_of(rows: &RecordBatch) -> Result<Arc<dyn TableProvider>> {
     Ok(Arc::new(MemTable::try_new(rows.schema(), vec![slices(rows, BATCH_ROWS).collect()])?))
+}
+
+/// `path`, with the home folder in place of a `~` that starts it.
+pub fn with_home(path: &str) -> String {
+    let rest =
+        path.strip_prefix('~').filter(|rest| rest.is_empty() || rest.starts_with(std::path::is_separator));
+    rest.and_then(|rest| Some(format!("{}{rest}", std::env::home_dir()?.to_str()?)))
+        .unwrap_or_else(|| path.to_owned())
 }
 
 fn without_byte_order_mark(text: &[u8]) -> &[u8] {

@@ -11,6 +11,8 @@ mod scope;
 mod shared;
 mod sort_keys;
 mod subquery;
+mod targets;
+mod times;
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, Result};
@@ -23,16 +25,19 @@ use crate::settings::Settings;
 use changes::changes_rows;
 pub(crate) use changes::with_filter_restored;
 pub(crate) use join_keys::KeysKept;
+pub use scope::map_parts;
 use scope::subquery_of;
 pub(crate) use scope::{as_lateral, as_outer};
 pub(crate) use shared::{shared, with_shared_planned};
 pub(crate) use subquery::ROW_ALIAS;
+pub(crate) use times::{TimesWithoutSeconds, with_seconds};
 
 #[derive(Debug)]
 pub(crate) struct BonsaiRewrites;
 
 impl AnalyzerRule for BonsaiRewrites {
     fn analyze(&self, plan: LogicalPlan, options: &ConfigOptions) -> Result<LogicalPlan> {
+        let plan = targets::rewrite(plan)?;
         if changes_rows(&plan)? || !Settings::of(options).enabled {
             return Ok(plan);
         }

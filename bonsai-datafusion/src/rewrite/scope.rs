@@ -44,10 +44,7 @@ pub(super) fn map_subquery(
 }
 
 /// `node`, with `change` made to each part of its expressions from the leaves up. Its columns keep their names.
-pub(super) fn map_parts(
-    node: LogicalPlan,
-    mut change: impl FnMut(Expr) -> Result<Expr>,
-) -> Result<LogicalPlan> {
+pub fn map_parts(node: LogicalPlan, mut change: impl FnMut(Expr) -> Result<Expr>) -> Result<LogicalPlan> {
     let names = NamePreserver::new(&node);
     let has_names = !matches!(node, LogicalPlan::Sort(_) | LogicalPlan::Values(_));
     let map = |expr: Expr| {

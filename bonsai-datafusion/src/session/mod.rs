@@ -10,7 +10,6 @@ use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::display::{PlanType, StringifiedPlan};
 use datafusion::common::{Result, plan_err};
@@ -24,6 +23,7 @@ use datafusion::physical_plan::explain::ExplainExec;
 use datafusion::prelude::{DataFrame, SessionContext};
 
 use crate::Plan;
+use crate::async_methods::by_function;
 use crate::catalog::index::Definition;
 use crate::catalog::{Catalog, ListIndexes};
 use crate::decline::collect_notes;
@@ -35,7 +35,9 @@ use crate::functions::plane::{
 };
 use crate::functions::space::space_functions;
 use crate::progress::Progress;
-use crate::rewrite::{BonsaiRewrites, KeysKept, with_filter_restored, with_shared_planned};
+use crate::rewrite::{
+    BonsaiRewrites, KeysKept, TimesWithoutSeconds, with_filter_restored, with_shared_planned,
+};
 use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule, Repaired};
 use crate::settings::Settings;
 pub use cache::{Planned, StatementCache};
@@ -135,6 +137,7 @@ fn install(old: &SessionState) -> Result<SessionState> {
     let before = analyzers.iter().position(|rule| rule.name() == "type_coercion").unwrap_or(0);
     analyzers.insert(before, Arc::new(BonsaiRewrites));
     analyzers.insert(before, Arc::new(GeometryChecks));
+    analyzers.push(Arc::new(TimesWithoutSeconds));
     for rule in &mut builder.optimizer().get_or_insert_default().rules {
         if rule.name() == "eliminate_cross_join" {
             *rule = Arc::new(KeysKept(Arc::clone(rule)));
@@ -247,11 +250,8 @@ impl BonsaiPlanner {
             [explain.stringified_plans(), &[StringifiedPlan::new(plan_type, notes.join("\n\n"))]].concat();
         Ok(Arc::new(ExplainExec::new(explain.schema(), rows, true)))
     }
-}
 
-#[async_trait]
-impl QueryPlanner for BonsaiPlanner {
-    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
+    async fn plan_statement(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Plan> {
         match plan {
             LogicalPlan::Ddl(DdlStatement::CreateIndex(statement)) => {
                 self.catalog.create(Definition::new(statement), session).await?;
@@ -261,4 +261,11 @@ impl QueryPlanner for BonsaiPlanner {
             _ => self.plan(plan, session).await,
         }
     }
+}
+
+impl QueryPlanner for BonsaiPlanner {
+    by_function!(fn create_physical_plan<'p, 's>(
+        plan: &'p LogicalPlan as &'a LogicalPlan,
+        session: &'s dyn Session as &'a dyn Session
+    ) = BonsaiPlanner::plan_statement);
 }

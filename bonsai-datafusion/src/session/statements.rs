@@ -20,6 +20,7 @@ use datafusion::sql::sqlparser::ast::{self, BinaryOperator, IndexOption, ObjectN
 use super::catalog_of;
 use crate::catalog::index::Definition;
 use crate::catalog::{Catalog, Export};
+use crate::formats::with_home;
 use crate::settings::Settings;
 use crate::syntax::{self, Parsed};
 
@@ -36,9 +37,12 @@ pub(super) async fn sql_with_parameters(
 pub(super) async fn run_parsed(
     ctx: &SessionContext,
     (sql, parsed): (&str, Parsed),
-    state: SessionState,
+    mut state: SessionState,
     parameters: Option<ParamValues>,
 ) -> Result<DataFrame> {
+    if let Some(values) = &parameters {
+        state.config_mut().set_extension(Arc::new(values.clone()));
+    }
     let sql_statement = match &parsed.statement {
         Statement::Statement(inner) => Some(&**inner),
         _ => None,
@@ -137,7 +141,7 @@ async fn call_export(function: &ast::Function, state: SessionState) -> Result<Da
     let [Some(name), Some(path)] = &arguments[..] else {
         return plan_err!("bonsai_export takes an index's name and a path, each in single quotes");
     };
-    let (catalog, export) = (required_catalog(&state)?, Export::to(path)?);
+    let (catalog, export) = (required_catalog(&state)?, Export::to(&with_home(path))?);
     let (segment, order) = catalog.whole(name, &state).await?;
     let rows = export.write(segment, order, Arc::clone(&catalog.progress)).await?;
     let count = LogicalPlanBuilder::empty(true).project([lit(rows as u64).alias("count")])?;

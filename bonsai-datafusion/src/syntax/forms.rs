@@ -7,10 +7,11 @@ use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Join, JoinConstraint, JoinOperator,
     LimitClause, ObjectName, Offset, OffsetRows, OrderBy, OrderByKind, Query, Select, SelectItem, SetExpr,
-    TableAlias, TableFactor, TableWithJoins, Value, VisitMut, VisitorMut, visit_expressions,
+    TableAlias, TableFactor, TableWithJoins, Value, VisitorMut, visit_expressions,
 };
 
 use super::relations::{ARRAY_ALIAS, is_nearest};
+use super::walk::visit_part;
 use super::{flow, formula, places, rows, select_from};
 
 pub(super) struct Forms<'a> {
@@ -90,7 +91,7 @@ impl<'a> Forms<'a> {
             }
         }
 
-        condition.visit(&mut Lifter(self.state, 0)).break_value().map_or(Ok(()), Err)
+        visit_part(condition, &mut Lifter(self.state, 0))
     }
 
     fn expr(&mut self, expr: &mut Expr) -> Result<()> {

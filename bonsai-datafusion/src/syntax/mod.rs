@@ -2,7 +2,8 @@
 //!
 //! | Stage | Job |
 //! | --- | --- |
-//! | `tokens` | Spells ASOF and NEAREST joins and `<->` so that they parse |
+//! | `tokens` | Spells ASOF and NEAREST joins, `<->` and `FROM t WHERE` so that they parse |
+//! | `shorthand` | Fills in `FROM t` alone, times without seconds, and `?` |
 //! | `spatial` | Rewrites PostGIS's casts and aggregates as calls |
 //! | `precedence` | Ends the operand of IS DISTINCT FROM before AND and OR |
 //! | `forms`, `rows` | Rewrite the syntax tree: other joins, ARRAY, series, and comparisons of rows |
@@ -16,8 +17,10 @@ mod names;
 mod precedence;
 mod relations;
 mod rows;
+mod shorthand;
 mod spatial;
 mod tokens;
+mod walk;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -25,10 +28,11 @@ use std::sync::Arc;
 use datafusion::common::{DataFusionError, Result, internal_datafusion_err};
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::sql::parser::{CopyToSource, Statement};
-use datafusion::sql::sqlparser::ast::{Expr, VisitMut, VisitorMut, visit_expressions_mut};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast::{Expr, visit_expressions_mut};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
+use futures::future::BoxFuture;
 
 use crate::functions::dialect::lenient_form;
 use crate::functions::plane::NOT_A_LIST;
@@ -37,6 +41,31 @@ use forms::Forms;
 use names::Renamer;
 use relations::Relations;
 use spatial::Spatial;
+pub use walk::visit;
+
+/// A front end's own last step from syntax to a plan. It stands in for [`SessionState::statement_to_plan`].
+pub trait StatementPlanner: Send + Sync {
+    /// The values of any parameters are in the `state`'s extensions, as `ParamValues`.
+    fn plan<'a>(
+        &'a self,
+        statement: Statement,
+        state: &'a SessionState,
+    ) -> BoxFuture<'a, Result<LogicalPlan>>;
+}
+
+struct Installed(Box<dyn StatementPlanner>);
+
+/// Has `planner` plan each statement that Bonsai parses.
+pub fn plan_statements_with(state: &mut SessionState, planner: Box<dyn StatementPlanner>) {
+    state.config_mut().set_extension(Arc::new(Installed(planner)));
+}
+
+async fn to_plan(statement: Statement, state: &SessionState) -> Result<LogicalPlan> {
+    match state.config().get_extension::<Installed>() {
+        Some(planner) => planner.0.plan(statement, state).await,
+        None => state.statement_to_plan(statement).await,
+    }
+}
 
 /// A statement, and whether its joins marked GLOBAL stand for ASOF joins.
 #[derive(Clone)]
@@ -46,13 +75,21 @@ pub(crate) struct Parsed {
 }
 
 pub(crate) fn parse(sql: &str, state: &SessionState) -> Result<Parsed> {
-    match state.sql_to_statement(sql, &state.config_options().sql_parser.dialect) {
-        Ok(statement) => Ok(Parsed { statement, has_marks: false }),
-        Err(error) => Ok(Parsed {
-            statement: tokens::parse(sql, state, is_enabled(state))?.ok_or(error)?,
-            has_marks: true,
-        }),
+    let (mut statement, has_marks) =
+        match state.sql_to_statement(sql, &state.config_options().sql_parser.dialect) {
+            Ok(statement) => (statement, false),
+            Err(error) => (tokens::parse(sql, state, is_enabled(state))?.ok_or(error)?, true),
+        };
+    if sql.contains('?') {
+        shorthand::number_question_marks(&mut statement)?;
     }
+    visit(&mut statement, &mut shorthand::Shorthand)?;
+    Ok(Parsed { statement, has_marks })
+}
+
+/// The syntax of `sql`, for a front end to look at. Only its own text can be planned.
+pub fn parse_statement(sql: &str, state: &SessionState) -> Result<Statement> {
+    parse(sql, state).map(|parsed| parsed.statement)
 }
 
 /// `reparse` gives the statement again, for the few that need a second try.
@@ -108,7 +145,7 @@ async fn attempt(parsed: Parsed, state: &SessionState, remedies: &Remedies) -> R
     let Parsed { mut statement, has_marks } = parsed;
     visit(&mut statement, &mut Spatial { state, has_lists: remedies.has_lists_of_shapes })?;
     if !is_enabled(state) {
-        return state.statement_to_plan(statement).await;
+        return to_plan(statement, state).await;
     }
     if !remedies.clashes.is_empty() {
         visit(&mut statement, &mut Renamer::new(&remedies.clashes, state))?;
@@ -117,7 +154,7 @@ async fn attempt(parsed: Parsed, state: &SessionState, remedies: &Remedies) -> R
     let mut forms = Forms::new(state, has_marks);
     visit(&mut statement, &mut forms)?;
     if !forms.needs_relations && !remedies.has_lenient_functions {
-        return state.statement_to_plan(statement).await;
+        return to_plan(statement, state).await;
     }
     let mut state = state.clone();
     if forms.needs_relations {
@@ -130,20 +167,7 @@ async fn attempt(parsed: Parsed, state: &SessionState, remedies: &Remedies) -> R
             state.register_udf(function)?;
         }
     }
-    state.statement_to_plan(statement).await
-}
-
-fn visit(statement: &mut Statement, visitor: &mut impl VisitorMut<Break = DataFusionError>) -> Result<()> {
-    let outcome = match statement {
-        Statement::Statement(statement) => statement.visit(visitor),
-        Statement::Explain(explain) => return visit(&mut explain.statement, visitor),
-        Statement::CopyTo(copy) => match &mut copy.source {
-            CopyToSource::Query(query) => query.visit(visitor),
-            CopyToSource::Relation(_) => return Ok(()),
-        },
-        Statement::CreateExternalTable(_) | Statement::Reset(_) => return Ok(()),
-    };
-    outcome.break_value().map_or(Ok(()), Err)
+    to_plan(statement, &state).await
 }
 
 fn flow(outcome: Result<()>) -> ControlFlow<DataFusionError> {

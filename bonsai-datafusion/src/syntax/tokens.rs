@@ -1,9 +1,10 @@
-//! Respells the joins and the operator that the parser lacks. It works on tokens, so errors keep their places, and text stays text.
+//! Respells what the parser lacks. It works on tokens, so errors keep their places, and text stays text.
 //!
 //! | Written | Parsed |
 //! | --- | --- |
 //! | `ASOF LEFT JOIN q ON ...` | `GLOBAL LEFT JOIN q ON ...` |
 //! | `JOIN q EXACT NEAREST 3 BY DISTANCE e` | `JOIN q ON __bonsai_nearest(3, false) OR e` |
+//! | `FROM t WHERE ...` | `SELECT * FROM t WHERE ...` |
 //! | `a <-> b` | `a && __bonsai_distance && b` |
 //!
 //! OR binds least of all, so the parser finds where `e` ends.
@@ -25,7 +26,13 @@ pub(super) fn parse(sql: &str, state: &SessionState, takes_joins: bool) -> Resul
         return Ok(None);
     };
     tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
-    let (mut spelled, mut at, mut is_respelled) = (Vec::new(), 0, false);
+    let bare = bare_froms(&tokens);
+    for &at in bare.iter().rev() {
+        let select = [Token::make_keyword("SELECT"), Token::Mul]
+            .map(|token| TokenWithSpan::new(token, tokens[at].span));
+        tokens.splice(at..at, select);
+    }
+    let (mut spelled, mut at, mut is_respelled) = (Vec::new(), 0, !bare.is_empty());
     while at < tokens.len() {
         let rest = &tokens[at..];
         let (taken, replacement) =
@@ -58,6 +65,37 @@ pub(super) fn parse(sql: &str, state: &SessionState, takes_joins: bool) -> Resul
 fn is_word(tokens: &[TokenWithSpan], at: usize, words: &[&str]) -> bool {
     matches!(tokens.get(at).map(|token| &token.token), Some(Token::Word(word))
         if word.quote_style.is_none() && words.iter().any(|one| word.value.eq_ignore_ascii_case(one)))
+}
+
+/// The place of each FROM whose query has no SELECT, before it or after.
+fn bare_froms(tokens: &[TokenWithSpan]) -> Vec<usize> {
+    // For each open bracket: whether a FROM there would be bare, and the one that is so far.
+    let (mut levels, mut found) = (vec![(true, None)], Vec::new());
+    for (at, token) in tokens.iter().enumerate() {
+        let follows_star = at > 0 && tokens[at - 1].token == Token::Mul;
+        let Some((is_open, from)) = levels.last_mut() else { break };
+        if token.token == Token::LParen {
+            let starts_query = is_word(tokens, at + 1, &["FROM", "WITH"])
+                || tokens.get(at + 1).is_some_and(|next| next.token == Token::LParen);
+            let is_call = at > 0 && is_word(tokens, at - 1, &["TRIM", "SUBSTRING", "OVERLAY"]);
+            levels.push((starts_query && !is_call, None));
+        } else if token.token == Token::RParen {
+            found.extend(levels.pop().and_then(|(_, from)| from));
+        } else if is_word(tokens, at, &["SELECT", "DELETE", "UPDATE", "SHOW"]) {
+            (*is_open, *from) = (false, None);
+        } else if is_word(tokens, at, &["UNION", "INTERSECT", "EXCEPT"]) && !follows_star {
+            found.extend(from.take());
+            *is_open = true;
+        } else if *is_open
+            && is_word(tokens, at, &["FROM"])
+            && !(at > 1 && is_word(tokens, at - 2, &["IS", "NOT"]))
+        {
+            (*is_open, *from) = (false, Some(at));
+        }
+    }
+    found.extend(levels.into_iter().filter_map(|(_, from)| from));
+    found.sort_unstable();
+    found
 }
 
 /// How many tokens the start of a join takes, with the word JOIN.

@@ -1,15 +1,16 @@
-//! Shapefiles, FlatGeobuf, GeoPackage and GeoJSON. Each is read whole, into a table in memory.
+//! Shapefiles, FlatGeobuf, GeoPackage, GeoJSON and PLY. Each is read whole, into a table in memory.
 //!
 //! | Stage | Job |
 //! | --- | --- |
 //! | `sources` | Fetches a file and those beside it: from a disk, a store or a zip archive |
-//! | `shapefile`, `dbase`, `flatgeobuf`, `geopackage` | Read one format each |
+//! | `shapefile`, `dbase`, `flatgeobuf`, `geopackage`, `points` | Read one format each |
 //! | `columns` | Gives attributes their types |
 
 mod columns;
 mod dbase;
 mod flatgeobuf;
 mod geopackage;
+mod points;
 mod shapefile;
 mod sources;
 
@@ -23,7 +24,7 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::Expr;
 
 use crate::Notify;
-use crate::urls::is_remote;
+use crate::opening::{is_remote, missing, on_disk};
 use sources::{Archive, Disk, Source, Store};
 
 const ENDINGS: [&str; 4] = ["shp", "fgb", "gpkg", "geojson"];
@@ -33,11 +34,6 @@ type Reading<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 fn ending(path: &str) -> String {
     path.rsplit_once('.').map_or_else(String::new, |(_, ending)| ending.to_lowercase())
-}
-
-pub(crate) fn is_layer_file(path: &str) -> bool {
-    let is_local_folder = || !is_remote(path) && std::path::Path::new(path).is_dir();
-    (ENDINGS.contains(&ending(path).as_str()) || ending(path) == "zip") && !is_local_folder()
 }
 
 pub(crate) async fn layer_table(
@@ -79,7 +75,11 @@ impl TableFunctionImpl for LayerReader {
         if is_remote(path) {
             return plan_err!("st_read takes only local files; a URL opens as FROM 'url'");
         }
-        table(&mut Disk, path, layer, &self.0)
+        let local = on_disk(path);
+        if !std::path::Path::new(&local).exists() {
+            return Err(missing(path));
+        }
+        table(&mut Disk, &local, layer, &self.0)
     }
 }
 
@@ -126,6 +126,7 @@ fn read(source: &mut dyn Source, path: &str, layer: Option<&str>, notify: &Notif
         }
         ("shp", _) => shapefile::read(source, path, notify),
         ("fgb", _) => flatgeobuf::read(&source.required(path)?),
+        ("ply", _) => points::read(&source.required(path)?, path, notify),
         ("geojson" | "json", _) => {
             read_geojson("it", &source.required(path)?).map_err(|error| error.message().into())
         }

@@ -7,11 +7,10 @@ use std::time::{Duration, SystemTime};
 use datafusion::arrow::array::{Array, ArrayRef, make_array};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
-use datafusion::catalog::{MemTable, Session, TableProvider};
+use datafusion::catalog::{MemTable, Session};
 use datafusion::common::cast::as_float64_array;
 use datafusion::common::utils::memory::get_record_batch_memory_size;
 use datafusion::common::{Result, exec_err, resources_err};
-use datafusion::datasource::listing::ListingTable;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::object_store::local::LocalFileSystem;
 use datafusion::physical_plan::execute_stream;
@@ -19,6 +18,7 @@ use futures::TryStreamExt;
 
 use crate::catalog::spare::Pool;
 use crate::catalog::table::{Table, forget_listing};
+use crate::formats::FileTable;
 
 /// A file system's clock moves in steps, within which a second write leaves no trace. Some keep only whole seconds.
 const FINE_STEP: Duration = Duration::from_millis(20);
@@ -33,9 +33,9 @@ pub(super) struct Reading {
 
 impl Reading {
     /// `None` unless the files are local.
-    pub fn of(table: &ListingTable) -> Option<Self> {
-        let (paths, options) = (table.table_paths(), table.options());
-        let paths_and_options = format!("{paths:?} {options:?}");
+    pub fn of(FileTable { table, listing, lister }: FileTable) -> Option<Self> {
+        let (paths, options) = (listing.table_paths(), listing.options());
+        let paths_and_options = format!("{paths:?} {options:?} {lister:?}");
         paths
             .iter()
             .all(|url| url.scheme() == "file")
@@ -52,23 +52,19 @@ pub(super) struct Stamp {
     changed: SystemTime,
 }
 
-pub(super) async fn stamps(table: &ListingTable, session: &dyn Session) -> Result<Vec<Stamp>> {
-    forget_listing(table, session);
+pub(super) async fn stamps(table: FileTable<'_>, session: &dyn Session) -> Result<Vec<Stamp>> {
+    forget_listing(table.listing, session);
     let mut stamps = Vec::new();
-    for url in table.table_paths() {
-        let store = session.runtime_env().object_store(url)?;
-        let mut files = url.list_all_files(session, store.as_ref(), &table.options().file_extension).await?;
-        while let Some(file) = files.try_next().await? {
-            let path = LocalFileSystem::new().path_to_filesystem(&file.location)?;
-            let metadata = std::fs::metadata(&path)?;
-            let written = metadata.modified()?;
-            stamps.push(Stamp {
-                path,
-                bytes: metadata.len(),
-                written,
-                changed: changed(&metadata).unwrap_or(written),
-            });
-        }
+    for file in table.files(session).await? {
+        let path = LocalFileSystem::new().path_to_filesystem(&file.location)?;
+        let metadata = std::fs::metadata(&path)?;
+        let written = metadata.modified()?;
+        stamps.push(Stamp {
+            path,
+            bytes: metadata.len(),
+            written,
+            changed: changed(&metadata).unwrap_or(written),
+        });
     }
     stamps.sort();
     Ok(stamps)
@@ -105,7 +101,7 @@ pub(super) struct FileCopy {
 
 impl FileCopy {
     pub async fn load(
-        files: &ListingTable,
+        files: FileTable<'_>,
         columns: &Vec<usize>,
         pool: &Pool,
         session: &dyn Session,
@@ -114,15 +110,18 @@ impl FileCopy {
             (stamps(files, session).await?, MemoryConsumer::new("a copy of files").register(pool));
         // A copy is seldom smaller than its share of the files, so one that cannot fit is not begun.
         let bytes: u64 = stamps.iter().map(|stamp| stamp.bytes).sum();
-        if memory.try_grow(bytes as usize / files.schema().fields().len().max(1) * columns.len()).is_err() {
+        if memory
+            .try_grow(bytes as usize / files.table.schema().fields().len().max(1) * columns.len())
+            .is_err()
+        {
             return resources_err!("the files are too large to copy");
         }
         memory.free();
         let wait = stamps.iter().map(Stamp::settles_in).max().unwrap_or_default();
         let _ = tokio::task::spawn_blocking(move || std::thread::sleep(wait)).await;
 
-        let scan = files.scan(session, Some(columns), &[], None).await?;
-        let has_statistics = files.options().format.get_ext() == "parquet";
+        let scan = files.table.scan(session, Some(columns), &[], None).await?;
+        let has_statistics = files.listing.options().format.get_ext() == "parquet";
         let (mut stream, mut batches) = (execute_stream(Arc::clone(&scan), session.task_ctx())?, Vec::new());
         while let Some(batch) = stream.try_next().await? {
             memory.try_grow(get_record_batch_memory_size(&batch))?;

@@ -6,7 +6,6 @@ use std::sync::{Arc, OnceLock, Weak};
 
 use datafusion::catalog::{MemTable, Session, TableProvider};
 use datafusion::common::{Result, exec_err, internal_datafusion_err};
-use datafusion::datasource::listing::ListingTable;
 use futures::FutureExt;
 
 use super::files::{FileCopy, Reading, stamps};
@@ -14,6 +13,7 @@ use super::wishes::Shape;
 use crate::catalog::index::{Index, Segment};
 use crate::catalog::spare::{Allowance, Pool};
 use crate::catalog::table::{Table, TableVersion};
+use crate::formats::FileTable;
 
 /// A statement itself sorts new rows, if they are at most one in this many of the table's. That takes under half a scan.
 const ROWS_PER_ROW_SORTED_AT_ONCE: usize = 32;
@@ -27,7 +27,7 @@ pub(super) enum Source {
 
 impl Source {
     pub fn of(table: &Table) -> Option<Self> {
-        match table.downcast_ref::<ListingTable>() {
+        match FileTable::of(table.as_ref()) {
             Some(files) => Reading::of(files).map(Source::Files),
             None => table.is::<MemTable>().then(|| Source::Memory(Arc::downgrade(table))),
         }
@@ -81,7 +81,7 @@ impl AutoTree {
 
     /// What its rows are now. `None` if they are a copy of files that have changed.
     pub(super) async fn version(&self, table: &Table, session: &dyn Session) -> Option<Arc<TableVersion>> {
-        let rows = match (self.copy.get(), table.downcast_ref::<ListingTable>()) {
+        let rows = match (self.copy.get(), FileTable::of(table.as_ref())) {
             (Some(copy), Some(files)) => {
                 (stamps(files, session).await.ok()? == copy.stamps).then_some(&copy.table)?
             }
@@ -114,7 +114,7 @@ impl AutoTree {
     /// Builds it, or brings it up to its table.
     pub(super) async fn build(&self, table: Table, least_rows: usize, session: &dyn Session) -> Result<()> {
         let _turn = self.turn.lock().await;
-        if let Some(files) = table.downcast_ref::<ListingTable>() {
+        if let Some(files) = FileTable::of(table.as_ref()) {
             let pool: Pool = self.allowance.clone();
             let _ = self.copy.set(FileCopy::load(files, &self.shape.columns, &pool, session).await?);
         }

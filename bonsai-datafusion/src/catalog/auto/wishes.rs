@@ -4,7 +4,6 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::catalog::MemTable;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, TableReference};
-use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Aggregate, Expr, Join, LogicalPlan, Operator, TableScan, WriteOp};
@@ -13,6 +12,7 @@ use super::keys::{keys_of, scan_of, unknown};
 use crate::catalog::index::unqualified;
 use crate::catalog::table::{Table, rows_in};
 use crate::eval::{Parameter, plain_type};
+use crate::formats::FileTable;
 
 /// A larger expression is not followed through projections, each of which may double it.
 const MOST_NODES: usize = 400;
@@ -194,7 +194,7 @@ impl Reader {
         let table = source_as_provider(&scan.source).ok()?;
         let count = match table.downcast_ref::<MemTable>() {
             Some(memory) => rows_in(memory),
-            None => table.is::<ListingTable>().then_some(ROWS_IN_FILES)?,
+            None => FileTable::of(table.as_ref()).map(|_| ROWS_IN_FILES)?,
         };
         let number = TableReference::bare(self.scans.len().to_string());
         let named = |name: &String| Expr::Column(Column::new(Some(number.clone()), name));

@@ -30,7 +30,7 @@ use tokio::sync::{Mutex, MutexGuard};
 use super::spare::{Pool, Spare, Yielding};
 use crate::Plan;
 use crate::eval::file_scan;
-use crate::formats::{TreeOrder, tree_order};
+use crate::formats::{FileTable, TreeOrder, tree_order};
 use crate::progress::Progress;
 pub(crate) use batch_set::BatchSet;
 use batch_set::are_same;
@@ -172,8 +172,8 @@ impl TableGuard<'_> {
         let changed = if let Some(memory) = table.downcast_ref::<MemTable>() {
             let source = batches_if_changed(memory, self.latest.as_deref(), session).await?;
             source.map(|source| (source, Vec::new()))
-        } else if let Some(listing) = table.downcast_ref::<ListingTable>() {
-            self.files_if_changed(listing, session).await?
+        } else if let Some(files) = FileTable::of(table.as_ref()) {
+            self.files_if_changed(files, session).await?
         } else {
             return not_impl_err!(
                 "'{0}' is neither in memory nor in files, so its changes cannot be seen; \
@@ -191,10 +191,10 @@ impl TableGuard<'_> {
 
     async fn files_if_changed(
         &mut self,
-        table: &ListingTable,
+        FileTable { table, listing, .. }: FileTable<'_>,
         session: &dyn Session,
     ) -> Result<Option<(Arc<MemorySourceConfig>, Vec<Arc<LoadedFile>>)>> {
-        forget_listing(table, session);
+        forget_listing(listing, session);
         let scan = table.scan(session, None, &[], None).await?;
         let (config, name) = (file_scan(&scan), &*self.watch.table.table);
         if config.is_none() && !scan.is::<EmptyExec>() {

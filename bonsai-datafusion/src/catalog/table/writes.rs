@@ -17,6 +17,8 @@ use futures::TryStreamExt;
 
 use super::{Table, TableWatch};
 use crate::Plan;
+use crate::async_methods::by_function;
+use crate::async_methods::scan_by;
 
 #[derive(Debug, Clone)]
 pub(crate) struct SerializedWrites {
@@ -28,6 +30,31 @@ pub(crate) struct SerializedWrites {
 impl SerializedWrites {
     pub fn new(table: &Table, watch: &Arc<TableWatch>) -> Self {
         Self { table: Arc::clone(table), schema: table.schema(), watch: Arc::clone(watch) }
+    }
+
+    async fn plan_scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Plan> {
+        self.table.scan(session, projection, filters, limit).await
+    }
+
+    async fn delete(&self, session: &dyn Session, filters: Vec<Expr>) -> Result<Plan> {
+        let _guard = self.watch.lock().await;
+        self.table.delete_from(session, filters).await
+    }
+
+    async fn assign(
+        &self,
+        session: &dyn Session,
+        assignments: Vec<(String, Expr)>,
+        filters: Vec<Expr>,
+    ) -> Result<Plan> {
+        let _guard = self.watch.lock().await;
+        self.table.update(session, assignments, filters).await
     }
 }
 
@@ -41,15 +68,7 @@ impl TableProvider for SerializedWrites {
         self.table.table_type()
     }
 
-    async fn scan(
-        &self,
-        session: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
-        limit: Option<usize>,
-    ) -> Result<Plan> {
-        self.table.scan(session, projection, filters, limit).await
-    }
+    scan_by!(SerializedWrites::plan_scan);
 
     async fn insert_into(&self, session: &dyn Session, input: Plan, op: InsertOp) -> Result<Plan> {
         // Planning it checks the statement, and voids the table's sort order.
@@ -57,20 +76,13 @@ impl TableProvider for SerializedWrites {
         Ok(Arc::new(DataSinkExec::new(input, Arc::new(self.clone()), None)))
     }
 
-    async fn delete_from(&self, session: &dyn Session, filters: Vec<Expr>) -> Result<Plan> {
-        let _guard = self.watch.lock().await;
-        self.table.delete_from(session, filters).await
-    }
+    by_function!(fn delete_from<'s>(session: &'s dyn Session as &'a dyn Session, filters: Vec<Expr> as Vec<Expr>) = SerializedWrites::delete);
 
-    async fn update(
-        &self,
-        session: &dyn Session,
-        assignments: Vec<(String, Expr)>,
-        filters: Vec<Expr>,
-    ) -> Result<Plan> {
-        let _guard = self.watch.lock().await;
-        self.table.update(session, assignments, filters).await
-    }
+    by_function!(fn update<'s>(
+        session: &'s dyn Session as &'a dyn Session,
+        assignments: Vec<(String, Expr)> as Vec<(String, Expr)>,
+        filters: Vec<Expr> as Vec<Expr>
+    ) = SerializedWrites::assign);
 
     async fn truncate(&self, session: &dyn Session) -> Result<Plan> {
         let _guard = self.watch.lock().await;

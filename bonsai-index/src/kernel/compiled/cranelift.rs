@@ -3,21 +3,68 @@
 use std::mem::offset_of;
 
 use bonsai_planner::internal::Type;
+use std::sync::LazyLock;
+
 use cranelift_codegen::ir::condcodes::{FloatCC, IntCC};
 use cranelift_codegen::ir::types::{F32, F32X4, F64, F64X2, I8, I8X16, I16, I16X8, I32, I32X4, I64, I64X2};
 use cranelift_codegen::ir::{
     self, AbiParam, BlockArg, ConstantData, Endianness, InstBuilder, MemFlagsData, Signature, Value,
 };
+use cranelift_codegen::isa::OwnedTargetIsa;
+use cranelift_codegen::settings::{self, Configurable};
 use cranelift_frontend::{FuncInstBuilder, FunctionBuilder, FunctionBuilderContext};
-use cranelift_jit::JITModule;
-use cranelift_module::{FuncId, Module};
+use cranelift_jit::{JITBuilder, JITModule};
+use cranelift_module::{FuncId, Module, default_libcall_names};
+use parking_lot::Mutex;
 
 use super::listing::{At, Binary, Callback, Line, Listing, Unary};
+use super::{Code, Entry};
 use crate::lanes::{Item, WIDTH};
 
 const LANES: usize = 2;
 
-pub(super) fn define(listing: &Listing, module: &mut JITModule) -> Option<(FuncId, usize)> {
+static ISA: LazyLock<Option<OwnedTargetIsa>> = LazyLock::new(|| {
+    if !has_vectors() {
+        return None;
+    }
+    let mut flags = settings::builder();
+    let verify = if cfg!(debug_assertions) { "true" } else { "false" };
+    for (name, value) in [("opt_level", "none"), ("enable_verifier", verify), ("unwind_info", "false")] {
+        flags.set(name, value).ok()?;
+    }
+    cranelift_native::builder().ok()?.finish(settings::Flags::new(flags)).ok()
+});
+
+fn has_vectors() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return std::arch::is_x86_feature_detected!("sse4.2");
+    #[cfg(not(target_arch = "x86_64"))]
+    return cfg!(all(target_arch = "aarch64", target_endian = "little"));
+}
+
+struct Memory(Mutex<Option<JITModule>>);
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        if let Some(module) = self.0.get_mut().take() {
+            // SAFETY: the one pointer to the code is in the `Code` that is being dropped.
+            unsafe { module.free_memory() };
+        }
+    }
+}
+
+pub(super) fn compile(listing: &Listing) -> Option<Code> {
+    let builder = JITBuilder::with_isa(ISA.clone()?, default_libcall_names());
+    let mut memory = Memory(Mutex::new(Some(JITModule::new(builder))));
+    let module = memory.0.get_mut().as_mut()?;
+    let id = define(listing, module)?;
+    module.finalize_definitions().ok()?;
+    // SAFETY: `define` gives it `Entry`'s parameters and the platform's C convention.
+    let entry = unsafe { std::mem::transmute::<*const u8, Entry>(module.get_finalized_function(id)) };
+    Some(Code { entry, spills: Callback::FRAME, _memory: Box::new(memory) })
+}
+
+fn define(listing: &Listing, module: &mut JITModule) -> Option<FuncId> {
     let (mut context, mut builder) = (module.make_context(), FunctionBuilderContext::new());
     context.func.signature.params = vec![AbiParam::new(I64); 6];
     let mut emitter = Emitter(FunctionBuilder::new(&mut context.func, &mut builder));
@@ -25,7 +72,7 @@ pub(super) fn define(listing: &Listing, module: &mut JITModule) -> Option<(FuncI
     emitter.0.finalize(module.target_config());
     let id = module.declare_anonymous_function(&context.func.signature).ok()?;
     module.define_function(id, &mut context).ok()?;
-    Some((id, Callback::FRAME))
+    Some(id)
 }
 
 fn flags() -> MemFlagsData {

@@ -4,22 +4,18 @@
 //! | --- | --- |
 //! | `listing`, `operators` | Turn the tape into a few kinds of vector instruction, for any processor |
 //! | `avx2` | Encodes those with four lanes to a vector |
-//! | `cranelift` | Has Cranelift compile them, elsewhere. Its vectors have two lanes |
+//! | `cranelift` | Has Cranelift compile them, elsewhere. Its vectors have two lanes. It is slow to build, and so is optional where `avx2` is built |
 
 #[cfg(all(target_arch = "x86_64", unix))]
 mod avx2;
+#[cfg(any(feature = "cranelift", not(all(target_arch = "x86_64", unix))))]
 mod cranelift;
 mod listing;
 mod operators;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use bonsai_planner::internal::with_widest_vectors;
-use cranelift_codegen::isa::OwnedTargetIsa;
-use cranelift_codegen::settings::{self, Configurable};
-use cranelift_jit::{JITBuilder, JITModule};
-use cranelift_module::{FuncId, default_libcall_names};
-use parking_lot::Mutex;
 
 use super::tape::Instruction;
 use super::{Backend, Scratch, Tape};
@@ -40,11 +36,19 @@ type Entry =
 #[repr(C, align(32))]
 pub(super) struct Spilled([u64; 4]);
 
+/// A function that a generator has made.
+struct Code {
+    entry: Entry,
+    /// How many vectors of working memory it needs.
+    spills: usize,
+    /// It is freed with the query.
+    _memory: Box<dyn Send + Sync>,
+}
+
 /// A way to make machine code.
 #[derive(Clone, Copy)]
 pub(super) struct Generator {
-    /// Adds an [`Entry`] to the module, and says how many vectors of working memory it needs.
-    define: fn(&Listing, &mut JITModule) -> Option<(FuncId, usize)>,
+    compile: fn(&Listing) -> Option<Code>,
     /// Compiling and interpreting both cost in proportion to a tape's length. After this many
     /// items, the interpreter has spent about what compiling would.
     pub items_to_repay: usize,
@@ -52,70 +56,33 @@ pub(super) struct Generator {
 }
 
 impl Generator {
-    pub const CRANELIFT: Self = Self { define: cranelift::define, items_to_repay: 2048, is_avx2: false };
+    #[cfg(any(feature = "cranelift", not(all(target_arch = "x86_64", unix))))]
+    pub const CRANELIFT: Self = Self { compile: cranelift::compile, items_to_repay: 2048, is_avx2: false };
+    /// Without it, kernels are interpreted.
+    #[cfg(not(any(feature = "cranelift", not(all(target_arch = "x86_64", unix)))))]
+    pub const CRANELIFT: Self = Self { compile: |_| None, items_to_repay: usize::MAX, is_avx2: false };
 
     pub fn best() -> Self {
         #[cfg(all(target_arch = "x86_64", unix))]
         if std::arch::is_x86_feature_detected!("avx2") {
-            return Self { define: avx2::define, items_to_repay: 512, is_avx2: true };
+            return Self { compile: avx2::compile, items_to_repay: 512, is_avx2: true };
         }
         Self::CRANELIFT
     }
 }
 
-static ISA: LazyLock<Option<OwnedTargetIsa>> = LazyLock::new(|| {
-    if !has_vectors() {
-        return None;
-    }
-    let mut flags = settings::builder();
-    let verify = if cfg!(debug_assertions) { "true" } else { "false" };
-    for (name, value) in [("opt_level", "none"), ("enable_verifier", verify), ("unwind_info", "false")] {
-        flags.set(name, value).ok()?;
-    }
-    cranelift_native::builder().ok()?.finish(settings::Flags::new(flags)).ok()
-});
-
-fn has_vectors() -> bool {
-    #[cfg(target_arch = "x86_64")]
-    return std::arch::is_x86_feature_detected!("sse4.2");
-    #[cfg(not(target_arch = "x86_64"))]
-    return cfg!(all(target_arch = "aarch64", target_endian = "little"));
-}
-
 pub(super) struct MachineCode {
-    entry: Entry,
+    code: Code,
     tape: Arc<Tape>,
     /// The code points into it, for operators that it calls back to Rust for.
     listing: Listing,
-    spills: usize,
-    _code: Code,
-}
-
-/// Frees the machine code with the query.
-struct Code(Mutex<Option<JITModule>>);
-
-impl Drop for Code {
-    fn drop(&mut self) {
-        if let Some(module) = self.0.get_mut().take() {
-            // SAFETY: the one pointer to the code is in the `MachineCode` that is being dropped.
-            unsafe { module.free_memory() };
-        }
-    }
 }
 
 impl MachineCode {
     /// `None` if the tape is better interpreted, or the processor lacks vectors.
     pub fn new(tape: &Arc<Tape>, generator: Generator) -> Option<Self> {
-        let isa = ISA.clone().filter(|_| tape.steps.len() <= MOST_STEPS)?;
-        let listing = Listing::new(tape)?;
-        let mut code =
-            Code(Mutex::new(Some(JITModule::new(JITBuilder::with_isa(isa, default_libcall_names())))));
-        let module = code.0.get_mut().as_mut()?;
-        let (id, spills) = (generator.define)(&listing, module)?;
-        module.finalize_definitions().ok()?;
-        // SAFETY: a generator gives it `Entry`'s parameters and the platform's C convention.
-        let entry = unsafe { std::mem::transmute::<*const u8, Entry>(module.get_finalized_function(id)) };
-        Some(Self { entry, tape: Arc::clone(tape), listing, spills, _code: code })
+        let listing = (tape.steps.len() <= MOST_STEPS).then(|| Listing::new(tape))??;
+        Some(Self { code: (generator.compile)(&listing)?, tape: Arc::clone(tape), listing })
     }
 }
 
@@ -146,10 +113,12 @@ impl Backend for MachineCode {
             addresses.push(answers.as_ptr() as usize);
         }
         scores.resize(scores.len().max(self.tape.scores.len() * items.len()), [0.0; WIDTH]);
-        spills.resize(spills.len().max(self.spills), Spilled::default());
+        spills.resize(spills.len().max(self.code.spills), Spilled::default());
         let (addresses, scores, spills) = (addresses.as_ptr(), scores.as_mut_ptr(), spills.as_mut_ptr());
         // SAFETY: every input has the type that was compiled for, every item starts inside it, and its
         // padding covers the vectors read from there. The answers, masks and scores have room for all items.
-        unsafe { (self.entry)(addresses, items.as_ptr(), items.len(), masks.as_mut_ptr(), scores, spills) }
+        unsafe {
+            (self.code.entry)(addresses, items.as_ptr(), items.len(), masks.as_mut_ptr(), scores, spills)
+        }
     }
 }

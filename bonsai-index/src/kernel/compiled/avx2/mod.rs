@@ -10,17 +10,20 @@ mod emit;
 mod registers;
 mod select;
 
-use cranelift_jit::JITModule;
-use cranelift_module::{FuncId, Module};
+use memmap2::MmapMut;
 
-use super::Spilled;
 use super::listing::Listing;
+use super::{Code, Entry};
 
 const LANES: usize = 4;
 
-pub(super) fn define(listing: &Listing, module: &mut JITModule) -> Option<(FuncId, usize)> {
+pub(super) fn compile(listing: &Listing) -> Option<Code> {
     let (bytes, spills) = emit::function(listing, &select::instructions(listing)).ok()?;
-    let id = module.declare_anonymous_function(&module.make_signature()).ok()?;
-    module.define_function_bytes(id, align_of::<Spilled>() as u64, &bytes, &[]).ok()?;
-    Some((id, spills))
+    // A page is aligned for the vectors among the code.
+    let mut memory = MmapMut::map_anon(bytes.len()).ok()?;
+    memory.copy_from_slice(&bytes);
+    let memory = memory.make_exec().ok()?;
+    // SAFETY: `emit` gives it `Entry`'s parameters and the platform's C convention.
+    let entry = unsafe { std::mem::transmute::<*const u8, Entry>(memory.as_ptr()) };
+    Some(Code { entry, spills, _memory: Box::new(memory) })
 }
