@@ -8,6 +8,7 @@ pub(crate) mod epoch;
 mod export;
 pub(crate) mod index;
 mod listing;
+pub(crate) mod pool_view;
 mod snapshot;
 pub(crate) mod spare;
 mod table;

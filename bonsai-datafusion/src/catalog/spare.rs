@@ -5,79 +5,30 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use datafusion::common::{Result, resources_err};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryPool, MemoryReservation};
 use parking_lot::Mutex;
 
-pub(crate) type Pool = Arc<dyn MemoryPool>;
+use super::pool_view::{Granting, Pool};
 
 pub(crate) trait Spare: Send + Sync {
     /// False if it holds nothing.
     fn give_some_up(&self) -> bool;
 }
 
-/// A view of a pool, in which a request that fails is tried again once spare memory has been given up.
+/// A request that fails is tried again once spare memory has been given up.
 #[derive(Debug)]
-pub(crate) struct Yielding {
-    pool: Pool,
-    spare: Weak<dyn Spare>,
-}
+pub(crate) struct Yielding(pub Weak<dyn Spare>);
 
-impl Yielding {
-    pub fn view(pool: &Pool, spare: &Weak<dyn Spare>) -> Pool {
-        Arc::new(Self { pool: Arc::clone(pool), spare: Weak::clone(spare) })
-    }
-
-    fn give_some_up(&self) -> bool {
-        self.spare.upgrade().is_some_and(|spare| spare.give_some_up())
-    }
-}
-
-impl MemoryPool for Yielding {
-    fn name(&self) -> &str {
-        self.pool.name()
-    }
-
-    fn register(&self, consumer: &MemoryConsumer) {
-        self.pool.register(consumer);
-    }
-
-    fn unregister(&self, consumer: &MemoryConsumer) {
-        self.pool.unregister(consumer);
-    }
-
-    fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
-        if self.try_grow(reservation, bytes).is_err() {
-            self.pool.grow(reservation, bytes);
-        }
-    }
-
-    fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
-        self.pool.shrink(reservation, bytes);
-    }
-
-    fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
-        let attempt = || self.pool.try_grow(reservation, bytes);
+impl Granting for Yielding {
+    fn try_grow(&self, pool: &Pool, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
+        let attempt = || pool.try_grow(reservation, bytes);
         while attempt().is_err() {
-            if !self.give_some_up() {
+            if !self.0.upgrade().is_some_and(|spare| spare.give_some_up()) {
                 // Another thread may just have given up the last.
                 return attempt();
             }
         }
         Ok(())
-    }
-
-    fn reserved(&self) -> usize {
-        self.pool.reserved()
-    }
-
-    fn memory_limit(&self) -> MemoryLimit {
-        self.pool.memory_limit()
-    }
-}
-
-impl fmt::Display for Yielding {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(&self.pool, f)
     }
 }
 

@@ -56,16 +56,17 @@ pub(crate) fn is_text(data_type: &DataType) -> bool {
 
 /// Text as `BinaryView`. Arrow's direct cast of a dictionary makes its NULL values empty.
 pub(crate) fn as_bytes(array: &ArrayRef) -> Result<ArrayRef> {
-    // A cast to the same type copies the list of buffers, which is long after a join.
-    if *array.data_type() == DataType::BinaryView {
-        return Ok(Arc::clone(array));
-    }
-    Ok(cast(&cast(array, plain_type(array.data_type()))?, &DataType::BinaryView)?)
+    converted(&converted(array, plain_type(array.data_type()))?, &DataType::BinaryView)
 }
 
 /// Strings of any kind as views.
 pub(crate) fn as_strings(array: &ArrayRef) -> Result<StringViewArray> {
-    Ok(cast(&decoded(array)?, &DataType::Utf8View)?.as_string_view().clone())
+    Ok(converted(&decoded(array)?, &DataType::Utf8View)?.as_string_view().clone())
+}
+
+/// Arrow's cast to the same type copies the list of buffers, which is long after a join.
+fn converted(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
+    Ok(if array.data_type() == to { Arc::clone(array) } else { cast(array, to)? })
 }
 
 /// A dictionary's values in its place, or any other array itself.

@@ -3,14 +3,14 @@
 //! In a greedy pool, one partition's sort takes all that is left. Another's then fails, or the exchange beneath them spills,
 //! which can deadlock. So each is granted a share even of a full pool.
 
-use std::fmt;
 use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
+use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::{pool_limit, with_pool};
+use crate::catalog::pool_view::{Granting, Pool};
 
 /// The shares of the pool for the rows of all the sorts, and for merging those before they spill.
 const ROWS_SHARE: usize = 4;
@@ -24,38 +24,16 @@ pub(super) fn rationed(context: &Arc<TaskContext>, partitions: usize) -> Arc<Tas
     let mut config = context.session_config().clone();
     let for_merge = &mut config.options_mut().execution.sort_spill_reservation_bytes;
     *for_merge = (bytes / MERGES_SHARE).min(*for_merge);
-    let pool = Rationed { pool: Arc::clone(context.memory_pool()), per_partition: bytes };
-    with_pool(context, Arc::new(pool), config)
+    with_pool(context, Rationed { per_partition: bytes }.view_of(context.memory_pool()), config)
 }
 
 #[derive(Debug)]
 struct Rationed {
-    pool: Arc<dyn MemoryPool>,
     per_partition: usize,
 }
 
-impl MemoryPool for Rationed {
-    fn name(&self) -> &str {
-        self.pool.name()
-    }
-
-    fn register(&self, consumer: &MemoryConsumer) {
-        self.pool.register(consumer);
-    }
-
-    fn unregister(&self, consumer: &MemoryConsumer) {
-        self.pool.unregister(consumer);
-    }
-
-    fn grow(&self, reservation: &MemoryReservation, bytes: usize) {
-        self.pool.grow(reservation, bytes);
-    }
-
-    fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
-        self.pool.shrink(reservation, bytes);
-    }
-
-    fn try_grow(&self, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
+impl Granting for Rationed {
+    fn try_grow(&self, pool: &Pool, reservation: &MemoryReservation, bytes: usize) -> Result<()> {
         let name = reservation.consumer().name();
         let due = match name.split('[').next() {
             Some("ExternalSorter") => self.per_partition / ROWS_SHARE,
@@ -64,24 +42,10 @@ impl MemoryPool for Rationed {
             Some("RepartitionExec") => usize::MAX,
             _ => 0,
         };
-        match self.pool.try_grow(reservation, bytes) {
-            Err(_) if reservation.size() < due => self.pool.grow(reservation, bytes),
+        match pool.try_grow(reservation, bytes) {
+            Err(_) if reservation.size() < due => pool.grow(reservation, bytes),
             outcome => outcome?,
         }
         Ok(())
-    }
-
-    fn reserved(&self) -> usize {
-        self.pool.reserved()
-    }
-
-    fn memory_limit(&self) -> MemoryLimit {
-        self.pool.memory_limit()
-    }
-}
-
-impl fmt::Display for Rationed {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(&self.pool, f)
     }
 }

@@ -9,6 +9,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
 use super::{check_children, with_pool};
+use crate::catalog::pool_view::Granting;
 use crate::catalog::spare::{Spare, Yielding};
 use crate::{Expr, Plan};
 
@@ -50,7 +51,7 @@ impl ExecutionPlan for YieldingExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let pool = Yielding::view(context.memory_pool(), &self.spare);
+        let pool = Yielding(Weak::clone(&self.spare)).view_of(context.memory_pool());
         self.input.execute(partition, with_pool(&context, pool, context.session_config().clone()))
     }
 }

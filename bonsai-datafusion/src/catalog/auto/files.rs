@@ -16,7 +16,7 @@ use datafusion::object_store::local::LocalFileSystem;
 use datafusion::physical_plan::execute_stream;
 use futures::TryStreamExt;
 
-use crate::catalog::spare::Pool;
+use crate::catalog::pool_view::Pool;
 use crate::catalog::table::{Table, forget_listing};
 use crate::formats::FileTable;
 

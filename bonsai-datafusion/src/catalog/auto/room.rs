@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use datafusion::execution::memory_pool::MemoryLimit;
 
-use crate::catalog::spare::Pool;
+use crate::catalog::pool_view::Pool;
 use crate::limits::{address_space_limit, machine_memory};
 
 /// Half of a pool that has a limit, and no more than a quarter of the machine's memory.

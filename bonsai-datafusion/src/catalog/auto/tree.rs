@@ -11,7 +11,8 @@ use futures::FutureExt;
 use super::files::{FileCopy, Reading, stamps};
 use super::wishes::Shape;
 use crate::catalog::index::{Index, Segment};
-use crate::catalog::spare::{Allowance, Pool};
+use crate::catalog::pool_view::Pool;
+use crate::catalog::spare::Allowance;
 use crate::catalog::table::{Table, TableVersion};
 use crate::formats::FileTable;
 

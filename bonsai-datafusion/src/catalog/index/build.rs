@@ -19,7 +19,7 @@ use datafusion::execution::memory_pool::MemoryConsumer;
 use super::definition::resolve_all;
 use super::segment::IndexColumn;
 use super::{Definition, Segment};
-use crate::catalog::spare::Pool;
+use crate::catalog::pool_view::Pool;
 use crate::encode::{
     SequenceValues, ShapeValues, Texts, as_numbers, enclosing, held_type, is_shape_field, is_sketch,
     nearness, space_bytes, space_kind,

@@ -19,7 +19,7 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
 use parking_lot::Mutex;
 
-use super::spare::Pool;
+use super::pool_view::Pool;
 use super::table::{BatchSet, Table, TableVersion, TableWatch, is_same_table};
 use crate::formats::TreeOrder;
 pub(crate) use awaited::Awaited;

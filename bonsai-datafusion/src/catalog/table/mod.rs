@@ -27,7 +27,8 @@ use datafusion::physical_plan::{StatisticsArgs, StatisticsContext, execute_strea
 use futures::TryStreamExt;
 use tokio::sync::{Mutex, MutexGuard};
 
-use super::spare::{Pool, Spare, Yielding};
+use super::pool_view::{Granting, Pool};
+use super::spare::{Spare, Yielding};
 use crate::Plan;
 use crate::eval::file_scan;
 use crate::formats::{FileTable, TreeOrder, tree_order};
@@ -149,7 +150,7 @@ impl TableWatch {
 
     /// The pool for what users have asked to be kept.
     pub fn pool(&self, session: &dyn Session) -> Pool {
-        Yielding::view(&session.runtime_env().memory_pool, &self.spare)
+        Yielding(Weak::clone(&self.spare)).view_of(&session.runtime_env().memory_pool)
     }
 
     pub async fn lock(&self) -> TableGuard<'_> {

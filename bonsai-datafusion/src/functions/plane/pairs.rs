@@ -9,6 +9,7 @@ use datafusion::arrow::array::{
     StringViewBuilder,
 };
 use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::not;
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 use datafusion::common::{Result, exec_err, internal_err, plan_err};
 
@@ -73,7 +74,8 @@ impl PlaneTest {
             (PlaneTest::Holds(relation), _) => pairs.contacts(|[a, b]| a.relate(relation, b)),
             (PlaneTest::HoldsReversed(relation), _) => pairs.contacts(|[a, b]| b.relate(relation, a)),
             (PlaneTest::Disjoint, _) => {
-                pairs.truths(|_, [a, b]| Ok(Some(!a.relate(Relation::Intersects, b))))
+                let meet = pairs.contacts(|[a, b]| a.relate(Relation::Intersects, b))?;
+                Ok(Arc::new(not(meet.as_boolean())?))
             }
             (PlaneTest::BoxesMeet, _) => {
                 pairs.contacts(|[a, b]| a.extent().zip(b.extent()).is_some_and(|(a, b)| a.meets(b)))
@@ -91,8 +93,11 @@ impl PlaneTest {
                 pairs.truths(|row, pair| Ok(axis_of(row)?.map(|axis| is_before(pair, axis, or_at))))
             }
             (PlaneTest::Relate, None) => {
-                let mut all = StringViewBuilder::with_capacity(pairs.rows);
-                pairs.for_each(|_, pair| Ok(Some(matrix(pair))), |one| all.append_option(one))?;
+                let (rows, mut all) = (pairs.rows, StringViewBuilder::with_capacity(pairs.rows));
+                pairs.for_each(0..rows, |_, pair| {
+                    all.append_option(pair.map(matrix));
+                    Ok(())
+                })?;
                 Ok(Arc::new(all.finish()))
             }
             (PlaneTest::Relate, Some(patterns)) => {
@@ -161,25 +166,24 @@ impl PlanePairs {
         rows: &BooleanBuffer,
         compute: impl Fn(usize, Pair<'_>) -> Result<Option<bool>>,
     ) -> Result<ArrayRef> {
-        let [mut first, mut second] = self.columns;
         let (mut truths, mut nulls) =
             (BooleanBufferBuilder::new(self.rows), NullBufferBuilder::new(self.rows));
         truths.append_n(self.rows, false);
         nulls.append_n_non_nulls(self.rows);
-        for row in rows.set_indices() {
-            let pair = first.borrowed(row)?.zip(second.borrowed(row)?);
-            match pair.map_or(Ok(None), |pair| compute(row, pair.into()))? {
+        self.for_each(rows.set_indices(), |row, pair| {
+            match pair.map_or(Ok(None), |pair| compute(row, pair))? {
                 Some(truth) => truths.set_bit(row, truth),
                 None => nulls.set_bit(row, false),
             }
-        }
+            Ok(())
+        })?;
         Ok(Arc::new(BooleanArray::new(truths.finish(), nulls.finish())))
     }
 
     fn distances(self, compute: impl Fn(Pair<'_>) -> Result<Option<f64>>) -> Result<ArrayRef> {
-        let mut all = Float64Builder::with_capacity(self.rows);
-        self.for_each(|_, pair| compute(pair), |one| all.append_option(one))
-            .map(|()| Arc::new(all.finish()) as _)
+        let (rows, mut all) = (self.rows, Float64Builder::with_capacity(self.rows));
+        self.for_each(0..rows, |_, pair| pair.map_or(Ok(None), &compute).map(|one| all.append_option(one)))?;
+        Ok(Arc::new(all.finish()))
     }
 
     /// `distance` may give `None` for one beyond the limit. It is never below the `floor` of the boxes.
@@ -202,21 +206,15 @@ impl PlanePairs {
         })
     }
 
-    /// Gives `add` NULL where either geometry is.
+    /// A row has no pair where either geometry is NULL.
     #[inline]
-    fn for_each<T>(
+    fn for_each(
         self,
-        compute: impl Fn(usize, Pair<'_>) -> Result<Option<T>>,
-        mut add: impl FnMut(Option<T>),
+        mut rows: impl Iterator<Item = usize>,
+        mut see: impl FnMut(usize, Option<Pair<'_>>) -> Result<()>,
     ) -> Result<()> {
         let [mut first, mut second] = self.columns;
-        for row in 0..self.rows {
-            add(match (first.borrowed(row)?, second.borrowed(row)?) {
-                (Some(a), Some(b)) => compute(row, [a, b])?,
-                _ => None,
-            });
-        }
-        Ok(())
+        rows.try_for_each(|row| see(row, first.borrowed(row)?.zip(second.borrowed(row)?).map(Pair::from)))
     }
 }
 
