@@ -113,30 +113,6 @@ pub fn each_lane(mut mask: u32) -> impl Iterator<Item = usize> {
     })
 }
 
-/// For each four bits of a mask, all ones where a bit is clear.
-static DEAD: [[u64; 4]; 16] = {
-    let (mut table, mut at) = ([[0; 4]; 16], 0);
-    while at < 64 {
-        table[at / 4][at % 4] = if (at / 4) >> (at % 4) & 1 == 0 { u64::MAX } else { 0 };
-        at += 1;
-    }
-    table
-};
-
-/// The least score among the `live` lanes, or NaN if there are none.
-#[inline(always)]
-pub fn least(scores: &[f64; WIDTH], live: u32) -> f64 {
-    let mut four = [f64::from_bits(f64::INFINITY.to_bits() | u64::from(live == 0) << 51); 4];
-    for (quarter, scores) in scores.as_chunks::<4>().0.iter().enumerate() {
-        let dead = &DEAD[(live >> (4 * quarter)) as usize % 16];
-        for lane in 0..4 {
-            // All ones is a NaN. That is never the lesser, and nothing is less.
-            four[lane] = lesser(f64::from_bits(scores[lane].to_bits() | dead[lane]), four[lane]);
-        }
-    }
-    lesser(lesser(four[0], four[2]), lesser(four[1], four[3]))
-}
-
 /// For each byte of a mask, the numbers of its set bits, and then zeros.
 pub(crate) static SET_BITS: [[u8; 8]; 256] = {
     let (mut table, mut at) = ([[0; 8]; 256], 0);

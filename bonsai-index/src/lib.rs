@@ -7,6 +7,7 @@
 mod error;
 mod lanes;
 mod prefetch;
+mod scores;
 
 mod build;
 mod geometry;
@@ -46,6 +47,6 @@ pub mod internal {
     pub use crate::geometry::{plane::*, sequence::*, space::*};
     pub use crate::{
         build::*, cells::*, column::*, driver::*, error::*, kernel::*, lanes::*, merge::*, pieces::*,
-        summary::*, tree::*, zones::*,
+        scores::*, summary::*, tree::*, zones::*,
     };
 }

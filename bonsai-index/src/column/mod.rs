@@ -11,7 +11,7 @@ use arrow::array::{Array, ArrayData, ArrayRef, UInt32Array, make_array};
 use arrow::buffer::{Buffer, NullBuffer};
 use arrow::compute::cast;
 use arrow::datatypes::DataType;
-use bonsai_planner::internal::{Facts, Kinds, Range, Type, Value};
+use bonsai_planner::internal::{Facts, Kinds, Range, Type, Value, with_widest_vectors};
 
 pub(crate) use native::{Native, with_native};
 pub(crate) use packed::Packed;
@@ -225,19 +225,26 @@ impl Values {
 fn find_facts<T: Native>(values: &[T], nulls: Option<&NullBuffer>) -> Facts {
     const STRIDE: usize = 8;
     // Several running bounds let the loop vectorise. NaN passes neither test, and so is skipped.
-    let (mut lo, mut hi, mut nan) = ([T::TOP; STRIDE], [T::BOTTOM; STRIDE], [false; STRIDE]);
-    let mut see = |lane: usize, value: T| {
-        lo[lane] = if value < lo[lane] { value } else { lo[lane] };
-        hi[lane] = if value > hi[lane] { value } else { hi[lane] };
-        nan[lane] |= value.partial_cmp(&value).is_none();
-    };
-    if let Some(nulls) = nulls {
-        nulls.valid_indices().for_each(|row| see(0, values[row]));
-    } else {
-        let (whole, rest) = values.as_chunks::<STRIDE>();
-        whole.iter().for_each(|chunk| (0..STRIDE).for_each(|lane| see(lane, chunk[lane])));
-        rest.iter().for_each(|&value| see(0, value));
-    }
+    let (lo, hi, nan) = with_widest_vectors!({
+        let (mut lo, mut hi, mut nan) = ([T::TOP; STRIDE], [T::BOTTOM; STRIDE], [0_u64; STRIDE]);
+        let mut see = |lane: usize, value: T| {
+            lo[lane] = if value < lo[lane] { value } else { lo[lane] };
+            hi[lane] = if value > hi[lane] { value } else { hi[lane] };
+            nan[lane] += u64::from(value.partial_cmp(&value).is_none());
+        };
+        if let Some(nulls) = nulls {
+            nulls.valid_indices().for_each(|row| see(0, values[row]));
+        } else {
+            let (whole, rest) = values.as_chunks::<STRIDE>();
+            for chunk in whole {
+                for (lane, &value) in chunk.iter().enumerate() {
+                    see(lane, value);
+                }
+            }
+            rest.iter().for_each(|&value| see(0, value));
+        }
+        (lo, hi, nan)
+    });
     let ranges = lo.into_iter().zip(hi).filter(|(lo, hi)| lo <= hi);
     let range = ranges.map(|(lo, hi)| Range { lo: lo.value(), hi: hi.value() }).reduce(Range::union);
 
@@ -245,7 +252,7 @@ fn find_facts<T: Native>(values: &[T], nulls: Option<&NullBuffer>) -> Facts {
     if nulls.is_some() {
         kinds = kinds | Kinds::NULL;
     }
-    if nan.contains(&true) {
+    if nan != [0; STRIDE] {
         let valid = (0..values.len()).filter(|&row| nulls.is_none_or(|nulls| nulls.is_valid(row)));
         kinds = valid.fold(kinds, |kinds, row| kinds | values[row].kind());
     }

@@ -1,14 +1,23 @@
 //! Numbers of one type, as kernels read them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arrow::buffer::Buffer;
 use bonsai_planner::internal::{SOLID_FIELD, Type};
 
 use super::{Native, with_native};
+use crate::error::Result;
 use crate::geometry::plane::{Outline, Outlines};
 use crate::geometry::sequence::Sequences;
 use crate::lanes::WIDTH;
+
+/// Addresses that differ by a multiple of this compete for the same few lines of a cache.
+const CACHE_PERIOD: usize = 4096;
+/// Five lines, which shares no factor with the period's.
+const STAGGER: usize = 320;
+/// Allocators align only large blocks alike.
+const LEAST_STAGGERED_BYTES: usize = 4 * CACHE_PERIOD;
 
 /// A kernel reads whole vectors, so spare elements follow the last.
 #[derive(Debug, Clone)]
@@ -37,6 +46,29 @@ impl Packed {
         let mut values = vec![T::default(); len + Self::PADDING];
         values.truncate(len);
         values
+    }
+
+    /// Of the `len` values that `fill` appends to a vector.
+    ///
+    /// A kernel reads many columns at one position. So each starts at another place in the cache, or they would evict each other.
+    pub fn staggered<T: Native>(len: usize, fill: impl FnOnce(&mut Vec<T>) -> Result<()>) -> Result<Self> {
+        static TURN: AtomicUsize = AtomicUsize::new(0);
+        let period = if len * size_of::<T>() < LEAST_STAGGERED_BYTES { size_of::<T>() } else { CACHE_PERIOD };
+        let mut values = Self::vec::<T>(len + period / size_of::<T>() - 1);
+        let skipped =
+            TURN.fetch_add(STAGGER, Ordering::Relaxed).wrapping_sub(values.as_ptr().addr()) % period;
+        values.resize(skipped / size_of::<T>(), T::default());
+        fill(&mut values)?;
+        let whole = Self::new(values);
+        Ok(Self { len: whole.len - skipped / size_of::<T>(), buffer: whole.buffer.slice(skipped), ..whole })
+    }
+
+    /// The same, of what an iterator gives.
+    pub fn collected<T: Native>(items: impl ExactSizeIterator<Item = T>) -> Result<Self> {
+        Self::staggered(items.len(), |values| {
+            values.extend(items);
+            Ok(())
+        })
     }
 
     pub fn new<T: Native>(mut values: Vec<T>) -> Self {

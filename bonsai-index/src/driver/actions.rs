@@ -5,10 +5,11 @@
 use super::cursor::BATCH;
 use super::queues::take_first_lanes;
 use super::refine::Refining;
-use super::top_k::{TopK, within};
+use super::top_k::TopK;
 use super::traversal::{Action, Guard, Level, Routine};
 use super::{Block, Cursor, Pairs, Traversal};
 use crate::lanes::{Item, Span, WIDTH, count_lanes, each_lane};
+use crate::scores::within;
 
 #[derive(Default)]
 pub(super) struct Buffers {

@@ -51,7 +51,13 @@ impl Merging {
     pub fn list_runs(&mut self, runs: &mut Vec<(u32, Span)>, limit: usize, counters: &mut Counters) -> bool {
         for _ in 0..BATCHES_PER_CALL {
             let Some(first) = self.find_next(counters) else { return false };
-            runs.extend((first..).zip(self.matches.iter().copied()).filter(|(_, run)| run.len > 0));
+            let mut len = runs.len();
+            runs.resize(len + self.matches.len(), Default::default());
+            for (outer, &run) in (first..).zip(&self.matches) {
+                runs[len] = (outer, run);
+                len += usize::from(run.len > 0);
+            }
+            runs.truncate(len);
             if runs.len() >= limit {
                 break;
             }

@@ -3,28 +3,38 @@
 //! Each *walker* goes depth first for one outer row. Many take their steps together, which keeps
 //! kernels' batches full although each walker's next step depends on its last.
 
+use bonsai_planner::internal::with_widest_vectors;
+
 use super::actions::Buffers;
 use super::cursor::BATCH;
 use super::top_k::TopK;
 use super::traversal::Level;
 use super::{Cursor, Traversal};
-use crate::lanes::{Item, Span, WIDTH, lanes_where, least};
+use crate::lanes::{Item, Span, WIDTH};
+use crate::scores::{best_lane, within};
+use crate::tree::Layout;
 
 /// A walker that goes on for long is not pruning well. It takes one more node at a time for each
 /// this many that it has taken, so that it costs no more than a scan.
 const NODES_TO_WIDEN: usize = 16;
 
-/// Few enough that their stacks stay in the fastest cache.
-const WALKERS: usize = 64;
+/// Enough to repay the calls of each step, and few enough that their stacks stay in cache.
+const WALKERS: usize = 128;
+/// Few walks need more.
+const FIRST_FRAMES: usize = 7;
 
 pub(super) struct Search {
     top_k: TopK,
-    walkers: Vec<Walker>,
+    walkers: Box<[Walker; WALKERS]>,
     /// Indexes of walkers.
     busy: Picked<u8>,
     idle: Picked<u8>,
+    /// Those whose latest frame is yet to be compared with the cut-off.
+    unwinding: Picked<u8>,
     /// Rows that the host has found to qualify.
     pub confirmed: Vec<Item>,
+    /// The nodes of this step, each with its walker.
+    taken: Picked<(u32, u8)>,
     /// Each with its outer row.
     leaves: Picked<(u32, Span)>,
     rows: Vec<Item>,
@@ -49,10 +59,37 @@ impl<T: Copy + Default> Default for Picked<T> {
 
 impl<T> Picked<T> {
     #[inline(always)]
+    fn push(&mut self, value: T) {
+        self.room[self.len] = value;
+        self.len += 1;
+    }
+
+    #[inline(always)]
+    fn filling(&mut self) -> Filling<'_, T> {
+        Filling { room: &mut self.room, len: self.len, list_len: &mut self.len }
+    }
+}
+
+/// Keeps a list's length in a register while a loop adds to it.
+struct Filling<'a, T> {
+    room: &'a mut [T; 2 * BATCH],
+    len: usize,
+    list_len: &'a mut usize,
+}
+
+impl<T> Filling<'_, T> {
+    #[inline(always)]
     fn push_if(&mut self, is_wanted: bool, value: T) {
         debug_assert!(self.len < self.room.len());
         self.room[self.len % (2 * BATCH)] = value;
         self.len += usize::from(is_wanted);
+    }
+}
+
+impl<T> Drop for Filling<'_, T> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        *self.list_len = self.len;
     }
 }
 
@@ -67,22 +104,101 @@ impl<T> std::ops::Deref for Picked<T> {
 
 impl Search {
     pub fn new(top_k: TopK) -> Self {
-        let (walkers, busy, idle, confirmed, leaves, rows, nodes, owners, passed_over) = Default::default();
-        Self { top_k, walkers, busy, idle, confirmed, leaves, rows, nodes, owners, passed_over }
+        let (busy, unwinding, confirmed, taken, leaves, rows, nodes, owners, passed_over) =
+            Default::default();
+        let (walkers, mut idle) = (Box::new(std::array::from_fn(|_| Walker::default())), Picked::default());
+        (0..WALKERS).rev().for_each(|index| idle.push(index as u8));
+        Self {
+            top_k,
+            walkers,
+            busy,
+            idle,
+            unwinding,
+            confirmed,
+            taken,
+            leaves,
+            rows,
+            nodes,
+            owners,
+            passed_over,
+        }
     }
 
     #[inline(always)]
     fn start_walker(&mut self, item: Item) {
-        if self.idle.is_empty() {
-            self.idle.push_if(true, self.walkers.len() as u8);
-            self.walkers.push(Walker::default());
-        }
         self.idle.len -= 1;
         let index = self.idle.room[self.idle.len];
-        self.walkers[usize::from(index)].restart(item.outer);
-        self.busy.push_if(true, index);
-        self.nodes.push_if(true, item);
-        self.owners.push_if(true, index);
+        self.walkers[usize::from(index) % WALKERS].restart(item.outer);
+        self.busy.push(index);
+        self.nodes.push(item);
+        self.owners.push(index);
+    }
+
+    /// Drops each walker's frames until one has a node within the cut-off, and retires the walkers that have none.
+    #[inline(never)]
+    fn unwind(&mut self) {
+        let Self { top_k, walkers, busy, idle, unwinding, .. } = self;
+        std::mem::swap(busy, unwinding);
+        with_widest_vectors!({
+            let (walkers, mut goes_on, mut retired) = (&mut **walkers, busy.filling(), idle.filling());
+            let mut count = std::mem::take(&mut unwinding.len);
+            let (unwinding, mut outcomes) = (&mut *unwinding.room, [[false; 2]; WALKERS]);
+            while count > 0 {
+                for (&index, outcome) in unwinding[..count].iter().zip(&mut outcomes) {
+                    let walker = &mut walkers[usize::from(index) % WALKERS];
+                    *outcome = [walker.narrow(top_k.cutoff(walker.outer)), walker.depth == 0];
+                }
+                for (at, &[is_promising, is_done]) in
+                    outcomes[..std::mem::take(&mut count)].iter().enumerate()
+                {
+                    let index = unwinding[at];
+                    goes_on.push_if(is_promising, index);
+                    retired.push_if(is_done, index);
+                    unwinding[count % WALKERS] = index;
+                    count += usize::from(!(is_promising | is_done));
+                }
+            }
+        });
+    }
+
+    /// Lists the next items of every walker.
+    #[inline(never)]
+    fn take_nodes(&mut self, layout: &Layout) {
+        let Self { top_k, walkers, busy, taken, leaves, rows, nodes, owners, passed_over, .. } = self;
+        (taken.len, leaves.len, nodes.len, owners.len) = (0, 0, 0, 0);
+        with_widest_vectors!({
+            let (walkers, mut taken, mut longest) = (&mut **walkers, taken.filling(), 0);
+            for &index in busy.iter() {
+                let walker = &mut walkers[usize::from(index) % WALKERS];
+                longest = longest.max(walker.taken);
+                taken.push_if(true, (walker.take(), index));
+            }
+            for &index in &busy[..if longest >= NODES_TO_WIDEN { busy.len() } else { 0 }] {
+                let walker = &mut walkers[usize::from(index) % WALKERS];
+                let mut more = ((walker.taken - 1) / NODES_TO_WIDEN).min(BATCH / busy.len() - 1);
+                while more > 0 && walker.unwind(top_k.cutoff(walker.outer)) {
+                    taken.push_if(true, (walker.take(), index));
+                    more -= 1;
+                }
+            }
+        });
+        taken.iter().for_each(|&(id, _)| layout.note_visit(id));
+        *passed_over -= taken.len() as u64;
+        let (all, mut items, mut owned, mut found) =
+            (layout.nodes(), nodes.filling(), owners.filling(), leaves.filling());
+        for &(id, index) in taken.iter() {
+            let (node, outer) = (&all[id as usize], walkers[usize::from(index) % WALKERS].outer);
+            let is_leaf = node.children.len == 0;
+            found.push_if(is_leaf, (outer, node.rows));
+            items.push_if(!is_leaf, Item::new(outer, node.children));
+            owned.push_if(!is_leaf, index);
+        }
+        drop(found);
+        rows.clear();
+        match layout.leaf_size() <= WIDTH {
+            true => rows.extend(leaves.iter().map(|&(outer, leaf)| Item::new(outer, leaf))),
+            false => leaves.iter().for_each(|&(outer, leaf)| rows.extend(Item::covering(outer, leaf))),
+        }
     }
 }
 
@@ -100,7 +216,8 @@ impl Cursor {
             self.refine(Level::RowRows, items, Some(&search.top_k), buffers);
             self.offer(items, &mut search.top_k, &[1; BATCH][..items.len()]);
         }
-        self.take_nodes(search);
+        search.unwind();
+        search.take_nodes(&self.inner.layout);
         // Pairs of nodes wait for the rows' scores, which prune them.
         if search.busy.is_empty()
             && self.queues.items(Level::RowNodes).is_empty()
@@ -129,48 +246,11 @@ impl Cursor {
                 self.test_and_act(traversal, Level::RowNodes, items, Some(&mut search.top_k), buffers);
             let tested = items.iter().zip(self.scores(Level::RowNodes)).zip(&buffers.descending);
             for (&owner, ((item, (scores, _)), &live)) in owners.iter().zip(tested) {
-                search.walkers[usize::from(owner)].push(scores, item.start, live.into());
+                search.walkers[usize::from(owner) % WALKERS].push(scores, item.start, live.into());
             }
         }
         search.top_k.report(&mut self.output.pairs, false);
         true
-    }
-
-    /// Lists the next items of every walker, and retires those that have none.
-    #[inline(always)]
-    fn take_nodes(&mut self, search: &mut Search) {
-        let Search { top_k, walkers, busy, idle, leaves, rows, nodes, owners, passed_over, .. } = search;
-        for at in 0..std::mem::take(&mut busy.len) {
-            let (index, walker) = (busy.room[at], &mut walkers[usize::from(busy.room[at])]);
-            let goes_on = walker.unwind(top_k.cutoff(walker.outer));
-            busy.push_if(goes_on, index);
-            idle.push_if(!goes_on, index);
-        }
-        (leaves.len, nodes.len, owners.len) = (0, 0, 0);
-        let (widest, layout) = (BATCH / busy.len().max(1), &*self.inner.layout);
-        let all = layout.nodes();
-        for &index in busy.iter() {
-            let walker = &mut walkers[usize::from(index)];
-            let (outer, mut wanted) = (walker.outer, widest.min(1 + walker.taken / NODES_TO_WIDEN));
-            loop {
-                let id = walker.take();
-                let node = all[id as usize];
-                layout.note_visit(id);
-                let is_leaf = node.children.len == 0;
-                leaves.push_if(is_leaf, (outer, node.rows));
-                nodes.push_if(!is_leaf, Item::new(outer, node.children));
-                owners.push_if(!is_leaf, index);
-                wanted -= 1;
-                if wanted == 0 || !walker.unwind(top_k.cutoff(outer)) {
-                    break;
-                }
-            }
-        }
-        *passed_over -= (leaves.len() + nodes.len()) as u64;
-        rows.clear();
-        for &(outer, leaf) in leaves.iter() {
-            Item::covering(outer, leaf).for_each(|item| rows.push(item));
-        }
     }
 
     /// Descends some pairs of nodes, or takes more seeds. False if there are neither.
@@ -193,9 +273,6 @@ impl Cursor {
     }
 }
 
-/// The frames that are looked at together. Few walks have more.
-const WINDOW: usize = 8;
-
 /// Siblings that are yet to be visited, and their best-case scores.
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(32))]
@@ -207,16 +284,13 @@ struct Frame {
 
 /// One outer row's walk. Which way it goes cannot be predicted, so little here branches on it.
 #[derive(Default)]
-#[repr(align(64))]
 struct Walker {
     pub outer: u32,
     /// How many nodes it has visited.
     pub taken: usize,
-    /// How many frames are in use.
+    /// How many frames are in use. The others have no live lanes.
     depth: usize,
     frames: Box<[Frame]>,
-    /// A window's worth of NaN, and then each frame's least score. That is NaN for a spent frame.
-    leasts: Box<[f64]>,
 }
 
 impl Walker {
@@ -229,11 +303,8 @@ impl Walker {
 
     #[cold]
     fn grow(&mut self) {
-        let more = self.frames.len().max(WINDOW);
+        let more = self.frames.len().max(FIRST_FRAMES);
         self.frames = [&self.frames[..], &vec![Frame::default(); more]].concat().into();
-        let mut leasts = self.leasts.to_vec();
-        leasts.resize(WINDOW + self.frames.len(), f64::NAN);
-        self.leasts = leasts.into();
     }
 
     #[inline(always)]
@@ -242,31 +313,32 @@ impl Walker {
             self.grow();
         }
         self.frames[self.depth] = Frame { scores: *scores, start, live };
-        self.leasts[WINDOW + self.depth] = least(scores, live);
         self.depth += usize::from(live != 0);
     }
 
-    /// Drops the latest frames that have nothing within `cutoff`. False if none is left.
+    /// Drops the lanes of the latest frame that are beyond `cutoff`, and the frame if that is all. False unless some are left.
     #[inline(always)]
-    pub fn unwind(&mut self, cutoff: f64) -> bool {
-        loop {
-            let is_deep = self.depth > WINDOW;
-            let window: &[f64; WINDOW] = self.leasts[self.depth..].first_chunk().expect("it is padded");
-            let promising = lanes_where(|lane| lane < WINDOW && window[lane] <= cutoff) as u8;
-            self.depth = self.depth.saturating_sub(promising.leading_zeros() as usize);
-            if !is_deep || promising != 0 {
-                return promising != 0;
-            }
-        }
+    pub fn narrow(&mut self, cutoff: f64) -> bool {
+        let frame = &mut self.frames[self.depth.saturating_sub(1)];
+        frame.live &= within(&frame.scores, cutoff);
+        self.depth = self.depth.saturating_sub(usize::from(frame.live == 0));
+        frame.live != 0
     }
 
-    /// The most promising node of the latest frame. Call it after [`Walker::unwind`] has found one.
+    /// Narrows frames until one has lanes left. False if none does.
+    #[inline(always)]
+    pub fn unwind(&mut self, cutoff: f64) -> bool {
+        while self.depth > 0 && !self.narrow(cutoff) {}
+        self.depth > 0
+    }
+
+    /// The most promising node of the latest frame. Call it after [`Walker::narrow`] has found one.
     #[inline(always)]
     pub fn take(&mut self) -> u32 {
-        let (frame, held) = (&mut self.frames[self.depth - 1], &mut self.leasts[WINDOW + self.depth - 1]);
-        let lane = (frame.live & !lanes_where(|lane| frame.scores[lane] > *held)).trailing_zeros();
+        let frame = &mut self.frames[self.depth - 1];
+        let lane = best_lane(&frame.scores, frame.live);
         frame.live &= !(1 << lane);
-        *held = least(&frame.scores, frame.live);
+        self.depth -= usize::from(frame.live == 0);
         self.taken += 1;
         frame.start + lane
     }
@@ -277,7 +349,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_walk_deeper_than_the_window_takes_the_best_of_the_latest_frame_that_has_any() {
+    fn a_deep_walk_takes_the_best_of_the_latest_frame_that_has_any() {
         let mut walker = Walker::default();
         walker.restart(0);
         for depth in 0..30 {

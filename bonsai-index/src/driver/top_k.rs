@@ -6,7 +6,8 @@
 use bonsai_planner::internal::Ties;
 
 use super::{Pairs, Slots};
-use crate::lanes::{Item, WIDTH, each_lane, greater, lanes_where, least, lesser};
+use crate::lanes::{Item, WIDTH, each_lane, greater, lanes_where, lesser};
+use crate::scores::{least, within};
 
 /// Candidates are sifted when they have doubled, and handed over if there are still this many.
 const LEAST_TO_SIFT: usize = 1 << 12;
@@ -127,8 +128,8 @@ impl TopK {
         let (mut scores, mut rows) = (vec![0.0; count + MOST_RANKED], vec![(0, 0); count]);
         for (outer, inner, score) in self.candidates.drain(..) {
             let at = &mut ends[slots.of(outer)];
-            (scores[*at as usize], rows[*at as usize]) = (score, (outer, inner));
-            *at += 1;
+            let at = std::mem::replace(at, *at + 1) as usize;
+            (scores[at], rows[at]) = (score, (outer, inner));
         }
         pairs.outer.resize(before + count, 0);
         pairs.inner.resize(before + count, 0);
@@ -157,7 +158,9 @@ impl TopK {
 fn merge<const K: usize>(heap: &mut [f64], scores: &[f64; WIDTH], live: u32) {
     let mut held: [f64; K] = *heap.first_chunk().expect("a heap has k scores");
     for lane in each_lane(live) {
-        replace_greatest(&mut held, scores[lane]);
+        // Each place waits only for its neighbour, and so one score follows another through them.
+        held.iter_mut()
+            .rfold(scores[lane], |score, held| greater(std::mem::replace(held, lesser(*held, score)), score));
     }
     heap[..K].copy_from_slice(&held);
 }
@@ -181,10 +184,4 @@ fn replace_greatest(heap: &mut [f64], score: f64) {
         }
         heap[at] = score;
     }
-}
-
-/// The lanes that score `limit` or better.
-#[inline(always)]
-pub(super) fn within(scores: &[f64; WIDTH], limit: f64) -> u32 {
-    lanes_where(|lane| scores[lane] <= limit)
 }

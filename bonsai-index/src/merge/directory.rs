@@ -10,7 +10,8 @@ use bonsai_planner::internal::with_widest_vectors;
 use crate::build::Build;
 use crate::column::Native;
 use crate::error::Result;
-use crate::lanes::Span;
+use crate::lanes::{Span, lanes_where};
+use crate::prefetch::prefetch_at;
 
 const ROWS_PER_BUCKET: u32 = 2;
 /// A search ends by comparing this many rows at once.
@@ -92,9 +93,19 @@ impl Directory {
     }
 }
 
+/// A bit for each of a few rows that lies before the cut.
+#[inline(always)]
+fn lanes_before(rows: &[u64], sought: u64, after_equals: bool) -> u32 {
+    let lanes = |holds: fn(&u64, &u64) -> bool| {
+        lanes_where(|lane| lane < LAST_ROWS && rows.get(lane).is_some_and(|own| holds(own, &sought)))
+    };
+    if after_equals { lanes(u64::le) } else { lanes(u64::lt) }
+}
+
 /// Takes a step of many searches in turn, with no branch on their outcomes, so that their loads overlap.
 #[derive(Default)]
 pub(super) struct Finder {
+    buckets: Vec<usize>,
     spans: Vec<Span>,
     open: Vec<Search>,
     /// How many more calls of [`Finder::cut_near`] decline, since its last try settled too few.
@@ -127,8 +138,8 @@ impl Finder {
         places: &mut Vec<u32>,
     ) -> u64 {
         with_widest_vectors!(match after_equals {
-            true => self.cut_by(directory, groups, sought, |own, sought| own <= sought, places),
-            false => self.cut_by(directory, groups, sought, |own, sought| own < sought, places),
+            true => self.cut_by::<true>(directory, groups, sought, places),
+            false => self.cut_by::<false>(directory, groups, sought, places),
         })
     }
 
@@ -148,11 +159,14 @@ impl Finder {
         }
         places.resize(sought.len(), 0);
         let (ordinals, mut are_near, mut compared) = (&directory.ordinals[..], true, 0);
+        for span in spans {
+            let first =
+                if at_end { (span.end() as usize).wrapping_sub(LAST_ROWS) } else { span.start as usize };
+            prefetch_at(ordinals, first);
+            prefetch_at(ordinals, first.wrapping_add(LAST_ROWS - 1));
+        }
         with_widest_vectors!(for ((place, span), &sought) in places.iter_mut().zip(spans).zip(sought) {
-            let is_before = |own: u64| (own < sought) | (after_equals & (own == sought));
-            let bits = |rows: &[u64]| {
-                (0..).zip(rows).fold(0_u32, |bits, (at, &own)| bits | u32::from(is_before(own)) << at)
-            };
+            let bits = |rows: &[u64]| lanes_before(rows, sought, after_equals);
             let run = if at_end {
                 let head = &ordinals[..span.end() as usize];
                 let before = head
@@ -172,21 +186,26 @@ impl Finder {
     }
 
     #[inline(always)]
-    fn cut_by(
+    fn cut_by<const AFTER_EQUALS: bool>(
         &mut self,
         Directory { ordinals, is_float, scales, starts }: &Directory,
         groups: &[u32],
         sought: &[u64],
-        is_before: impl Fn(u64, u64) -> bool,
         places: &mut Vec<u32>,
     ) -> u64 {
         self.spans.resize(sought.len(), Span::default());
         self.open.resize(sought.len(), Search::default());
         let (spans, open, mut count) = (&mut self.spans[..], &mut self.open[..], 0);
-        for ((span, &group), &sought) in spans.iter_mut().zip(groups).zip(sought) {
+        self.buckets.resize(sought.len(), 0);
+        for ((bucket, &group), &sought) in self.buckets.iter_mut().zip(groups).zip(sought) {
             let scale = &scales[group as usize];
-            let bucket = scale.offset + scale.bucket(number(sought, *is_float));
+            *bucket = scale.offset + scale.bucket(number(sought, *is_float));
+            prefetch_at(starts, *bucket);
+        }
+        for (span, &bucket) in spans.iter_mut().zip(&self.buckets) {
             *span = Span { start: starts[bucket], len: starts[bucket + 1] - starts[bucket] };
+            prefetch_at(ordinals, span.start as usize);
+            prefetch_at(ordinals, span.start as usize + (LAST_ROWS - 1).max(span.len as usize / 2));
         }
         for (index, (&within, &sought)) in (0..).zip(spans.iter().zip(sought)) {
             let search = Search { sought, within, index };
@@ -198,7 +217,8 @@ impl Finder {
             compared += count as u64;
             for Search { sought, within, .. } in &mut open[..count] {
                 let half = within.len / 2;
-                let goes_up = is_before(ordinals[(within.start + half) as usize], *sought);
+                let own = ordinals[(within.start + half) as usize];
+                let goes_up = if AFTER_EQUALS { own <= *sought } else { own < *sought };
                 within.start += select_unpredictable(goes_up, half + 1, 0);
                 within.len = select_unpredictable(goes_up, within.len - half - 1, half);
             }
@@ -210,9 +230,7 @@ impl Finder {
         }
         places.resize(sought.len(), 0);
         for ((place, span), &sought) in places.iter_mut().zip(spans.iter()).zip(sought) {
-            let bits = |rows: &[u64]| {
-                (0..).zip(rows).fold(0, |bits, (at, &own)| bits | u32::from(is_before(own, sought)) << at)
-            };
+            let bits = |rows: &[u64]| lanes_before(rows, sought, AFTER_EQUALS);
             let rest = &ordinals[span.start as usize..];
             let before = rest.first_chunk::<LAST_ROWS>().map_or_else(|| bits(rest), |rows| bits(rows));
             *place = span.start + before.trailing_ones().min(span.len);

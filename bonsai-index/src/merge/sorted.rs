@@ -195,21 +195,38 @@ fn sort_groups(
     };
     let mut parts = Vec::from_iter(groups.iter().filter_map(own).filter(|(rows, _)| rows.len() > 1));
     build.pieces(&mut parts, weight, &|_, parts| {
-        let mut both = Vec::new();
         for (rows, ordinals) in parts.iter_mut().filter(|(_, ordinals)| !ordinals.is_sorted()) {
-            both.clear();
-            both.extend(
-                rows.iter()
-                    .zip(ordinals.iter())
-                    .map(|(&row, &ordinal)| u128::from(ordinal) << 64 | u128::from(row)),
-            );
-            if build.sort(&mut both).is_err() {
+            if sort_group(rows, ordinals, build).is_err() {
                 return;
-            }
-            for ((row, ordinal), &both) in rows.iter_mut().zip(ordinals.iter_mut()).zip(&both) {
-                (*row, *ordinal) = (both as u32, (both >> 64) as u64);
             }
         }
     })?;
     build.check()
+}
+
+/// `rows` must ascend.
+fn sort_group(rows: &mut [u32], ordinals: &mut [u64], build: &Build) -> Result<()> {
+    let (least, most) =
+        ordinals.iter().fold((u64::MAX, 0), |(least, most), &own| (own.min(least), own.max(most)));
+    let row_bits = u32::BITS - rows[rows.len() - 1].leading_zeros();
+    // Times and integers seldom use all their bits, and one word sorts twice as fast as two.
+    if (most - least).leading_zeros() >= row_bits {
+        ordinals
+            .iter_mut()
+            .zip(&*rows)
+            .for_each(|(own, &row)| *own = (*own - least) << row_bits | u64::from(row));
+        build.sort(ordinals)?;
+        for (row, both) in rows.iter_mut().zip(ordinals) {
+            (*row, *both) = ((*both & ((1 << row_bits) - 1)) as u32, least + (*both >> row_bits));
+        }
+        return Ok(());
+    }
+    let mut both = Vec::from_iter(
+        rows.iter().zip(&*ordinals).map(|(&row, &own)| u128::from(own) << 64 | u128::from(row)),
+    );
+    build.sort(&mut both)?;
+    for ((row, ordinal), both) in rows.iter_mut().zip(ordinals).zip(both) {
+        (*row, *ordinal) = (both as u32, (both >> 64) as u64);
+    }
+    Ok(())
 }

@@ -145,8 +145,8 @@ impl Beneath<'_> {
             _ => of_number(values[row]),
         };
         let states = self.fold(empty, of_row, merge)?;
-        let column = |at: usize| Packed::new(states.iter().map(|state| word(state[at])).collect());
-        Ok(Stored::Words((0..WORDS).map(column).collect()))
+        let column = |at: usize| Packed::collected(states.iter().map(|state| word(state[at])));
+        (0..WORDS).map(column).collect::<Result<_>>().map(Stored::Words)
     }
 }
 

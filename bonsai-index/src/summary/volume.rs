@@ -101,7 +101,8 @@ fn volumes(
     if !numbers.chunks(width).zip(&magnitudes).all(is_sound) {
         refuse!("a {volume:?} has a number that is not finite");
     }
-    let column =
-        |at: usize| Packed::new(numbers.iter().skip(at).step_by(width).copied().collect()).into_buffer();
-    Ok(Packed::of_solids(rows.nodes.len(), (0..width).map(column)))
+    let column = |at: usize| {
+        Packed::collected(numbers.iter().skip(at).step_by(width).copied()).map(Packed::into_buffer)
+    };
+    Ok(Packed::of_solids(rows.nodes.len(), (0..width).map(column).collect::<Result<Vec<_>>>()?))
 }

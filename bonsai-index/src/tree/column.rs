@@ -188,7 +188,7 @@ fn gather<T: Native>(ordered: &Ordered, build: &Build, read: impl Fn(usize) -> T
         return deal.dealt(build, read).map(Packed::new);
     }
     let layout = &ordered.layout;
-    let mut values = Packed::vec(layout.rows());
-    build.extend(&mut values, layout.row_numbers(), |&row| read(row as usize))?;
-    Ok(Packed::new(values))
+    Packed::staggered(layout.rows(), |values| {
+        build.extend(values, layout.row_numbers(), |&row| read(row as usize))
+    })
 }

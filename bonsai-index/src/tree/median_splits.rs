@@ -88,7 +88,7 @@ impl MedianSplitter<'_> {
             let Room { scratch: Scratch { entries: copy, .. }, ranking } = room;
             copy.clear();
             copy.extend_from_slice(entries);
-            return self.split_ranked(copy, entries, ranking);
+            return self.split_ranked(copy, entries, turn, ranking);
         }
         let Some(turn) = self.next_turn(entries, turn) else { return Ok(()) };
         self.build.check()?;
@@ -106,7 +106,7 @@ impl MedianSplitter<'_> {
             |part| part.0.len(),
             |(moved, home), room| {
                 if self.ranks(moved.len(), next) {
-                    return self.split_ranked(moved, home, &mut room.ranking);
+                    return self.split_ranked(moved, home, next, &mut room.ranking);
                 }
                 home.copy_from_slice(moved);
                 self.split(home, next, room)
@@ -114,9 +114,9 @@ impl MedianSplitter<'_> {
         )
     }
 
-    /// Whether all further splits of some rows go by ranks. Those start where a round of turns has ended.
-    fn ranks(&self, rows: usize, Turn { key, halvings, .. }: Turn) -> bool {
-        (self.keys, key, halvings) == (2, 1, 0)
+    /// Whether all further splits of some rows go by ranks. Those start where a turn has ended.
+    fn ranks(&self, rows: usize, turn: Turn) -> bool {
+        (self.keys, turn.halvings) == (2, 0)
             && rows <= MOST_RANKED
             && halvings_to(self.leaf_size, rows) >= LEAST_HALVINGS_TO_RANK
     }
@@ -125,10 +125,12 @@ impl MedianSplitter<'_> {
         &self,
         entries: &[Entry<N>],
         ordered: &mut [Entry<N>],
+        ended: Turn,
         ranking: &mut Ranking,
     ) -> Result<()> {
         let cut = |rows| (rows > self.leaf_size).then(|| self.cut(rows));
-        self.build.check().map(|()| ranking.order(entries, ordered, &cut))
+        let owed = if ended.key == 0 { ended.length } else { 0 };
+        self.build.check().map(|()| ranking.order(entries, ordered, owed, &cut))
     }
 
     /// The cuts of one pass, and what is then left of the turn.
@@ -185,7 +187,10 @@ impl MedianSplitter<'_> {
             (1, _) if rows > MOST_ROWS_TO_SPREAD => MOST_HALVINGS_AT_ONCE,
             (1, _) => 7,
             (2, _) if rows > MOST_RANKED => {
-                halvings_to(self.leaf_size.max(MOST_RANKED / 2), rows).div_ceil(2).min(MOST_HALVINGS_AT_ONCE)
+                let to_rank = halvings_to(self.leaf_size.max(MOST_RANKED / 2), rows);
+                // If one pass is enough, the second key takes its turn by ranks.
+                let passes = if rows <= MOST_RANKED << MOST_HALVINGS_AT_ONCE { 1 } else { 2 };
+                to_rank.div_ceil(passes).min(MOST_HALVINGS_AT_ONCE)
             }
             (_, 6..) => 4,
             (_, each) => each.clamp(1, 2),

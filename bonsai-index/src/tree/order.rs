@@ -87,7 +87,9 @@ fn order_entries<const N: usize>(
     };
     let unload = |(index, key): (usize, &&Values)| with_native!(key.ty(), T => unload::<T, N>(&entries, index, key, build));
     let keys = keys.iter().enumerate().map(unload).collect::<Result<_, _>>()?;
-    Ok(Sorted { row_numbers: extract(&entries, build, |entry| entry.row)?, subtrees, keys })
+    let mut row_numbers = Vec::with_capacity(entries.len());
+    build.extend(&mut row_numbers, &entries, |entry| entry.row)?;
+    Ok(Sorted { row_numbers, subtrees, keys })
 }
 
 /// Entries, and something about each run of them.
@@ -114,15 +116,6 @@ fn by_subtree<const N: usize>(
     }
     splitter.order(parts)?;
     Ok((entries, subtrees))
-}
-
-fn extract<T: Send, const N: usize>(
-    entries: &[Entry<N>],
-    build: &Build,
-    part: impl Fn(&Entry<N>) -> T + Sync,
-) -> Result<Vec<T>> {
-    let mut parts = Packed::vec(entries.len());
-    build.extend(&mut parts, entries, part).map(|()| parts)
 }
 
 /// The entries sorted by group, and where each group lies among them.
@@ -226,5 +219,6 @@ fn unload<T: Native, const N: usize>(
     let least = range.lo.lane();
     let lane =
         |key: f64| if T::TYPE.is_float() { key.to_bits() } else { (key as i64 as u64).wrapping_add(least) };
-    Ok(Some(Packed::new(extract(entries, build, |entry| T::from_lane(lane(entry.keys[index])))?)))
+    let value = |entry: &Entry<N>| T::from_lane(lane(entry.keys[index]));
+    Packed::staggered(entries.len(), |values| build.extend(values, entries, value)).map(Some)
 }

@@ -4,59 +4,88 @@
 //! and takes one pass over the other, which moves four bytes for each entry and has no branch.
 
 use super::partition::{Ranks, partition};
-use super::select::{Entry, ROUNDER, extent};
+use super::select::{Entry, ROUNDER};
+use crate::lanes::{greater, lesser};
 
 /// A rank has 16 bits.
 pub(super) const MOST_RANKED: usize = 1 << 16;
+const ENTRIES_PER_BUCKET: usize = 2;
 /// Entries that share a bucket with no more than these are ranked as they come.
-const MOST_UNSORTED: usize = 6;
+const MOST_UNSORTED: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Ranking {
-    buckets: Vec<u16>,
+    /// For each key, the bucket of each entry.
+    buckets: [Vec<u16>; 2],
+    /// How many buckets a key has.
+    count: usize,
     ends: Vec<u32>,
     /// For each key, the entries' numbers in its order.
     orders: [Vec<u16>; 2],
-    of_entry: Vec<Ranks>,
+    /// Each entry's rank by the first key.
+    first_ranks: Vec<u16>,
     lists: [Vec<Ranks>; 2],
     spare: Vec<Ranks>,
 }
 
 impl Ranking {
-    /// Fills `ordered` with `entries`. `cut` says where some rows are split, unless they are a leaf.
+    /// Fills `ordered` with `entries`. `cut` says where some rows are split, unless they are a leaf. The second key is
+    /// `owed` some halvings before the two take turns.
     pub fn order<const N: usize>(
         &mut self,
         entries: &[Entry<N>],
         ordered: &mut [Entry<N>],
+        owed: u32,
         cut: &impl Fn(usize) -> Option<usize>,
     ) {
-        self.of_entry.resize(entries.len(), [0; 2]);
-        for key in 0..2 {
-            self.sort(entries, key);
-            for (rank, &entry) in self.orders[key].iter().enumerate() {
-                self.of_entry[usize::from(entry)][key] = rank as u16;
-            }
+        self.fill_buckets(entries);
+        (0..2).for_each(|key| self.sort(entries, key));
+        self.first_ranks.resize(entries.len(), 0);
+        for (rank, &entry) in self.orders[0].iter().enumerate() {
+            self.first_ranks[usize::from(entry)] = rank as u16;
         }
-        for (list, order) in self.lists.iter_mut().zip(&self.orders) {
-            list.clear();
-            list.extend(order.iter().map(|&entry| self.of_entry[usize::from(entry)]));
-        }
-        self.spare.resize(self.spare.len().max(entries.len()), [0; 2]);
         let [first, second] = &mut self.lists;
+        [&mut *first, &mut *second, &mut self.spare]
+            .into_iter()
+            .for_each(|list| list.resize(entries.len(), [0; 2]));
+        for (rank, (ranks, &entry)) in second.iter_mut().zip(&self.orders[1]).enumerate() {
+            let own = [self.first_ranks[usize::from(entry)], rank as u16];
+            (*ranks, first[usize::from(own[0])]) = (own, own);
+        }
         let mut splits = Splits { entries, orders: &self.orders, spare: &mut self.spare, cut };
-        splits.split(0, first, second, ordered);
+        match owed {
+            0 => splits.split((0, 1), first, second, ordered),
+            _ => splits.split((1, owed), second, first, ordered),
+        }
     }
 
-    /// By a counting sort into equal ranges of the key, about one for each entry.
+    /// Buckets are equal ranges of a key.
+    fn fill_buckets<const N: usize>(&mut self, entries: &[Entry<N>]) {
+        let keys = |entry: &Entry<N>| [entry.keys[0], entry.keys[1]];
+        let wider = |[lo, hi]: [[f64; 2]; 2], own: [f64; 2]| {
+            [[0, 1].map(|key| lesser(own[key], lo[key])), [0, 1].map(|key| greater(own[key], hi[key]))]
+        };
+        let [lo, hi] = entries.iter().map(keys).fold([keys(&entries[0]); 2], wider);
+        self.count = entries.len().div_ceil(ENTRIES_PER_BUCKET);
+        let scale = |key: usize| {
+            Some((self.count - 1) as f64 / (hi[key] - lo[key])).filter(|scale| scale.is_finite())
+        };
+        let scales = [0, 1].map(|key| scale(key).unwrap_or(0.0));
+        self.buckets.iter_mut().for_each(|buckets| buckets.resize(entries.len(), 0));
+        let [first, second] = &mut self.buckets;
+        for (own, (first, second)) in entries.iter().map(keys).zip(first.iter_mut().zip(second)) {
+            [*first, *second] =
+                [0, 1].map(|key| ((own[key] - lo[key]) * scales[key] + ROUNDER).to_bits() as u16);
+        }
+    }
+
+    /// By counting.
     fn sort<const N: usize>(&mut self, entries: &[Entry<N>], key: usize) {
-        let (Self { buckets, ends, orders, .. }, (lo, hi)) = (self, extent(entries, key));
-        let scale =
-            Some((entries.len() - 1) as f64 / (hi - lo)).filter(|scale| scale.is_finite()).unwrap_or(0.0);
-        buckets.clear();
-        buckets
-            .extend(entries.iter().map(|entry| ((entry.keys[key] - lo) * scale + ROUNDER).to_bits() as u16));
+        let Self { buckets, count, ends, orders, .. } = self;
+        let buckets = &buckets[key];
         ends.clear();
-        ends.resize(entries.len(), 0);
+        ends.resize(*count, 0);
+        let ends = &mut ends[..];
         buckets.iter().for_each(|&bucket| ends[usize::from(bucket)] += 1);
         let (mut start, mut crowded) = (0, Vec::new());
         for end in ends.iter_mut() {
@@ -67,13 +96,13 @@ impl Ranking {
         }
         let order = &mut orders[key];
         order.resize(entries.len(), 0);
+        let order = &mut order[..];
         for (entry, &bucket) in buckets.iter().enumerate() {
             let end = &mut ends[usize::from(bucket)];
-            order[*end as usize] = entry as u16;
-            *end += 1;
+            order[std::mem::replace(end, *end + 1) as usize] = entry as u16;
         }
         let key_of = |entry: &u16| entries[usize::from(*entry)].keys[key];
-        for bucket in crowded.into_iter().filter(|_| lo < hi) {
+        for bucket in crowded {
             order[bucket].sort_unstable_by(|a, b| key_of(a).total_cmp(&key_of(b)));
         }
     }
@@ -95,8 +124,14 @@ impl<const N: usize, Cut: Fn(usize) -> Option<usize>> Splits<'_, N, Cut> {
         ordered.iter_mut().zip(list).for_each(|(entry, &ranks)| *entry = *self.entry(0, ranks));
     }
 
-    /// `own` is in the order of `key`, whose turn it is, and `other` in that of the other key.
-    fn split(&mut self, key: usize, own: &mut [Ranks], other: &mut [Ranks], ordered: &mut [Entry<N>]) {
+    /// `own` is in the order of `key`, whose turn it is for some halvings, and `other` in that of the other key.
+    fn split(
+        &mut self,
+        (key, halvings): (usize, u32),
+        own: &mut [Ranks],
+        other: &mut [Ranks],
+        ordered: &mut [Entry<N>],
+    ) {
         let Some(cut) = (self.cut)(own.len()) else { return self.write(own, ordered) };
         let varies = |key: usize, list: &[Ranks]| {
             self.entry(key, list[0]).keys[key] != self.entry(key, list[list.len() - 1]).keys[key]
@@ -110,7 +145,11 @@ impl<const N: usize, Cut: Fn(usize) -> Option<usize>> Splits<'_, N, Cut> {
         partition(other, self.spare, key, own[cut][key]);
         let (own, other, ordered) =
             (own.split_at_mut(cut), other.split_at_mut(cut), ordered.split_at_mut(cut));
-        self.split(1 - key, other.0, own.0, ordered.0);
-        self.split(1 - key, other.1, own.1, ordered.1);
+        for (own, other, ordered) in [(own.0, other.0, ordered.0), (own.1, other.1, ordered.1)] {
+            match halvings {
+                1 => self.split((1 - key, 1), other, own, ordered),
+                _ => self.split((key, halvings - 1), own, other, ordered),
+            }
+        }
     }
 }

@@ -85,8 +85,7 @@ pub(super) fn spread<const N: usize>(
     }
     for (entry, &bucket) in copy.iter().zip(buckets.iter()) {
         let end = &mut ends[bucket as usize];
-        entries[*end as usize] = *entry;
-        *end += 1;
+        entries[std::mem::replace(end, *end + 1) as usize] = *entry;
     }
 
     let mut cuts = cuts;
@@ -99,7 +98,7 @@ pub(super) fn spread<const N: usize>(
     }
 }
 
-pub(super) fn extent<const N: usize>(entries: &[Entry<N>], key: usize) -> (f64, f64) {
+fn extent<const N: usize>(entries: &[Entry<N>], key: usize) -> (f64, f64) {
     let wider = |(lo, hi), (low, high)| (lesser(low, lo), greater(high, hi));
     let point = |entry: &Entry<N>| (entry.keys[key], entry.keys[key]);
     // Four running extents, so that one comparison need not wait for the last.

@@ -113,3 +113,32 @@ async fn equality_keys_of_any_type_make_a_tree_each() {
         assert_prunes(&session, "a.v = b.v AND a.id % 2 = b.id % 2 AND a.n < b.n").await;
     }
 }
+
+#[tokio::test]
+async fn short_strings_as_equality_keys_equal_only_themselves() {
+    let short = "['', 'a', 'a' || chr(0), chr(0), 'abcdefg', 'abcdef', 'é', NULL]";
+    let longer = "['', 'a', 'abcdefg', 'abcdefgh', 'abcdefg' || chr(1), 'abcdefg and much more', 'é', NULL]";
+    for (left, right) in [(short, short), (short, longer), (longer, short)] {
+        let session = Session::default();
+        for (name, keys) in [("a", left), ("b", right)] {
+            let key = format!("arrow_cast({keys}[value % 8 + 1], 'Utf8View')");
+            session
+                .run(&format!("CREATE TABLE {name} AS SELECT value AS id, {key} AS k FROM range(80)"))
+                .await;
+        }
+        for equals in ["=", "IS NOT DISTINCT FROM"] {
+            let sql = format!("SELECT a.id, b.id FROM a JOIN b ON (a.k {equals} b.k) AND a.id < b.id");
+            assert!(session.check(Mode::Compiled, &sql).await.rows().len() > 100, "{sql}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn only_sides_with_the_same_values_share_a_computed_key() {
+    let session = tables("n * 0.5").await;
+    session.run("CREATE TABLE c AS SELECT id, n, CASE WHEN id = 299 THEN 7 ELSE v END AS v FROM a").await;
+    for (other, key) in [("a", "b.v * 3"), ("a", "b.v * 2"), ("a", "b.n * 3"), ("c", "b.v * 3")] {
+        let sql = format!("SELECT a.id, b.id FROM a JOIN {other} b ON abs(a.v * 3 - {key}) < 2");
+        assert!(!session.check(Mode::Compiled, &sql).await.rows().is_empty(), "{sql}");
+    }
+}

@@ -2,7 +2,7 @@
 //! 16 children at once, and has no guards for NULL, NaN or rounding.
 
 use bonsai_index::Aabb;
-use bonsai_index::internal::{Span, Tree, WIDTH, each_lane, lanes_where, least};
+use bonsai_index::internal::{Span, Tree, WIDTH, best_lane, each_lane, lanes_where};
 use bonsai_planner::internal::{Form, Part, Summary, with_widest_vectors};
 
 type Lanes = [f64; WIDTH];
@@ -223,11 +223,8 @@ fn search<const K: usize>(
             stack.pop();
             continue;
         }
-        let mut lane = open.trailing_zeros() as usize;
-        if open.count_ones() > 1 {
-            let best = least(held, *open);
-            lane = (*open & lanes_where(|lane| held[lane] == best)).trailing_zeros() as usize;
-        }
+        let lane =
+            if open.count_ones() > 1 { best_lane(held, *open) } else { open.trailing_zeros() } as usize;
         *open &= !(1 << lane);
         let node = tree.layout.nodes()[*start as usize + lane];
         if *open == 0 {

@@ -5,6 +5,7 @@
 //! | `outline`, `figure` | A shape's box; and its paths with a hierarchy of boxes on their edges, which are prepared once |
 //! | `extent`, `edges` | Those boxes, and searches of them |
 //! | `exact_point`, `neighbourhood` | What a shape looks like round a point, in exact arithmetic |
+//! | `short_paths` | Whether two small shapes meet, with neither prepared |
 //! | `relate`, `distance`, `great_circle` | Predicates and distances of two shapes |
 //! | `validity`, `remnants` | Whether polygons are valid; the lines and points of an overlay |
 //!
@@ -20,6 +21,7 @@ mod neighbourhood;
 mod outline;
 mod relate;
 mod remnants;
+mod short_paths;
 mod validity;
 
 use std::sync::Arc;
@@ -30,13 +32,13 @@ use geo::Coord;
 pub use extent::Extent;
 pub use figure::{Figure, PlaneShapeBuilder, Role};
 pub use great_circle::EARTH_RADIUS;
-pub use outline::{Outline, PathSource};
+pub use outline::{Encoded, Outline};
 pub use remnants::{Remnants, SetOperation};
 pub use validity::Flaw;
 
 use super::{Answerer, Operand, answer_lanes};
 use crate::lanes::{Item, WIDTH, each_lane};
-use crate::prefetch::prefetch;
+use crate::prefetch::{prefetch, prefetch_at};
 
 const OUTLINES_IN_CACHE: usize = 1 << 12;
 
@@ -91,9 +93,7 @@ impl Answerer for PlaneAsk {
             PlaneAsk::Relate(relation) => Some(shape(a, a_at)?.relate(relation, shape(b, b_at)?).into()),
             PlaneAsk::Measure(metric) => shape(a, a_at)?.distance(metric, shape(b, b_at)?),
         };
-        if *self != PlaneAsk::Place {
-            prefetch_outlines([a, b], items);
-        }
+        prefetch_outlines([a, b], items, *self != PlaneAsk::Place);
         for (item, out) in items.iter().enumerate().zip(out) {
             answer_lanes([a, b], item, out, |a_at, b_at| answer(a_at, b_at).unwrap_or(UNSURE));
         }
@@ -101,17 +101,21 @@ impl Answerer for PlaneAsk {
 }
 
 /// Outlines lie in the order of their rows, and not of the tree. Loading a batch's together hides the wait for each.
-fn prefetch_outlines(operands: [&Operand<'_>; 2], items: &[Item]) {
-    let mut wanted = Vec::new();
+fn prefetch_outlines(operands: [&Operand<'_>; 2], items: &[Item], with_paths: bool) {
     for operand in operands.into_iter().filter(|operand| operand.outlines.len() > OUTLINES_IN_CACHE) {
+        let mut wanted = Vec::with_capacity(items.len() * WIDTH);
         for (index, item) in items.iter().enumerate() {
             let lanes = if operand.is_varying() { item.live } else { item.live.min(1) };
-            let start = operand.start(index, item);
-            wanted.extend(each_lane(lanes).filter_map(|lane| outline(operand, start + lane)));
+            let numbers = &operand.columns[0][operand.start(index, item)..];
+            wanted.extend(each_lane(lanes).map(|lane| (numbers[lane] as usize).wrapping_sub(1)));
+        }
+        wanted.iter().for_each(|&at| prefetch_at(operand.outlines, at));
+        let outlines = || wanted.iter().filter_map(|&at| operand.outlines.get(at));
+        outlines().for_each(|outline| prefetch(&**outline));
+        if with_paths {
+            outlines().for_each(|outline| outline.prefetch_paths());
         }
     }
-    wanted.iter().for_each(|&outline| prefetch(outline));
-    wanted.iter().for_each(|outline| outline.prefetch_paths());
 }
 
 /// `None` if it is out of range, as the numbers of a NULL or empty shape may be.

@@ -5,28 +5,33 @@ use std::cell::RefCell;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use super::{Extent, Figure, PlaneShape, PlaneShapeBuilder};
+use arrow::buffer::Buffer;
+use geo::Coord;
+
+use super::short_paths::ShortPath;
+use super::{Extent, Figure, PlaneShape, PlaneShapeBuilder, Role};
 use crate::prefetch::prefetch;
 
-/// A column of encoded shapes.
-pub trait PathSource: Send + Sync {
-    /// Adds the paths of a row, whose shape is known to be well formed.
-    fn trace(&self, row: usize, builder: &mut PlaneShapeBuilder);
-
-    fn bytes(&self, row: usize) -> &[u8];
+/// A shape in its host's encoding, which is known to be well formed.
+pub struct Encoded {
+    pub bytes: Buffer,
+    /// Adds the paths in those.
+    pub trace: fn(&[u8], &mut PlaneShapeBuilder),
+    /// Its role and how many vertices it has, if there is only one path, and the bytes end with its little-endian x and y.
+    pub sole_path: Option<(Role, u32)>,
 }
 
 pub struct Outline {
     extent: Extent,
     /// `None` if the figure was there from the start.
-    source: Option<(Arc<dyn PathSource>, usize)>,
-    figure: OnceLock<Figure>,
+    source: Option<Encoded>,
+    figure: OnceLock<Box<Figure>>,
 }
 
 impl Outline {
-    /// `extent` must be that of the row's paths.
-    pub fn deferred(extent: Extent, source: Arc<dyn PathSource>, row: usize) -> Self {
-        Self { extent, source: Some((source, row)), figure: OnceLock::new() }
+    /// `extent` must be that of its paths.
+    pub fn deferred(extent: Extent, source: Encoded) -> Self {
+        Self { extent, source: Some(source), figure: OnceLock::new() }
     }
 
     /// The same shape, with no hold on its source.
@@ -47,25 +52,46 @@ impl Outline {
         }
         self.figure.get_or_init(|| {
             let traced = BUILDER.with_borrow_mut(|builder| {
-                self.source.iter().for_each(|(source, row)| source.trace(*row, builder));
+                self.source.iter().for_each(|source| (source.trace)(&source.bytes, builder));
                 builder.finish_figure()
             });
-            traced.expect("a shape with an extent has paths")
+            Box::new(traced.expect("a shape with an extent has paths"))
         })
+    }
+
+    /// `None` unless both are short paths, and floats can tell.
+    #[inline]
+    pub(super) fn meets_as_short_path(&self, other: &Self) -> Option<bool> {
+        let (mut own, mut others) = (ShortPath::default(), ShortPath::default());
+        self.read_path(&mut own)?;
+        other.read_path(&mut others)?;
+        own.meets(&others, [self.extent, other.extent])
+    }
+
+    #[inline(always)]
+    fn read_path(&self, path: &mut ShortPath) -> Option<()> {
+        let Some(Encoded { bytes, sole_path, .. }) = &self.source else {
+            let figure = Some(self.figure()).filter(|figure| figure.paths.len() == 1)?;
+            let (role, vertices) = figure.paths().next()?;
+            return path.set(role, vertices.iter().copied());
+        };
+        let ((role, count), vertices) = ((*sole_path)?, bytes.as_rchunks::<8>().1.as_rchunks::<2>().1);
+        let vertices = vertices[vertices.len() - count as usize..].iter();
+        path.set(role, vertices.map(|vertex| Coord::from(vertex.map(f64::from_le_bytes))))
     }
 
     /// Starts to load what a test will read first.
     #[inline]
     pub(super) fn prefetch_paths(&self) {
         match (self.figure.get(), &self.source) {
-            (Some(figure), _) => prefetch(figure.edges().vertices),
-            (None, Some((source, row))) => prefetch(source.bytes(*row)),
+            (Some(figure), _) => prefetch(&**figure),
+            (None, Some(source)) => prefetch(&source.bytes[..]),
             (None, None) => {}
         }
     }
 
     pub fn bytes(&self) -> usize {
-        size_of::<Self>() + self.figure.get().map_or(0, Figure::bytes)
+        size_of::<Self>() + self.figure.get().map_or(0, |figure| size_of::<Figure>() + figure.bytes())
     }
 }
 
@@ -91,7 +117,11 @@ impl PlaneShapeBuilder {
     pub fn finish(&mut self) -> PlaneShape {
         self.finish_figure().map_or(PlaneShape::Empty, |figure| match figure.extent() {
             Extent { min, max } if min == max => PlaneShape::Point(min),
-            extent => PlaneShape::Outline(Arc::new(Outline { extent, source: None, figure: figure.into() })),
+            extent => PlaneShape::Outline(Arc::new(Outline {
+                extent,
+                source: None,
+                figure: Box::new(figure).into(),
+            })),
         })
     }
 }

@@ -33,6 +33,11 @@ impl PlaneShape<&Outline> {
         if matches!(relation, Contains | Covers | Equals) && escapes[1] {
             return false;
         }
+        if let (PlaneShape::Outline(a), PlaneShape::Outline(b)) = (self, other)
+            && let Some(meet) = a.meets_as_short_path(b).filter(|&meet| !meet || relation == Intersects)
+        {
+            return meet;
+        }
         let dimension = |shape| {
             if let PlaneShape::<&Outline>::Outline(outline) = shape { outline.figure().dimension } else { 0 }
         };
@@ -108,7 +113,7 @@ impl IntersectionMatrix {
     }
 }
 
-fn intersect(a: &Figure, b: &Figure) -> bool {
+pub(super) fn intersect(a: &Figure, b: &Figure) -> bool {
     let holds_path = |area: &Figure, other: &Figure| {
         let is_inside = |start: Coord| area.extent().covers(start.extent()) && area.locate(start) != Outside;
         area.dimension == 2 && other.edges().any_start(area.extent(), is_inside)

@@ -11,6 +11,9 @@ use crate::geometry::vector::{each, length};
 use crate::geometry::{Answerer, Operand};
 use crate::lanes::{Item, WIDTH, greater, lesser};
 
+/// Rays whose divisions are done at once.
+const TOGETHER: usize = 16;
+
 /// Gives what [`hit_box`] does.
 pub(super) struct RaySlabs;
 
@@ -27,16 +30,20 @@ impl Answerer for RaySlabs {
         }
         with_widest_vectors!({
             let (numbers, ends) = (&rays.columns[..6], &boxes.columns[..6]);
+            let (mut all_rates, mut lengths) = ([[0.0; TOGETHER]; 3], [0.0; TOGETHER]);
             for (index, (item, out)) in items.iter().zip(out).enumerate() {
+                let at = index % TOGETHER;
+                if at == 0 {
+                    (all_rates, lengths) = rates_and_lengths(rays, index, &items[index..]);
+                }
                 let (own, start) = (rays.start(index, item), boxes.start(index, item));
                 let origin = each(|axis| f64::from_bits(numbers[axis][own]));
-                let direction = each(|axis| f64::from_bits(numbers[3 + axis][own]));
-                let (rates, length) = (each(|axis| rate(direction[axis])), length(direction));
+                let (rates, length) = (each(|axis| all_rates[axis][at]), lengths[at]);
                 let (mut near, mut far) = ([&[0; WIDTH]; 3], [&[0; WIDTH]; 3]);
                 for axis in 0..3 {
                     let low = ends[axis][start..].first_chunk().expect("columns are padded");
                     let high = ends[3 + axis][start..].first_chunk().expect("columns are padded");
-                    let is_forwards = direction[axis].is_sign_positive();
+                    let is_forwards = rates[axis].is_sign_positive();
                     near[axis] = select_unpredictable(is_forwards, low, high);
                     far[axis] = select_unpredictable(is_forwards, high, low);
                 }
@@ -49,12 +56,32 @@ impl Answerer for RaySlabs {
                         hit_of((entry, lesser(lesser(leaves[0], leaves[1]), leaves[2])), length).to_bits();
                 }
                 *out = answers;
-                if !is_long(direction) {
+                if length == 0.0 {
                     out.fill(0);
                 }
             }
         });
     }
+}
+
+/// Of the directions for some items, of which the first has this `index`. A length is 0 if the direction is too short.
+#[inline(always)]
+fn rates_and_lengths(
+    rays: &Operand<'_>,
+    index: usize,
+    items: &[Item],
+) -> ([[f64; TOGETHER]; 3], [f64; TOGETHER]) {
+    let (steps, mut rates, mut lengths) = (&rays.columns[3..6], [[1.0; TOGETHER]; 3], [0.0; TOGETHER]);
+    for (at, item) in (0..TOGETHER).zip(items) {
+        let own = rays.start(index + at, item);
+        (0..3).for_each(|axis| rates[axis][at] = f64::from_bits(steps[axis][own]));
+    }
+    for (at, own) in lengths.iter_mut().enumerate() {
+        let direction = each(|axis| rates[axis][at]);
+        *own = select_unpredictable(is_long(direction), length(direction), 0.0);
+    }
+    rates.as_flattened_mut().iter_mut().for_each(|step| *step = rate(*step));
+    (rates, lengths)
 }
 
 #[cfg(test)]

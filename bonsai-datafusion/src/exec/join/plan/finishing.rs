@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use bonsai_index::internal::Pairs;
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array, UInt64Array};
-use datafusion::arrow::compute::{LexicographicalComparator, take_arrays};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::kernels::cmp::{gt, lt};
+use datafusion::arrow::compute::{LexicographicalComparator, SortColumn, take_arrays};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::logical_expr::EmitTo;
@@ -117,7 +119,17 @@ impl Numbering {
         let compare = |a: &u32, b: &u32| comparator.compare(*a as usize, *b as usize);
         let mut order: Vec<u32> = (0..pairs.len() as u32).collect();
         let (mut kept, mut numbers) = (Vec::with_capacity(order.len()), Vec::with_capacity(order.len()));
+        let beats_next = keys.first().and_then(beats_next);
         for partition in order.chunk_by_mut(|&a, &b| pairs.outer[a as usize] == pairs.outer[b as usize]) {
+            // A search hands its rows over by their scores, and few tie.
+            let but_last = &partition[..partition.len() - 1];
+            if beats_next.as_ref().is_some_and(|beats| but_last.iter().all(|&row| beats.value(row as usize)))
+            {
+                let best = &partition[..partition.len().min(self.k)];
+                best.iter().for_each(|&row| kept.push(row));
+                numbers.extend((0..best.len() as u64).map(|index| index + 1));
+                continue;
+            }
             partition.sort_unstable_by(compare);
             let mut number = 0;
             for (index, row) in partition.iter().enumerate() {
@@ -151,4 +163,13 @@ impl Numbering {
         };
         batch_of(&self.schema, columns, rows.num_rows())
     }
+}
+
+/// For each row but the last, whether it surely sorts before the next. `None` if that is not quick to tell.
+fn beats_next(SortColumn { values, options }: &SortColumn) -> Option<BooleanBuffer> {
+    (values.data_type().is_primitive() && values.null_count() == 0).then_some(())?;
+    let [own, next] = [0, 1].map(|first| values.slice(first, values.len() - 1));
+    let beats =
+        if options.is_some_and(|options| options.descending) { gt(&own, &next) } else { lt(&own, &next) };
+    Some(beats.ok()?.into_parts().0)
 }

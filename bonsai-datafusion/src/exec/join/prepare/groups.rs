@@ -28,6 +28,8 @@ const FIRST_ROWS: usize = 1 << 16;
 const ROWS_PER_REPEATING_KEY: usize = 4;
 /// A string view holds the bytes themselves, if there are at most this many.
 const INLINE_BYTES: u32 = 12;
+/// With its length, such a string fits a word.
+const WORD_BYTES: u32 = 7;
 const UNKNOWN: u32 = u32::MAX;
 
 /// The equality keys of some rows.
@@ -79,7 +81,11 @@ impl EqualityKeys {
 
     /// Whether a key is one word, and NULL is no key.
     fn are_words(&self) -> bool {
-        matches!(&self.arrays[..], [array] if word_bytes(array).is_some() && (self.nulls.is_some() || array.null_count() == 0))
+        let is_short = |array: &ArrayRef| {
+            is_viewed(array) && words::<u128>(array).iter().all(|&view| view as u32 <= WORD_BYTES)
+        };
+        matches!(&self.arrays[..], [array]
+            if (self.nulls.is_some() || array.null_count() == 0) && (word_bytes(array).is_some() || is_short(array)))
     }
 
     /// As [`Self::hashes`]. Hashed `as_words`, two keys are equal just if their hashes are.
@@ -94,18 +100,24 @@ impl EqualityKeys {
         };
         let array = &self.arrays[0];
         let nulls = array.nulls();
-        let rows = rows.filter(|&row| nulls.is_none_or(|nulls| nulls.is_valid(row)));
-        match word_bytes(array) {
-            Some(4) => {
-                let words = words::<u32>(array);
-                Ok(rows.map(|row| (row, mix(words[row].into()))).collect())
-            }
+        let mut coded: Vec<(usize, u64)> = match word_bytes(array) {
+            Some(4) => rows
+                .clone()
+                .zip(&words::<u32>(array)[rows])
+                .map(|(row, &word)| (row, mix(word.into())))
+                .collect(),
             Some(_) => {
-                let words = words::<u64>(array);
-                Ok(rows.map(|row| (row, mix(words[row]))).collect())
+                rows.clone().zip(&words::<u64>(array)[rows]).map(|(row, &word)| (row, mix(word))).collect()
             }
-            None => internal_err!("a key of type {} is compared with a number", array.data_type()),
-        }
+            None if is_viewed(array) => rows
+                .clone()
+                .zip(&words::<u128>(array)[rows])
+                .map(|(row, &view)| (row, mix(word_of(view))))
+                .collect(),
+            None => return internal_err!("a key of type {} is compared with a word", array.data_type()),
+        };
+        nulls.into_iter().for_each(|nulls| coded.retain(|&(row, _)| nulls.is_valid(row)));
+        Ok(coded)
     }
 
     /// Each slice of a dictionary would hash all its values again.
@@ -121,6 +133,17 @@ fn word_bytes(array: &ArrayRef) -> Option<usize> {
     data_type
         .primitive_width()
         .filter(|bytes| matches!(bytes, 4 | 8) && !matches!(data_type, DataType::Interval(_)))
+}
+
+fn is_viewed(array: &ArrayRef) -> bool {
+    matches!(array.data_type(), DataType::Utf8View | DataType::BinaryView)
+}
+
+/// A short string's bytes, and above them a 1. Longer ones all give 0.
+#[inline]
+fn word_of(view: u128) -> u64 {
+    let end = 1_u64.unbounded_shl(8 * (view as u32).min(WORD_BYTES + 1));
+    if end == 0 { 0 } else { (view >> 32) as u64 & (end - 1) | end }
 }
 
 fn words<T: ArrowNativeType>(array: &ArrayRef) -> ScalarBuffer<T> {
@@ -253,13 +276,13 @@ impl Equality {
         let column = |(left, right): (&ArrayRef, &ArrayRef)| {
             let comparator = make_comparator(left, right, SortOptions::default())?;
             let (data_type, both) = (left.data_type(), [left, right]);
-            let words = match (data_type, word_bytes(left)) {
+            let words = match word_bytes(left) {
                 _ if data_type != right.data_type() || left.null_count() + right.null_count() > 0 => {
                     Words::Unknown
                 }
-                (DataType::Utf8View | DataType::BinaryView, _) => Words::Views(both.map(words)),
-                (_, Some(4)) => Words::Narrow(both.map(words)),
-                (_, Some(8)) => Words::Wide(both.map(words)),
+                _ if is_viewed(left) => Words::Views(both.map(words)),
+                Some(4) => Words::Narrow(both.map(words)),
+                Some(8) => Words::Wide(both.map(words)),
                 _ => Words::Unknown,
             };
             Ok((words, comparator))

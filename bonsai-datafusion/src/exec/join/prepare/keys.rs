@@ -8,13 +8,14 @@ use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt8Array, UInt64A
 use datafusion::arrow::compute::concat;
 use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::utils::collect_columns;
 
 use super::Rows;
 use super::classes::Parts;
 use super::groups::EqualityKeys;
 use super::tokens::{InnerTokens, RoundTokens};
-use crate::encode::{Ranker, SequenceValues, ShapeValues, is_shape_field, numbers, space_kind};
-use crate::eval::{evaluate, guarded};
+use crate::encode::{Ranker, SequenceValues, ShapeValues, is_shape_field, is_sketch, numbers, space_kind};
+use crate::eval::{column_expr, column_exprs, evaluate, guarded, substitute};
 use crate::exec::join::Hand;
 use crate::exec::join::plan::{Encoding, JoinPlan, Key, TokenKey};
 use crate::tasks::{each_in_parallel, index_error};
@@ -44,7 +45,42 @@ impl KeyValues {
     /// The outer side passes the `inner` one, and is ranked among its values.
     pub fn new(plan: &JoinPlan, hand: Hand, rows: Rows, inner: Option<&Self>, build: &Build) -> Result<Self> {
         let keys = if inner.is_some() { plan.condition_keys(hand) } else { plan.keys(hand) };
-        Self::of(plan, (hand, keys), rows, inner.map(|inner| &inner.rankers[..]), build)
+        let twins = inner.map_or_else(Vec::new, |inner| inner.twins_of(plan, keys, &rows));
+        Self::of(plan, (hand, keys), rows, (inner.map(|inner| &inner.rankers[..]), &twins), build)
+    }
+
+    /// For each of the other side's `keys`, its values if this side has computed the same from the same, as in a self-join.
+    fn twins_of(&self, plan: &JoinPlan, keys: &[Key], rows: &Rows) -> Vec<Option<Values>> {
+        let (own, other) = match (&self.rows, rows) {
+            (Rows::Batch(own), Rows::Batch(other)) if own.num_rows() == other.num_rows() => (own, other),
+            _ => return Vec::new(),
+        };
+        let twin_column = |column: &Column| {
+            // Arrow cannot compare some nested arrays.
+            let sought = Some(other.column(column.index()))
+                .filter(|array| array.data_type().is_primitive() || array.data_type().is_string())?;
+            let is_twin = |&at: &usize| {
+                own.schema_ref().field(at).metadata() == other.schema_ref().field(column.index()).metadata()
+                    && own.column(at) == sought
+            };
+            let at = (0..own.num_columns()).find(is_twin)?;
+            Some(column_expr(own.schema_ref().field(at).name(), at))
+        };
+        let twin = |key: &Key| {
+            let is_computed = !key.expr.is::<Column>() && !is_shape_field(&key.expr) && !is_sketch(&key.expr);
+            (is_computed && key.encoding == Encoding::Plain).then_some(())?;
+            let mut inputs = column_exprs(other.schema_ref());
+            for column in collect_columns(&key.expr) {
+                inputs[column.index()] = twin_column(&column)?;
+            }
+            let expr = substitute(&key.expr, &inputs).ok()?;
+            let at = plan
+                .keys(self.hand)
+                .iter()
+                .position(|own| own.encoding == Encoding::Plain && *own.expr == *expr)?;
+            Some(self.values[at].clone())
+        };
+        keys.iter().map(twin).collect()
     }
 
     /// Ranked among themselves, unless there is a ranker for each of the other side's keys.
@@ -55,14 +91,14 @@ impl KeyValues {
         rankers: Option<&[Option<Ranker>]>,
         build: &Build,
     ) -> Result<Self> {
-        Self::of(plan, (hand, plan.condition_keys(hand)), Rows::Batch(rows), rankers, build)
+        Self::of(plan, (hand, plan.condition_keys(hand)), Rows::Batch(rows), (rankers, &[]), build)
     }
 
     fn of(
         plan: &JoinPlan,
         (hand, keys): (Hand, &[Key]),
         rows: Rows,
-        partners: Option<&[Option<Ranker>]>,
+        (partners, twins): (Option<&[Option<Ranker>]>, &[Option<Values>]),
         build: &Build,
     ) -> Result<Self> {
         let batch = match &rows {
@@ -75,7 +111,10 @@ impl KeyValues {
         };
         let mut shapes = ShapeValues::new(batch.schema_ref(), std::slice::from_ref(batch));
         let mut sequences = SequenceValues::new(batch.schema_ref(), std::slice::from_ref(batch));
-        let mut encode = |key: &Key| -> Result<_> {
+        let mut encode = |(at, key): (usize, &Key)| -> Result<_> {
+            if let Some(Some(values)) = twins.get(at) {
+                return Ok((values.clone(), None));
+            }
             if is_shape_field(&key.expr) {
                 return Ok((shape_field(key, &mut shapes, batch.num_rows(), build)?, None));
             }
@@ -104,7 +143,8 @@ impl KeyValues {
                 }
             })
         };
-        let (mut values, rankers): (Vec<Values>, _) = keys.iter().map(&mut encode).collect::<Result<_>>()?;
+        let (mut values, rankers): (Vec<Values>, _) =
+            keys.iter().enumerate().map(&mut encode).collect::<Result<_>>()?;
         values.iter_mut().zip(keys).for_each(|(values, key)| values.nearness = key.nearness);
         Ok(Self { hand, rows, values, rankers })
     }

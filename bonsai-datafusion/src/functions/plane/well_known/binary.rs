@@ -59,6 +59,13 @@ impl Coordinates<'_> {
         }
     }
 
+    /// How many vertices it has, if their little-endian x and y run up to the address `end`.
+    #[inline]
+    pub(super) fn ending_at(self, end: usize) -> Option<u32> {
+        let is_last = self.numbers.as_flattened().as_ptr_range().end.addr() == end;
+        (is_last && self.dimensions == 2 && !self.is_big_endian).then_some(self.numbers.len() as u32 / 2)
+    }
+
     fn is_closed(self) -> bool {
         let ends = self.in_plane().next().zip(self.in_plane().next_back());
         ends.is_none_or(|(first, last)| {

@@ -11,6 +11,10 @@ pub(crate) struct Boxed {
     pub has_nan: bool,
     /// The holes of an empty shell count for nothing.
     lacks_shell: bool,
+    /// As `Encoded` has it.
+    pub sole_path: Option<(Role, u32)>,
+    /// The address where the value ends, until a path has been seen.
+    end: Option<usize>,
 }
 
 impl Boxed {
@@ -18,7 +22,8 @@ impl Boxed {
     #[inline]
     pub fn of(wkb: &[u8]) -> Result<Self> {
         let (least, greatest) = ([f64::INFINITY; 2], [f64::NEG_INFINITY; 2]);
-        let mut boxed = Self { least, greatest, has_nan: false, lacks_shell: false };
+        let end = Some(wkb.as_ptr_range().end.addr());
+        let mut boxed = Self { least, greatest, has_nan: false, lacks_shell: false, sole_path: None, end };
         visit(wkb, &mut boxed).map(|()| boxed)
     }
 
@@ -39,6 +44,7 @@ impl Boxed {
 impl Visitor for Boxed {
     #[inline]
     fn path(&mut self, role: Role, coordinates: Coordinates<'_>) {
+        self.sole_path = self.end.take().and_then(|end| Some((role, coordinates.ending_at(end)?)));
         if role != Role::Hole {
             self.lacks_shell = coordinates.in_plane().next().is_none();
         }
