@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt64Array};
 use datafusion::arrow::compute::{concat, partition};
-use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::functions_window::rank::rank_udwf;
+use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::physical_expr::window::{StandardWindowExpr, WindowExpr};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowUDFExpr};
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, InputOrderMode, PlanProperties,
+    ChildStats, DisplayAs, DisplayFormatType, ExecutionPlan, InputOrderMode, PlanProperties, StatisticsArgs,
     replace_children_if_necessary,
 };
 use futures::StreamExt;
@@ -22,17 +22,32 @@ use futures::StreamExt;
 use crate::eval::{batch_of, evaluate};
 use crate::{Expr, Plan};
 
-/// The one call of `window`, if it is `row_number` or `rank`, and whether it is the latter.
-pub(crate) fn numbering_call(window: &Plan) -> Option<(&Arc<dyn WindowExpr>, bool)> {
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Numbers {
+    Rows,
+    Ranks,
+    DenseRanks,
+}
+
+/// `None` if the call is of an aggregate.
+pub(crate) fn window_function(call: &Arc<dyn WindowExpr>) -> Option<&WindowUDFExpr> {
+    call.as_any().downcast_ref::<StandardWindowExpr>()?.get_standard_func_expr().as_any().downcast_ref()
+}
+
+/// The one call of `window`, if it numbers rows.
+pub(crate) fn numbering_call(window: &Plan) -> Option<(&Arc<dyn WindowExpr>, Numbers)> {
     let [call] = window.downcast_ref::<BoundedWindowAggExec>()?.window_expr() else { return None };
-    let function = call.as_any().downcast_ref::<StandardWindowExpr>()?.get_standard_func_expr();
-    let function = function.as_any().downcast_ref::<WindowUDFExpr>()?.fun();
-    let shares_ties = *function == rank_udwf();
-    (shares_ties || *function == row_number_udwf()).then_some((call, shares_ties))
+    let own = window_function(call)?.fun();
+    let functions = [
+        (row_number_udwf(), Numbers::Rows),
+        (rank_udwf(), Numbers::Ranks),
+        (dense_rank_udwf(), Numbers::DenseRanks),
+    ];
+    functions.into_iter().find(|(function, _)| function == own).map(|(_, numbers)| (call, numbers))
 }
 
 #[derive(Debug)]
-pub(super) struct RankExec {
+pub(crate) struct RankExec {
     /// The operator that it stands for.
     window: Plan,
     groups: Vec<Expr>,
@@ -42,10 +57,12 @@ pub(super) struct RankExec {
 
 impl RankExec {
     pub fn of(window: &Plan) -> Option<Self> {
-        let (call, shares_ties) = numbering_call(window)?;
+        let (call, numbers) =
+            numbering_call(window).filter(|&(_, numbers)| numbers != Numbers::DenseRanks)?;
         let is_sorted =
             window.downcast_ref::<BoundedWindowAggExec>()?.input_order_mode == InputOrderMode::Sorted;
-        let ties = shares_ties.then(|| call.order_by().iter().map(|key| Arc::clone(&key.expr)).collect());
+        let ties = (numbers == Numbers::Ranks)
+            .then(|| call.order_by().iter().map(|key| Arc::clone(&key.expr)).collect());
         is_sorted.then(|| Self { window: Arc::clone(window), groups: call.partition_by().to_vec(), ties })
     }
 }
@@ -63,6 +80,10 @@ impl Changes {
         let own = self.keys.iter().map(|key| evaluate(key, batch)).collect::<Result<Vec<_>>>()?;
         let row = |row: usize| Vec::from_iter(own.iter().map(|key| key.slice(row, 1)));
         let mut changes = vec![false; batch.num_rows()];
+        if own.is_empty() {
+            changes[0] = self.last.replace(own).is_none();
+            return Ok(changes);
+        }
         partition(&own)?.ranges().iter().for_each(|run| changes[run.start] = true);
         changes[0] = match self.last.replace(row(batch.num_rows() - 1)) {
             None => true,
@@ -104,6 +125,18 @@ impl ExecutionPlan for RankExec {
         f: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
         self.window.apply_expressions(f)
+    }
+
+    fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
+        self.window.child_stats_requests(partition)
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        inputs: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        self.window.statistics_from_inputs(inputs, args)
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {

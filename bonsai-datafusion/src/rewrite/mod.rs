@@ -4,6 +4,7 @@
 //! operators, and rely on `exec` only for rows that are computed once and read twice.
 
 mod changes;
+mod frames;
 mod join_keys;
 mod lenient_calls;
 mod neighbours;
@@ -42,7 +43,7 @@ impl AnalyzerRule for BonsaiRewrites {
             return Ok(plan);
         }
         let plan = neighbours::rewrite(lenient_calls::rewrite(plan)?)?;
-        sort_keys::rewrite(subquery::rewrite(plan)?)
+        frames::rewrite(sort_keys::rewrite(subquery::rewrite(plan)?)?)
     }
 
     fn name(&self) -> &str {

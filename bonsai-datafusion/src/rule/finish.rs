@@ -6,6 +6,7 @@ use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::replace_children_if_necessary;
 
 use super::fragment::stages;
+use super::top_k::order_of;
 use super::{Context, join, search};
 use crate::Plan;
 use crate::decline::{Attempt, Decline, require, tentatively};
@@ -58,7 +59,7 @@ fn of_stored(mut join: JoinPlan, last: &AggregateExec, fallback: Plan) -> Option
 /// Each call's result is then its argument in the best row. `partial` is the stock `first` stage, over a search.
 fn of_best(partial: &Plan, first: &AggregateExec, fallback: Plan) -> Option<JoinPlan> {
     let mut join = Pipeline::peel(partial.children()[0]).1.downcast_ref::<BonsaiJoinExec>()?.plan().clone();
-    let mut orders = first.aggr_expr().iter().map(|call| search::order_of(call));
+    let mut orders = first.aggr_expr().iter().map(|call| order_of(call));
     let order = orders
         .next()?
         .filter(|order| !order.is_empty() && orders.all(|other| other.as_ref() == Some(order)))?;

@@ -9,6 +9,7 @@ mod join;
 mod parquet;
 mod price;
 mod pushdown;
+mod ranks;
 mod repairs;
 mod request;
 mod restate;
@@ -16,6 +17,7 @@ mod reusable;
 mod scan;
 mod search;
 mod split;
+mod top_k;
 
 use std::sync::Arc;
 
@@ -37,6 +39,7 @@ use crate::exec::with_replaced;
 use crate::settings::Settings;
 pub(crate) use parquet::ParquetRule;
 pub(crate) use pushdown::FencedPushdown;
+pub(crate) use ranks::RankRule;
 pub(crate) use repairs::Repaired;
 pub(crate) use reusable::Reusable;
 
@@ -132,6 +135,10 @@ fn replace(plan: &Plan, context: Context) -> Result<Plan, Option<String>> {
         split::replace_aggregates,
         scan::replace_calls,
         join::replace_calls,
+        search::replace_filtered,
+        split::replace_over_product,
+        search::replace_distinct,
+        search::replace_lists,
         search::replace_window,
         scan::replace_filter,
         scan::replace_exists,

@@ -5,35 +5,74 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::compute::SortOptions;
-use datafusion::common::{JoinType, ScalarValue};
-use datafusion::functions_aggregate::{bool_and_or, first_last, min_max};
-use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
-use datafusion::physical_expr::expressions::{BinaryExpr, Column, Literal};
+use datafusion::common::JoinType;
+use datafusion::common::stats::Precision;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_expr::expressions::{CaseExpr, Column, IsNotNullExpr};
 use datafusion::physical_expr::utils::collect_columns;
-use datafusion::physical_expr::{PhysicalSortExpr, split_conjunction};
 use datafusion::physical_plan::filter::FilterExec;
-use datafusion::physical_plan::replace_children_if_necessary;
-use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::{StatisticsArgs, StatisticsContext, replace_children_if_necessary};
 
-use super::fragment::partial_aggregate;
+use super::fragment::{any_partial_aggregate, partial_aggregate, stages};
 use super::price::price;
 use super::scan::{cheapest, indexed};
+use super::top_k::{TopK, elements_read};
 use super::{Context, join};
+use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, decline, require};
-use crate::eval::{Pipeline, constant, inlined};
+use crate::eval::{Pipeline, file_scan, inlined};
 use crate::exec::join::Hand;
-use crate::exec::join::plan::{JoinPlan, JoinSearch, Numbering, Purpose, StockJoin};
+use crate::exec::join::plan::{JoinPlan, JoinSearch, Numbering, OneSided, Purpose, StockJoin};
 use crate::exec::ranks::numbering_call;
 use crate::exec::scan::ScanOutput;
 use crate::exec::{IndexedRows, with_replaced};
-use crate::translate::Ranking;
 use crate::{Expr, Plan};
 
 /// A sort with a limit, or an aggregate such as `min` or `first_value`.
 pub(super) fn replace_input(plan: &Plan, context: Context) -> Attempt<Plan> {
-    let top_k = TopK::by(plan).ok_or(Decline::Unrelated)?;
+    let partial =
+        partial_aggregate(plan).ok().filter(|partial| partial.filter_expr().iter().all(Option::is_none));
+    let top_k = TopK::by_sort(plan).or_else(|| TopK::by_aggregate(partial?, &[]));
+    with_search(plan, top_k, context)
+}
+
+/// Such aggregates with a FILTER, where that cannot be fused.
+pub(super) fn replace_filtered(plan: &Plan, context: Context) -> Attempt<Plan> {
+    let partial = partial_aggregate(plan)?;
+    require(partial.filter_expr().iter().any(Option::is_some) && !context.is_distributed)?;
+    with_search(plan, TopK::by_aggregate(partial, &[]), context).map_err(|_| Decline::Unrelated)
+}
+
+/// Filters and projections that read only the first elements of an ordered `array_agg`.
+pub(super) fn replace_lists(plan: &Plan, context: Context) -> Attempt<Plan> {
+    let (pipeline, last) = Pipeline::peel(plan);
+    let (_, first) = stages(last).filter(|_| !context.is_distributed).ok_or(Decline::Unrelated)?;
+    require(first.aggr_expr().iter().any(|call| call.field().data_type().is_list()))?;
+    let reading = pipeline.inline_over(last).ok_or(Decline::Unrelated)?;
+    let length = |column: usize| {
+        let mut exprs = reading.outputs.iter().chain(&reading.predicates);
+        exprs.try_fold(0, |most, expr| Some(elements_read(expr, column)?.max(most)))
+    };
+    let lengths = Vec::from_iter((first.group_expr().expr().len()..last.schema().fields().len()).map(length));
+    let partial = last.children()[0];
+    above(plan, partial, with_search(partial, TopK::by_aggregate(first, &lengths), context)?)
+}
+
+/// `DISTINCT` of windows such as `first_value`, which give all of a partition's rows one value.
+pub(super) fn replace_distinct(plan: &Plan, context: Context) -> Attempt<Plan> {
+    let partial = any_partial_aggregate(plan)?;
+    let (pipeline, window) = Pipeline::peel(partial.input());
+    require(partial.aggr_expr().is_empty() && !pipeline.has_filter() && !context.is_distributed)?;
+    let columns = pipeline.inline_over(window).ok_or(Decline::Unrelated)?.outputs;
+    let outputs: Option<Vec<_>> =
+        partial.group_expr().expr().iter().map(|(group, _)| inlined(group, &columns)).collect();
+    let top_k = outputs.and_then(|outputs| TopK::by_distinct(window, &outputs));
+    above(plan, window, with_search(window, top_k, context)?)
+}
+
+/// An operator over a few of its input's rows, which include those that it wants.
+fn with_search(plan: &Plan, top_k: Option<TopK>, context: Context) -> Attempt<Plan> {
+    let top_k = top_k.ok_or(Decline::Unrelated)?;
     let input = plan.children()[0];
     let narrowed = match search_of_join(plan, input, &top_k, context) {
         Ok(search) => {
@@ -46,7 +85,7 @@ pub(super) fn replace_input(plan: &Plan, context: Context) -> Attempt<Plan> {
     Ok(replace_children_if_necessary(Arc::clone(plan), vec![narrowed])?)
 }
 
-/// A filter on `row_number` or `rank`.
+/// A filter on a rank, or on a partition's extreme.
 pub(super) fn replace_window(plan: &Plan, context: Context) -> Attempt<Plan> {
     require(plan.is::<FilterExec>())?;
     let (pipeline, window) = Pipeline::peel(plan);
@@ -57,7 +96,7 @@ pub(super) fn replace_window(plan: &Plan, context: Context) -> Attempt<Plan> {
     let with_input = |input| replace_children_if_necessary(Arc::clone(window), vec![input]);
     let replacement = match search_of_join(plan, input, &top_k, context) {
         // DataFusion's window is slow on many small partitions, so the join numbers its own rows.
-        Ok(search) if search.outer_side().is_some() => {
+        Ok(search) if search.outer_side().is_some() && numbering_call(window).is_some() => {
             let fallback = with_input(beneath_pipeline(input, join::finish(search, context)?)?)?;
             let mut numbered = search_of_join(plan, input, &top_k, context)?;
             numbered.number(Numbering::new(window, &top_k.groups, top_k.k, top_k.with_ties)?, fallback);
@@ -72,8 +111,12 @@ pub(super) fn replace_window(plan: &Plan, context: Context) -> Attempt<Plan> {
 
 /// `plan`, with `replacement` beneath its filters and projections.
 fn beneath_pipeline(plan: &Plan, replacement: Plan) -> Attempt<Plan> {
-    let source = Pipeline::peel(plan).1;
-    Ok(with_replaced(plan, &|plan| Arc::ptr_eq(plan, source), |_| Ok(replacement))?)
+    above(plan, Pipeline::peel(plan).1, replacement)
+}
+
+/// `plan`, with `replacement` in the place of an `operator` beneath it.
+fn above(plan: &Plan, operator: &Plan, replacement: Plan) -> Attempt<Plan> {
+    Ok(with_replaced(plan, &|plan| Arc::ptr_eq(plan, operator), |_| Ok(replacement))?)
 }
 
 /// A few of `input`'s rows that include the wanted ones.
@@ -103,8 +146,13 @@ fn search_of_join(origin: &Plan, input: &Plan, top_k: &TopK, context: Context) -
         (JoinType::Inner, _) | (JoinType::Left, Some(Hand::Left)) | (JoinType::Right, Some(Hand::Right))
     );
     require(keeps_only_outer && sides.all(|side| Some(side) == outer))?;
-    let ranking = top_k
-        .ranking(|key| collect_columns(key).is_empty() || outer.is_some() && side_of(key) == Some(outer));
+    let is_constant =
+        |key: &Expr| collect_columns(key).is_empty() || outer.is_some() && side_of(key) == Some(outer);
+    // A worker has no statistics to plan it again by.
+    let plainer = |key: &Expr| {
+        without_idle_test(key, &stock).filter(|_| !context.is_distributed).or(Some(Arc::clone(key)))
+    };
+    let ranking = top_k.ranking(is_constant).or_else(|| top_k.with_keys(plainer)?.ranking(is_constant));
     let ranking = ranking.ok_or(Decline::Unrelated)?;
     // Without a condition or a key that involves both sides, it is an everyday join.
     let is_two_sided = ranking.key.as_ref().is_some_and(|key| side_of(&key.expr).is_none());
@@ -116,100 +164,18 @@ fn search_of_join(origin: &Plan, input: &Plan, top_k: &TopK, context: Context) -
     if plan.likely_inner().is_some() { Ok(plan) } else { decline("no bound rule limits the sort key") }
 }
 
-/// What an operator needs of its input: only the best few rows in each group.
-struct TopK {
-    groups: Vec<Expr>,
-    /// The first `k` rows in each of these orders.
-    orders: Vec<Vec<PhysicalSortExpr>>,
-    k: usize,
-    /// Whether the rows that tie with the last are wanted too.
-    with_ties: bool,
-}
-
-impl TopK {
-    /// What a sort with a limit, or a partial aggregate, wants of its input.
-    fn by(plan: &Plan) -> Option<Self> {
-        if let Some(sort) = plan.downcast_ref::<SortExec>() {
-            let orders = vec![sort.expr().to_vec()];
-            return Some(Self { groups: Vec::new(), orders, k: sort.fetch()?, with_ties: false });
-        }
-        let partial = partial_aggregate(plan).ok()?;
-        partial.filter_expr().iter().all(Option::is_none).then_some(())?;
-        let orders = partial.aggr_expr().iter().map(|call| order_of(call)).collect::<Option<_>>()?;
-        Some(Self { groups: partial.group_expr().input_exprs(), orders, k: 1, with_ties: false })
-    }
-
-    /// What `row_number` or `rank` wants of its input, given `predicates` on the window's output.
-    fn by_window(window: &Plan, predicates: &[Expr]) -> Option<Self> {
-        let (call, with_ties) = numbering_call(window)?;
-        let column = window.schema().fields().len() - 1;
-        let parts = predicates.iter().flat_map(split_conjunction);
-        let k = parts.filter_map(|part| greatest_rank(part, column)).min()?;
-        let orders = vec![call.order_by().to_vec()];
-        Some(Self { groups: call.partition_by().to_vec(), orders, k, with_ties })
-    }
-
-    /// The same, over the source that `inputs` are defined on.
-    fn inlined(&self, inputs: &[Expr]) -> Option<Self> {
-        let inline = |expr: &Expr| inlined(expr, inputs);
-        let key = |key: &PhysicalSortExpr| Some(PhysicalSortExpr::new(inline(&key.expr)?, key.options));
-        let orders =
-            self.orders.iter().map(|order| order.iter().map(key).collect()).collect::<Option<_>>()?;
-        Some(Self { groups: self.groups.iter().map(inline).collect::<Option<_>>()?, orders, ..*self })
-    }
-
-    /// One search that finds every wanted row, if all the orders begin alike. Keys that are
-    /// constant for a search do not count. The key is `None` if any rows will do.
-    fn ranking(&self, is_constant: impl Fn(&Expr) -> bool) -> Option<Ranking> {
-        let mut ranking = Ranking { key: None, k: self.k.max(1), with_ties: self.with_ties };
-        for order in &self.orders {
-            let mut keys = order.iter().filter(|key| !is_constant(&key.expr));
-            if let Some(first) = keys.next()
-                && *ranking.key.get_or_insert_with(|| first.clone()) != *first
-            {
-                return None;
-            }
-            // Later keys decide among the rows that tie on the first.
-            ranking.with_ties |= keys.next().is_some();
-        }
-        Some(ranking)
-    }
-}
-
-/// The order in which the first row gives an aggregate's result.
-pub(super) fn order_of(call: &AggregateFunctionExpr) -> Option<Vec<PhysicalSortExpr>> {
-    let is_one_of = |functions: &[Arc<_>]| functions.iter().any(|function| **function == *call.fun());
-    let extreme = |descending| {
-        let options = SortOptions { descending, nulls_first: false };
-        Some(vec![PhysicalSortExpr::new(call.expressions().pop()?, options)])
-    };
-    if is_one_of(&[min_max::min_udaf(), bool_and_or::bool_and_udaf()]) {
-        extreme(false)
-    } else if is_one_of(&[min_max::max_udaf(), bool_and_or::bool_or_udaf()]) {
-        extreme(true)
-    } else if call.ignore_nulls() {
-        None
-    } else if is_one_of(&[first_last::first_value_udaf()]) {
-        Some(call.order_bys().to_vec())
-    } else {
-        is_one_of(&[first_last::last_value_udaf()])
-            .then(|| call.order_bys().iter().map(PhysicalSortExpr::reverse).collect())
-    }
-}
-
-/// The most that a predicate lets `column` be.
-fn greatest_rank(predicate: &Expr, column: usize) -> Option<usize> {
-    let binary = predicate.downcast_ref::<BinaryExpr>()?;
-    let (rank, op, limit) = match binary.left().is::<Literal>() {
-        true => (binary.right(), binary.op().swap()?, binary.left()),
-        false => (binary.left(), *binary.op(), binary.right()),
-    };
-    let &ScalarValue::UInt64(Some(limit)) = constant(limit)? else { return None };
-    let is_rank = rank.downcast_ref::<Column>()?.index() == column;
-    let limit = usize::try_from(limit).ok().filter(|_| is_rank)?;
-    match op {
-        Operator::Eq | Operator::LtEq => Some(limit),
-        Operator::Lt => Some(limit.saturating_sub(1)),
-        _ => None,
-    }
+/// `key` without a test for NULL round it, such as `arg_min` has, of a column in memory that has none.
+fn without_idle_test(key: &Expr, stock: &StockJoin) -> Option<Expr> {
+    let case =
+        key.downcast_ref::<CaseExpr>().filter(|case| case.expr().is_none() && case.else_expr().is_none())?;
+    let [(test, value)] = case.when_then_expr() else { return None };
+    let OneSided { hand, expr } = stock.output.one_sided(test.downcast_ref::<IsNotNullExpr>()?.arg())?;
+    let (pipeline, source) = Pipeline::peel(&stock.inputs[hand?]);
+    let column = inlined(&expr, &pipeline.inline_over(source)?.outputs)?.downcast_ref::<Column>()?.index();
+    // An outer join's counts leave out its padding, and a count that a file lacks is taken for 0.
+    let table = Some(SnapshotScanExec::unwrap(source))
+        .filter(|scan| scan.is::<DataSourceExec>() && file_scan(scan).is_none())?;
+    let statistics = StatisticsContext::new().compute(table.as_ref(), &StatisticsArgs::new()).ok()?;
+    let nulls = &statistics.column_statistics.get(column)?.null_count;
+    (*nulls == Precision::Exact(0)).then(|| Arc::clone(value))
 }

@@ -38,7 +38,7 @@ use crate::progress::Progress;
 use crate::rewrite::{
     BonsaiRewrites, KeysKept, TimesWithoutSeconds, with_filter_restored, with_shared_planned,
 };
-use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule, Repaired};
+use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule, RankRule, Repaired};
 use crate::settings::Settings;
 pub use cache::{Planned, StatementCache};
 pub use prepared::Prepared;
@@ -128,6 +128,7 @@ fn install(old: &SessionState) -> Result<SessionState> {
     }
     rules.insert(after + 1, Arc::new(BonsaiRule { catalog: Arc::clone(&catalog) }));
     rules.push(Arc::new(ParquetRule));
+    rules.push(Arc::new(RankRule));
     rules.push(Arc::new(ArrowFileRule));
 
     let planner = BonsaiPlanner { inner: Arc::clone(old.query_planner()), catalog: Arc::clone(&catalog) };

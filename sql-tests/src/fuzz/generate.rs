@@ -38,7 +38,7 @@ const SCANS: [&str; 8] = [
     "SELECT <min|max>(v) FROM (SELECT {} AS keep, {} AS v FROM a) WHERE keep",
     "SELECT count(*) FILTER (WHERE {}) FROM a",
 ];
-const JOINS: [&str; 7] = [
+const JOINS: [&str; 10] = [
     "SELECT a.id, b.id FROM a <INNER|LEFT|RIGHT|FULL> JOIN b ON {}",
     "SELECT a.id, b.id FROM a <INNER|LEFT|FULL> JOIN b ON <a.id % 2 = b.id % 2|a.c0 = b.c0> AND {}",
     "SELECT count(*), sum(a.id), sum(b.id) FROM a JOIN b ON {}",
@@ -46,6 +46,9 @@ const JOINS: [&str; 7] = [
     "SELECT a.id FROM a WHERE <|NOT|a.id < 3 OR> EXISTS (SELECT 1 FROM b WHERE {})",
     "SELECT a.id, b.id FROM a JOIN b ON {} ORDER BY {} <ASC|DESC> NULLS <FIRST|LAST>, a.id, b.id LIMIT <1|5>",
     "SELECT a.id, b.id FROM a JOIN b ON {} QUALIFY row_number() OVER (PARTITION BY a.id ORDER BY {} <ASC|DESC>, b.id) < <2|4>",
+    "SELECT a.id, b.id FROM a <INNER|LEFT> JOIN b ON {} QUALIFY <dense_rank|rank>() OVER (PARTITION BY a.id ORDER BY {} <ASC|DESC>) IN (<1|1, 3>)",
+    "SELECT id, (array_agg(j ORDER BY v <ASC|DESC>, j) <|FILTER (WHERE j % 2 = 0)>)[<1|2:3>] FROM (SELECT a.id, b.id AS j, {} AS keep, {} AS v FROM a, b) WHERE keep GROUP BY id",
+    "SELECT DISTINCT id, first_value(j) OVER (PARTITION BY id ORDER BY v <ASC|DESC>, j) FROM (SELECT a.id, b.id AS j, {} AS keep, {} AS v FROM a, b) WHERE keep",
 ];
 
 pub struct Generator {

@@ -48,6 +48,7 @@ mod solids;
 mod spatial;
 mod spatial_files;
 mod spatial_suites;
+mod spellings;
 mod subqueries;
 mod terms;
 mod text;

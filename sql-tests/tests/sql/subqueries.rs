@@ -212,6 +212,8 @@ async fn ruling_out_all_but_the_best_row_lists_no_product() {
          JOIN (SELECT a.id, max(b.id) AS last FROM a JOIN b ON b.x <= a.x GROUP BY a.id) m ON m.id = a.id AND m.last = b.id".to_owned(),
         "WITH p AS (SELECT a.id, b.id AS other, abs(a.x - b.x) AS gap FROM a, b WHERE NOT isnan(a.x - b.x))
          SELECT p.* FROM (SELECT id, min(gap) AS gap FROM p GROUP BY id) m, p WHERE p.id = m.id AND p.gap = m.gap".to_owned(),
+        "WITH p AS (SELECT a.id, b.id AS other, abs(a.x - b.x) AS gap FROM a, b WHERE NOT isnan(a.x - b.x))
+         SELECT *, gap + id AS both_keys FROM p JOIN (SELECT id, min(gap) AS gap FROM p GROUP BY id) m USING (id, gap)".to_owned(),
     ];
     for session in sessions() {
         for sql in &queries {

@@ -9,12 +9,12 @@
 //! The last two bring the best value to one side of a join, where it bounds the search of the other.
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Column, JoinType, Result, ScalarValue};
+use datafusion::common::{Column, JoinType, NullEquality, Result, ScalarValue};
 use datafusion::logical_expr::expr::Exists;
 use datafusion::logical_expr::utils::{split_conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, Filter, Join, JoinConstraint, LogicalPlan, LogicalPlanBuilder, Operator,
-    Sort, binary_expr,
+    BinaryExpr, Expr, ExprSchemable, Filter, Join, LogicalPlan, LogicalPlanBuilder, Operator, Sort,
+    binary_expr,
 };
 
 use super::conditions::{conjuncts_of, covers};
@@ -71,8 +71,7 @@ impl<'a> Opened<'a> {
 fn as_plain_join(plan: &LogicalPlan, join_type: JoinType) -> Option<&Join> {
     let LogicalPlan::Join(join) = plan else { return None };
     let is_plain = join.join_type == join_type
-        && join.join_constraint == JoinConstraint::On
-        && join.on.is_empty()
+        && (join.on.is_empty() || join.null_equality == NullEquality::NullEqualsNothing)
         && !is_lateral(&join.right)
         && join.filter.as_ref().is_none_or(is_simple);
     is_plain.then_some(join)
