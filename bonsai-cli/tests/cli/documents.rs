@@ -103,6 +103,8 @@ fn after_given(script: &str) -> String {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("statue.obj"), "v -9 -9 0\nv 9 -9 0\nv 0 9 0\nf 1 2 3\n").unwrap();
     std::fs::write(folder.path().join("sales.csv"), b"shop,sum\nCaf\xe9,3\nTotal,3\n").unwrap();
+    std::fs::write(folder.path().join("a.bed"), "chr1\t0\t100\tgene\t5\nchr1\t900\t950\tfar\t1\n").unwrap();
+    std::fs::write(folder.path().join("b.bed"), "chr1\t90\t120\tpeak\t7\nchr2\t0\t9\tother\t2\n").unwrap();
     let mut shell = Command::new(BINARY);
     let finished = shell
         .current_dir(&folder)
@@ -139,6 +141,25 @@ fn every_other_snippet_runs() {
         let queries = explained.matches("EXPLAIN").count();
         assert!(plans.matches("nodes_visited=").count() >= queries, "{plans}");
     }
+}
+
+#[test]
+fn each_habits_statement_runs_and_its_joins_are_traversals() {
+    let page = read("docs/habits.md");
+    let cells = page.lines().filter_map(|line| line.strip_suffix(" |")?.rsplit_once(" | ")).map(|row| row.1);
+    let is_statement =
+        |code: &&str| ["SELECT", "FROM", "CREATE", "COPY", "SET"].iter().any(|word| code.starts_with(word));
+    let statements = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).filter(is_statement);
+    let (joins, others): (Vec<_>, Vec<_>) =
+        statements.partition(|sql| sql.contains("JOIN") || sql.contains("EXISTS"));
+    assert_eq!([joins.len(), others.len()], [12, 8]);
+    after_given(&others.join(";"));
+    let plans = after_given(&String::from_iter(joins.iter().map(|join| format!("EXPLAIN ANALYZE {join};"))));
+    assert_eq!(
+        plans.split("Plan with Metrics").filter(|plan| plan.contains("BonsaiJoinExec")).count(),
+        joins.len(),
+        "{plans}"
+    );
 }
 
 #[test]
