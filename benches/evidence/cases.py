@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import libraries, tables
+from . import frames, libraries, tables
 from .engines import datafusion, duckdb, polars, sedonadb
 from .measure import Bench, Peer, Shell, Timing
 from .tables import MILLION, Table, square
@@ -54,6 +54,8 @@ ON_GRID = f"""a JOIN (SELECT *, floor((x-2)/4)::INT + i AS gx, floor((y-2)/4)::I
     FROM b, range(2) u(i), range(2) w(j)) b ON floor(a.x/4)::INT = gx AND floor(a.y/4)::INT = gy AND {IN_BOX}"""
 SALARY = "SELECT count(*) FROM e r JOIN e s ON r.salary < s.salary AND r.tax > s.tax"
 TORUS = f"SELECT count(*) FROM a JOIN b ON {DISTANCE} BETWEEN 10 AND 20"
+HAVERSINE = """12742 * asin(sqrt(least(1.0, power(sin(radians(a.lat - b.lat) / 2), 2)
+    + cos(radians(a.lat)) * cos(radians(b.lat)) * power(sin(radians(a.lon - b.lon) / 2), 2))))"""
 
 
 def box(title: str, results: str, *peers: Peer) -> Case:
@@ -73,7 +75,7 @@ def addresses() -> Case:
     as_of = """SELECT count(*), count(c), count(DISTINCT c)
         FROM (SELECT CASE WHEN ip <= high THEN country END AS c FROM r ASOF LEFT JOIN n ON r.ip >= n.low)"""
     sides = {"r": tables.requests(5 * MILLION), "n": tables.networks(175_000)}
-    return Case("Addresses in IP ranges, 5M × 175k", sides, sql, [rewritten(as_of)])
+    return Case("Addresses in IP ranges, 5M × 175k", sides, sql, [rewritten(as_of), frames.addresses])
 
 
 def overlaps() -> Case:
@@ -91,21 +93,74 @@ def time_windows() -> Case:
         ON a.origin = b.origin AND b.ts < a.ts AND b.ts >= a.ts - INTERVAL '30 minutes' GROUP BY a.id)"""
     window = """SELECT max(n), sum(n) FROM (SELECT count(*) OVER (PARTITION BY origin ORDER BY ts
         RANGE BETWEEN INTERVAL '30 minutes' PRECEDING AND INTERVAL '1 microsecond' PRECEDING) AS n FROM f)"""
-    return Case("Flights in a time window, 337k", {"f": tables.FLIGHTS}, sql, [rewritten(window)])
+    return Case(
+        "Flights in a time window, 337k", {"f": tables.FLIGHTS}, sql, [rewritten(window), frames.flights]
+    )
+
+
+def latest_readings() -> Case:
+    sql = """SELECT count(b.level), sum(b.level)
+        FROM a ASOF LEFT JOIN b ON a.device = b.device AND a.ts >= b.ts"""
+    sides = {"a": tables.readings(2 * MILLION, 1), "b": tables.readings(10 * MILLION, 2)}
+    return Case("As-of join with a key, 2M × 10M", sides, sql, [duckdb(sql), frames.latest])
+
+
+def features() -> Case:
+    sql = """SELECT sum(faults), sum(level), sum(peak) FROM (SELECT count(*) FILTER (WHERE b.is_fault) AS faults,
+            avg(b.level) AS level, max(b.level) FILTER (WHERE b.ts >= a.ts - INTERVAL '1 day') AS peak
+        FROM a LEFT JOIN b ON a.device = b.device AND b.ts < a.ts AND b.ts >= a.ts - INTERVAL '30 days'
+        GROUP BY a.id)"""
+    day, month = (
+        f"""OVER (PARTITION BY device ORDER BY ts
+            RANGE BETWEEN INTERVAL '{days} days' PRECEDING AND INTERVAL '1 microsecond' PRECEDING)"""
+        for days in (1, 30)
+    )
+    windows = f"""SELECT sum(faults), sum(mean), sum(peak) FROM (SELECT level IS NULL AS is_asked,
+            count(*) FILTER (WHERE is_fault) {month} AS faults, avg(level) {month} AS mean, max(level) {day} AS peak
+        FROM (SELECT device, ts, level, is_fault FROM b UNION ALL SELECT device, ts, NULL, NULL FROM a))
+        WHERE is_asked"""
+    sides = {"a": tables.readings(200_000, 1), "b": tables.readings(2 * MILLION, 2)}
+    return Case("Three features of past events, 200k × 2M", sides, sql, [rewritten(windows), frames.features])
+
+
+def typos() -> Case:
+    sql = "SELECT count(*) FROM a JOIN b ON levenshtein(a.name, b.name) <= 2"
+    sides = {"a": tables.place_names(20_000, 2), "b": tables.place_names(100_000, 0)}
+    return Case(
+        "Names within 2 edits, 20k × 100k", sides, sql, [Peer("RapidFuzz", libraries.rapidfuzz_pairs)]
+    )
+
+
+def vectors(size: int) -> Case:
+    sql = "SELECT count(*), sum(d) FROM a, LATERAL (SELECT array_distance(a.v, b.v) AS d FROM b ORDER BY d LIMIT 5)"
+    sides = {"a": tables.embeddings(20_000, size, 1), "b": tables.embeddings(200_000, size, 2)}
+    peers = [Peer("Faiss", libraries.faiss_nearest)]
+    # On longer ones, a k-d tree takes minutes.
+    peers += [Peer("pykdtree", libraries.pykdtree_nearest)] if size <= 16 else []
+    return Case(f"5 nearest vectors of {size} numbers, 20k × 200k", sides, sql, peers, tolerance=1e-3)
 
 
 def great_circles() -> Case:
-    sql = """SELECT count(*) FROM c a JOIN c b ON 12742 * asin(sqrt(least(1.0,
-        power(sin(radians(a.lat - b.lat) / 2), 2)
-        + cos(radians(a.lat)) * cos(radians(b.lat)) * power(sin(radians(a.lon - b.lon) / 2), 2)))) <= 10"""
+    sql = f"SELECT count(*) FROM c a JOIN c b ON {HAVERSINE} <= 10"
     return Case("Towns within 10 km, 235k", {"c": tables.TOWNS}, sql, [Peer("SciPy", libraries.scipy_globe)])
+
+
+def nearest_towns() -> Case:
+    sql = f"""SELECT count(*), sum(d)
+        FROM (SELECT min({HAVERSINE}) AS d FROM c a JOIN c b ON a.id <> b.id GROUP BY a.id)"""
+    peers = [Peer("pykdtree", libraries.pykdtree_globe)]
+    return Case("Each town's nearest, 235k", {"c": tables.TOWNS}, sql, peers, tolerance=1e-6)
 
 
 def nearest() -> Case:
     sql = f"SELECT count(*), sum(d) FROM a, LATERAL (SELECT {DISTANCE} AS d FROM b ORDER BY d LIMIT 5)"
     knn = f"""SELECT count(*), sum({DISTANCE})
         FROM a JOIN b ON ST_KNN(ST_Point(a.x, a.y), ST_Point(b.x, b.y), 5, false)"""
-    peers = [Peer("SciPy", libraries.scipy_nearest), sedonadb(knn)]
+    peers = [
+        Peer("SciPy", libraries.scipy_nearest),
+        Peer("pykdtree", libraries.pykdtree_nearest),
+        sedonadb(knn),
+    ]
     return Case("5 nearest neighbours, 1M × 1M", two_squares(MILLION), sql, peers)
 
 
@@ -113,6 +168,13 @@ def in_polygons() -> Case:
     sql = "SELECT count(*), sum(z.id) FROM z JOIN p ON ST_Contains(ST_GeomFromWKB(z.wkb), ST_Point(p.x, p.y))"
     peers = [sedonadb(sql), Peer("Shapely", libraries.shapely_contains)]
     return Case("Points in polygons, 2M × 240", {"z": tables.ZONES, "p": square(2 * MILLION, 3)}, sql, peers)
+
+
+def overlapping_polygons() -> Case:
+    sql = "SELECT count(*) FROM a JOIN b ON ST_Intersects(ST_GeomFromWKB(a.wkb), ST_GeomFromWKB(b.wkb))"
+    sides = {"a": tables.fields(500_000, 1), "b": tables.fields(500_000, 2)}
+    peers = [sedonadb(sql), Peer("Shapely", libraries.shapely_intersects)]
+    return Case("Polygons that meet, 500k × 500k", sides, sql, peers)
 
 
 def within_distance() -> Case:
@@ -180,7 +242,20 @@ INEQUALITIES = Case(
     "Two inequalities, 2M", {"e": tables.staff(2 * MILLION)}, SALARY, [duckdb(SALARY), polars(SALARY)]
 )
 
-HEADLINES = [of_filter(CIRCLE), BOX, INEQUALITIES, addresses(), nearest(), in_polygons(), rays(MILLION)]
+# One for each kind of work.
+HEADLINES = [
+    of_filter(CIRCLE),
+    BOX,
+    INEQUALITIES,
+    addresses(),
+    latest_readings(),
+    features(),
+    nearest(),
+    typos(),
+    vectors(64),
+    in_polygons(),
+    rays(MILLION),
+]
 ALL = [
     *map(of_filter, PREDICATES),
     of_filter(CIRCLE, 100),
@@ -197,9 +272,16 @@ ALL = [
     addresses(),
     overlaps(),
     time_windows(),
+    latest_readings(),
+    features(),
     great_circles(),
     nearest(),
+    nearest_towns(),
+    typos(),
+    vectors(12),
+    vectors(64),
     in_polygons(),
+    overlapping_polygons(),
     within_distance(),
     closest_points(200_000),
     rays(MILLION),

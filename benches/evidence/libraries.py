@@ -37,15 +37,73 @@ def scipy_nearest(tables: Mapping[str, Any]) -> Call:
     return run
 
 
+def numbers_of(table: Any) -> Any:
+    return np.ascontiguousarray(table["v"].combine_chunks().flatten().to_numpy().reshape(len(table), -1))
+
+
+def pykdtree_nearest(tables: Mapping[str, Any]) -> Call:
+    from pykdtree.kdtree import KDTree
+
+    are_vectors = "x" not in tables["a"].column_names
+    a, b = (numbers_of(tables[name]) if are_vectors else stack(tables[name], "x", "y") for name in "ab")
+
+    def run() -> Row:
+        distances, _ = KDTree(b).query(a, k=5)
+        return [distances.size, distances.sum(dtype="f8")]
+
+    return run
+
+
+def faiss_nearest(tables: Mapping[str, Any]) -> Call:
+    import faiss
+
+    a, b = (numbers_of(tables[name]) for name in "ab")
+
+    def run() -> Row:
+        squares, _ = faiss.knn(a, b, 5)
+        return [squares.size, np.sqrt(squares).sum(dtype="f8")]
+
+    return run
+
+
+def on_unit_sphere(table: Any) -> Any:
+    lat, lon = np.radians(stack(table, "lat", "lon")).T
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
 def scipy_globe(tables: Mapping[str, Any]) -> Call:
     from scipy.spatial import cKDTree
 
     def run() -> Row:
-        lat, lon = np.radians(stack(tables["c"], "lat", "lon")).T
-        tree = cKDTree(np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]))
+        tree = cKDTree(on_unit_sphere(tables["c"]))
         return [tree.count_neighbors(tree, 2 * np.sin(10 / 12742))]
 
     return run
+
+
+def pykdtree_globe(tables: Mapping[str, Any]) -> Call:
+    from pykdtree.kdtree import KDTree
+
+    def run() -> Row:
+        places = on_unit_sphere(tables["c"])
+        # The nearest is the place itself.
+        chords = KDTree(places).query(places, k=2)[0][:, 1]
+        return [len(chords), 12742 * np.arcsin(chords / 2).sum()]
+
+    return run
+
+
+def rapidfuzz_pairs(tables: Mapping[str, Any]) -> Call:
+    from rapidfuzz.distance import Levenshtein
+    from rapidfuzz.process import cdist
+
+    a, b = (tables[name]["name"].to_pylist() for name in "ab")
+
+    def near(names: list[str]) -> int:
+        edits = cdist(names, b, scorer=Levenshtein.distance, score_cutoff=2, dtype=np.uint8, workers=-1)
+        return int(np.count_nonzero(edits <= 2))
+
+    return lambda: [sum(near(a[start : start + 1000]) for start in range(0, len(a), 1000))]
 
 
 def shapely_contains(tables: Mapping[str, Any]) -> Call:
@@ -59,6 +117,13 @@ def shapely_contains(tables: Mapping[str, Any]) -> Call:
         return [len(found), found.sum()]
 
     return run
+
+
+def shapely_intersects(tables: Mapping[str, Any]) -> Call:
+    import shapely
+
+    a, b = (shapely.from_wkb(tables[name]["wkb"].to_pylist()) for name in "ab")
+    return lambda: [len(shapely.STRtree(b).query(a, "intersects")[0])]
 
 
 def vertices_and_faces(mesh: Any) -> tuple[Any, Any]:

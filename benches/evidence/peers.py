@@ -9,7 +9,20 @@ from . import cases, charts
 from .document import Blocks, figure, ms, table
 from .measure import Bench
 
-PACKAGES = ["duckdb", "datafusion", "polars", "sedonadb", "scipy", "shapely", "fcpw", "embreex", "python-fcl"]
+PACKAGES = [
+    "duckdb",
+    "datafusion",
+    "polars",
+    "sedonadb",
+    "scipy",
+    "shapely",
+    "pykdtree",
+    "faiss-cpu",
+    "rapidfuzz",
+    "fcpw",
+    "embreex",
+    "python-fcl",
+]
 
 
 def machine() -> str:
@@ -33,10 +46,13 @@ def compare(bench: Bench) -> Blocks:
         peaks = f"{figure(ours.peak_bytes / 1e6)} / {figure(theirs.peak_bytes / 1e6)}"
         rows[case.title] = [case.title, ms(ours.seconds), label, ms(theirs.seconds), marked, peaks]
     headlines = [rows[case.title] for case in cases.HEADLINES]
+    indexes = ["Declared" if case.setup else "None" for case in cases.HEADLINES]
     charts.ratios({f"{row[0].replace('`', '')}\nagainst {row[2]}": ratios[row[0]] for row in headlines})
     header = ["Query and rows", "Bonsai, ms", "Fastest peer", "Its ms", "Ratio", "Peak MB, ours / its"]
     return {
         "machine": machine(),
         "peers": table(header, rows.values()),
-        "headlines": table(header[:4], [row[:4] for row in headlines]),
+        "headlines": table(
+            [*header[:5], "Index"], [[*row[:5], index] for row, index in zip(headlines, indexes, strict=True)]
+        ),
     }

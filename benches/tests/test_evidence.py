@@ -1,9 +1,10 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from evidence import cases, growth
+from evidence import cases, growth, tables
 from evidence.document import PROJECT, figure, fill, table
 from evidence.measure import Bench, Failure, Peer, Shell
 
@@ -55,3 +56,12 @@ def test_filling_changes_only_the_named_block(tmp_path):
 def test_figures_have_two_digits():
     numbers = [0.01234, 0.996, 1.26, 9.96, 1234.5]
     assert [figure(number) for number in numbers] == ["0.012", "1.0", "1.3", "10", "1,234"]
+
+
+@pytest.mark.parametrize("case", [cases.addresses(), cases.latest_readings(), cases.features()])
+def test_the_experts_spellings_ask_the_same_question(bench, monkeypatch, case):
+    monkeypatch.setattr("evidence.measure.RUNS", 1)
+    small = {"r": tables.requests(900), "n": tables.networks(300)}
+    small |= {"a": tables.readings(500, 1), "b": tables.readings(4000, 2)}
+    timings = replace(case, tables={name: small[name] for name in case.tables}).race(bench)
+    assert len(timings) == 3 and all(timings["Polars"].row)
