@@ -40,7 +40,7 @@ def ratios(by_label: Mapping[str, float]) -> None:
         axes.spines[["top", "right"]].set_visible(False)
         axes.invert_yaxis()
 
-    save("ratios", 8.5, 4.2, draw)
+    save("ratios", 8.5, 0.6 + 0.5 * len(by_label), draw)
 
 
 def lines(name: str, unit: str, panels: Mapping[tuple[str, str], Lines]) -> None:
