@@ -12,7 +12,7 @@ use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::physical_expr::window::{StandardWindowExpr, WindowExpr};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowUDFExpr};
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec, WindowUDFExpr};
 use datafusion::physical_plan::{
     ChildStats, DisplayAs, DisplayFormatType, ExecutionPlan, InputOrderMode, PlanProperties, StatisticsArgs,
     replace_children_if_necessary,
@@ -27,6 +27,12 @@ pub(crate) enum Numbers {
     Rows,
     Ranks,
     DenseRanks,
+}
+
+/// `None` if the plan is neither of DataFusion's two windows.
+pub(crate) fn window_calls(plan: &Plan) -> Option<&[Arc<dyn WindowExpr>]> {
+    let bounded = plan.downcast_ref().map(BoundedWindowAggExec::window_expr);
+    bounded.or_else(|| plan.downcast_ref().map(WindowAggExec::window_expr))
 }
 
 /// `None` if the call is of an aggregate.

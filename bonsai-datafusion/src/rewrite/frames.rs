@@ -10,11 +10,14 @@ use datafusion::logical_expr::{
     Expr, ExprSchemable, LogicalPlan, WindowFrame, WindowFrameBound, WindowFrameUnits,
 };
 
-use super::has_part;
 use super::scope::map_parts;
+use super::{has_node, has_part};
 use crate::eval::plain_type;
 
 pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
+    if !has_node(&plan, |node| matches!(node, LogicalPlan::Window(_))) {
+        return Ok(plan);
+    }
     let rewrite = |node: LogicalPlan| {
         let LogicalPlan::Window(_) = node else { return Ok(Transformed::no(node)) };
         let schema = merge_schema(&node.inputs());

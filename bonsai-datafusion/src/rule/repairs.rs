@@ -13,9 +13,9 @@ use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::union::UnionExec;
-use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 
 use crate::Plan;
+use crate::exec::ranks::window_calls;
 use crate::exec::stock::with_projections_lifted;
 use crate::settings::Settings;
 
@@ -84,8 +84,7 @@ enum Above {
 #[recursive::recursive]
 fn with_keys_forgotten(plan: Plan, above: Above) -> Result<Plan> {
     let sort = plan.downcast_ref::<SortExec>().map(|sort| sort.expr().len());
-    let bounded = plan.downcast_ref::<BoundedWindowAggExec>().map(BoundedWindowAggExec::window_expr);
-    let calls = bounded.or(plan.downcast_ref::<WindowAggExec>().map(WindowAggExec::window_expr));
+    let calls = window_calls(&plan);
     let window = calls.and_then(<[_]>::first).map(|call| call.partition_by().len() + call.order_by().len());
     let is_grouped = plan.downcast_ref::<AggregateExec>().is_some_and(|own| !own.group_expr().is_empty());
     let forgets = is_grouped && above == Above::TwoOrders;

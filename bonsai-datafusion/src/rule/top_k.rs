@@ -16,10 +16,9 @@ use datafusion::physical_expr::window::{PlainAggregateWindowExpr, WindowExpr};
 use datafusion::physical_expr::{PhysicalSortExpr, split_conjunction};
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
-use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 
 use crate::eval::{Pipeline, arguments_of, constant, inlined, is_portable, same_expr};
-use crate::exec::ranks::{Numbers, numbering_call, window_function};
+use crate::exec::ranks::{Numbers, numbering_call, window_calls, window_function};
 use crate::translate::Ranking;
 use crate::{Expr, Plan};
 
@@ -90,7 +89,7 @@ impl TopK {
                 with_ties,
             });
         }
-        let [call] = calls_of(window)? else { return None };
+        let [call] = window_calls(window)? else { return None };
         let order = extreme_of_partition(call)?;
         parts.any(|part| keeps_only_best(part, window, &order[0]).is_some()).then_some(())?;
         Some(Self { groups: call.partition_by().to_vec(), orders: vec![order], k: 1, with_ties: true })
@@ -98,7 +97,7 @@ impl TopK {
 
     /// Of a window whose calls each give a partition one value, if only the distinct rows of some `outputs` are wanted.
     pub fn by_distinct(window: &Plan, outputs: &[Expr]) -> Option<Self> {
-        let (calls, inputs) = (calls_of(window)?, window.children()[0].schema().fields().len());
+        let (calls, inputs) = (window_calls(window)?, window.children()[0].schema().fields().len());
         let groups = calls.first()?.partition_by().to_vec();
         let is_uniform = |column: Column| {
             column.index() >= inputs || groups.iter().any(|group| group.downcast_ref() == Some(&column))
@@ -180,11 +179,6 @@ fn extreme_of(call: &AggregateFunctionExpr) -> Option<Order> {
         call.expressions().pop()?,
         SortOptions { descending, nulls_first: false },
     )])
-}
-
-fn calls_of(window: &Plan) -> Option<&[Arc<dyn WindowExpr>]> {
-    let bounded = window.downcast_ref().map(BoundedWindowAggExec::window_expr);
-    bounded.or_else(|| window.downcast_ref().map(WindowAggExec::window_expr))
 }
 
 fn extreme_of_partition(call: &Arc<dyn WindowExpr>) -> Option<Order> {
