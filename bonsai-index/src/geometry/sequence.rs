@@ -6,7 +6,8 @@ use bonsai_planner::internal::{SequenceAsk, SequenceMetric, with_widest_vectors}
 use rapidfuzz::distance::{damerau_levenshtein, levenshtein};
 
 use super::{Answerer, Operand, answer_lanes};
-use crate::lanes::{Item, WIDTH};
+use crate::lanes::{Item, WIDTH, each_lane};
+use crate::prefetch::prefetch;
 
 /// A squared gap is within this share of the true one. Each of a block's running sums takes 32 terms, and 32 such sums
 /// are added, so a term is rounded fewer than 70 times, by 2^-24 each.
@@ -15,6 +16,7 @@ pub const GAP_ERROR: f64 = 1e-5;
 pub const LARGEST_COMPONENT: f64 = 1e17;
 const SUMS: usize = 32;
 const BLOCK: usize = 32 * SUMS;
+const WORD: usize = u64::BITS as usize;
 
 /// What a column's handles stand for.
 #[derive(Debug)]
@@ -72,6 +74,9 @@ pub fn measure_texts(metric: SequenceMetric, a: &str, b: &str, limit: usize) -> 
         }};
     }
     match metric {
+        SequenceMetric::Levenshtein if a.len().max(b.len()) <= WORD && a.is_ascii() && b.is_ascii() => {
+            short_levenshtein(a.as_bytes(), b.as_bytes()) as f64
+        }
         SequenceMetric::Levenshtein => edits!(levenshtein),
         SequenceMetric::Damerau => edits!(damerau_levenshtein),
         SequenceMetric::Hamming => a.chars().zip(b.chars()).filter(|(a, b)| a != b).count() as f64,
@@ -82,24 +87,65 @@ pub fn measure_texts(metric: SequenceMetric, a: &str, b: &str, limit: usize) -> 
     }
 }
 
-/// `gap` is that of two components.
+/// Myers's method, for ASCII strings of up to [`WORD`] bytes. For short ones, the library allocates and fills a whole table.
+///
+/// Bit `i` of `rises` or `falls` says how the edits change from `i` to `i + 1` bytes of `a`, against what has been read of `b`.
+#[inline]
+fn short_levenshtein(a: &[u8], b: &[u8]) -> usize {
+    let mut places = [0_u64; 128];
+    for (at, &byte) in a.iter().enumerate() {
+        places[usize::from(byte % 128)] |= 1 << at;
+    }
+    let (mut rises, mut falls) = (u64::MAX, 0);
+    for &byte in b {
+        let alike = places[usize::from(byte % 128)] | falls;
+        let level = ((alike & rises).wrapping_add(rises) ^ rises) | alike;
+        let (grows, shrinks) = ((falls | !(level | rises)) << 1 | 1, (level & rises) << 1);
+        (rises, falls) = (shrinks | !(level | grows), level & grows);
+    }
+    let steps = |bits: u64| bits.unbounded_shl((WORD - a.len()) as u32).count_ones() as usize;
+    b.len() + steps(rises) - steps(falls)
+}
+
+/// `gap` is that of two components. An iterator's adaptor might not be inlined, and would then lose the wide vectors.
 #[inline(always)]
 fn squared_gap(a: &[f32], b: &[f32], gap: impl Fn(f32, f32) -> f32) -> f64 {
     let mut total = 0.0;
     for (a, b) in a.chunks(BLOCK).zip(b.chunks(BLOCK)) {
         let ((a_whole, a_rest), (b_whole, b_rest)) = (a.as_chunks::<SUMS>(), b.as_chunks::<SUMS>());
-        let square = |a: f32, b: f32| gap(a, b) * gap(a, b);
         let mut sums = [0.0_f32; SUMS];
         for (a, b) in a_whole.iter().zip(b_whole) {
-            (0..SUMS).for_each(|lane| sums[lane] += square(a[lane], b[lane]));
+            add_squares(&mut sums, a, b, &gap);
         }
-        let eighths: [f32; 8] =
-            std::array::from_fn(|lane| (sums[lane] + sums[lane + 16]) + (sums[lane + 8] + sums[lane + 24]));
-        let [w, x, y, z] = [0, 1, 2, 3].map(|lane| eighths[lane] + eighths[lane + 4]);
-        let rest: f32 = a_rest.iter().zip(b_rest).map(|(&a, &b)| square(a, b)).sum();
-        total += f64::from((w + y) + (x + z) + rest);
+        let mut eighths = [0.0_f32; 8];
+        for (lane, sum) in eighths.iter_mut().enumerate() {
+            *sum = (sums[lane] + sums[lane + 16]) + (sums[lane + 8] + sums[lane + 24]);
+        }
+        let ((a_whole, a_rest), (b_whole, b_rest)) = (a_rest.as_chunks::<8>(), b_rest.as_chunks::<8>());
+        for (a, b) in a_whole.iter().zip(b_whole) {
+            add_squares(&mut eighths, a, b, &gap);
+        }
+        let mut rest = [0.0_f32];
+        for (&a, &b) in a_rest.iter().zip(b_rest) {
+            add_squares(&mut rest, &[a], &[b], &gap);
+        }
+        let half = |lane: usize| eighths[lane] + eighths[lane + 4];
+        total += f64::from((half(0) + half(2)) + (half(1) + half(3)) + rest[0]);
     }
     total
+}
+
+#[inline(always)]
+fn add_squares<const N: usize>(
+    sums: &mut [f32; N],
+    a: &[f32; N],
+    b: &[f32; N],
+    gap: &impl Fn(f32, f32) -> f32,
+) {
+    for lane in 0..N {
+        let gap = (*gap)(a[lane], b[lane]);
+        sums[lane] += gap * gap;
+    }
 }
 
 impl Answerer for SequenceAsk {
@@ -111,7 +157,7 @@ impl Answerer for SequenceAsk {
         // A constant is alone in its list, and a NULL's handle is any number.
         let last = [first, second].map(|sequences| sequences.rows().saturating_sub(1));
         let row = |side: usize, at: usize| (operands[side].columns[0][at] as usize).min(last[side]);
-        let items = items.iter().enumerate().zip(out);
+        let (all, items) = (items, items.iter().enumerate().zip(out));
         match (first, second) {
             (Sequences::Texts(first), Sequences::Texts(second)) => items.for_each(|(item, out)| {
                 answer_lanes(operands, item, out, |a, b| {
@@ -121,6 +167,15 @@ impl Answerer for SequenceAsk {
             }),
             (Sequences::Vectors(first), Sequences::Vectors(second)) => with_widest_vectors!({
                 for (item, out) in items {
+                    // Vectors lie in the table's order, far from their neighbours in the tree.
+                    for (side, vectors) in [first, second].into_iter().enumerate() {
+                        let Some(next) = all.get(item.0 + 1).filter(|_| operands[side].is_varying()) else {
+                            continue;
+                        };
+                        for lane in each_lane(next.live) {
+                            prefetch(vectors.get(row(side, operands[side].start(item.0 + 1, next) + lane)));
+                        }
+                    }
                     answer_lanes(
                         operands,
                         item,
@@ -141,6 +196,42 @@ impl Answerer for SequenceAsk {
                 }
             }),
             _ => items.for_each(|(_, out)| *out = [0; WIDTH]),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn short_strings_are_as_far_apart_as_a_table_says() {
+        let mut rng = StdRng::seed_from_u64(0);
+        for _ in 0..5000 {
+            let letters = rng.random_range(1..6);
+            let [a, b] = [(); 2].map(|()| {
+                let len = [rng.random_range(0..4), rng.random_range(0..20), rng.random_range(62..=66)]
+                    [rng.random_range(0..3)];
+                String::from_iter(
+                    (0..len).map(|_| ['a', 'b', '\0', '\x7f', 'A'][rng.random_range(0..letters)]),
+                )
+            });
+            let ours = measure_texts(SequenceMetric::Levenshtein, &a, &b, usize::MAX);
+            assert_eq!(ours, strsim::levenshtein(&a, &b) as f64, "{a:?} {b:?}");
+        }
+    }
+
+    #[test]
+    fn a_gap_takes_in_every_component() {
+        for len in (0..100).chain([BLOCK - 1, BLOCK, BLOCK + 41]) {
+            let (a, b) = (Vec::from_iter((0..len).map(|at| (at % 7 + 2) as f32)), vec![1.0; len]);
+            assert_eq!(
+                squared_gap(&a, &b, |a, b| a - b),
+                (0..len).map(|at| (at % 7 + 1).pow(2)).sum::<usize>() as f64
+            );
         }
     }
 }
