@@ -61,7 +61,7 @@ pub struct Arguments {
 
 #[derive(Debug, Subcommand)]
 pub enum Role {
-    /// Serve the queries of shells that name this process in --workers; needs the same build
+    /// Serve the queries of shells that name this process in --workers; needs the same version
     Worker {
         /// Any address but loopback needs a shared secret in BONSAI_TOKEN
         #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7433")]

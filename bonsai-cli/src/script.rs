@@ -54,8 +54,9 @@ pub async fn run(shell: &Shell, input: impl BufRead, name: &str) -> Result<()> {
                 }
                 outcome?;
             }
-            pending = found.unfinished.unwrap_or_default().to_owned();
-            first_line = number + 1 - pending.matches('\n').count();
+            let rest = found.unfinished.unwrap_or_default().to_owned();
+            first_line += pending.matches('\n').count() - rest.matches('\n').count();
+            pending = rest;
         }
         if ended {
             break;

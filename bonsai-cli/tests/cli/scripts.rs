@@ -186,6 +186,8 @@ fn an_error_names_the_line_that_its_statement_starts_on() {
             "{error}"
         );
     }
+    let error = bonsai(&["-q"], "SELECT 1; SELECT nonsense").err;
+    assert!(error.contains("nonsense") && !error.contains("from line"), "{error}");
 }
 
 #[test]

@@ -71,6 +71,9 @@ pub(crate) async fn open_path(path: &str, state: &SessionState, notify: &Notify)
         }
         Some(PROSE) => "csv",
         Some(name) => name,
+        None if [".obj", ".stl"].iter().any(|end| first.to_lowercase().ends_with(end)) => {
+            return plan_err!("'{first}' is a mesh; read_mesh('{first}') gives its triangles");
+        }
         None => {
             return plan_err!(
                 "the name of '{first}' shows no format; write read_csv('{path}'), read_json or read_parquet"
