@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import costs, criterion, growth, inputs, peers, repeats
+from . import costs, criterion, growth, inputs, peers, repeats, suites
 from .document import PROJECT, Blocks, fill
 from .measure import Bench, Failure
 
@@ -15,6 +15,8 @@ SECTIONS: dict[str, Callable[[Bench], Blocks]] = {
     "inputs": inputs.compare,
     "costs": costs.compare,
     "repeats": repeats.compare,
+    "spatialbench": suites.spatialbench,
+    "tpch": suites.tpch,
     "traversals": criterion.traversals,
     "libraries": criterion.libraries,
 }

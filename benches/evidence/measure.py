@@ -61,6 +61,15 @@ class Timing:
     setup_seconds: float = 0.0
 
 
+def check_agreement(name: str, timings: Mapping[str, Timing], tolerance: float) -> None:
+    rows = {label: timing.row for label, timing in timings.items()}
+    first = next(iter(rows.values()))
+    for row in rows.values():
+        pairs = zip(row, first, strict=False)
+        if len(row) != len(first) or not all(math.isclose(a, b, rel_tol=tolerance) for a, b in pairs):
+            raise Failure(f"the answers to {name} differ: {rows}")
+
+
 def peak_bytes(process: int | str) -> int:
     return 1024 * int(Path(f"/proc/{process}/status").read_text().split("VmHWM:")[1].split()[0])
 
@@ -155,10 +164,7 @@ class Bench:
             return Timing(**known)
 
         timings = {contender.label: timing(contender) for contender in contenders}
-        rows = {label: timing.row for label, timing in timings.items()}
-        for columns in zip(*rows.values(), strict=True):
-            if not all(math.isclose(number, columns[0], rel_tol=tolerance) for number in columns):
-                raise Failure(f"the answers to {name} differ: {rows}")
+        check_agreement(name, timings, tolerance)
         return timings
 
     def _time(self, tables: Mapping[str, Table], contender: Shell | Peer) -> Timing:

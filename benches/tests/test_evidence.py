@@ -2,9 +2,11 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
-from evidence import cases, growth, tables
+from evidence import cases, growth, suites, tables
 from evidence.document import PROJECT, figure, fill, table
 from evidence.measure import Bench, Failure, Peer, Shell
 
@@ -28,6 +30,19 @@ def test_a_wrong_answer_or_an_error_stops_the_run(bench):
         bench.race("sum", {}, [Shell("SELECT 1 + 1"), Peer("wrong", lambda _: lambda: [3])])
     with pytest.raises(Failure, match="not found"):
         bench.race("error", {}, [Shell("SELECT * FROM missing", ["SELECT 1"])])
+
+
+def test_a_suite_is_read_from_files_and_its_answers_are_compared(bench, monkeypatch):
+    monkeypatch.setattr("evidence.measure.RUNS", 1)
+    pq.write_table(pa.table({"n": [1, 2, 4], "s": ["a", "b", "b"]}), bench.scratch / "t.parquet")
+    (bench.scratch / "q10.sql").write_text("SELECT s FROM t")
+    script = "create view v as select * from t; -- a; comment\nselect s, avg(n), count(*) from v group by s;\ndrop view v;"
+    (bench.scratch / "q2.sql").write_text(script)
+    files, queries = suites.tables_in(bench.scratch), suites.read_queries(bench.scratch)
+    assert [query.name for query in queries] == ["Q2", "Q10"]
+    for query, row in zip(queries, [[2, 4, 3], [3]], strict=True):
+        assert suites.time_shell(bench, files, query).row == row
+        assert suites.time_engine(suites.duckdb, files, query).row == row
 
 
 def test_resuming_keeps_measurements(bench):
