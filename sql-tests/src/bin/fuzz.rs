@@ -2,9 +2,15 @@
 
 use std::process::ExitCode;
 
-use bonsai_sql_tests::fuzz::{Report, run_seed};
+use bonsai_sql_tests::fuzz::{Effort, Report, run_seed};
 use clap::Parser;
 use futures::StreamExt;
+
+/// Planning allocates much, and is most of the work.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const SEEDS_BETWEEN_REPORTS: u64 = 500;
 
 #[derive(Parser)]
 struct Arguments {
@@ -17,22 +23,30 @@ struct Arguments {
     /// Stop after this many differences.
     #[arg(long, default_value_t = 1)]
     differences: usize,
+    /// Run each query on one back end, and only some short of memory or with parameters.
+    #[arg(long)]
+    by_turns: bool,
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let Arguments { queries, seed, differences } = Arguments::parse();
+    let Arguments { queries, seed, differences, by_turns } = Arguments::parse();
+    let effort = if by_turns { Effort::ByTurns } else { Effort::EveryWay };
     // A panic in a query is reported as its error, and DataFusion has some of its own.
     std::panic::set_hook(Box::new(|_| {}));
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let mut reports =
-        futures::stream::iter(seed..).map(|seed| tokio::spawn(run_seed(seed))).buffered(2 * cores);
-    let mut total = Report::default();
+        futures::stream::iter(seed..).map(|seed| tokio::spawn(run_seed(seed, effort))).buffered(2 * cores);
+    let (mut total, mut next) = (Report::default(), seed);
     while total.agreed < queries && total.failures.len() < differences {
         match reports.next().await {
             Some(Ok(report)) => {
                 report.failures.values().for_each(|script| println!("{script}"));
                 total.absorb(report);
+                next += 1;
+                if (next - seed) % SEEDS_BETWEEN_REPORTS == 0 {
+                    eprintln!("Before seed {next}: {total}");
+                }
             }
             ended => {
                 eprintln!("The fuzzer itself failed: {ended:?}");
@@ -40,6 +54,6 @@ async fn main() -> ExitCode {
             }
         }
     }
-    eprintln!("{total}");
+    eprintln!("Before seed {next}: {total}");
     if total.failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

@@ -11,6 +11,7 @@ use crate::{Cramped, Mode, Outcome, Session, register_product};
 
 /// A join runs once more like this.
 const CRAMPED: Cramped = Cramped { bytes: 6000, batch_size: 8 };
+const TURNS_TO_CRAMP: usize = 4;
 
 #[derive(Debug, Clone)]
 pub struct Column {
@@ -138,16 +139,19 @@ impl Case {
         attempt(&opened.session, &self.query.to_string()).await.ok().map(|outcome| sorted_rows(&outcome))
     }
 
-    /// `session` holds the tables.
-    pub async fn judge(&self, session: &Session) -> Verdict {
+    /// `session` holds the tables. Given a `turn`, it runs on one back end, and seldom short of memory.
+    pub async fn judge(&self, session: &Session, turn: Option<usize>) -> Verdict {
         let sql = self.query.to_string();
         session.set_mode(Mode::Off);
         let Ok(stock) = attempt(session, &sql).await.map(|outcome| sorted_rows(&outcome)) else {
             return Verdict::StockFailed;
         };
         let (mut traversed, mut pruned, mut partitioned, mut joins) = (true, true, false, false);
-        for (mode, is_cramped) in
-            Mode::BACK_ENDS.map(|mode| (mode, false)).into_iter().chain([(Mode::Interpreted, true)])
+        let is_due = |at: usize, among: usize| turn.is_none_or(|turn| turn % among == at);
+        let back_ends =
+            Mode::BACK_ENDS.into_iter().enumerate().filter(|&(at, _)| is_due(at, Mode::BACK_ENDS.len()));
+        let cramped = is_due(0, TURNS_TO_CRAMP).then_some((Mode::Interpreted, true));
+        for (mode, is_cramped) in back_ends.map(|(_, mode)| (mode, false)).chain(cramped).collect::<Vec<_>>()
         {
             session.set_mode(mode);
             let outcome = match is_cramped {

@@ -31,10 +31,19 @@ use generate::Generator;
 
 /// Each seed makes two tables and this many queries on them.
 pub const QUERIES_PER_SEED: usize = 25;
+const TURNS_TO_PREPARE: usize = 12;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    /// Each query runs on every back end, short of memory, and as a prepared statement.
+    EveryWay,
+    /// Queries take turns at those.
+    ByTurns,
+}
 
 #[derive(Debug, Default)]
 pub struct Report {
-    /// Queries that stock answered, and Bonsai answered alike on every back end.
+    /// Queries that stock answered, and Bonsai answered alike in every way that was tried.
     pub agreed: usize,
     /// Of those, the ones that ran as a traversal, and the ones where it skipped or took a whole subtree.
     pub traversed: usize,
@@ -93,11 +102,11 @@ impl fmt::Display for Report {
 }
 
 /// Runs one seed's queries, up to the first that differs.
-pub async fn run_seed(seed: u64) -> Report {
+pub async fn run_seed(seed: u64, effort: Effort) -> Report {
     let (mut generator, mut report) = (Generator::new(seed).await, Report::default());
-    for _ in 0..QUERIES_PER_SEED {
-        let case = generator.case().await;
-        match case.judge(generator.session()).await {
+    for at in 0..QUERIES_PER_SEED {
+        let (case, turn) = (generator.case().await, (effort == Effort::ByTurns).then_some(at));
+        match case.judge(generator.session(), turn).await {
             Verdict::Agreed { traversed, pruned, partitioned } => {
                 report.partitioned += usize::from(partitioned);
                 report.agreed += 1;
@@ -106,6 +115,7 @@ pub async fn run_seed(seed: u64) -> Report {
                 report.pruned_with_shapes += usize::from(pruned && generator.has_shapes());
                 report.pruned_in_files += usize::from(pruned && generator.has_files());
                 if !generator.has_files()
+                    && turn.is_none_or(|turn| turn % TURNS_TO_PREPARE == 1)
                     && let Some(difference) =
                         parameters::difference(generator.session(), &case.query.to_string()).await
                 {

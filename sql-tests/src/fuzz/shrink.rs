@@ -6,7 +6,7 @@ pub async fn shrink(mut case: Case, mut difference: Difference) -> (Case, Differ
     'smaller: loop {
         for candidate in smaller(&case) {
             if let Ok(opened) = candidate.open().await
-                && let Verdict::Differed(found) = candidate.judge(&opened.session).await
+                && let Verdict::Differed(found) = candidate.judge(&opened.session, None).await
                 && found.is_error == difference.is_error
             {
                 (case, difference) = (candidate, found);

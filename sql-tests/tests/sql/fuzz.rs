@@ -1,6 +1,6 @@
 //! A seeded slice of the differential fuzzer.
 
-use bonsai_sql_tests::fuzz::{QUERIES_PER_SEED, Report, run_seed};
+use bonsai_sql_tests::fuzz::{Effort, QUERIES_PER_SEED, Report, run_seed};
 
 const SEEDS: u64 = 20;
 
@@ -8,7 +8,7 @@ const SEEDS: u64 = 20;
 async fn random_queries_give_stock_rows() {
     let mut total = Report::default();
     for seed in 0..SEEDS {
-        total.absorb(run_seed(seed).await);
+        total.absorb(run_seed(seed, Effort::EveryWay).await);
         assert!(total.failures.is_empty(), "{}", total.failures[&seed]);
     }
     // Agreement means little unless stock answered and trees were pruned.
