@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bonsai_datafusion::internal::Recipe;
+use bonsai_datafusion::internal::window_calls;
 use datafusion::catalog::Session;
 use datafusion::common::Result;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
@@ -16,7 +17,6 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::scalar_subquery::ScalarSubqueryExec;
 use datafusion::physical_plan::union::UnionExec;
-use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use datafusion_distributed::DistributedCodec;
 use datafusion_proto::bytes::{
     physical_plan_from_bytes_with_extension_codec, physical_plan_to_bytes_with_extension_codec,
@@ -94,8 +94,7 @@ fn meaning(plan: &Plan) -> String {
         None => displayable(plan.as_ref()).one_line().to_string(),
     };
     let sets = plan.downcast_ref::<AggregateExec>().map(|aggregate| aggregate.group_expr().groups());
-    let bounded = plan.downcast_ref().map(BoundedWindowAggExec::window_expr);
-    let calls = bounded.or(plan.downcast_ref().map(WindowAggExec::window_expr)).unwrap_or_default();
+    let calls = window_calls(plan).unwrap_or_default();
     let flags = calls.iter().map(|call| WINDOW_FLAGS.map(|flag| format!("{call:?}").contains(flag)));
     format!("{text} {:?}", (plan.fetch(), sets, Vec::from_iter(flags)))
 }

@@ -64,6 +64,7 @@ pub use session::{BonsaiExt, Prepared};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::exec::join::{CellMap, Locator, Router, Routes, Surveying};
+    pub use crate::exec::ranks::window_calls;
     pub use crate::formats::{FileSet, FileTable, Lister, read_geojson, table_of, with_home};
     pub use crate::functions::plane::well_known::{Dimensions, Drawing, Vertex, WkbType};
     pub use crate::functions::plane::{geometry_as_text, geometry_field, polygons_of_rings};
@@ -71,7 +72,7 @@ pub mod internal {
     pub use crate::prepared::{Arguments, Bound};
     pub use crate::progress::{Progress, Step};
     pub use crate::remote::{Cells, Division, Recipe};
-    pub use crate::rewrite::map_parts;
+    pub use crate::rewrite::{has_node, map_parts};
     pub use crate::session::{Planned, Replacement, StatementCache, new_runtime, new_thread, progress_of};
     pub use crate::settings::{index_unasked, prefer_cranelift, wants_plain_types};
     pub use crate::syntax::{StatementPlanner, parse_statement, plan_statements_with, visit};

@@ -47,8 +47,6 @@ pub fn install(ctx: &SessionContext, notify: impl Fn(String) + Send + Sync + 'st
     state.register_catalog_list(Arc::new(DynamicFileCatalog::new(catalogs, Arc::new(paths))));
     // An error then knows its place in the statement.
     state.config_mut().options_mut().sql_parser.collect_spans = true;
-    // This assertion fails where a simplified expression has become a marked column, though its rows are right.
-    state.config_mut().options_mut().execution.skip_physical_aggregate_schema_check = true;
     plan_statements_with(&mut state, Box::new(Planner(surveyor)));
     Ok(())
 }

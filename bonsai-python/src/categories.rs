@@ -6,8 +6,8 @@ use std::sync::Arc;
 use arrow::array::{Array, AsArray, Int64Array, RecordBatch, StringArray};
 use arrow::compute::{cast, take};
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
-use bonsai_datafusion::internal::map_parts;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNodeRecursion};
+use bonsai_datafusion::internal::{has_node, map_parts};
+use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{Column, DFSchema, Result, exec_datafusion_err};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::expr::Sort;
@@ -55,12 +55,11 @@ pub struct InOrderOfCategories;
 
 impl AnalyzerRule for InOrderOfCategories {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
-        let look = |node: &LogicalPlan| {
-            let is_marked = matches!(node, LogicalPlan::TableScan(_))
-                && node.schema().fields().iter().any(|field| field.metadata().contains_key(KEY));
-            Ok(if is_marked { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+        let is_marked = |node: &LogicalPlan| {
+            matches!(node, LogicalPlan::TableScan(_))
+                && node.schema().fields().iter().any(|field| field.metadata().contains_key(KEY))
         };
-        if plan.apply_with_subqueries(look)? != TreeNodeRecursion::Stop {
+        if !has_node(&plan, is_marked) {
             return Ok(plan);
         }
         plan.transform_up_with_subqueries(|node| by_rank(node).map(Transformed::yes)).data()

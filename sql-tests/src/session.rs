@@ -7,6 +7,7 @@ use bonsai_datafusion::internal::prefer_cranelift;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::Result;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::MemTable;
 use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
@@ -176,6 +177,11 @@ impl Outcome {
     /// The names of the Bonsai operators in the plan, from the top.
     pub fn operators(&self) -> Vec<&str> {
         self.bonsai_nodes().into_iter().map(ExecutionPlan::name).collect()
+    }
+
+    /// Whether any operator has this name, whatever EXPLAIN shows for it.
+    pub fn has_operator(&self, name: &str) -> bool {
+        matches!(self.plan.exists(|plan| Ok(plan.name() == name)), Ok(true))
     }
 
     /// Whether a Bonsai operator ran, and did not hand its work back to stock.

@@ -18,6 +18,7 @@ mod component;
 mod part;
 mod patterns;
 mod ranks;
+mod regexes;
 mod sequences;
 mod shapes;
 mod signatures;
@@ -38,6 +39,7 @@ use crate::tasks::index_error;
 pub(crate) use part::{LONGEST_LIST, Part};
 pub(crate) use patterns::{Anchor, Pattern, fold_case};
 pub(crate) use ranks::{Rank, Ranker, Texts};
+pub(crate) use regexes::needed_texts;
 pub(crate) use sequences::{SequenceValues, is_sketch, nearness, sketch_cost};
 pub(crate) use shapes::{
     SHAPE_COST, ShapeValues, enclosing, is_outline, is_shape_field, plane_fields, space_bytes, space_kind,

@@ -3,6 +3,7 @@
 //! They run what `rule` has chosen, and rely on `translate` and `catalog`. A join may read its input through `parquet`.
 
 pub(crate) mod aggregate;
+mod grouping_sets;
 mod indexed_rows;
 pub(crate) mod join;
 pub(crate) mod parquet;
@@ -33,6 +34,7 @@ use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, PlanProperties
 use datafusion::prelude::SessionConfig;
 
 pub(crate) use aggregate::{Aggregate, AggregateKind, Folded};
+pub(crate) use grouping_sets::GroupingSetsExec;
 pub(crate) use indexed_rows::IndexedRows;
 pub(crate) use shared_rows::SharedRowsExec;
 pub(crate) use stock::with_replaced;

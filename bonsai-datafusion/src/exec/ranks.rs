@@ -30,7 +30,7 @@ pub(crate) enum Numbers {
 }
 
 /// `None` if the plan is neither of DataFusion's two windows.
-pub(crate) fn window_calls(plan: &Plan) -> Option<&[Arc<dyn WindowExpr>]> {
+pub fn window_calls(plan: &Plan) -> Option<&[Arc<dyn WindowExpr>]> {
     let bounded = plan.downcast_ref().map(BoundedWindowAggExec::window_expr);
     bounded.or_else(|| plan.downcast_ref().map(WindowAggExec::window_expr))
 }

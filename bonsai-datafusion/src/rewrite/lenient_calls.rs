@@ -6,31 +6,21 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 
 use super::scope::map_parts;
-use super::{has_node, has_part};
+use super::{has_part, with_nodes_changed};
 use crate::functions::dialect::lenient_form;
 
 pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
-    if !has_node(&plan, has_refused_call) {
-        return Ok(plan);
-    }
-    let rewrite = |node: LogicalPlan| {
-        if !has_refused_call(&node) {
-            return Ok(Transformed::no(node));
+    let widen = |mut part: Expr| {
+        if let Expr::ScalarFunction(call) = &mut part {
+            call.func = lenient_form(&call.func).unwrap_or_else(|| Arc::clone(&call.func));
         }
-        let widen = |mut part: Expr| {
-            if let Expr::ScalarFunction(call) = &mut part {
-                call.func = lenient_form(&call.func).unwrap_or_else(|| Arc::clone(&call.func));
-            }
-            Ok(part)
-        };
-        map_parts(node, widen).map(Transformed::yes)
+        Ok(part)
     };
-    plan.transform_up_with_subqueries(rewrite).data()
+    with_nodes_changed(plan, has_refused_call, |node| map_parts(node, widen))
 }
 
 fn has_refused_call(node: &LogicalPlan) -> bool {

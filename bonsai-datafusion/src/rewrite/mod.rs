@@ -1,6 +1,6 @@
 //! Logical rewrites, for queries that DataFusion cannot run, or runs wrongly.
 //!
-//! All but `join_keys` come before the optimizer, which drops the outer columns that only a subquery uses. They give plans of stock
+//! All but `join_keys` and `semi_joins` come before the optimizer, which drops the outer columns that only a subquery uses. They give plans of stock
 //! operators, and rely on `exec` only for rows that are computed once and read twice.
 
 mod changes;
@@ -9,13 +9,14 @@ mod join_keys;
 mod lenient_calls;
 mod neighbours;
 mod scope;
+mod semi_joins;
 mod shared;
 mod sort_keys;
 mod subquery;
 mod targets;
 mod times;
 
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, Result};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::utils::conjunction;
@@ -29,6 +30,7 @@ pub(crate) use join_keys::KeysKept;
 pub use scope::map_parts;
 use scope::subquery_of;
 pub(crate) use scope::{as_lateral, as_outer};
+pub(crate) use semi_joins::SemiJoins;
 pub(crate) use shared::{shared, with_shared_planned};
 pub(crate) use subquery::ROW_ALIAS;
 pub(crate) use times::{TimesWithoutSeconds, with_seconds};
@@ -64,11 +66,27 @@ fn contains(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
 }
 
 /// Whether `test` is true of some node, in subqueries too.
-fn has_node(plan: &LogicalPlan, test: impl Fn(&LogicalPlan) -> bool) -> bool {
+pub fn has_node(plan: &LogicalPlan, test: impl Fn(&LogicalPlan) -> bool) -> bool {
     let visit = |node: &LogicalPlan| {
         Ok(if test(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
     };
     matches!(plan.apply_with_subqueries(visit), Ok(TreeNodeRecursion::Stop))
+}
+
+/// `plan` with a `change` made to each node that `is_wanted`, in subqueries too. If none is, it is not rebuilt.
+fn with_nodes_changed(
+    plan: LogicalPlan,
+    is_wanted: impl Fn(&LogicalPlan) -> bool,
+    change: impl Fn(LogicalPlan) -> Result<LogicalPlan>,
+) -> Result<LogicalPlan> {
+    if !has_node(&plan, &is_wanted) {
+        return Ok(plan);
+    }
+    let rewrite = |node: LogicalPlan| match is_wanted(&node) {
+        true => change(node).map(Transformed::yes),
+        false => Ok(Transformed::no(node)),
+    };
+    Ok(plan.transform_up_with_subqueries(rewrite)?.data)
 }
 
 fn has_subqueries(plan: &LogicalPlan) -> bool {
@@ -105,7 +123,6 @@ pub(crate) fn filtered(plan: LogicalPlan, conditions: impl IntoIterator<Item = E
 
 /// `node` with other expressions and a wider input, and with no more columns than it had.
 fn over_wider_input(node: &LogicalPlan, exprs: Vec<Expr>, input: LogicalPlan) -> Result<LogicalPlan> {
-    use datafusion::common::tree_node::Transformed;
     // `with_new_exprs` panics on a DISTINCT ON that has an order.
     let (mut exprs, mut input) = (exprs.into_iter(), Some(input));
     let rewritten = node.clone().map_expressions(|old| Ok(Transformed::yes(exprs.next().unwrap_or(old))))?;

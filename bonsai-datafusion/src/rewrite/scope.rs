@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::FieldRef;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, JoinType, Result};
 use datafusion::logical_expr::expr::{Exists, InSubquery, SetComparison};
@@ -118,22 +119,32 @@ fn lateral_left(plan: &LogicalPlan) -> Option<&DFSchema> {
 }
 
 /// Makes `plan` refer to the second of each pair of outer columns in place of the first.
-#[recursive::recursive]
 pub(super) fn rebind(plan: LogicalPlan, pairs: &[(Column, Column)]) -> Result<LogicalPlan> {
+    with_outer_replaced(plan, pairs, &|field, new| Expr::OuterReferenceColumn(field, new.clone()))
+}
+
+/// `plan`, with what `replace` makes of the second of each pair in place of the outer column that is the first.
+#[recursive::recursive]
+pub(super) fn with_outer_replaced<T: Clone>(
+    plan: LogicalPlan,
+    pairs: &[(Column, T)],
+    replace: &dyn Fn(FieldRef, &T) -> Expr,
+) -> Result<LogicalPlan> {
     let unless = |is_hidden: &dyn Fn(&Column) -> bool| {
         Vec::from_iter(pairs.iter().filter(|(old, _)| !is_hidden(old)).cloned())
     };
     let nested = unless(&|column| is_input_of(&plan, column));
     let right = unless(&|column| lateral_left(&plan).is_some_and(|left| holds(left, column)));
     let plan = map_parts(plan, |part| match part {
-        Expr::OuterReferenceColumn(field, column) => {
-            let new = pairs.iter().find(|(old, _)| *old == column).map(|(_, new)| new.clone());
-            Ok(Expr::OuterReferenceColumn(field, new.unwrap_or(column)))
-        }
-        other => map_subquery(other, |plan| rebind(plan, &nested)),
+        Expr::OuterReferenceColumn(field, column) => Ok(match pairs.iter().find(|(old, _)| *old == column) {
+            Some((_, new)) => replace(field, new),
+            None => Expr::OuterReferenceColumn(field, column),
+        }),
+        other => map_subquery(other, |plan| with_outer_replaced(plan, &nested, replace)),
     })?;
     let mut of_inputs = [pairs, &right].into_iter();
-    plan.map_children(|input| rebind(input, of_inputs.next().unwrap_or(pairs)).map(Transformed::yes)).data()
+    let mut replaced = |input| with_outer_replaced(input, of_inputs.next().unwrap_or(pairs), replace);
+    plan.map_children(|input| replaced(input).map(Transformed::yes)).data()
 }
 
 /// `expr` as a subquery must write it, if the columns of `outer` are outside that.

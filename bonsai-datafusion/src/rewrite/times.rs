@@ -1,13 +1,12 @@
 //! Reads a constant time that has no seconds, which Arrow's cast refuses.
 
-use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{Result, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::AnalyzerRule;
 
 use super::scope::map_parts;
-use super::{has_node, has_part};
+use super::{has_part, with_nodes_changed};
 
 /// It follows coercion, which makes a cast of each text that is compared with a time.
 #[derive(Debug)]
@@ -16,14 +15,7 @@ pub(crate) struct TimesWithoutSeconds;
 impl AnalyzerRule for TimesWithoutSeconds {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let has_one = |node: &LogicalPlan| has_part(node, |part| completed(part).is_some());
-        if !has_node(&plan, has_one) {
-            return Ok(plan);
-        }
-        let rewrite = |node: LogicalPlan| match has_one(&node) {
-            true => map_parts(node, |part| Ok(completed(&part).unwrap_or(part))).map(Transformed::yes),
-            false => Ok(Transformed::no(node)),
-        };
-        plan.transform_up_with_subqueries(rewrite).data()
+        with_nodes_changed(plan, has_one, |node| map_parts(node, |part| Ok(completed(&part).unwrap_or(part))))
     }
 
     fn name(&self) -> &str {

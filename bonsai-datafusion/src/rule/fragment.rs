@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{FieldRef, Schema};
+use datafusion::common::Result;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateInputMode, AggregateMode};
@@ -11,7 +12,7 @@ use crate::catalog::SnapshotScanExec;
 use crate::decline::{Attempt, Decline, decline, require};
 use crate::eval::{Pipeline, can_gather, column_expr};
 use crate::exec::aggregate::Call;
-use crate::exec::{Aggregate, IndexedRows};
+use crate::exec::{Aggregate, IndexedRows, with_replaced};
 use crate::{Expr, Plan};
 
 /// `pipeline` over `scan`, by way of each of the table's indexes. There is at least one.
@@ -32,6 +33,16 @@ pub(super) fn through_indexes(pipeline: &Pipeline, scan: &Plan) -> Attempt<Vec<I
         IndexedRows::new(segments, columns.clone(), scan.schema(), pipeline.clone(), inlined.clone())
     };
     Ok(snapshot.indexes.iter().map(through).collect())
+}
+
+/// `plan`, with `replacement` beneath its filters and projections.
+pub(super) fn beneath_pipeline(plan: &Plan, replacement: Plan) -> Result<Plan> {
+    above(plan, Pipeline::peel(plan).1, replacement)
+}
+
+/// `plan`, with `replacement` in the place of an `operator` beneath it.
+pub(super) fn above(plan: &Plan, operator: &Plan, replacement: Plan) -> Result<Plan> {
+    with_replaced(plan, &|plan| Arc::ptr_eq(plan, operator), |_| Ok(replacement))
 }
 
 /// Bonsai stands in for the partial stage. DataFusion's final stage then merges the states.

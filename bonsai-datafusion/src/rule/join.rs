@@ -127,11 +127,10 @@ impl<'a> AggregatedJoin<'a> {
         let (pipeline, join) = Pipeline::peel(&input);
         let stock = StockJoin::of_any(join).filter(|stock| check_supported(stock).is_ok());
         let stock = stock.filter(|stock| stock.sought().is_none()).ok_or(Decline::Unrelated)?;
-        if partial.group_expr().has_grouping_set() || pipeline.has_filter() {
+        require(!partial.group_expr().has_grouping_set())?;
+        if pipeline.has_filter() {
             require(stock.has_filter())?;
-            return decline(
-                "no aggregate can be fused under grouping sets, or over a filter that follows its join",
-            );
+            return decline("no aggregate can be fused over a filter that follows its join");
         }
         let inputs = pipeline.inline_over(join).ok_or(Decline::Unrelated)?.outputs;
         let groups = partial.group_expr().expr().iter().map(|(group, _)| inlined(group, &inputs));

@@ -5,6 +5,7 @@
 
 mod finish;
 mod fragment;
+mod grouping_sets;
 mod join;
 mod parquet;
 mod price;
@@ -135,8 +136,9 @@ fn replace(plan: &Plan, context: Context) -> Result<Plan, Option<String>> {
         split::replace_aggregates,
         scan::replace_calls,
         join::replace_calls,
-        search::replace_filtered,
+        search::replace_unfused,
         split::replace_over_product,
+        grouping_sets::replace_aggregate,
         search::replace_distinct,
         search::replace_lists,
         search::replace_window,

@@ -1,4 +1,4 @@
-//! Numbers a join's input rows by `RankExec`. A lateral search numbers all of its outer rows, and does so on one core.
+//! Numbers a join's input, and a search's output, by `RankExec`. A lateral search numbers all of its outer rows, and does so on one core.
 
 use std::sync::Arc;
 
@@ -7,11 +7,11 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
+use super::fragment::beneath_pipeline;
 use crate::Plan;
 use crate::eval::Pipeline;
 use crate::exec::join::BonsaiJoinExec;
 use crate::exec::ranks::RankExec;
-use crate::exec::with_replaced;
 use crate::settings::Settings;
 
 /// It runs after DataFusion's rules, which know only their own windows.
@@ -24,15 +24,17 @@ impl PhysicalOptimizerRule for RankRule {
             return Ok(plan);
         }
         let numbered = |input: Plan| {
-            let window = Pipeline::peel(&input).1;
-            let Some(ranks) = RankExec::of(window) else { return Ok(Transformed::no(input)) };
-            with_replaced(&input, &|plan| Arc::ptr_eq(plan, window), |_| Ok(Arc::new(ranks)))
-                .map(Transformed::yes)
+            let Some(ranks) = RankExec::of(Pipeline::peel(&input).1) else {
+                return Ok(Transformed::no(input));
+            };
+            beneath_pipeline(&input, Arc::new(ranks)).map(Transformed::yes)
         };
-        let of_join = |plan: Plan| {
-            if plan.is::<BonsaiJoinExec>() { plan.map_children(numbered) } else { Ok(Transformed::no(plan)) }
+        let beside_join = |plan: Plan| match RankExec::of(&plan).filter(|_| follows_search(&plan)) {
+            Some(ranks) => Ok(Transformed::yes(Arc::new(ranks) as Plan)),
+            None if plan.is::<BonsaiJoinExec>() => plan.map_children(numbered),
+            None => Ok(Transformed::no(plan)),
         };
-        plan.transform_up(of_join).data()
+        plan.transform_up(beside_join).data()
     }
 
     fn name(&self) -> &str {
@@ -42,4 +44,11 @@ impl PhysicalOptimizerRule for RankRule {
     fn schema_check(&self) -> bool {
         true
     }
+}
+
+fn follows_search(mut plan: &Plan) -> bool {
+    while let [input] = plan.children()[..] {
+        plan = input;
+    }
+    plan.downcast_ref::<BonsaiJoinExec>().is_some_and(|join| join.plan().search.is_some())
 }

@@ -85,7 +85,7 @@ pub(super) fn replace_over_product(plan: &Plan, context: Context) -> Attempt<Pla
                 some_calls(partial, class, own_filters, reset_plan_states(Arc::clone(partial.input()))?)?;
             let traversal = search::replace_input(&alone, context)
                 .or_else(|_| join::replace_calls(&alone, context))
-                .or_else(|_| search::replace_filtered(&alone, context))?;
+                .or_else(|_| search::replace_unfused(&alone, context))?;
             padded(traversal, class, &empty_states, plan)
         };
         Ok(UnionExec::try_new(classes.iter().map(branch).collect::<Attempt<_>>()?)?)

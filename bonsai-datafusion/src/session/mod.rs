@@ -36,7 +36,7 @@ use crate::functions::plane::{
 use crate::functions::space::space_functions;
 use crate::progress::Progress;
 use crate::rewrite::{
-    BonsaiRewrites, KeysKept, TimesWithoutSeconds, with_filter_restored, with_shared_planned,
+    BonsaiRewrites, KeysKept, SemiJoins, TimesWithoutSeconds, with_filter_restored, with_shared_planned,
 };
 use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule, RankRule, Repaired};
 use crate::settings::Settings;
@@ -139,12 +139,16 @@ fn install(old: &SessionState) -> Result<SessionState> {
     analyzers.insert(before, Arc::new(BonsaiRewrites));
     analyzers.insert(before, Arc::new(GeometryChecks));
     analyzers.push(Arc::new(TimesWithoutSeconds));
-    for rule in &mut builder.optimizer().get_or_insert_default().rules {
+    let optimizers = &mut builder.optimizer().get_or_insert_default().rules;
+    optimizers.push(Arc::new(SemiJoins));
+    for rule in optimizers {
         if rule.name() == "eliminate_cross_join" {
             *rule = Arc::new(KeysKept(Arc::clone(rule)));
         }
     }
     let mut config = old.config().clone().with_option_extension(Settings::default());
+    // It refuses an aggregate wherever DataFusion's two planners disagree on a column's marks or NULLs, and rewrites add aggregates.
+    config.options_mut().execution.skip_physical_aggregate_schema_check = true;
     if builder.type_planner().is_none() {
         *builder.type_planner() = Some(Arc::new(GeometryTypes));
         config.set_extension(Arc::new(GeometryTypes));

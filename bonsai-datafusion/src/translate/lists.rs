@@ -8,12 +8,11 @@ use datafusion::functions_nested::empty::array_empty_udf;
 use datafusion::functions_nested::length::array_length_udf;
 use datafusion::functions_nested::position::array_position_udf;
 use datafusion::functions_nested::set_ops::array_intersect_udf;
-use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::expressions::{BinaryExpr, IsNotNullExpr, NotExpr};
+use datafusion::physical_expr::expressions::{IsNotNullExpr, NotExpr};
 
 use super::Translator;
+use super::counts::needs_positive;
 use super::formula::Formula;
-use super::occurrence::{uncast_integer, whole_number};
 use crate::Expr;
 use crate::encode::Part;
 use crate::eval::{arguments_of, element_type, is_constant_without_elements, label, plain_type, uncast};
@@ -58,18 +57,19 @@ impl<'a> Inclusion<'a> {
         if let Some(test) = expr.downcast_ref::<IsNotNullExpr>() {
             return of_position(test.arg());
         }
-        let binary = expr.downcast_ref::<BinaryExpr>()?;
-        let (left, op, right) = (binary.left(), *binary.op(), binary.right());
-        [(left, op, right), (right, op.swap()?, left)].into_iter().find_map(|(count, op, least)| {
-            let is_positive = matches!(
-                (op, whole_number(least)?),
-                (Operator::Gt, 0..) | (Operator::NotEq, 0) | (Operator::Eq | Operator::GtEq, 1..)
-            );
-            let count = is_positive.then(|| uncast_integer(count, schema))?;
+        let of_count = |count: &'a Expr| {
             let counted =
                 arguments_of(count, &cardinality_udf()).or_else(|| arguments_of(count, &array_length_udf()));
             counted.and_then(|arguments| of_intersection(arguments.first()?)).or_else(|| of_position(count))
-        })
+        };
+        let mut parts = vec![expr];
+        while let Some(part) = parts.pop() {
+            match of_count(part) {
+                Some(found) if needs_positive(expr, part, schema) => return Some(found),
+                _ => parts.extend(part.children()),
+            }
+        }
+        None
     }
 
     fn new(sharing: Sharing, arguments: &'a [Expr], schema: &Schema) -> Option<Self> {

@@ -6,6 +6,7 @@
 
 mod cast;
 mod compare;
+mod counts;
 mod decimal;
 mod formula;
 mod functions;

@@ -18,6 +18,7 @@ use crate::eval::{arguments_of, constant, label, same_expr, uncast, uncast_strin
 pub(crate) enum Reading {
     Literal(Anchor),
     Pattern { ignores_case: bool },
+    Regex,
 }
 
 /// A condition that is true only if the needle occurs in the text.
@@ -55,6 +56,13 @@ impl Occurrence {
         }
         if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
             let (left, op, right) = (binary.left(), *binary.op(), binary.right());
+            if matches!(op, Operator::RegexMatch | Operator::RegexIMatch) {
+                return Some(Self {
+                    is_exact: false,
+                    is_total: false,
+                    ..Self::new(left, right, Reading::Regex, schema)?
+                });
+            }
             let sides = [(left, op, right), (right, op.swap()?, left)].into_iter();
             return sides.filter(|_| !op.is_logic_operator()).find_map(|(call, op, other)| {
                 Self::of_position(call, op, other, schema).or_else(|| Self::of_piece(call, op, other, schema))

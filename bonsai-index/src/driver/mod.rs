@@ -33,6 +33,8 @@ use crate::lanes::Span;
 pub enum Share {
     /// These outer rows, against the whole inner tree.
     OuterRows(Span),
+    /// The same, against one part of each inner group.
+    OuterRowsInPart(Span, u32),
     /// One of `count` disjoint shares of the inner tree, with no outer side.
     OfInner { index: usize, count: usize },
 }

@@ -30,12 +30,14 @@ impl Queues {
     pub fn new(share: Share, outer: Option<&Layout>, inner: &Layout, dual: bool) -> Self {
         let mut queues = Self::default();
         match (share, outer) {
-            (Share::OuterRows(rows), Some(outer)) => {
-                let first = outer.subtrees.partition_point(|subtree| subtree.rows.end() <= rows.start);
-                for subtree in
-                    outer.subtrees[first..].iter().take_while(|subtree| subtree.rows.start < rows.end())
-                {
-                    for top in inner.subtrees_of(subtree.group).iter().map(|subtree| subtree.top) {
+            (Share::OuterRows(rows) | Share::OuterRowsInPart(rows, _), Some(outer)) => {
+                for subtree in outer.subtrees_over(rows) {
+                    let mut met = inner.subtrees_of(subtree.group);
+                    if let Share::OuterRowsInPart(_, part) = share {
+                        met = &met[met.partition_point(|own| own.part < part)
+                            ..met.partition_point(|own| own.part <= part)];
+                    }
+                    for top in met.iter().map(|subtree| subtree.top) {
                         let seed = Seed { level: Level::RowNodes, outer: rows, inner: Item::new(0, top) };
                         match dual {
                             true => queues.seed_nodes(seed, outer, subtree.top),
@@ -47,7 +49,7 @@ impl Queues {
                 }
             }
             (Share::OfInner { index, count }, _) => queues.seed_share(inner, index, count),
-            (Share::OuterRows(_), None) => {}
+            (_, None) => {}
         }
         queues.seeds.reverse();
         queues
@@ -134,11 +136,13 @@ impl Queues {
         let (queue, mut are_alike) = (if are_leaves { &mut *rows } else { &mut *nodes }, true);
         let before = queue.len();
         if !are_leaves || inner.leaf_size() <= WIDTH {
-            queue.extend(pairs.outer.iter().zip(&pairs.inner).map(|(&outer, &id)| {
-                let node = &inner.nodes[id as usize];
-                are_alike &= is_leaf(&id) == are_leaves;
-                Item::new(outer, if are_leaves { node.rows } else { node.children })
-            }));
+            queue.resize(before + pairs.len(), Item::default());
+            let (all, made) = (&inner.nodes[..], &mut queue[before..]);
+            for (item, (&outer, &id)) in made.iter_mut().zip(pairs.outer.iter().zip(&pairs.inner)) {
+                let node = &all[id as usize];
+                are_alike &= (node.children.len == 0) == are_leaves;
+                *item = Item::new(outer, if are_leaves { node.rows } else { node.children });
+            }
             if are_alike {
                 return;
             }

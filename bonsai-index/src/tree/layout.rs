@@ -27,6 +27,8 @@ const NEIGHBOURS_NEARER: f64 = 32.0;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Subtree {
     pub group: u32,
+    /// Which of the finer groups that [`Ordered::regroup`] has merged into its own, counting from 0.
+    pub part: u32,
     pub rows: Span,
     /// Its highest level of nodes, at most [`WIDTH`] of them.
     pub top: Span,
@@ -88,7 +90,14 @@ impl Ordered {
     /// Moves each group's subtrees to the group that `coarse` gives for it. For a tree that is searched, those must ascend.
     pub fn regroup(&mut self, coarse: &[u32]) {
         let layout = Arc::get_mut(&mut self.layout).expect("the layout is new");
-        layout.subtrees.iter_mut().for_each(|subtree| subtree.group = coarse[subtree.group as usize]);
+        let mut first_part = 0;
+        for subtree in &mut layout.subtrees {
+            let (fine, group) = (subtree.group, coarse[subtree.group as usize]);
+            if coarse[first_part as usize] != group {
+                first_part = fine;
+            }
+            (subtree.group, subtree.part) = (group, fine - first_part);
+        }
         layout.find_groups();
     }
 
@@ -243,7 +252,7 @@ impl Layout {
         let mut layout = Self { nodes, subtrees: placed, leaf_size, ..Self::list(row_numbers) };
         for (group, rows) in subtrees {
             let top = add_nodes(&mut layout, rows)?;
-            layout.subtrees.push(Subtree { group, rows, top });
+            layout.subtrees.push(Subtree { group, part: 0, rows, top });
         }
         layout.find_groups();
         layout.nodes.shrink_to_fit();
@@ -293,6 +302,18 @@ impl Layout {
             Some(&[start, end]) => &self.subtrees[start as usize..end as usize],
             _ => &[],
         }
+    }
+
+    /// The subtrees that hold some of these `rows`.
+    pub(crate) fn subtrees_over(&self, rows: Span) -> impl Iterator<Item = &Subtree> {
+        let first = self.subtrees.partition_point(|subtree| subtree.rows.end() <= rows.start);
+        self.subtrees[first..].iter().take_while(move |subtree| subtree.rows.start < rows.end())
+    }
+
+    /// The most parts that the group of any of the `outer` side's `rows` has here.
+    pub fn parts_met(&self, outer: &Layout, rows: Span) -> u32 {
+        let last = outer.subtrees_over(rows).filter_map(|own| self.subtrees_of(own.group).last());
+        last.map(|subtree| subtree.part + 1).max().unwrap_or(0)
     }
 
     /// A value for each position, given that all of a subtree's rows have the same, as they do a key's kind.

@@ -41,6 +41,9 @@ impl Generator {
         let groups = Vec::from_iter((0..pick(&mut self.rng, &[0, 1, 1, 2])).map(|_| self.group()));
         let by = match groups.len() {
             0 => String::new(),
+            count if self.rng.random_bool(0.15) => {
+                format!("GROUP BY <ROLLUP|CUBE> ({})", vec!["{}"; count].join(", "))
+            }
             count => format!("GROUP BY {} <|||HAVING count(*) % 2 = 1>", vec!["{}"; count].join(", ")),
         };
         operands.extend(groups);

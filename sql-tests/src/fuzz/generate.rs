@@ -38,7 +38,7 @@ const SCANS: [&str; 8] = [
     "SELECT <min|max>(v) FROM (SELECT {} AS keep, {} AS v FROM a) WHERE keep",
     "SELECT count(*) FILTER (WHERE {}) FROM a",
 ];
-const JOINS: [&str; 10] = [
+const JOINS: [&str; 14] = [
     "SELECT a.id, b.id FROM a <INNER|LEFT|RIGHT|FULL> JOIN b ON {}",
     "SELECT a.id, b.id FROM a <INNER|LEFT|FULL> JOIN b ON <a.id % 2 = b.id % 2|a.c0 = b.c0> AND {}",
     "SELECT count(*), sum(a.id), sum(b.id) FROM a JOIN b ON {}",
@@ -49,6 +49,14 @@ const JOINS: [&str; 10] = [
     "SELECT a.id, b.id FROM a <INNER|LEFT> JOIN b ON {} QUALIFY <dense_rank|rank>() OVER (PARTITION BY a.id ORDER BY {} <ASC|DESC>) IN (<1|1, 3>)",
     "SELECT id, (array_agg(j ORDER BY v <ASC|DESC>, j) <|FILTER (WHERE j % 2 = 0)>)[<1|2:3>] FROM (SELECT a.id, b.id AS j, {} AS keep, {} AS v FROM a, b) WHERE keep GROUP BY id",
     "SELECT DISTINCT id, first_value(j) OVER (PARTITION BY id ORDER BY v <ASC|DESC>, j) FROM (SELECT a.id, b.id AS j, {} AS keep, {} AS v FROM a, b) WHERE keep",
+    "SELECT a.id, b.id FROM a <INNER|INNER|LEFT|RIGHT> JOIN b ON <||a.id % 2 = b.id % 2 AND> {} \
+     QUALIFY row_number() OVER (PARTITION BY <a.id|a.id % 2>, <b.id % 3|b.c0|b.id> ORDER BY {} <ASC|DESC>, a.id, b.id) < <2|3>",
+    "SELECT id, first_value(j ORDER BY v, j) FROM (SELECT a.id, b.id AS j, {} AS keep, {} AS v FROM a, b) WHERE keep GROUP BY id, j % 3",
+    "SELECT a.id FROM a WHERE <|a.id < 3 OR> a.id <|NOT> IN (SELECT <a|b>.id FROM a JOIN b ON {})",
+    "WITH p AS (SELECT a.id, b.id AS j, {} AS keep, {} AS v FROM a, b) SELECT id, j FROM p WHERE v IS NOT NULL AND \
+     <EXISTS (SELECT 1 FROM (SELECT id, first_value(v ORDER BY j) AS w FROM p WHERE keep GROUP BY id) q WHERE q.id = p.id AND w = p.v)\
+     |j = (SELECT max(j) FROM p q WHERE q.id = p.id AND q.keep)\
+     |keep AND NOT EXISTS (SELECT 1 FROM (SELECT * FROM p WHERE keep) q WHERE q.id = p.id AND q.v < p.v)>",
 ];
 
 pub struct Generator {

@@ -42,6 +42,7 @@ fn forms(class: Class) -> &'static [Form] {
             ("({} <|||NOT> <LIKE|ILIKE> <'%'|'%'|''|'_'> BARBAR {} BARBAR <'%'|'%'|''|'_%'>)", &[Text, Text]),
             ("({} <LIKE|ILIKE> concat(<'%'|''>, {}, <'%'|''>))", &[Text, Text]),
             ("({} <LIKE|ILIKE> {})", &[Text, Text]),
+            (r"({} <~|~*> (<''|'^'|'\b'|'a?'> BARBAR {} BARBAR <''|'$'|'*'|'BARab'>))", &[Text, Text]),
             ("<starts_with|ends_with|contains>({}, {})", &[Text, Text]),
             ("(strpos({}, {}) <=|!=> <0|1|2>)", &[Text, Text]),
             ("(0 < position({1} IN {0}))", &[Text, Text]),
@@ -52,6 +53,10 @@ fn forms(class: Class) -> &'static [Form] {
             ("({1} = ANY({0}))", &[List, Float]),
             ("array_has_<any|any|all>({}, {})", &[List, List]),
             ("(<cardinality|array_length>(array_intersect({}, {})) <=|!=> <0|1|2>)", &[List, List]),
+            (
+                "(0.3 < CAST(cardinality(array_intersect({0}, {1})) AS DOUBLE) / cardinality(array_union({0}, {1})))",
+                &[List, List],
+            ),
             ("(array_position({}, {}) <IS NOT NULL|= 1|!= 0>)", &[List, Int]),
             ("({0} <||NOT> IN ({1}, {3}) <|OR {2} = {1}>)", &[Int, Int, Int, Int]),
             ("({} = {} OR {} = {})", &[Int, Int, Text, Text]),

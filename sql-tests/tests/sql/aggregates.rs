@@ -129,11 +129,32 @@ async fn what_cannot_be_fused_is_aggregated_from_pairs() {
         "SELECT a.k, b.k, median(b.n) FROM a JOIN b ON a.x < b.x GROUP BY a.k, b.k",
         "SELECT a.id, min(a.k || b.k) FROM a LEFT JOIN b ON a.x < b.x GROUP BY a.id",
         "SELECT a.id, sum(a.n / b.n) FROM a JOIN b ON b.n > abs(a.n) GROUP BY a.id",
-        "SELECT a.k, count(*) FROM a JOIN b ON a.x < b.x GROUP BY ROLLUP (a.k)",
     ];
     for sql in queries {
         assert!(session.check(Mode::Compiled, sql).await.explain().contains("mode=Partial"), "{sql}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn grouping_sets_come_from_the_states_of_their_finest_groups() {
+    let session = pair(&table(Shape::NullHeavy(200), 1), &table(Shape::NullHeavy(200), 2));
+    let sets = ["ROLLUP (a.k, b.k)", "CUBE (b.k, a.k)", "GROUPING SETS ((a.k), (b.k), (a.k), (), ())"];
+    let calls =
+        ["count(*), sum(b.n), grouping(a.k)", "count(DISTINCT b.n), avg(a.id)", "min(abs(a.x - b.x))"];
+    for (sets, calls) in sets.into_iter().flat_map(|sets| calls.map(|calls| (sets, calls))) {
+        for join in ["JOIN b ON a.x < b.x", "LEFT JOIN b ON a.x < b.x - 15", "JOIN b ON a.x < b.x - 99"] {
+            let sql = format!("SELECT a.k, b.k, {calls} FROM a {join} GROUP BY {sets}");
+            let outcome = session.check(Mode::Compiled, &sql).await;
+            assert!(
+                !outcome.rows().is_empty() && outcome.explain().contains("GroupingSetsExec"),
+                "{sql}\n{}",
+                outcome.explain()
+            );
+        }
+    }
+    let session = pair(&square(2000, 100.0, 1), &square(2000, 100.0, 2));
+    let sql = "SELECT a.v % 9 AS own, count(*) FROM a JOIN b ON a.x < b.x GROUP BY ROLLUP (a.v % 9, b.v % 2)";
+    assert!(session.check(Mode::Auto, sql).await.counter("output_rows") <= 2 * 2000);
 }
 
 #[tokio::test]

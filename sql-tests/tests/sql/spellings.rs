@@ -56,6 +56,15 @@ const LOOKALIKES: [&str; 15] = [
     "SELECT a.id, min({e}), arg_min(b.k, {e} ORDER BY b.id) FROM {from} GROUP BY a.id",
 ];
 
+/// The best of each kind for each row. `{kind}` reads only `b`.
+const BY_KIND: [&str; 5] = [
+    "SELECT a.id, b.id FROM {from} QUALIFY row_number() OVER (PARTITION BY a.id, {kind} ORDER BY {e}, b.id) <= 2",
+    "SELECT a.id, b.id FROM {from} QUALIFY rank() OVER (PARTITION BY {kind}, a.id ORDER BY {e} DESC NULLS LAST) = 1",
+    "SELECT a.id, {kind}, min({e}) FROM {from} GROUP BY 2, 1",
+    "SELECT DISTINCT ON (a.id, {kind}) a.id, b.id FROM {from} ORDER BY a.id, {kind}, {e}, b.id",
+    "SELECT a.id, b.id FROM {from} QUALIFY row_number() OVER (PARTITION BY a.id, {kind} ORDER BY b.x, b.id) = 1",
+];
+
 const GAP: &str = "abs(a.x - b.x) + abs(a.y - b.y)";
 const SOURCES: [&str; 3] = ["a, b", "a JOIN b ON a.k = b.k", "a LEFT JOIN b ON b.n > a.n + 20"];
 
@@ -92,6 +101,37 @@ async fn none_tests_a_tenth_of_the_pairs() {
             outcome.explain()
         );
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_row_searches_each_kind() {
+    let sources = ["a, b", "b JOIN a ON a.k = b.k AND a.y < b.y + 9", SOURCES[2]];
+    for session in small_tables() {
+        for (one, from) in BY_KIND.iter().flat_map(|one| sources.map(|from| (one, from))) {
+            for kind in ["b.k", "b.id % 4"] {
+                let sql = spelled(one, from).replace("{kind}", kind);
+                let plan = session.check(Mode::Compiled, &sql).await.explain();
+                assert!(plan.contains("in_each=["), "{sql}\n{plan}");
+            }
+        }
+    }
+    let session = pair(&square(500, 100.0, 1), &square(8000, 100.0, 2));
+    session.set_mode(Mode::Auto);
+    for (one, from) in BY_KIND.iter().flat_map(|one| ["a, b", "b, a"].map(|from| (one, from))) {
+        let sql = spelled(one, from).replace("{kind}", "b.v % 3");
+        let outcome = session.run(&sql).await;
+        let is_pruned = (1..500 * 8000 / 20).contains(&outcome.counter("rows_tested"));
+        assert!(is_pruned && outcome.rows().len() >= 3 * 500, "{sql}\n{}", outcome.explain());
+        assert_eq!(outcome.has_operator("RankExec"), sql.contains("OVER"), "{sql}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn kinds_with_few_matches_are_listed_and_not_searched() {
+    let session = pair(&square(2000, 100.0, 1), &square(2000, 100.0, 2));
+    let sql = spelled(BY_KIND[0], "a JOIN b ON abs(a.x - b.x) < 0.1").replace("{kind}", "b.v");
+    let outcome = session.check(Mode::Auto, &sql).await;
+    assert!(outcome.counter("nodes_visited") < 2000 * 100, "{}", outcome.explain());
 }
 
 #[tokio::test(flavor = "multi_thread")]

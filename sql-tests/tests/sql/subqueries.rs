@@ -215,6 +215,20 @@ async fn ruling_out_all_but_the_best_row_lists_no_product() {
         "WITH p AS (SELECT a.id, b.id AS other, abs(a.x - b.x) AS gap FROM a, b WHERE NOT isnan(a.x - b.x))
          SELECT *, gap + id AS both_keys FROM p JOIN (SELECT id, min(gap) AS gap FROM p GROUP BY id) m USING (id, gap)".to_owned(),
     ];
+    let pairs = "WITH p AS (SELECT a.id, b.id AS other, abs(a.x - b.x) AS gap FROM a, b WHERE NOT isnan(a.x - b.x) AND abs(a.x - b.x) < 1e9)";
+    let of_pairs = [
+        "gap = (SELECT min(gap) FROM p q WHERE q.id = p.id) AND other > 2",
+        "gap <= 1.5 * (SELECT min(gap) FROM p q WHERE p.id = q.id)",
+        "NOT EXISTS (SELECT 1 FROM p q WHERE q.id = p.id AND q.gap < p.gap)",
+        "EXISTS (SELECT 1 FROM (SELECT id, max(gap) AS most FROM p GROUP BY id) q WHERE q.id = p.id AND most = gap)",
+    ];
+    let rest = [
+        "SELECT id FROM a WHERE id IN (SELECT a.id FROM a JOIN b ON a.x < b.x - 9)",
+        "SELECT id FROM a WHERE id NOT IN (SELECT b.id + 1 FROM a, b WHERE a.x < b.x - 9)",
+        "SELECT id FROM a EXCEPT SELECT a.id FROM a JOIN b ON a.x < b.x - 9",
+    ];
+    let of_pairs = of_pairs.map(|test| format!("{pairs} SELECT * FROM p WHERE {test}"));
+    let queries = [&queries[..], &of_pairs, &rest.map(str::to_owned)].concat();
     for session in sessions() {
         for sql in &queries {
             session.agree(Mode::Interpreted, sql).await;
@@ -229,5 +243,30 @@ async fn ruling_out_all_but_the_best_row_lists_no_product() {
         let is_small =
             outcome.counter("output_rows") <= 10 * 3000 && !outcome.explain().contains("CrossJoin");
         assert!(!outcome.operators().is_empty() && is_small, "{sql}\n{}", outcome.explain());
+    }
+    // Stock has no IN of rows.
+    let by_row =
+        format!("{pairs} SELECT * FROM p WHERE (id, gap) IN (SELECT id, max(gap) FROM p GROUP BY id)");
+    let outcome = session.run(&by_row).await;
+    outcome.assert_rows(&session.run(&of_pairs[3]).await, &by_row);
+    assert!((3000..=10 * 3000).contains(&outcome.counter("output_rows")), "{}", outcome.explain());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_subquery_of_pairs_that_needs_more_than_the_best_gets_it() {
+    let session = pair(&table(Shape::NullHeavy(30), 1), &table(Shape::NullHeavy(40), 2));
+    let pairs = "WITH p AS (SELECT a.id, a.n, b.k, abs(a.x - b.x) AS gap, (a.x > b.x) IS TRUE AS is_above
+        FROM a JOIN b ON a.y < b.y + 5)";
+    for test in [
+        "EXISTS (SELECT 1 FROM (SELECT id, min(gap) AS least FROM p GROUP BY id, k) q WHERE q.id = p.id AND least = gap)",
+        "gap = (SELECT min(gap) FROM p q WHERE q.n = p.n AND q.k = p.k)",
+        "EXISTS (SELECT 1 FROM p q WHERE q.n = p.n AND q.gap = p.gap + 1)",
+        "NOT EXISTS (SELECT 1 FROM p a WHERE a.n = p.n AND a.gap >= p.gap + 2)",
+        "(SELECT count(*) FROM p q WHERE q.n = p.n) = 0",
+        "NOT EXISTS (SELECT 1 FROM p q WHERE q.id = p.id AND q.is_above > p.is_above)",
+        "id IN (SELECT a.id + b.id FROM a JOIN b ON a.x < b.x - 15)",
+    ] {
+        let sql = format!("{pairs} SELECT * FROM p WHERE {test}");
+        assert!(!session.check(Mode::Compiled, &sql).await.rows().is_empty(), "{sql}");
     }
 }

@@ -41,13 +41,17 @@ const DISTANCES: [&str; 7] = [
     "jaro_winkler_similarity(a.s, b.s, 0.7) BETWEEN 0.1 AND 0.9",
 ];
 
-const OCCURRENCES: [&str; 16] = [
+const OCCURRENCES: [&str; 20] = [
     "a.s LIKE b.s",
     "a.s ILIKE b.s",
     "a.s LIKE b.s || '%'",
     "a.s ILIKE '%' || b.s",
     "a.s LIKE concat('%', b.s, '%')",
     "a.s NOT ILIKE '%' || b.s || '%'",
+    r"a.s ~ regexp_replace(b.s, '\\', '', 'g')",
+    r"a.s ~* ('^' || regexp_replace(b.s, '\\', '', 'g') || '$')",
+    r"regexp_like(a.s, '(?i)b$|' || regexp_replace(b.s, '\\', '', 'g'))",
+    r"a.s ~ (regexp_replace(b.s, '\\', '', 'g') || 'a?\b')",
     "ends_with(a.s, b.s)",
     "contains(a.s, b.s)",
     "strpos(a.s, b.s) = 0",
@@ -157,6 +161,8 @@ async fn a_piece_of_text_is_looked_up_in_any_spelling() {
         "ends_with(b.tail, a.s)",
         "b.note LIKE '%' || a.s || '%'",
         "b.note ILIKE '% ' || a.s || ' _oday'",
+        r"regexp_like(b.note, '\b' || a.s || '\b')",
+        "b.head ~* ('^(' || upper(a.s) || '|no such name)')",
         "strpos(b.note, a.s) > 0",
         "position(a.s IN b.note) <> 0",
         "contains(lower(b.note), a.s) AND a.id % 2 = b.id % 2",

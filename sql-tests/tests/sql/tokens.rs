@@ -19,7 +19,7 @@ async fn contacts(rows: usize, values: usize) -> Session {
     session
 }
 
-const SELECTIVE: [&str; 13] = [
+const SELECTIVE: [&str; 15] = [
     "a.p = b.p OR a.mail = b.mail",
     "a.p = b.q OR a.x = b.x OR a.q = b.p AND a.id < b.id",
     "a.p IN (b.p, b.q)",
@@ -32,10 +32,12 @@ const SELECTIVE: [&str; 13] = [
     "(a.p = b.p OR a.mail = b.mail) IS TRUE",
     "array_position(array_compact(a.tags), b.p) IS NOT NULL",
     "cardinality(array_intersect(array_compact(a.tags), b.tags)) > 0",
+    "cardinality(array_intersect(array_compact(a.tags), b.tags))::DOUBLE / (cardinality(array_union(a.tags, b.tags)) + 1) > 0.1",
+    "round(100 * cardinality(array_intersect(array_compact(a.tags), b.tags)) / nullif(cardinality(a.tags)::BIGINT, 0)) >= 20",
     "NOT empty(array_intersect(a.tags, array_compact(b.tags)))",
 ];
 
-const BROAD: [&str; 9] = [
+const BROAD: [&str; 12] = [
     "array_has_any(a.tags, b.tags)",
     "array_has_all(a.tags, b.tags)",
     "NOT array_has_any(a.tags, b.tags) AND a.id < b.id",
@@ -44,6 +46,9 @@ const BROAD: [&str; 9] = [
     "a.p = b.p OR a.q = b.q OR abs(a.x - b.x) < 1",
     "array_position(a.tags, b.p) > 1",
     "2 <= array_length(array_intersect(a.tags, b.tags))",
+    "cardinality(array_intersect(a.tags, b.tags))::DOUBLE / cardinality(array_union(a.tags, b.tags)) > 0.3 AND a.id < b.id",
+    "cardinality(array_intersect(a.tags, b.tags))::DOUBLE / cardinality(a.tags) < 0.3 AND a.id < b.id",
+    "coalesce(cardinality(array_intersect(a.tags, b.tags)) / nullif(cardinality(a.tags), 0), 1) > 0 AND a.id < b.id",
     "a.tags = b.tags OR a.p = b.p",
 ];
 

@@ -176,6 +176,7 @@ impl DisplayAs for BonsaiJoinExec {
         if let Some(search) = &self.plan.search {
             attributes.push(("best", search.ranking.to_string()));
             attributes.extend(search.outer.map(|hand| ("for_each", hand.name().to_owned())));
+            attributes.extend((!search.classes.is_empty()).then(|| ("in_each", list(&search.classes))));
         }
         match (fused, terms) {
             (Some(fused), _) => attributes.extend([
@@ -250,6 +251,7 @@ impl ExecutionPlan for BonsaiJoinExec {
             );
         }
         roots.extend(search.iter().flat_map(|search| &search.ranking.key).map(|key| &key.expr));
+        roots.extend(self.plan.searched_classes());
         apply_expression_roots(roots.into_iter().chain(&produced), f)
     }
 

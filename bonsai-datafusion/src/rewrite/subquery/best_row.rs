@@ -4,12 +4,14 @@
 //! | --- | --- |
 //! | A left join's rows in which a right column is NULL | An anti join, and the pairs in which it really is NULL |
 //! | Whether any row beats a value | Whether the best row does |
+//! | Whether a row's one group has a value | Whether the value of that group is it |
 //! | Pairs joined to groups of one side | That side joined to its groups, and then to the other side |
 //!
-//! The last two bring the best value to one side of a join, where it bounds the search of the other.
+//! The last three bring the best value to one side of a join, where it bounds the search of the other.
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Column, JoinType, NullEquality, Result, ScalarValue};
+use datafusion::common::{Column, JoinType, Result, ScalarValue};
+use datafusion::functions_aggregate::expr_fn::first_value;
 use datafusion::logical_expr::expr::Exists;
 use datafusion::logical_expr::utils::{split_conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
@@ -19,85 +21,15 @@ use datafusion::logical_expr::{
 
 use super::conditions::{conjuncts_of, covers};
 use super::expressions::{can_fail, with_same_existence};
+use super::pairs::{Opened, as_equality, as_plain_join, joined, relates_without_key};
 use super::quantified::exists;
 use super::{Unnester, renamed};
-use crate::rewrite::scope::{
-    as_outer, free_columns, free_in, holds, is_correlated, is_lateral, rebind, subquery,
-};
+use crate::rewrite::scope::{as_outer, free_columns, free_in, holds, is_correlated, rebind, subquery};
 use crate::rewrite::shared::is_repeatable;
 use crate::rewrite::{columns_of, filtered, is_simple, named, projected};
 
-/// A plan, seen through its aliases, projections and filters.
-struct Opened<'a> {
-    core: &'a LogicalPlan,
-    /// The plan's columns and conditions, over `core`.
-    outputs: Vec<Expr>,
-    conditions: Vec<Expr>,
-}
-
-impl<'a> Opened<'a> {
-    #[recursive::recursive]
-    fn new(plan: &'a LogicalPlan) -> Result<Self> {
-        let is_open = match plan {
-            LogicalPlan::Projection(select) => select.expr.iter().all(is_simple),
-            LogicalPlan::Filter(filter) => is_simple(&filter.predicate),
-            _ => matches!(plan, LogicalPlan::SubqueryAlias(_)),
-        };
-        if !is_open {
-            return Ok(Self { core: plan, outputs: columns_of(plan), conditions: Vec::new() });
-        }
-        let input = plan.inputs()[0];
-        let mut own = Self::new(input)?;
-        let exprs = plan.expressions().into_iter().map(|expr| own.inline(expr, input));
-        let exprs = exprs.collect::<Result<Vec<_>>>()?;
-        match plan {
-            LogicalPlan::Projection(_) => own.outputs = exprs,
-            _ => own.conditions.extend(exprs),
-        }
-        Ok(own)
-    }
-
-    /// `expr`, with the outputs in place of the columns of `plan`, which this was opened from.
-    fn inline(&self, expr: Expr, plan: &LogicalPlan) -> Result<Expr> {
-        let replace =
-            |part: Expr| match part.try_as_col().and_then(|own| plan.schema().maybe_index_of_column(own)) {
-                Some(at) => Ok(Transformed::yes(self.outputs[at].clone())),
-                None => Ok(Transformed::no(part)),
-            };
-        expr.unalias().transform_up(replace).data()
-    }
-}
-
-fn as_plain_join(plan: &LogicalPlan, join_type: JoinType) -> Option<&Join> {
-    let LogicalPlan::Join(join) = plan else { return None };
-    let is_plain = join.join_type == join_type
-        && (join.on.is_empty() || join.null_equality == NullEquality::NullEqualsNothing)
-        && !is_lateral(&join.right)
-        && join.filter.as_ref().is_none_or(is_simple);
-    is_plain.then_some(join)
-}
-
-fn as_equality(test: &Expr) -> impl Iterator<Item = (&Expr, &Expr)> {
-    let sides = match test {
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) => Some((&**left, &**right)),
-        _ => None,
-    };
-    sides.into_iter().flat_map(|(left, right)| [(left, right), (right, left)])
-}
-
-/// Whether a hash join could not narrow the pairs by `test`.
-fn relates_without_key(test: &Expr, join: &Join) -> bool {
-    !covers(&join.left, test)
-        && !covers(&join.right, test)
-        && !as_equality(test).any(|(left, right)| covers(&join.left, left) && covers(&join.right, right))
-}
-
 fn is_grouped(plan: &LogicalPlan) -> Result<bool> {
     Ok(matches!(Opened::new(plan)?.core, LogicalPlan::Aggregate(_)))
-}
-
-fn joined(left: LogicalPlan, right: LogicalPlan, conditions: Vec<Expr>) -> Result<LogicalPlan> {
-    filtered(LogicalPlanBuilder::from(left).cross_join(right)?.build()?, conditions)
 }
 
 impl Unnester {
@@ -108,7 +40,12 @@ impl Unnester {
                 _ => (&node, Vec::new()),
             };
             let better = match (as_plain_join(input, JoinType::Left), as_plain_join(input, JoinType::Inner)) {
-                (None, None) => None,
+                (None, None) => match &node {
+                    LogicalPlan::Filter(filter) if !is_simple(&filter.predicate) && !is_correlated(&node) => {
+                        self.with_filter_on_join(filter)?
+                    }
+                    _ => None,
+                },
                 _ if is_correlated(&node) => None,
                 (Some(join), _) => self.as_anti_join(join, &conditions)?,
                 (_, Some(join)) => self.with_groups_first(join, &conditions)?,
@@ -162,12 +99,8 @@ impl Unnester {
             let grouping = Opened::new(groups)?;
             let LogicalPlan::Aggregate(aggregate) = grouping.core else { continue };
             let pairing = Opened::new(pairs)?;
-            let Some(inner) = as_plain_join(pairing.core, JoinType::Inner) else { continue };
-            let own = pairing.conditions.iter().cloned().flat_map(split_conjunction_owned);
-            let own = Vec::from_iter(conjuncts_of(inner).into_iter().chain(own));
-            if !own.is_empty() && !own.iter().any(|test| relates_without_key(test, inner))
-                || aggregate.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_)))
-            {
+            let Some((inner, own)) = pairing.pairs() else { continue };
+            if aggregate.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_))) {
                 continue;
             }
             // Two tables of groups would change places for ever.
@@ -219,7 +152,7 @@ impl Unnester {
 }
 
 /// `test`, which is one of the `conditions` on a join's pairs, with a scalar subquery that reads one side. `None` unless
-/// it is an EXISTS that reads the other side only in one inequality.
+/// it is an EXISTS that reads the other side only in one comparison.
 pub(super) fn against_the_best(test: &Expr, join: &Join, conditions: &[Expr]) -> Result<Option<Expr>> {
     let (own, is_negated) = match test {
         Expr::Exists(Exists { subquery, negated }) => (with_same_existence(&subquery.subquery), *negated),
@@ -228,8 +161,7 @@ pub(super) fn against_the_best(test: &Expr, join: &Join, conditions: &[Expr]) ->
     };
     let LogicalPlan::Filter(Filter { predicate, input, .. }) = &own else { return Ok(None) };
     let on = [&conjuncts_of(join), conditions].concat();
-    // The subquery will run for rows that have no pair too.
-    if !is_simple(predicate) || can_fail(&own) && on.len() > 1 {
+    if !is_simple(predicate) {
         return Ok(None);
     }
     for (side, other) in [(&join.left, &join.right), (&join.right, &join.left)] {
@@ -248,7 +180,18 @@ pub(super) fn against_the_best(test: &Expr, join: &Join, conditions: &[Expr]) ->
         let [Expr::BinaryExpr(BinaryExpr { left, op, right })] = &rest[..] else { continue };
         let (key, op, limit) =
             if right.any_column_refs() { (right, op.swap(), left) } else { (left, Some(*op), right) };
-        let Some(op @ (Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq)) = op else { continue };
+        let looked_up = lookup_keys(&kept, &rows).filter(|_| key.try_as_col().is_some());
+        // The subquery will run for rows that have no pair too.
+        if looked_up.is_none() && can_fail(&own) && on.len() > 1 {
+            continue;
+        }
+        let op = match op {
+            Some(op @ (Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq)) => op,
+            Some(Operator::Eq) if looked_up.as_ref().is_some_and(|keys| are_unique(keys, &rows)) => {
+                Operator::Eq
+            }
+            _ => continue,
+        };
         let [Ok(own_type), Ok(other_type)] = [key, limit].map(|value| value.get_type(input.schema())) else {
             continue;
         };
@@ -260,14 +203,24 @@ pub(super) fn against_the_best(test: &Expr, join: &Join, conditions: &[Expr]) ->
         {
             continue;
         }
-        let order = key.clone().sort(matches!(op, Operator::Lt | Operator::LtEq), false);
+        let order = |key: &Expr| key.clone().sort(matches!(op, Operator::Lt | Operator::LtEq), false);
+        let (mut rows, mut key) = (LogicalPlan::clone(&rows), Expr::clone(key));
+        // To look pairs up by a key would list them all. To find each key's best is a search.
+        if let Some(keys) = looked_up
+            && Opened::new(&rows)?.pairs().is_some()
+        {
+            let name = Column::new_unqualified("__bonsai_best");
+            let best = named(first_value(key.clone(), vec![order(&key)]), name.clone());
+            (rows, key) =
+                (LogicalPlanBuilder::from(rows).aggregate(keys, [best])?.build()?, Expr::Column(name));
+        }
         let sorted = LogicalPlan::Sort(Sort {
-            expr: vec![order],
-            input: filtered(LogicalPlan::clone(&rows), kept)?.into(),
+            expr: vec![order(&key)],
+            input: filtered(rows, kept)?.into(),
             fetch: None,
         });
         let first = LogicalPlanBuilder::from(sorted).limit(0, Some(1))?.build()?;
-        let best = Expr::ScalarSubquery(subquery(projected(first, [key.clone().alias("best")])?));
+        let best = Expr::ScalarSubquery(subquery(projected(first, [key.alias("best")])?));
         let lower = |part| match part {
             Expr::OuterReferenceColumn(_, column) => Ok(Transformed::yes(Expr::Column(column))),
             other => Ok(Transformed::no(other)),
@@ -276,4 +229,30 @@ pub(super) fn against_the_best(test: &Expr, join: &Join, conditions: &[Expr]) ->
         return Ok(Some(if is_negated { beats.is_not_true() } else { beats.is_true() }));
     }
     Ok(None)
+}
+
+/// Columns of `rows`, if that reads no outer query and each of the `tests` equates one with an outer column of its type.
+fn lookup_keys(tests: &[Expr], rows: &LogicalPlan) -> Option<Vec<Expr>> {
+    let is_key = |(key, outer): &(&Expr, &Expr)| match (key, outer) {
+        (Expr::Column(_), Expr::OuterReferenceColumn(field, _)) => key
+            .get_type(rows.schema())
+            .is_ok_and(|own| own == *field.data_type() && !own.is_floating() && !own.is_nested()),
+        _ => false,
+    };
+    let mut keys: Vec<Expr> = Vec::new();
+    for test in tests {
+        let (key, _) = as_equality(test).find(is_key)?;
+        keys.extend((!keys.contains(key)).then(|| key.clone()));
+    }
+    (!keys.is_empty() && !is_correlated(rows)).then_some(keys)
+}
+
+/// Whether `rows` are groups that those `keys` tell apart.
+fn are_unique(keys: &[Expr], rows: &LogicalPlan) -> bool {
+    let Ok(ref opened @ Opened { core: LogicalPlan::Aggregate(groups), .. }) = Opened::new(rows) else {
+        return false;
+    };
+    let keys = Vec::from_iter(keys.iter().filter_map(|key| opened.inline(key.clone(), rows).ok()));
+    !groups.group_expr.iter().any(|key| matches!(key, Expr::GroupingSet(_)))
+        && columns_of(opened.core)[..groups.group_expr.len()].iter().all(|own| keys.contains(own))
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, JoinType, Result, ScalarValue, not_impl_err};
+use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
     Expr, ExprSchemable, Filter, Join, JoinConstraint, LogicalPlan, LogicalPlanBuilder, lit,
@@ -110,7 +111,9 @@ impl Unnester {
             let is_own = is_of_one_table(&filter.input, &test);
             if is_own && is_simple(&test) {
                 narrowed = on_a_side(&narrowed, &test, filtered)?.unwrap_or(narrowed);
-            } else if !is_own && matches!(&test, Expr::SetComparison(any) if is_simple(&any.expr)) {
+            } else if !is_own
+                && matches!(&test, Expr::SetComparison(SetComparison { expr, .. }) | Expr::InSubquery(InSubquery { expr, negated: false, .. }) if is_simple(expr))
+            {
                 rest.extend(split_conjunction_owned(self.true_where(test, true, &join.schema)?));
             } else {
                 rest.push(test);

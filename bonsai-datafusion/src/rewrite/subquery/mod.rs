@@ -2,6 +2,7 @@
 //!
 //! | Stage | Job |
 //! | --- | --- |
+//! | `pairs` | Brings a filter of derived pairs down to their join |
 //! | `best_row` | Turns ways to rule out all but the best row into searches for it |
 //! | `outer_columns` | Brings each column that a subquery reads, and each aggregate of those, into its node's input |
 //! | `conditions` | Moves subqueries out of joins' conditions, and lateral joins' conditions into their subqueries |
@@ -19,6 +20,7 @@ mod dependent;
 mod domain;
 mod expressions;
 mod outer_columns;
+mod pairs;
 mod quantified;
 mod stock;
 

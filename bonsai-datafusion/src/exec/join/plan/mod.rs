@@ -77,6 +77,10 @@ pub(crate) struct JoinSearch {
     pub ranking: Ranking,
     /// The side whose rows each get a search of their own.
     pub outer: Option<Hand>,
+    /// Over the other side. Each outer row searches once for each of their values.
+    pub classes: Vec<Expr>,
+    /// The same with the sides' roles swapped, if that would do too.
+    pub swapped: Option<Box<JoinSearch>>,
 }
 
 /// What a traversal gives.
@@ -150,6 +154,19 @@ impl JoinPlan {
         Self { translation: Translation::new(&self.stock, &self.purpose(), means), ..self.clone() }
     }
 
+    /// This join with another search, or with none.
+    pub fn with_search(&self, search: Option<JoinSearch>) -> Self {
+        let purpose = Purpose { search, ..self.purpose() };
+        let means = Means { tokens: self.tokens.as_deref(), ..Means::default() };
+        let translation = Translation::new(&self.stock, &purpose, means);
+        Self { translation, search: purpose.search, ..self.clone() }
+    }
+
+    /// See [`JoinSearch::classes`].
+    pub fn searched_classes(&self) -> &[Expr] {
+        self.search.as_ref().map_or(&[], |search| &search.classes)
+    }
+
     /// Makes a search stand for the operators above it too. `fallback` is those over the search.
     pub fn number(&mut self, numbering: Numbering, fallback: Plan) {
         (self.numbering, self.fragment) = (Some(numbering), fallback);
@@ -199,7 +216,9 @@ impl JoinPlan {
         // Rows are put in classes before their tree is built.
         let has_classes =
             |hand| self.fused.is_none() && self.terms.iter().any(|terms| !terms.classes[hand].is_empty());
-        let is_barred = |hand| self.outer_side() == Some(hand) || has_classes(hand);
+        let is_barred = |hand| {
+            self.outer_side() == Some(hand) || has_classes(hand) || !self.searched_classes().is_empty()
+        };
         let indexed = Both::new(|hand| if is_barred(hand) { &[][..] } else { &candidates[hand][..] });
         if indexed.0.iter().all(|indexes| indexes.is_empty()) {
             return;
@@ -394,7 +413,7 @@ impl JoinPlan {
             }
         }
         let sought = match (best, &self.search) {
-            _ if self.tracks(inner) => Sought::All,
+            _ if self.tracks(inner) || !self.searched_classes().is_empty() => Sought::All,
             (Some(best), Some(search)) if search.outer != Some(inner) => {
                 Sought::Best { best, for_each_row: search.outer.is_some() || self.tracks(inner.other()) }
             }

@@ -13,15 +13,15 @@ use super::groups::numbered;
 use crate::Expr;
 use crate::eval::{batch_of, decoded, evaluate, guarded, null_column};
 use crate::exec::join::Hand;
-use crate::exec::join::plan::{JoinPlan, Terms};
+use crate::exec::join::plan::JoinPlan;
 
 fn values(parts: &[Expr], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
     parts.iter().map(|part| decoded(&evaluate(&guarded(part)?, batch)?)).collect()
 }
 
-/// Classes may be finer than groups, since the final aggregate joins them again. `None` if the groups do not read the side.
-pub(super) fn classes(terms: &Terms, hand: Hand, batch: &RecordBatch, build: &Build) -> Option<Groups> {
-    let (parts, rows) = (&terms.classes[hand], batch.num_rows());
+/// Classes may be finer than groups, since the final aggregate joins them again. `None` if there are no `parts`.
+pub(super) fn classes(parts: &[Expr], batch: &RecordBatch, build: &Build) -> Option<Groups> {
+    let rows = batch.num_rows();
     // A part may fail only on rows that the join drops. Rows with the same columns still agree on it.
     let by_columns = |_| {
         let columns = parts.iter().flat_map(collect_columns);

@@ -5,10 +5,12 @@ use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 
-use super::folding;
-use super::sample::{Sample, Trial, same_key_pairs_per_row};
+use super::classes::classes;
+use super::sample::{Sample, TRIAL_INNER_ROWS, Trial, matches_per_probe, same_key_pairs_per_row};
+use super::{Rows, folding};
+use crate::Expr;
 use crate::encode::{Part, SHAPE_COST, is_outline};
-use crate::exec::join::plan::{Family, JoinGoal, JoinPlan, Key};
+use crate::exec::join::plan::{Family, JoinGoal, JoinPlan, JoinSearch, Key};
 use crate::exec::join::{Both, Hand};
 use crate::settings::JoinStrategy;
 
@@ -43,6 +45,8 @@ const TESTS_PER_ROW_TO_BUILD: f64 = 100.0;
 const MATCHES_PER_ROOT_TO_DROP_TOKENS: f64 = 0.25;
 /// Where coordinates leave more of a sample's pairs to be measured, a scan in blocks is faster.
 const MOST_MEASURED: f64 = 0.7;
+/// A search costs about as much as listing this many pairs, for each row that it keeps.
+const PAIRS_PER_SEARCH: f64 = 4.0;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Decision {
@@ -74,6 +78,9 @@ impl JoinPlan {
 
 /// The join with fewer means, if samples show that those would not pay.
 pub(crate) fn simplified(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Option<JoinPlan>> {
+    if let Some(search) = plan.search.as_ref().filter(|search| !search.classes.is_empty()) {
+        return searching_fewest_classes(plan, search, samples).map(Some);
+    }
     let inner = choose_inner(plan, samples);
     if plan.settings.force
         || samples.0.iter().any(|sample| !matches!(sample, Sample::Read { .. }) || sample.len() == 0)
@@ -104,6 +111,39 @@ pub(crate) fn simplified(plan: &JoinPlan, samples: &Both<Sample>) -> Result<Opti
     Ok(None)
 }
 
+/// The join with the side that makes fewer searches as the outer one, or with no search if classes have few matches each.
+fn searching_fewest_classes(
+    plan: &JoinPlan,
+    search: &JoinSearch,
+    samples: &Both<Sample>,
+) -> Result<JoinPlan> {
+    let mut choices = Vec::new();
+    for search in [search].into_iter().chain(search.swapped.as_deref()) {
+        let inner = search.outer.map_or(Hand::Left, Hand::other);
+        let keys = &plan.stock.equality_keys[inner];
+        let [parts, keys] = [&[&keys[..], &search.classes].concat(), keys]
+            .map(|parts| likely_classes(parts, &samples[inner]));
+        let per_probe = (parts? / keys?).max(1.0);
+        choices.push((per_probe * samples[inner.other()].likely_total() as f64, per_probe, inner, search));
+    }
+    choices.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let (_, per_probe, inner, search) = choices[0];
+    if !plan.settings.force && samples.0.iter().all(|sample| sample.len() > 0) {
+        let listing = plan.with_search(None);
+        let matches = matches_per_probe(&listing, &Trial::new(&listing, inner, samples)?, inner, samples)?;
+        if matches < PAIRS_PER_SEARCH * per_probe * search.ranking.k as f64 {
+            return Ok(listing);
+        }
+    }
+    Ok(plan.with_search(Some(search.clone())))
+}
+
+fn likely_classes(parts: &[Expr], sample: &Sample) -> Result<f64> {
+    let Rows::Batch(batch) = sample.draw(TRIAL_INNER_ROWS, 4)? else { return Ok(1.0) };
+    let found = classes(parts, &batch, &Default::default()).filter(|_| batch.num_rows() > 0);
+    Ok(found.map_or(1.0, |found| sample.likely_values(found.count, batch.num_rows())))
+}
+
 pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>, may_fall_back: bool) -> Result<Decision> {
     let may_search = |hand| Ok(!shapes_should_search(plan, hand, samples)?);
     let folding = plan.terms.as_ref().map(|terms| folding::choose(plan, terms, samples, may_search));
@@ -114,7 +154,7 @@ pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>, may_fall_back: boo
         None => {
             let inner = choose_inner(plan, samples);
             let inner = if may_search(inner)? { inner } else { inner.other() };
-            (inner, plan.goal(inner), false)
+            (inner, plan.goal(inner), !plan.searched_classes().is_empty())
         }
     };
     let (outer, sizes) = (inner.other(), Both::new(|hand| samples[hand].len()));

@@ -6,7 +6,7 @@ use datafusion::physical_expr::utils::collect_columns;
 use super::Rows;
 use super::classes::classes;
 use super::groups::numbered;
-use super::sample::{Sample, TRIAL_INNER_ROWS, Trial, same_key_pairs_per_row};
+use super::sample::{Sample, TRIAL_INNER_ROWS, Trial, matches_per_probe};
 use crate::exec::join::plan::{JoinPlan, Term, Terms};
 use crate::exec::join::{Both, Hand};
 
@@ -93,28 +93,13 @@ pub(super) fn choose(
 fn distinct_counts(terms: &Terms, hand: Hand, sample: &Sample) -> Result<(f64, f64)> {
     let Rows::Batch(batch) = sample.draw(TRIAL_INNER_ROWS, 4)? else { return Ok((1.0, 0.0)) };
     let (build, all) = (&Default::default(), sample.likely_total() as f64);
-    // Among n values that are equally common, about s^2 / 2n of s rows repeat one.
-    let scaled = |seen: usize| {
-        let (rows, repeats) = (batch.num_rows() as f64, (batch.num_rows() - seen) as f64);
-        if 2.0 * repeats > rows { seen as f64 } else { (rows * rows / 2.0 / repeats).min(all) }
-    };
+    let scaled = |seen| sample.likely_values(seen, batch.num_rows());
     // Only the columns are read, since a value may fail on rows that the join drops.
     let values = |term: &Term| {
         let read = term.operands[hand].values.iter().flat_map(collect_columns);
         let columns = read.map(|column| batch.column(column.index()).clone()).collect();
         numbered(columns, build).map_or(all, |found| scaled(found.count))
     };
-    let classes = classes(terms, hand, &batch, build).map_or(1.0, |found| scaled(found.count));
+    let classes = classes(&terms.classes[hand], &batch, build).map_or(1.0, |found| scaled(found.count));
     Ok((classes, terms.distinct_terms(hand).map(values).sum()))
-}
-
-/// How many rows of the `inner` side match each of the other's.
-fn matches_per_probe(plan: &JoinPlan, trial: &Trial, inner: Hand, samples: &Both<Sample>) -> Result<f64> {
-    let estimate = trial.estimate(&Vec::from_iter(0..plan.condition_keys(inner).len()))?;
-    let [own, other] = [inner, inner.other()].map(|hand| samples[hand].len() as f64);
-    let same_key = match plan.stock.is_keyed() {
-        true => same_key_pairs_per_row(plan, samples)? * (own + other) / other,
-        false => own,
-    };
-    Ok(same_key * (estimate.matches + estimate.rows_undecided) / trial.pairs())
 }

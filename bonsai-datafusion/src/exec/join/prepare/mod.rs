@@ -126,7 +126,10 @@ impl Preparer {
         let (hand, Decision { dual, goal, .. }) = (inner.hand, self.decision.clone());
         let classes_of = |chunk: &Chunk| match (&plan.terms, &chunk.rows) {
             (Some(terms), Rows::Batch(batch)) if goal == JoinGoal::Terms(chunk.hand) => {
-                classes(terms, chunk.hand, batch, build).map(Arc::new)
+                classes(&terms.classes[chunk.hand], batch, build).map(Arc::new)
+            }
+            (None, Rows::Batch(batch)) if chunk.hand == hand => {
+                classes(plan.searched_classes(), batch, build).map(Arc::new)
             }
             _ => None,
         };

@@ -64,6 +64,21 @@ impl Round {
         }
     }
 
+    /// How many searches some outer rows need: the most classes that any of them meets. Otherwise 0.
+    pub fn classes_met(&self, rows: Span) -> u32 {
+        match self.plan.searched_classes() {
+            [] => 0,
+            _ => self.inner.tree.layout.parts_met(&self.outer.tree.layout, rows),
+        }
+    }
+
+    /// The cursor for one of those.
+    pub fn cursor_in_class(&self, rows: Span, class: u32) -> Result<Cursor> {
+        let (share, slots) = (Share::OuterRowsInPart(rows, class), Slots::PerOuterRow(rows));
+        Cursor::new(&self.traversals[0], Some(&self.outer.tree), &self.inner.tree, share, slots)
+            .map_err(index_error)
+    }
+
     pub fn gather(&self, columns: &ColumnMap, pairs: &Pairs) -> Result<RecordBatch> {
         let side = |hand, columns: &[usize]| match hand == self.inner.chunk.hand {
             true => self.inner.take(&pairs.inner, columns),

@@ -43,6 +43,17 @@ impl Sample {
         self.total().min(4 * self.len())
     }
 
+    /// About how many distinct values it has, if so many were `seen` among some `rows`.
+    pub(super) fn likely_values(&self, seen: usize, rows: usize) -> f64 {
+        // Among n values that are equally common, about s^2 / 2n of s rows repeat one.
+        let (rows, repeats) = (rows as f64, (rows - seen) as f64);
+        if 2.0 * repeats > rows {
+            seen as f64
+        } else {
+            (rows * rows / 2.0 / repeats).min(self.likely_total() as f64)
+        }
+    }
+
     /// About `count` rows from all over. A declared index is taken whole.
     pub(super) fn draw(&self, count: usize, seed: u64) -> Result<Rows> {
         let rows = match self {
@@ -76,6 +87,22 @@ pub(super) fn same_key_pairs_per_row(plan: &JoinPlan, samples: &Both<Sample>) ->
     }
     let pairs: f64 = counts.values().map(|Both([left, right])| left * right).sum();
     Ok(scale * pairs / (sizes[Hand::Left] + sizes[Hand::Right]))
+}
+
+/// How many rows of the `inner` side match each of the other's.
+pub(super) fn matches_per_probe(
+    plan: &JoinPlan,
+    trial: &Trial,
+    inner: Hand,
+    samples: &Both<Sample>,
+) -> Result<f64> {
+    let estimate = trial.estimate(&Vec::from_iter(0..plan.condition_keys(inner).len()))?;
+    let [own, other] = [inner, inner.other()].map(|hand| samples[hand].len() as f64);
+    let same_key = match plan.stock.is_keyed() {
+        true => same_key_pairs_per_row(plan, samples)? * (own + other) / other,
+        false => own,
+    };
+    Ok(same_key * (estimate.matches + estimate.rows_undecided) / trial.pairs())
 }
 
 /// A small join of samples, without the equality keys.

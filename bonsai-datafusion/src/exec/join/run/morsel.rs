@@ -1,6 +1,7 @@
 //! One partition's traversal for some of a round's outer rows.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bonsai_index::internal::{Cursor, Pairs, Postponed, Slots, Span};
@@ -18,6 +19,8 @@ pub(super) struct Morsel {
     pub round: Arc<Round>,
     rows: Span,
     cursor: Cursor,
+    /// Those that are yet to be searched.
+    classes: Range<u32>,
     /// For a join that numbers its rows: how many candidates it holds before it drops the worst.
     most_candidates: usize,
     pub is_finished: bool,
@@ -28,11 +31,15 @@ impl Morsel {
         let Round { plan, outer, inner, .. } = &*round;
         let by_row = reads_outer_rows(&round) || plan.outer_side().is_some() || outer.chunk.marks.is_some();
         let slots = if by_row { Slots::PerOuterRow(rows) } else { Slots::One };
-        let mut cursor = round.cursor(0, rows, slots)?;
+        let mut classes = 0..round.classes_met(rows);
+        let mut cursor = match classes.next() {
+            Some(class) => round.cursor_in_class(rows, class)?,
+            None => round.cursor(0, rows, slots)?,
+        };
         if inner.chunk.marks.is_some() {
             cursor.report_matches();
         }
-        Ok(Self { round, rows, cursor, most_candidates: MOST_CANDIDATES, is_finished: false })
+        Ok(Self { round, rows, cursor, classes, most_candidates: MOST_CANDIDATES, is_finished: false })
     }
 
     /// Does a bounded amount of work.
@@ -61,6 +68,11 @@ impl Morsel {
         let limit = if plan.numbering.is_some() { self.most_candidates } else { batch_size };
         self.is_finished = !self.cursor.step(limit, batch_size, errors, |pairs| round.matching(0, pairs))?;
         metrics.absorb(&mut self.cursor.counters);
+        if self.is_finished
+            && let Some(class) = self.classes.next()
+        {
+            (self.cursor, self.is_finished) = (round.cursor_in_class(self.rows, class)?, false);
+        }
         if self.is_finished { self.finish() } else { Ok(None) }
     }
 

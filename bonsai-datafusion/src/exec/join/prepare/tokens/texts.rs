@@ -1,4 +1,4 @@
-//! Tokens that are pieces of text. A needle has one, and a string has each that it holds in the right place.
+//! Tokens that are pieces of text. A needle has one, or one for each of its alternatives, and a string has each that it holds in the right place.
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use bonsai_index::internal::Build;
@@ -8,7 +8,7 @@ use hashbrown::HashTable;
 
 use super::Found;
 use crate::Expr;
-use crate::encode::{Anchor, Pattern, fold_case};
+use crate::encode::{Anchor, Pattern, fold_case, needed_texts};
 use crate::eval::{as_strings, evaluate, guarded, slices};
 use crate::tasks::each_in_parallel;
 use crate::translate::Reading;
@@ -74,7 +74,7 @@ fn comparable<'a>(text: &'a str, ignores_case: bool, room: &'a mut String) -> &'
 
 impl Needles {
     pub fn new(needles: &Expr, reading: Reading, batch: &RecordBatch) -> Result<(Self, Found)> {
-        let ignores_case = reading == Reading::Pattern { ignores_case: true };
+        let ignores_case = matches!(reading, Reading::Pattern { ignores_case: true } | Reading::Regex);
         let mut all = Self {
             bytes: Vec::new(),
             ends: vec![0],
@@ -85,15 +85,27 @@ impl Needles {
         let (mut found, mut pattern, mut room) = (Found::default(), Pattern::default(), String::new());
         let needles = as_strings(&evaluate(&guarded(needles)?, batch)?)?;
         for (row, needle) in (0..).zip(&needles).filter_map(|(row, needle)| Some((row, needle?))) {
-            let (text, anchor, is_exact) = match reading {
-                Reading::Literal(anchor) => (needle, anchor, true),
+            let mut add = |text: &str, anchor| {
+                let anchor =
+                    if text.is_empty() && anchor == Anchor::Anywhere { Anchor::Start } else { anchor };
+                found.push(row, all.add(comparable(text, ignores_case, &mut room), anchor));
+            };
+            let is_exact = match reading {
+                Reading::Literal(anchor) => {
+                    add(needle, anchor);
+                    true
+                }
                 Reading::Pattern { .. } => {
                     pattern.read(needle);
-                    pattern.longest()
+                    let (text, anchor, is_exact) = pattern.longest();
+                    add(text, anchor);
+                    is_exact
+                }
+                Reading::Regex => {
+                    needed_texts(needle).iter().for_each(|(text, anchor)| add(text, *anchor));
+                    false
                 }
             };
-            let anchor = if text.is_empty() && anchor == Anchor::Anywhere { Anchor::Start } else { anchor };
-            found.push(row, all.add(comparable(text, ignores_case, &mut room), anchor));
             found.inexact.extend((!is_exact).then_some(row));
         }
         let tokens =
