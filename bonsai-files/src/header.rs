@@ -3,7 +3,7 @@
 use csv::StringRecord;
 
 use crate::cells::{Forms, is_null_word, plain_whole};
-use crate::moments::{Formats, Moment};
+use crate::moments::is_date;
 
 const YEARS: std::ops::RangeInclusive<i64> = 1800..=2200;
 
@@ -21,11 +21,7 @@ fn kind(cell: &str) -> Option<Kind> {
     (!cell.is_empty() && !is_null_word(cell)).then(|| match forms {
         _ if forms.is_number() => Kind::Number,
         Forms { boolean: true, .. } => Kind::Boolean,
-        _ if !forms.is_only_text()
-            || Moment::parse(cell, &Formats::default(), &mut String::new()).is_some() =>
-        {
-            Kind::Date
-        }
+        _ if !forms.is_only_text() || is_date(cell) => Kind::Date,
         _ => Kind::Text,
     })
 }

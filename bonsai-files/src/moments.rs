@@ -67,6 +67,11 @@ pub(crate) struct Moment {
     pub padding: [[bool; 2]; 3],
 }
 
+/// Whether it is a date or a time, in any spelling that needs no option.
+pub(crate) fn is_date(text: &str) -> bool {
+    Moment::parse(text, &Formats::default(), &mut String::new()).is_some()
+}
+
 impl Moment {
     /// `pattern` is given its spelling, as a format of chrono's.
     pub fn parse(cell: &str, formats: &Formats, pattern: &mut String) -> Option<Self> {

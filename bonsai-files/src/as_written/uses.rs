@@ -11,7 +11,7 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use crate::cells::is_null_word;
-use crate::moments::{Formats, Moment};
+use crate::moments::is_date;
 
 /// Their first argument is text.
 const OF_TEXT: [&str; 39] = [
@@ -107,10 +107,6 @@ fn text_of(expr: &Expr) -> Option<&str> {
 
 fn is_column(expr: &Expr) -> bool {
     matches!(expr, Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::CompoundFieldAccess { .. })
-}
-
-fn is_date(text: &str) -> bool {
-    Moment::parse(text, &Formats::default(), &mut String::new()).is_some()
 }
 
 /// Whether no number, date or boolean is cast from it.

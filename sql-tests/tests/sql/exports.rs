@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use crate::changes::rows_sorted;
 use crate::data::{Shape, square, table};
-use crate::parquet::{open, rows_read};
+use crate::parquet::{assert_counts, open, rows_read};
 
 const CIRCLE: &str = "SELECT count(*) FROM t WHERE x*x + y*y < 10";
 
@@ -96,13 +96,7 @@ async fn a_file_of_version_1_keeps_opening() {
         ("ST_DWithin(g, 'POINT(0 0)', 0.5)", "625", 8192),
         ("z + 1 > 9", "1", 10_000),
     ] {
-        let outcome = session.check(Mode::Auto, &format!("SELECT count(*) FROM t WHERE {test}")).await;
-        assert!(
-            outcome.text() == count && rows_read(&outcome) <= most_read,
-            "{test}: {} {}",
-            outcome.text(),
-            rows_read(&outcome)
-        );
+        assert_counts(&session, test, count, most_read).await;
     }
     session.run("CREATE INDEX i ON t (x, y)").await;
     assert_eq!(rows_sorted(&session), 0);

@@ -66,6 +66,17 @@ async fn grid() -> (Session, TempDir) {
     (session, folder)
 }
 
+/// That so many of the rows of `t` pass a `test`, and that few are read.
+pub async fn assert_counts(session: &Session, test: &str, count: &str, most_read: usize) {
+    let outcome = session.check(Mode::Auto, &format!("SELECT count(*) FROM t WHERE {test}")).await;
+    assert!(
+        outcome.text() == count && rows_read(&outcome) <= most_read,
+        "{test}: {} {}",
+        outcome.text(),
+        rows_read(&outcome)
+    );
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn derived_conditions_skip_what_stock_reads() {
     let (session, _folder) = grid().await;
@@ -154,13 +165,7 @@ async fn floats_prune_only_where_nan_could_not_match_unless_they_are_trusted() {
         ("x + 1 BETWEEN 0 AND 9", "9", 2100),
         ("ST_DWithin(ST_Point(x, 0), 'POINT(0 0)', 3)", "4", 100),
     ] {
-        let outcome = session.check(Mode::Auto, &format!("SELECT count(*) FROM t WHERE {test}")).await;
-        assert!(
-            outcome.text() == count && rows_read(&outcome) <= most_read,
-            "{test}: {} {}",
-            outcome.text(),
-            rows_read(&outcome)
-        );
+        assert_counts(&session, test, count, most_read).await;
     }
     session.run("SET bonsai.assume_no_nan = true").await;
     let trusting = session.run("SELECT count(*) FROM t WHERE x + 1 < 10").await;
