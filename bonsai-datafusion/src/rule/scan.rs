@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::common::JoinType;
+use datafusion::functions_aggregate::first_last::{first_value_udaf, last_value_udaf};
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::replace_children_if_necessary;
@@ -55,6 +56,14 @@ pub(super) fn replace_aggregate(plan: &Plan, context: Context) -> Attempt<Plan> 
 pub(super) fn replace_calls(plan: &Plan, context: Context) -> Attempt<Plan> {
     let partial = partial_aggregate(plan)?;
     let (candidates, schema) = (indexed(partial.input())?, partial.input().schema());
+    let ends = [first_value_udaf(), last_value_udaf()];
+    if partial
+        .aggr_expr()
+        .iter()
+        .any(|call| call.order_bys().is_empty() && ends.iter().any(|end| **end == *call.fun()))
+    {
+        return decline("first_value and last_value with no ORDER BY go by the table's order");
+    }
     let calls = KeptCalls::new(calls_of(partial, &column_exprs(&schema), &schema)?, context.settings.force);
     let fuse = |rows: IndexedRows| {
         for (call, expr) in

@@ -100,3 +100,18 @@ async fn few_probes_search_the_index_and_many_get_a_tree_for_each_key() {
     session.run("DROP INDEX i").await;
     many.assert_rows(&session.run(&sql(20_000)).await, "without the index");
 }
+
+#[tokio::test]
+async fn an_index_leaves_a_table_its_first_and_last_values() {
+    let session = bonsai_sql_tests::Session::default();
+    session.run("CREATE TABLE t (x INT) AS VALUES (NULL), (3), (4), (1)").await;
+    session.run("CREATE INDEX i ON t (x) WITH (leaf_size = 1)").await;
+    assert_eq!(
+        session.agree(Mode::Compiled, "SELECT first_value(x), last_value(x) FROM t").await.text(),
+        "NULL 1"
+    );
+    assert_eq!(
+        session.check(Mode::Compiled, "SELECT last_value(x ORDER BY x NULLS FIRST) FROM t").await.text(),
+        "4"
+    );
+}

@@ -15,6 +15,9 @@ const ORDER_DEPENDENT: [&str; 3] = [
     "test_files/pwmj.slt:232",
 ];
 
+/// The file itself says that its rows are wrong: a mark join takes `NULL NOT IN (...)` for true.
+const WRONG_IN_STOCK: [&str; 1] = ["test_files/null_aware_anti_join.slt:174"];
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Verdict {
     SameRows,
@@ -23,6 +26,7 @@ enum Verdict {
     Unlisted,
     OtherOrder,
     OrderDependent,
+    WrongInStock,
     OnlyStockFails,
     Differs,
 }
@@ -50,6 +54,8 @@ impl Verdict {
             Verdict::Unlisted
         } else if ORDER_DEPENDENT.contains(&off.place.as_str()) {
             Verdict::OrderDependent
+        } else if WRONG_IN_STOCK.contains(&off.place.as_str()) {
+            Verdict::WrongInStock
         } else {
             Verdict::Differs
         }
@@ -63,6 +69,7 @@ impl Verdict {
             Verdict::Unlisted => "vary with no Bonsai operator, as random() and the list of settings do",
             Verdict::OtherOrder => "give the same rows in another order, where none is asked for",
             Verdict::OrderDependent => "depend on the order of rows in stock too",
+            Verdict::WrongInStock => "give rows in stock that the file says are wrong",
             Verdict::OnlyStockFails => "fail only with Bonsai off",
             Verdict::Differs => "DIFFER",
         }
@@ -80,7 +87,7 @@ impl Tally {
         assert_eq!(off.len(), on.len());
         for (off, on) in off.iter().zip(&on) {
             let verdict = Verdict::of(off, on);
-            if verdict >= Verdict::OnlyStockFails {
+            if verdict >= Verdict::WrongInStock {
                 println!(
                     "{} {}\n{}\n  off: {:.300}\n  on: {:.300}\n",
                     off.place,
