@@ -36,7 +36,7 @@ FILES = {
     "f.json": '{"a": 1}\n',
     "f.geojson": '{"type": "Feature", "id": 1, "geometry": {"type": "Point", "coordinates": [1, 2]}}',
     "f.obj": "v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n",
-    "f.bed": "\t".join(["1"] * 12) + "\n",
+    "f.bed": "chr1\t1\t9\tgene\t1\t+\t1\t9\t0,0,0\t2\t1,1\t0,7\n",
     "f.gff3": "1\t.\tgene\t1\t2\t.\t+\t.\tID=a\n",
     "f.vcf": "#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\ta\n1\t1\t.\tA\tG\t.\t.\tDP=1\tGT\t0\n",
 }

@@ -1,5 +1,6 @@
 //! The plain texts of which a string must hold one, if a regular expression is to match it.
 
+use regex_syntax::ParserBuilder;
 use regex_syntax::hir::{Class, Hir, HirKind, Look};
 
 use super::patterns::{Anchor, fold_case};
@@ -15,8 +16,12 @@ fn any_string() -> Texts {
 
 /// They hold if case is ignored, whatever the expression says of case. One that is not valid needs only the empty text,
 /// so DataFusion gets to say what is wrong with it.
-pub(crate) fn needed_texts(expression: &str) -> Texts {
-    regex_syntax::parse(expression).map_or_else(|_| any_string(), |parsed| needed(&parsed))
+pub(crate) fn needed_texts(expression: &str, ignores_case: bool) -> Texts {
+    ParserBuilder::new()
+        .case_insensitive(ignores_case)
+        .build()
+        .parse(expression)
+        .map_or_else(|_| any_string(), |parsed| needed(&parsed))
 }
 
 /// The parser limits how deep this goes.
@@ -83,7 +88,7 @@ mod tests {
         ];
         for (expression, texts) in cases {
             assert_eq!(
-                needed_texts(expression),
+                needed_texts(expression, false),
                 Vec::from_iter(texts.iter().map(|&(text, anchor)| (text.to_owned(), anchor))),
                 "{expression}"
             );

@@ -16,6 +16,7 @@ use datafusion::physical_expr::{PhysicalExpr, conjunction, split_conjunction};
 
 use super::evaluate;
 use super::lists::keeping_null_lists;
+use super::regexes::keeping_regexes;
 use crate::Expr;
 
 /// The indexes of the rows for which `predicate` is true.
@@ -40,7 +41,9 @@ pub(crate) fn guarded(expr: &Expr) -> Result<Expr> {
             Some(binary) if matches!(binary.op(), Operator::And | Operator::Or) => {
                 Transformed::yes(Arc::new(ShortCircuit(binary.clone())) as Expr)
             }
-            _ => keeping_null_lists(&expr)?.map_or(Transformed::no(expr), Transformed::yes),
+            _ => keeping_null_lists(&expr)?
+                .or_else(|| keeping_regexes(&expr))
+                .map_or(Transformed::no(expr), Transformed::yes),
         })
     };
     Arc::clone(expr).transform_up(guard).data()

@@ -8,6 +8,7 @@ mod inspect;
 mod lists;
 mod parameter;
 mod pipeline;
+mod regexes;
 mod rows;
 mod short_keys;
 

@@ -32,7 +32,7 @@ use scope::subquery_of;
 pub(crate) use scope::{as_lateral, as_outer};
 pub(crate) use semi_joins::SemiJoins;
 pub(crate) use shared::{shared, with_shared_planned};
-pub(crate) use subquery::ROW_ALIAS;
+pub(crate) use subquery::{HIDDEN_PREFIX, ROW_ALIAS};
 pub(crate) use times::{TimesWithoutSeconds, with_seconds};
 
 #[derive(Debug)]

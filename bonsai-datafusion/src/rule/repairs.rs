@@ -1,4 +1,4 @@
-//! Steers DataFusion's physical optimizer round three faults, which Bonsai's plans meet more than its own do.
+//! Steers DataFusion's physical optimizer round four faults, which Bonsai's plans meet more than its own do.
 
 use std::sync::Arc;
 
@@ -10,6 +10,9 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::expressions::CaseExpr;
+use datafusion::physical_plan::joins::NestedLoopJoinExec;
+use datafusion::physical_plan::projection::remove_unnecessary_projections;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::union::UnionExec;
@@ -17,7 +20,10 @@ use datafusion::physical_plan::union::UnionExec;
 use crate::Plan;
 use crate::exec::ranks::window_calls;
 use crate::exec::stock::with_projections_lifted;
+use crate::rewrite::HIDDEN_PREFIX;
 use crate::settings::Settings;
+
+const PROJECTION_PUSHDOWN: &str = "ProjectionPushdown";
 
 /// One of DataFusion's rules, with a repair of the plan before it.
 #[derive(Debug)]
@@ -31,7 +37,7 @@ impl Repaired {
     pub fn new(rule: &Arc<dyn PhysicalOptimizerRule + Send + Sync>) -> Option<Self> {
         let repair: fn(Plan) -> Result<Plan> = match rule.name() {
             "EnsureRequirements" => |plan| with_keys_forgotten(plan, Above::Nothing),
-            "ProjectionPushdown" => with_projections_lifted,
+            PROJECTION_PUSHDOWN => with_projections_lifted,
             "SanityCheckPlan" => with_merges_proven,
             _ => return None,
         };
@@ -41,7 +47,13 @@ impl Repaired {
 
 impl PhysicalOptimizerRule for Repaired {
     fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
-        let plan = if Settings::of(options).enabled { (self.repair)(plan)? } else { plan };
+        if !Settings::of(options).enabled {
+            return self.rule.optimize(plan, options);
+        }
+        let plan = (self.repair)(plan)?;
+        if self.name() == PROJECTION_PUSHDOWN && plan.exists(has_guarded_loop)? {
+            return plan.transform_down(remove_unnecessary_projections).data();
+        }
         self.rule.optimize(plan, options)
     }
 
@@ -52,6 +64,16 @@ impl PhysicalOptimizerRule for Repaired {
     fn schema_check(&self) -> bool {
         self.rule.schema_check()
     }
+}
+
+/// Whether a rewrite may have put a `CASE` round a value that could fail, in a nested loop's filter. DataFusion would take the value
+/// out, and compute it for every row of its side.
+fn has_guarded_loop(plan: &Plan) -> Result<bool> {
+    let Some(filter) = plan.downcast_ref::<NestedLoopJoinExec>().and_then(NestedLoopJoinExec::filter) else {
+        return Ok(false);
+    };
+    let is_rewritten = filter.schema().fields().iter().any(|field| field.name().starts_with(HIDDEN_PREFIX));
+    Ok(is_rewritten && filter.expression().exists(|part| Ok(part.is::<CaseExpr>()))?)
 }
 
 /// DataFusion rejects a merge of sorted partitions if its interval analysis fails on a key, as on `-(x * y)` or `sqrt(x)`.

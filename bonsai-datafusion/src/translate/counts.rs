@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::ScalarValue;
 use datafusion::functions::math::sqrt;
 use datafusion::logical_expr::Operator;
@@ -66,9 +66,14 @@ fn values(expr: &Expr, count: &Expr, schema: &Schema) -> Option<Vec<Expr>> {
     Some(results)
 }
 
-/// Whether it is an integer or a decimal, or the root of a count, and so no NaN.
+/// Whether it is an integer or a decimal, or the root of a count, and so no NaN. Its type must hold 1.
 fn is_counted(expr: &Expr, schema: &Schema) -> bool {
+    let holds_one =
+        |own: &DataType| matches!(*own, DataType::Decimal128(digits, scale @ 0..) if digits > scale as u8);
     let source = |expr| uncast(expr, schema, |_, to| to.is_numeric()).data_type(schema);
+    if expr.data_type(schema).is_ok_and(|own| own.is_decimal() && !holds_one(&own)) {
+        return false;
+    }
     match arguments_of(expr, &sqrt()) {
         Some([square]) => source(square).is_ok_and(|own| own.is_unsigned_integer()),
         _ => source(expr).is_ok_and(|own| own.is_integer() || own.is_decimal()),

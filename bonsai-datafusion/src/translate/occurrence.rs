@@ -18,7 +18,7 @@ use crate::eval::{arguments_of, constant, label, same_expr, uncast, uncast_strin
 pub(crate) enum Reading {
     Literal(Anchor),
     Pattern { ignores_case: bool },
-    Regex,
+    Regex { ignores_case: bool },
 }
 
 /// A condition that is true only if the needle occurs in the text.
@@ -60,7 +60,12 @@ impl Occurrence {
                 return Some(Self {
                     is_exact: false,
                     is_total: false,
-                    ..Self::new(left, right, Reading::Regex, schema)?
+                    ..Self::new(
+                        left,
+                        right,
+                        Reading::Regex { ignores_case: op == Operator::RegexIMatch },
+                        schema,
+                    )?
                 });
             }
             let sides = [(left, op, right), (right, op.swap()?, left)].into_iter();

@@ -129,9 +129,15 @@ async fn each_row_searches_each_kind() {
 #[tokio::test(flavor = "multi_thread")]
 async fn kinds_with_few_matches_are_listed_and_not_searched() {
     let session = pair(&square(2000, 100.0, 1), &square(2000, 100.0, 2));
-    let sql = spelled(BY_KIND[0], "a JOIN b ON abs(a.x - b.x) < 0.1").replace("{kind}", "b.v");
-    let outcome = session.check(Mode::Auto, &sql).await;
-    assert!(outcome.counter("nodes_visited") < 2000 * 100, "{}", outcome.explain());
+    for (kind, gap) in [("b.v", 0.1), ("CASE WHEN b.id % 20 = 7 THEN b.id END", 2.0)] {
+        let sql = spelled(BY_KIND[0], &format!("a JOIN b ON abs(a.x - b.x) < {gap}")).replace("{kind}", kind);
+        let outcome = session.check(Mode::Auto, &sql).await;
+        assert!(
+            outcome.counter("nodes_visited") < 2000 * 100,
+            "{kind}: {}",
+            outcome.counter("nodes_visited")
+        );
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -270,3 +270,29 @@ async fn a_subquery_of_pairs_that_needs_more_than_the_best_gets_it() {
         assert!(!session.check(Mode::Compiled, &sql).await.rows().is_empty(), "{sql}");
     }
 }
+
+#[tokio::test]
+async fn a_subquery_that_moves_into_a_join_adds_no_error() {
+    let session = Session::default();
+    session.run("CREATE TABLE a (i INT, x INT) AS VALUES (1, 1), (2, 2), (3, 3)").await;
+    session.run("CREATE TABLE b (y INT) AS VALUES (0), (3), (4)").await;
+    let of_pairs = |value: &str, test: &str| {
+        format!(
+            "WITH p AS (SELECT i, {value} AS q FROM a JOIN b ON x < y) SELECT * FROM p WHERE {test} ORDER BY i"
+        )
+    };
+    let greatest = "q = (SELECT max(q) FROM p o WHERE o.i = p.i)";
+    for (sql, rows) in [
+        (of_pairs("100 / y", greatest), "1 33\n2 33\n3 25"),
+        (of_pairs("100 / (y - x)", greatest), "1 50\n2 100\n3 100"),
+        (of_pairs("100 / y", "NOT EXISTS (SELECT 1 FROM p o WHERE o.i = p.i AND o.q > p.q)"), "1 33\n2 33\n3 25"),
+        (of_pairs("y - x", "i = 1 AND q = (SELECT 2 / (min(q) - 1) FROM p o WHERE o.i = p.i)"), "1 2"),
+        (
+            "SELECT i, y FROM a JOIN b ON x < y WHERE 100 / (y - x) = (SELECT max(x) * 50 FROM a o WHERE o.i = a.i) ORDER BY i".to_owned(),
+            "1 3\n2 3",
+        ),
+    ] {
+        assert_eq!(session.agree(Mode::Auto, &sql).await.text(), rows, "{sql}");
+        assert_eq!(session.check(Mode::Compiled, &sql).await.text(), rows, "{sql}");
+    }
+}

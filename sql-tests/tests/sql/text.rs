@@ -187,3 +187,17 @@ async fn a_padded_row_of_a_dictionary_is_matched_like_any_other() {
     let outcome = session.run(sql).await;
     assert!(outcome.text() == plain.text() && outcome.counter("rows_tested") > 0, "{}", outcome.explain());
 }
+
+#[tokio::test]
+async fn a_regular_expression_is_read_with_its_flag_and_its_faults_are_named() {
+    let session = Session::default();
+    session.run("CREATE TABLE t (s TEXT) AS VALUES ('xbx'), (NULL)").await;
+    session.run("CREATE TABLE p (r TEXT) AS VALUES ('x[ab&&aB]x'), (''), (NULL)").await;
+    for (operator, pairs) in [("~*", "2"), ("~", "1")] {
+        let sql = format!("SELECT count(*) FROM t JOIN p ON s {operator} r");
+        assert_eq!(session.check(Mode::Compiled, &sql).await.text(), pairs);
+    }
+    let error =
+        session.try_run("SELECT * FROM t JOIN p ON s ~ (r || '(')").await.err().expect("it is unclosed");
+    assert!(error.to_string().contains("unclosed group"), "{error}");
+}

@@ -148,3 +148,11 @@ async fn an_index_prunes_by_what_its_lists_hold() {
         assert!(!outcome.rows().is_empty() && tested < rows / 2, "{test}: {tested}");
     }
 }
+
+#[tokio::test]
+async fn a_share_of_a_fraction_may_hold_without_a_token() {
+    let session = Session::default();
+    session.run("CREATE TABLE l AS SELECT [value] AS v, CAST(0.5 AS DECIMAL(3, 3)) AS d FROM range(3)").await;
+    let sql = "SELECT count(*) FROM l a JOIN l b ON cardinality(array_intersect(a.v, b.v)) / b.d < 1";
+    assert_eq!(session.check(Mode::Compiled, sql).await.text(), "6");
+}

@@ -7,11 +7,12 @@ use datafusion::common::{Column, JoinType, Result, ScalarValue, not_impl_err};
 use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
-    Expr, ExprSchemable, Filter, Join, JoinConstraint, LogicalPlan, LogicalPlanBuilder, lit,
+    Expr, ExprSchemable, Filter, Join, JoinConstraint, LogicalPlan, LogicalPlanBuilder, lit, when,
 };
 
-use super::best_row::against_the_best;
+use super::best_value::against_the_best;
 use super::dependent::Dependent;
+use super::expressions::is_fallible;
 use super::quantified::exists;
 use super::{Unnester, stock};
 use crate::rewrite::scope::{as_lateral, as_outer, free_in, holds, is_lateral, subquery_of};
@@ -121,11 +122,21 @@ impl Unnester {
         }
         let with_best = |test: &Expr| match is_of_one_table(&filter.input, test) {
             true => Ok(test.clone()),
-            false => Ok(against_the_best(test, join, &rest)?.unwrap_or_else(|| test.clone())),
+            false => Ok(against_the_best(test, join, &rest, false)?.unwrap_or_else(|| test.clone())),
         };
         let conjuncts = rest.iter().map(with_best).collect::<Result<_>>()?;
         let (wider, conjuncts) = self.with_one_sided_computed(&narrowed, conjuncts, true)?;
-        wider.map(|wider| filtered(LogicalPlan::Join(wider), conjuncts)).transpose()
+        let Some(wider) = wider.map(LogicalPlan::Join) else { return Ok(None) };
+        // With its subquery, a conjunct ran after the join. It will now run in it.
+        let (mut guards, mut moved): (Vec<_>, Vec<_>) =
+            conjuncts.into_iter().partition(|test| rest.contains(test));
+        for test in &mut moved {
+            if let Some(guard) = guard_of(test, &wider, &guards) {
+                *test = with_operands_guarded(test.clone(), &guard, &wider)?;
+            }
+        }
+        guards.append(&mut moved);
+        filtered(wider, guards).map(Some)
     }
 
     /// `join` with a column for each subquery of `conjuncts` that reads one side, if there is any, and the conjuncts
@@ -231,4 +242,36 @@ fn is_of_one_table(plan: &LogicalPlan, test: &Expr) -> bool {
         }
         _ => covers(plan, test),
     }
+}
+
+/// The conditions of the least of `plan`'s inner joins that covers `test`, with the simple `others` that it covers too.
+fn guard_of(test: &Expr, plan: &LogicalPlan, others: &[Expr]) -> Option<Expr> {
+    let LogicalPlan::Join(join) = plan else { return None };
+    let is_lower = |side: &&Arc<LogicalPlan>| {
+        matches!(&***side, LogicalPlan::Join(own) if is_plain_inner(own)) && covers(side, test)
+    };
+    match [&join.left, &join.right].into_iter().find(is_lower) {
+        Some(lower) => guard_of(test, lower, others),
+        None => {
+            let all = conjuncts_of(join).into_iter().chain(others.iter().cloned());
+            conjunction(all.filter(|guard| is_simple(guard) && covers(plan, guard)))
+        }
+    }
+}
+
+/// `test`, with each compared value that could fail computed only where `guard` holds. Equalities of other values stay keys.
+fn with_operands_guarded(test: Expr, guard: &Expr, plan: &LogicalPlan) -> Result<Expr> {
+    let wrap = |part: Expr| {
+        let is_value = part.get_type(plan.schema()).is_ok_and(|own| own.is_primitive() || own.is_string());
+        Ok(match part {
+            _ if !is_simple(&part) => Transformed::no(part),
+            _ if is_value && contains(&part, is_fallible) => {
+                Transformed::new(when(guard.clone(), part).end()?, true, TreeNodeRecursion::Jump)
+            }
+            // A function's arguments may be constants, or marked.
+            Expr::ScalarFunction(_) => Transformed::new(part, false, TreeNodeRecursion::Jump),
+            _ => Transformed::no(part),
+        })
+    };
+    test.transform_down(wrap).data()
 }

@@ -312,12 +312,16 @@ pub(super) fn first_and_count(plan: LogicalPlan, value: &Column, rows: &Column) 
 
 /// Whether a subquery could raise an error for a row that does not reach it.
 pub(super) fn can_fail(plan: &LogicalPlan) -> bool {
-    let is_fallible = |part: &Expr| match part {
+    has_node(plan, |node| has_part(node, is_fallible))
+}
+
+/// Whether this part of an expression may itself fail on some rows.
+pub(super) fn is_fallible(part: &Expr) -> bool {
+    match part {
         Expr::BinaryExpr(binary) => matches!(binary.op, Operator::Divide | Operator::Modulo),
         Expr::Cast(_) | Expr::ScalarFunction(_) => part.any_column_refs() || part.contains_outer(),
         _ => matches!(part, Expr::ScalarSubquery(_)),
-    };
-    has_node(plan, |node| has_part(node, is_fallible))
+    }
 }
 
 fn has_one_row_at_most(plan: &LogicalPlan) -> bool {

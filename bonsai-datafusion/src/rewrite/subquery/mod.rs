@@ -5,6 +5,7 @@
 //! | `pairs` | Brings a filter of derived pairs down to their join |
 //! | `best_row` | Turns ways to rule out all but the best row into searches for it |
 //! | `outer_columns` | Brings each column that a subquery reads, and each aggregate of those, into its node's input |
+//! | `best_value` | Makes a subquery that reads both sides of a join read one |
 //! | `conditions` | Moves subqueries out of joins' conditions, and lateral joins' conditions into their subqueries |
 //! | `quantified` | Writes IN, ANY and ALL with EXISTS |
 //! | `expressions` | Makes each remaining subquery a column of its node's input |
@@ -15,6 +16,7 @@
 //! nested in it come to refer only to their own nodes' inputs. What `stock` says DataFusion plans well is left to it.
 
 mod best_row;
+mod best_value;
 mod conditions;
 mod dependent;
 mod domain;
@@ -34,6 +36,9 @@ pub(crate) use quantified::ROW_ALIAS;
 
 use super::scope::{is_lateral, subquery_of};
 use super::{columns_of, has_node, has_part, has_subqueries, named, projected};
+
+/// The start of the names of columns that a rewrite adds.
+pub(crate) const HIDDEN_PREFIX: &str = "__bonsai";
 
 /// Each level of nesting may copy its outer query, and DataFusion's optimizer takes long over each operator.
 const MOST_OPERATORS: usize = 50_000;
@@ -86,7 +91,7 @@ impl Unnester {
     /// A name that no other column has.
     fn hidden(&self, stem: &str) -> Column {
         self.names.set(self.names.get() + 1);
-        Column::new_unqualified(format!("__bonsai{}_{stem}", self.names.get()))
+        Column::new_unqualified(format!("{HIDDEN_PREFIX}{}_{stem}", self.names.get()))
     }
 
     fn hidden_columns(&self, stem: &str, count: usize) -> Vec<Column> {

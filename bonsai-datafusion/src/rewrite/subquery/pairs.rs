@@ -5,10 +5,12 @@ use datafusion::common::{JoinType, NullEquality, Result};
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{BinaryExpr, Expr, Filter, Join, LogicalPlan, LogicalPlanBuilder, Operator};
 
+use super::best_value::against_the_best;
 use super::conditions::{conjuncts_of, covers};
-use super::{Unnester, renamed};
+use super::expressions::is_fallible;
+use super::{Unnester, renamed, stock};
 use crate::rewrite::scope::{as_outer, free_in, is_lateral, map_subquery, subquery_of, with_outer_replaced};
-use crate::rewrite::{columns_of, contains, filtered, has_node, is_simple, named, projected};
+use crate::rewrite::{columns_of, contains, filtered, has_node, has_part, is_simple, named, projected};
 
 /// A plan, seen through its aliases, projections and filters.
 pub(super) struct Opened<'a> {
@@ -125,8 +127,38 @@ impl Unnester {
         };
         let all = Opened { outputs, ..hidden };
         tests.push(all.inline(filter.predicate.clone(), &filter.input)?.transform_up(in_subquery).data()?);
+        let tests = Vec::from_iter(tests.into_iter().flat_map(split_conjunction_owned));
+        if !tests
+            .iter()
+            .try_fold(true, |all, test| self.only_looks_up(test, &product).map(|does| all && does))?
+        {
+            return Ok(None);
+        }
         let outputs =
             Vec::from_iter(all.outputs.into_iter().zip(columns).map(|(expr, name)| named(expr, name)));
         projected(filtered(product, tests)?, outputs).map(Some)
+    }
+
+    /// Whether each subquery of `test` would become a look-up of one side's keys. Any other might fail, or take long, on
+    /// the rows that have no pair.
+    fn only_looks_up(&self, test: &Expr, product: &LogicalPlan) -> Result<bool> {
+        let LogicalPlan::Join(join) = product else { return Ok(false) };
+        let is_lookup = |part: &Expr| match part {
+            Expr::ScalarSubquery(own) if stock::plans_scalar(&own.subquery) => {
+                (covers(&join.left, part) || covers(&join.right, part))
+                    && !has_part(&own.subquery, is_fallible)
+            }
+            _ => subquery_of(part).is_none() || stock::is_constant(part),
+        };
+        if !contains(test, |part| !is_lookup(part)) {
+            return Ok(true);
+        }
+        let test = match test {
+            Expr::InSubquery(any) if is_simple(&any.expr) => {
+                self.true_where(test.clone(), true, product.schema())?
+            }
+            _ => test.clone(),
+        };
+        Ok(against_the_best(&test, join, &[], true)?.is_some())
     }
 }

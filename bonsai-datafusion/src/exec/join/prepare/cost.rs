@@ -141,7 +141,7 @@ fn searching_fewest_classes(
 fn likely_classes(parts: &[Expr], sample: &Sample) -> Result<f64> {
     let Rows::Batch(batch) = sample.draw(TRIAL_INNER_ROWS, 4)? else { return Ok(1.0) };
     let found = classes(parts, &batch, &Default::default()).filter(|_| batch.num_rows() > 0);
-    Ok(found.map_or(1.0, |found| sample.likely_values(found.count, batch.num_rows())))
+    Ok(found.map_or(1.0, |found| sample.likely_values(&found)))
 }
 
 pub(crate) fn decide(plan: &JoinPlan, samples: &Both<Sample>, may_fall_back: bool) -> Result<Decision> {

@@ -93,13 +93,13 @@ pub(super) fn choose(
 fn distinct_counts(terms: &Terms, hand: Hand, sample: &Sample) -> Result<(f64, f64)> {
     let Rows::Batch(batch) = sample.draw(TRIAL_INNER_ROWS, 4)? else { return Ok((1.0, 0.0)) };
     let (build, all) = (&Default::default(), sample.likely_total() as f64);
-    let scaled = |seen| sample.likely_values(seen, batch.num_rows());
     // Only the columns are read, since a value may fail on rows that the join drops.
     let values = |term: &Term| {
         let read = term.operands[hand].values.iter().flat_map(collect_columns);
         let columns = read.map(|column| batch.column(column.index()).clone()).collect();
-        numbered(columns, build).map_or(all, |found| scaled(found.count))
+        numbered(columns, build).map_or(all, |found| sample.likely_values(&found))
     };
-    let classes = classes(&terms.classes[hand], &batch, build).map_or(1.0, |found| scaled(found.count));
+    let classes =
+        classes(&terms.classes[hand], &batch, build).map_or(1.0, |found| sample.likely_values(&found));
     Ok((classes, terms.distinct_terms(hand).map(values).sum()))
 }

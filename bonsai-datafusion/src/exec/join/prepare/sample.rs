@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use bonsai_index::internal::{
-    Build, Compile, Cursor, Estimate, Share, Slots, SortedRows, Span, Summaries, Traversal, Tree,
+    Build, Compile, Cursor, Estimate, Groups, Share, Slots, SortedRows, Span, Summaries, Traversal, Tree,
 };
 use bonsai_planner::internal::{Assumptions, Side};
 use datafusion::common::Result;
@@ -43,15 +43,19 @@ impl Sample {
         self.total().min(4 * self.len())
     }
 
-    /// About how many distinct values it has, if so many were `seen` among some `rows`.
-    pub(super) fn likely_values(&self, seen: usize, rows: usize) -> f64 {
-        // Among n values that are equally common, about s^2 / 2n of s rows repeat one.
-        let (rows, repeats) = (rows as f64, (rows - seen) as f64);
-        if 2.0 * repeats > rows {
-            seen as f64
-        } else {
-            (rows * rows / 2.0 / repeats).min(self.likely_total() as f64)
-        }
+    /// About how many distinct values it has, given those that were `found` in some of its rows.
+    pub(super) fn likely_values(&self, found: &Groups) -> f64 {
+        let (rows, repeats) = (found.of_row.len() as f64, (found.of_row.len() - found.count) as f64);
+        let mut sizes = vec![0; found.count];
+        found.of_row.iter().for_each(|&value| sizes[value as usize] += 1);
+        let [once, twice] = [1, 2].map(|times| sizes.iter().filter(|&&size| size == times).count() as f64);
+        let likely = match 2.0 * repeats > rows {
+            // Chao's estimate: values that were seen once stand for others that were missed.
+            true => found.count as f64 + once * (once - 1.0) / (2.0 * twice + 2.0),
+            // Among n values that are equally common, about s^2 / 2n of s rows repeat one.
+            false => rows * rows / 2.0 / repeats,
+        };
+        likely.min(self.likely_total() as f64)
     }
 
     /// About `count` rows from all over. A declared index is taken whole.

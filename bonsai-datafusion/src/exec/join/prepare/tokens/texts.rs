@@ -74,7 +74,7 @@ fn comparable<'a>(text: &'a str, ignores_case: bool, room: &'a mut String) -> &'
 
 impl Needles {
     pub fn new(needles: &Expr, reading: Reading, batch: &RecordBatch) -> Result<(Self, Found)> {
-        let ignores_case = matches!(reading, Reading::Pattern { ignores_case: true } | Reading::Regex);
+        let ignores_case = matches!(reading, Reading::Pattern { ignores_case: true } | Reading::Regex { .. });
         let mut all = Self {
             bytes: Vec::new(),
             ends: vec![0],
@@ -101,8 +101,8 @@ impl Needles {
                     add(text, anchor);
                     is_exact
                 }
-                Reading::Regex => {
-                    needed_texts(needle).iter().for_each(|(text, anchor)| add(text, *anchor));
+                Reading::Regex { ignores_case } => {
+                    needed_texts(needle, ignores_case).iter().for_each(|(text, anchor)| add(text, *anchor));
                     false
                 }
             };
