@@ -90,6 +90,22 @@ async fn a_key_that_prunes_little_gets_no_splits() {
     assert!(plain > 0 && with_extra <= plain, "{with_extra} against {plain}");
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_that_prunes_much_keeps_its_splits_among_nulls() {
+    let (rows, session) = (60_000, Session::default());
+    for (name, first) in [("a", 0), ("b", 2)] {
+        let [x, y] = [first, first + 1].map(|at| {
+            let value = format!("(value * value * {} + value * {}) % 100003", 31 + 6 * at, 7919 + 1000 * at);
+            format!("CASE WHEN (value * value + value * {}) % 1009 % 100 >= 35 THEN {value} END", 7 + 2 * at)
+        });
+        session.run(&format!("CREATE TABLE {name} AS SELECT {x} AS x, {y} AS y FROM range({rows})")).await;
+    }
+    let outcome =
+        session.run("SELECT count(*) FROM a JOIN b ON abs(a.x - b.x) < 200 AND abs(a.y - b.y) < 200").await;
+    let tested = outcome.counter("rows_tested");
+    assert!(outcome.traversed() && tested < 16 * rows, "{tested}");
+}
+
 #[tokio::test]
 async fn a_few_rows_still_search_a_declared_index() {
     let session = pair(&square(3, 1000.0, 1), &square(100_000, 1000.0, 2));

@@ -33,6 +33,9 @@ const SIZE_RATIO_TO_MARK: usize = 16;
 const LEAST_ROWS_TO_CHOOSE_SPLITS: usize = 50_000;
 /// A split key is dropped if the rest leave at most this share of the work.
 const WORK_TO_DROP_SPLIT: f64 = 0.8;
+/// It must also be weak: a tree on it alone tests this share of the pairs. A trial's leaves are too wide to show what a stronger
+/// key is worth, and the whole tree would then lose far more than the trial gained.
+const LEAST_TESTED_BY_WEAK_SPLIT: f64 = 0.125;
 /// A function of another key gives that key extra turns, which costs more than a small trial shows.
 const WORK_TO_DROP_REDUNDANT_SPLIT: f64 = 1.1;
 /// A smaller inner tree stays in cache, whatever order probes come in.
@@ -271,7 +274,10 @@ pub(super) fn choose_splits(plan: &JoinPlan, hand: Hand, samples: &Both<Sample>)
             let rest = without(dropped);
             let is_redundant = is_function_of(&keys[splits[dropped]], rest.iter().map(|&key| &keys[key]));
             let most = least * if is_redundant { WORK_TO_DROP_REDUNDANT_SPLIT } else { WORK_TO_DROP_SPLIT };
-            trial.work(&rest).map(|work| (work < most).then_some((work, rest)))
+            let work = trial.work(&rest)?;
+            let drops = work < most
+                && (is_redundant || trial.share_tested(&[splits[dropped]])? >= LEAST_TESTED_BY_WEAK_SPLIT);
+            Ok(drops.then_some((work, rest)))
         };
         let tried = (0..splits.len())
             .filter(|&at| is_optional(&keys[splits[at]]))

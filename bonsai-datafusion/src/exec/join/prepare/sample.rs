@@ -154,6 +154,11 @@ impl Trial {
         Ok(estimates.iter().map(|estimate| estimate.nodes_visited + estimate.rows_tested).sum())
     }
 
+    /// [`Trial::work`], as a share of testing every pair in each window.
+    pub fn share_tested(&self, splits: &[usize]) -> Result<f64> {
+        Ok(self.work(splits)? / (self.pairs() * self.traversals.len() as f64))
+    }
+
     fn estimates(&self, splits: &[usize], windows: usize) -> Result<Vec<Estimate>> {
         let inner = self.inner.tree(splits, Forest::default(), Some(&self.summaries), &Build::default())?;
         let rows = Span::new(0..self.outer.layout.rows());
