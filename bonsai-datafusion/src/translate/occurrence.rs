@@ -45,6 +45,11 @@ pub(super) fn uncast_integer<'a>(expr: &'a Expr, schema: &Schema) -> &'a Expr {
     uncast(expr, schema, |from, to| from.is_integer() && to.is_integer())
 }
 
+/// The string that `length` is the length of.
+fn measured<'a>(length: &'a Expr, schema: &Schema) -> Option<&'a Expr> {
+    uncast_string(&arguments_of(uncast_integer(length, schema), &unicode::character_length())?[0], schema)
+}
+
 impl Occurrence {
     pub fn of(expr: &Expr, schema: &Schema) -> Option<Self> {
         if let Some(like) = expr.downcast_ref::<LikeExpr>() {
@@ -70,7 +75,9 @@ impl Occurrence {
             }
             let sides = [(left, op, right), (right, op.swap()?, left)].into_iter();
             return sides.filter(|_| !op.is_logic_operator()).find_map(|(call, op, other)| {
-                Self::of_position(call, op, other, schema).or_else(|| Self::of_piece(call, op, other, schema))
+                [Self::of_position, Self::of_piece, Self::of_replacement]
+                    .into_iter()
+                    .find_map(|read| read(call, op, other, schema))
             });
         }
         let tests = [
@@ -111,6 +118,28 @@ impl Occurrence {
         Some(Self { is_exact, is_negated, ..Self::new(text, needle, Reading::Literal(anchor), schema)? })
     }
 
+    /// `replace(text, needle, _) <> text`, and the same of their lengths, or of the difference of those.
+    fn of_replacement(changed: &Expr, op: Operator, other: &Expr, schema: &Schema) -> Option<Self> {
+        let excludes_zero = matches!(
+            (op, whole_number(other)),
+            (Operator::Gt, Some(0..))
+                | (Operator::GtEq | Operator::Eq, Some(1..))
+                | (Operator::NotEq, Some(0))
+        );
+        let (changed, other) = match uncast_integer(changed, schema).downcast_ref::<BinaryExpr>() {
+            Some(gap) if *gap.op() == Operator::Minus && excludes_zero => (gap.right(), gap.left()),
+            _ if matches!(op, Operator::NotEq | Operator::Lt | Operator::Gt) => (changed, other),
+            _ => return None,
+        };
+        let [changed, other] = match [changed, other].map(|length| measured(length, schema)) {
+            [Some(changed), Some(other)] => [changed, other],
+            _ => [uncast_string(changed, schema)?, uncast_string(other, schema)?],
+        };
+        let [text, needle, _] = arguments_of(changed, &string::replace())? else { return None };
+        let found = Self::new(text, needle, Reading::Literal(Anchor::Anywhere), schema)?;
+        same_expr(&found.text, other).then_some(Self { is_exact: false, is_total: false, ..found })
+    }
+
     /// `left(text, n) = needle`, and the same of `right` and `substr`.
     fn of_piece(call: &Expr, op: Operator, needle: &Expr, schema: &Schema) -> Option<Self> {
         matches!(op, Operator::Eq | Operator::NotEq).then_some(())?;
@@ -129,12 +158,7 @@ impl Occurrence {
             (.., Some([text, from])) => (text, Anchor::End, vec![from, from]),
             _ => return None,
         };
-        let is_its_length = |count: &Expr| {
-            let measured = arguments_of(uncast_integer(count, schema), &unicode::character_length());
-            measured
-                .and_then(|arguments| uncast_string(&arguments[0], schema))
-                .is_some_and(|own| same_expr(own, needle))
-        };
+        let is_its_length = |count: &Expr| measured(count, schema).is_some_and(|own| same_expr(own, needle));
         Some(Self {
             is_exact: matches!(counts[..], [count] if is_its_length(count)),
             is_negated: op == Operator::NotEq,

@@ -46,6 +46,8 @@ fn forms(class: Class) -> &'static [Form] {
             ("<starts_with|ends_with|contains>({}, {})", &[Text, Text]),
             ("(strpos({}, {}) <=|!=> <0|1|2>)", &[Text, Text]),
             ("(0 < position({1} IN {0}))", &[Text, Text]),
+            ("(replace({0}, {1}, <''|'a'>) <=|!=|!=> {0})", &[Text, Text]),
+            ("(length({0}) - length(replace({0}, {1}, <''|'a'>)) <=|!=> <0|1>)", &[Text, Text]),
             ("(<left|right|substr>({0}, <length({1})|length({1})|1|2|-1>) <=|=|!=> {1})", &[Text, Text]),
             ("(substr({0}, <1|1|2|0>, length({1})) = {1})", &[Text, Text]),
             ("array_has({}, {})", &[List, Int]),

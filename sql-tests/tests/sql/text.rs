@@ -41,7 +41,7 @@ const DISTANCES: [&str; 7] = [
     "jaro_winkler_similarity(a.s, b.s, 0.7) BETWEEN 0.1 AND 0.9",
 ];
 
-const OCCURRENCES: [&str; 20] = [
+const OCCURRENCES: [&str; 22] = [
     "a.s LIKE b.s",
     "a.s ILIKE b.s",
     "a.s LIKE b.s || '%'",
@@ -54,6 +54,8 @@ const OCCURRENCES: [&str; 20] = [
     r"a.s ~ (regexp_replace(b.s, '\\', '', 'g') || 'a?\b')",
     "ends_with(a.s, b.s)",
     "contains(a.s, b.s)",
+    "replace(a.s, b.s, 'a') <> a.s",
+    "length(a.s) - length(replace(a.s, b.s, '')) = 1",
     "strpos(a.s, b.s) = 0",
     "strpos(a.s, b.s) = 2",
     "position(b.s IN a.s) > 0",
@@ -165,6 +167,9 @@ async fn a_piece_of_text_is_looked_up_in_any_spelling() {
         "b.head ~* ('^(' || upper(a.s) || '|no such name)')",
         "strpos(b.note, a.s) > 0",
         "position(a.s IN b.note) <> 0",
+        "replace(b.note, a.s, '') <> b.note",
+        "length(b.note) > length(replace(b.note, a.s, ''))",
+        "length(b.note) - length(replace(b.note, a.s, '')) > 0",
         "contains(lower(b.note), a.s) AND a.id % 2 = b.id % 2",
     ] {
         for join in ["a JOIN b", "b LEFT JOIN a"] {

@@ -85,6 +85,53 @@ async fn only_rows_that_share_a_token_meet() {
     }
 }
 
+/// Stock cannot run these subqueries, so it gets the list's own function.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_subquery_of_elements_gives_tokens() {
+    let session = contacts(300, 500).await;
+    let (one, any) = ("array_has(b.tags, a.p)", "array_has_any(array_compact(a.tags), b.tags)");
+    for (written, meant) in [
+        ("a.p IN (SELECT unnest(b.tags))", one),
+        ("EXISTS (SELECT 1 FROM unnest(b.tags) u (t) WHERE t = a.p)", one),
+        ("a.p IN (SELECT t FROM unnest(b.tags) u (t) WHERE t > 99)", &format!("{one} AND a.p > 99")),
+        ("a.mail IN (SELECT unnest(string_to_array(b.mail, ',')))", "a.mail = b.mail"),
+        ("EXISTS (SELECT 1 FROM unnest(a.tags) u (t) WHERE array_has(b.tags, t))", any),
+        ("EXISTS (SELECT 1 FROM unnest(a.tags) u (t) JOIN unnest(b.tags) v (s) ON t = s)", any),
+    ] {
+        for from in ["a JOIN b ON", "a, b WHERE", "a LEFT JOIN b ON"] {
+            session.set_mode(Mode::Off);
+            let expected = session.run(&format!("SELECT a.id, b.id FROM {from} {meant}")).await;
+            session.set_mode(Mode::Compiled);
+            let sql = format!("SELECT a.id, b.id FROM {from} {written}");
+            let outcome = session.run(&sql).await;
+            outcome.assert_rows(&expected, &sql);
+            let plan = outcome.explain();
+            assert!(!expected.rows().is_empty(), "{sql}");
+            assert!(plan.contains("tokens=[elements]") && !plan.contains("NestedLoop"), "{sql}\n{plan}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_subquery_of_other_elements_gives_no_tokens() {
+    let session = contacts(40, 30).await;
+    for (written, meant) in [
+        ("a.p IN (SELECT t + 1 FROM unnest(b.tags) u (t))", "array_has(b.tags, a.p - 1)"),
+        (
+            "NOT EXISTS (SELECT 1 FROM unnest(b.tags) u (t) WHERE t = a.p)",
+            "array_has(b.tags, a.p) IS NOT TRUE",
+        ),
+        ("a.p IN (SELECT unnest(b.tags)) OR a.id = b.id", "array_has(b.tags, a.p) OR a.id = b.id"),
+        ("a.p IN (SELECT t FROM b, unnest(b.tags) u (t))", "a.p IN (SELECT unnest(tags) FROM b)"),
+    ] {
+        session.set_mode(Mode::Off);
+        let expected = session.run(&format!("SELECT a.id, b.id FROM a, b WHERE {meant}")).await;
+        session.set_mode(Mode::Compiled);
+        let sql = format!("SELECT a.id, b.id FROM a, b WHERE {written}");
+        session.run(&sql).await.assert_rows(&expected, &sql);
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn large_sides_take_tokens_unforced_and_in_chunks() {
     let (rows, session) = (40_000, contacts(40_000, 60_000).await);

@@ -2,6 +2,7 @@
 //!
 //! | Stage | Job |
 //! | --- | --- |
+//! | `elements` | Says what a list must hold for a subquery of its elements to match |
 //! | `pairs` | Brings a filter of derived pairs down to their join |
 //! | `best_row` | Turns ways to rule out all but the best row into searches for it |
 //! | `outer_columns` | Brings each column that a subquery reads, and each aggregate of those, into its node's input |
@@ -20,6 +21,7 @@ mod best_value;
 mod conditions;
 mod dependent;
 mod domain;
+mod elements;
 mod expressions;
 mod outer_columns;
 mod pairs;
@@ -45,7 +47,11 @@ const MOST_OPERATORS: usize = 50_000;
 
 pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
     let unnester = Unnester::default();
-    let plan = if has_subqueries(&plan) { outer_columns::provide(plan)? } else { plan };
+    let plan = if has_subqueries(&plan) {
+        elements::with_lists_tested(outer_columns::provide(plan)?)?
+    } else {
+        plan
+    };
     let plan = unnester.with_pairs_avoided(plan)?.data;
     if !has_subqueries(&plan) {
         return Ok(plan);
