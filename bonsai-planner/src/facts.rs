@@ -39,6 +39,10 @@ impl Kinds {
         self.0
     }
 
+    pub fn without(self, other: Kinds) -> Kinds {
+        Kinds(self.0 & !other.0)
+    }
+
     #[inline]
     pub fn intersects(self, other: Kinds) -> bool {
         self.0 & other.0 != 0

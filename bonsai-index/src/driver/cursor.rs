@@ -118,11 +118,15 @@ impl Cursor {
         if search.is_some() && traversal.is_dual() && slots != Slots::One {
             return Err(IndexError::Mismatch("a dual search has one bound for all outer rows".to_owned()));
         }
-        let queues = Queues::new(share, outer.map(|tree| &*tree.layout), &inner.layout, traversal.is_dual());
+        let mut queues =
+            Queues::new(share, outer.map(|tree| &*tree.layout), &inner.layout, traversal.is_dual());
+        for &field in &traversal.skipped_nulls {
+            trees[field.side as usize].inspect(|tree| queues.skip_nulls(field, tree));
+        }
         Ok(Self { search, queues, inputs, outer: outer.cloned(), ..Self::idle(traversal, inner, slots) })
     }
 
-    /// For outer `rows` that each search the trees of several groups. The traversal must not be a dual one.
+    /// For outer `rows` that each search the trees of several groups. The traversal must not be a dual one, nor skip NULLs.
     pub fn in_groups(
         traversal: &Arc<Traversal>,
         (outer, lists): (&Tree, &GroupLists),

@@ -1,9 +1,11 @@
 //! The items that a cursor has yet to test, and how descending makes more.
 
+use bonsai_planner::internal::{Field, Side};
+
 use super::traversal::Level;
 use super::{Pairs, Share};
 use crate::lanes::{Item, Span, WIDTH, each_lane};
-use crate::tree::{GroupLists, Layout};
+use crate::tree::{GroupLists, Layout, Tree};
 
 /// An outer node that may match more inner siblings than this is large beside them, and is the one
 /// to descend. This compares their sizes without comparing extents.
@@ -104,6 +106,19 @@ impl Queues {
                 }
             }
         }
+    }
+
+    /// Drops the seeds where `field`, a column of `tree`, is NULL. Each lies within one subtree of each side.
+    pub fn skip_nulls(&mut self, field: Field, tree: &Tree) {
+        let first_row = |node: u32| tree.layout.nodes[node as usize].rows.start;
+        let row_of = |seed: &Seed| match (field.side, seed.level) {
+            (Side::Inner, Level::RowRows) => seed.inner.start,
+            (Side::Inner, _) => first_row(seed.inner.start),
+            (_, Level::NodeNodes) => first_row(seed.outer.start),
+            _ => seed.outer.start,
+        };
+        self.seeds
+            .retain(|seed| seed.outer.len > 0 && !tree.columns[field.column].is_null(row_of(seed) as usize));
     }
 
     pub fn items(&mut self, level: Level) -> &mut Vec<Item> {

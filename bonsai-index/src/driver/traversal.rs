@@ -1,8 +1,8 @@
 //! Turns each arm of a TTIR program into a kernel, and the actions that its masks select.
 
 use bonsai_planner::internal::{
-    Arena, Arm, Condition, Content, ExprId, Measure, Program, Scores, Side, Stage, Stmt, Test, Type, Update,
-    Value, at_stage,
+    Arena, Arm, Condition, Content, ExprId, Field, Measure, Program, Scores, Side, Stage, Stmt, Test, Type,
+    Update, Value, at_stage,
 };
 
 use super::Counters;
@@ -61,6 +61,7 @@ pub struct Traversal {
     pub(super) routines: [Option<Routine>; 3],
     pub(super) measures: Vec<Measure>,
     pub(super) compile: Compile,
+    pub(super) skipped_nulls: Vec<Field>,
 }
 
 impl Traversal {
@@ -95,7 +96,13 @@ impl Traversal {
             let (kernel, refinement) = kernels(arena, &conditions, &[best, worst][..count], relations)?;
             routines[level as usize] = Some(Routine { kernel, refinement, branches });
         }
-        Ok(Self { program, routines, measures, compile })
+        Ok(Self { program, routines, measures, compile, skipped_nulls: Vec::new() })
+    }
+
+    /// It will not enter subtrees where any of `fields` is NULL, and so may have been lowered as if none were. Its trees must
+    /// [keep those apart](crate::tree::Tree::keeps_nulls_apart).
+    pub fn skipping_nulls(self, fields: Vec<Field>) -> Self {
+        Self { skipped_nulls: fields, ..self }
     }
 
     pub fn program(&self) -> &Program {

@@ -23,7 +23,7 @@ mod surface_area;
 use std::fmt;
 use std::sync::Arc;
 
-use bonsai_planner::internal::Summary;
+use bonsai_planner::internal::{Kinds, Summary};
 
 pub use column::TreeColumn;
 pub use cuts::Cuts;
@@ -97,6 +97,15 @@ impl Tree {
             .iter()
             .enumerate()
             .flat_map(|(at, column)| column.summaries().map(move |summary| (at, summary)))
+    }
+
+    /// Whether a column is NULL in all of each subtree's rows, or in none.
+    pub fn keeps_nulls_apart(&self, column: usize) -> bool {
+        let Some(kinds) = self.columns.get(column).and_then(|column| column.kinds()) else { return false };
+        self.layout.subtrees.iter().all(|subtree| {
+            let own = &kinds[subtree.rows.range()];
+            [0, own.len()].contains(&own.iter().filter(|&&kind| kind == Kinds::NULL.bits()).count())
+        })
     }
 
     pub fn bytes(&self) -> usize {

@@ -1,5 +1,7 @@
 //! Puts rows in tree order: by group, then by which keys are NULL or NaN, then by median splits.
 
+use std::hint::select_unpredictable;
+
 use bonsai_planner::internal::Kinds;
 
 use super::Groups;
@@ -158,20 +160,35 @@ fn by_signature<const N: usize>(mut entries: &mut [Entry<N>], keys: &[&Values], 
     let [key, later @ ..] = keys else {
         return sizes.extend((!entries.is_empty()).then_some(entries.len() as u32));
     };
+    let mut left = key.facts().kinds;
     for kind in [Kinds::NUMBER, Kinds::NULL, Kinds::LOW_NAN, Kinds::HIGH_NAN] {
-        let mut alike = 0;
-        with_native!(key.ty(), T => for index in 0..entries.len() {
-            if key.kind::<T>(entries[index].row as usize) == kind {
-                entries.swap(alike, index);
-                alike += 1;
+        let alike = match left {
+            _ if left == kind => entries.len(),
+            _ if left.intersects(kind) => {
+                with_native!(key.ty(), T => bring_forward::<T, N>(entries, key, kind))
             }
-        });
+            _ => 0,
+        };
+        left = left.without(kind);
         let run;
         (run, entries) = entries.split_at_mut(alike);
         if alike > 0 {
             by_signature(run, later, sizes);
         }
     }
+}
+
+/// Puts first the entries whose `key` is of this `kind`, and counts them.
+fn bring_forward<T: Native, const N: usize>(entries: &mut [Entry<N>], key: &Values, kind: Kinds) -> usize {
+    let (values, nulls, mut alike) = (key.slice::<T>(), key.nulls(), 0);
+    for index in 0..entries.len() {
+        let row = entries[index].row as usize;
+        let is_null = nulls.is_some_and(|nulls| nulls.is_null(row));
+        let is_alike = select_unpredictable(is_null, Kinds::NULL, values[row].kind()) == kind;
+        entries.swap(select_unpredictable(is_alike, alike, index), index);
+        alike += usize::from(is_alike);
+    }
+    alike
 }
 
 /// A key that is NULL or NaN becomes 0. It is so throughout its subtree, and is never split on.

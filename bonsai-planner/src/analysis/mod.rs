@@ -58,7 +58,9 @@ pub fn analyse(
 ) -> Result<Test, PlanError> {
     let test = with_bounds(arena, predicate, known, assumptions, |bounds| {
         let truth = bounds.truth()?;
-        Some(Test { predicate, always: (!truth.no & !truth.null & !truth.fail).id, maybe: truth.yes.id })
+        // The other flags may leave open what this one has settled.
+        let always = if truth.yes.is(false) { truth.yes } else { !truth.no & !truth.null & !truth.fail };
+        Some(Test { predicate, always: always.id, maybe: truth.yes.id })
     });
     test.ok_or(PlanError::Predicate(arena.ty(predicate)))
 }

@@ -106,6 +106,24 @@ async fn a_key_that_prunes_much_keeps_its_splits_among_nulls() {
     assert!(outcome.traversed() && tested < 16 * rows, "{tested}");
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn nulls_that_match_nothing_cost_no_visits() {
+    let session = Session::default();
+    let numbers = "SELECT value AS id, value * 7 % 1009 AS x, value * 11 % 1013 AS y FROM range(1000)";
+    let nulls = "SELECT value, CASE WHEN value % 2 = 0 THEN value % 1009 END, NULL FROM range(1000, 1500)";
+    session.run(&format!("CREATE TABLE whole AS {numbers}")).await;
+    session.run(&format!("CREATE TABLE holed AS {numbers} UNION ALL {nulls}")).await;
+    session.run("SET bonsai.join_strategy = 'dual'").await;
+    let visited = async |table: &str, on: &str| {
+        let sql =
+            format!("SELECT a.id, b.id FROM {table} a FULL JOIN {table} b ON abs(a.x - b.x) < 9 AND {on}");
+        session.check(Mode::Compiled, &sql).await.counter("nodes_visited")
+    };
+    let (strict, lenient) = ("abs(a.y - b.y) < 9", "(abs(a.y - b.y) < 9) IS NOT FALSE");
+    assert_eq!(visited("holed", strict).await, visited("whole", strict).await);
+    assert!(visited("holed", lenient).await > visited("whole", lenient).await);
+}
+
 #[tokio::test]
 async fn a_few_rows_still_search_a_declared_index() {
     let session = pair(&square(3, 1000.0, 1), &square(100_000, 1000.0, 2));

@@ -13,15 +13,13 @@ mod round;
 mod router;
 mod sample;
 mod tokens;
+mod traversals;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use bonsai_index::internal::{
-    Build, Compile, Counters, Groups, Layout, Merger, SortedRows, Traversal, Tree, Values,
-};
-use bonsai_planner::internal::{Assumptions, Facts, Field, Merge, Program, Side};
+use bonsai_index::internal::{Build, Counters, Groups, Layout, Merger, SortedRows, Tree, Values};
+use bonsai_planner::internal::{Assumptions, Merge, Side};
 use datafusion::common::Result;
 
 pub(crate) use chunk::{Chunk, IndexedChunk, Rows, concat_by_column};
@@ -42,6 +40,12 @@ use cost::Decision;
 use groups::KeyDictionary;
 use keys::{Forest, KeyValues};
 use tokens::{InnerTokens, RoundTokens};
+use traversals::{KeptTraversals, Purpose, RoundFacts};
+
+/// Kernels with no guards for NULL repay their making after this many probes, if the inner side's rows are not so many more
+/// that a look at their kinds would cost as much.
+const LEAST_PROBES_TO_SKIP_NULLS: usize = 1 << 15;
+const MOST_ROWS_PER_PROBE_TO_SKIP_NULLS: usize = 64;
 
 /// What a round runs on.
 struct Built {
@@ -50,37 +54,6 @@ struct Built {
     method: Method,
     /// How many layouts are new.
     count: usize,
-}
-
-/// The facts of the outer and the inner side's columns.
-#[derive(Clone)]
-struct RoundFacts([Vec<Facts>; 2]);
-
-impl RoundFacts {
-    fn of(&self, field: Field) -> Facts {
-        self.0[usize::from(field.side == Side::Inner)][field.column]
-    }
-
-    /// `lower` gives the program under these facts.
-    fn traversal(
-        &self,
-        compile: Compile,
-        lower: impl Fn(Assumptions) -> Result<Program>,
-    ) -> Result<Traversal> {
-        let facts = |field, _| self.of(field);
-        Traversal::new(lower(Assumptions::Facts(&facts))?, compile).map_err(index_error)
-    }
-
-    fn covers(&self, other: &Self) -> bool {
-        self.0.iter().flatten().zip(other.0.iter().flatten()).all(|(a, b)| a.covers(*b))
-    }
-
-    fn loosened_to_cover(mut self, other: &Self) -> Self {
-        for (a, b) in self.0.iter_mut().flatten().zip(other.0.iter().flatten()) {
-            *a = a.union(*b).loosened();
-        }
-        self
-    }
 }
 
 /// The inner chunk, with what has been made of it. It often serves many rounds.
@@ -95,20 +68,16 @@ struct InnerSide {
     tokens: Option<(Arc<InnerTokens>, Arc<Vec<u32>>)>,
 }
 
-/// A traversal for each.
-type Windows = Vec<Arc<Traversal>>;
-
 pub(super) struct Preparer {
     plan: Arc<JoinPlan>,
     decision: Decision,
     inner: Option<InnerSide>,
-    /// Kept, with its machine code, for as long as its facts hold. Each pair of declared segments has its own, by address.
-    traversals: HashMap<[Option<usize>; 2], (RoundFacts, Windows)>,
+    traversals: KeptTraversals,
 }
 
 impl Preparer {
     pub fn new(plan: Arc<JoinPlan>, decision: Decision) -> Self {
-        Self { plan, decision, inner: None, traversals: HashMap::new() }
+        Self { plan, decision, inner: None, traversals: KeptTraversals::default() }
     }
 
     pub fn inner_hand(&self) -> Hand {
@@ -153,7 +122,7 @@ impl Preparer {
             let traversal = |window| {
                 let program =
                     |given: Assumptions<'_>| plan.program(hand, dual, (goal, window), &declared, given);
-                facts.traversal(plan.settings.compile(), program).map(Arc::new)
+                facts.traversal(plan.settings.compile(), program)
             };
             (0..plan.windows(goal)).map(traversal).collect::<Result<Vec<_>>>()
         };
@@ -174,16 +143,10 @@ impl Preparer {
         // Once it has a tree, it keeps to that. A merge leaves the outer rows in their own order.
         let may_merge = self.decision.merges && state.tree.is_none() && together.is_none();
         let merges = may_merge.then(|| plan.merges(hand, goal, &|field| facts.of(field))).flatten();
-        let (facts, traversals) = match self.traversals.remove(&segments) {
-            None if !self.decision.several_rounds => (facts, exact),
-            Some(kept) if kept.0.covers(&facts) => kept,
-            earlier => {
-                let loose =
-                    earlier.map_or_else(|| facts.clone(), |(earlier, _)| earlier).loosened_to_cover(&facts);
-                (loose.clone(), lower(&loose)?)
-            }
-        };
-        self.traversals.insert(segments, (facts, traversals.clone()));
+        let several_rounds = self.decision.several_rounds;
+        let purpose = Purpose { segments, skipped_nulls: Vec::new() };
+        let mut traversals =
+            self.traversals.covering(purpose, (&facts, Some(exact)), several_rounds, &lower)?;
 
         let mut counters = Counters::default();
         let groups =
@@ -198,6 +161,20 @@ impl Preparer {
                     build.both(outer.rows.len().saturating_mul(8), trees, compile).0?
                 }
             };
+        let least_probes =
+            LEAST_PROBES_TO_SKIP_NULLS.max(inner.rows.len() / MOST_ROWS_PER_PROBE_TO_SKIP_NULLS);
+        if tokens.is_none()
+            && !matches!(built.method, Method::Merge(_))
+            && (plan.settings.force || outer.rows.len() >= least_probes)
+        {
+            let keys = [hand.other(), hand].map(|hand| plan.condition_keys(hand).len());
+            let skipped_nulls = facts.needless_nulls([&built.outer, &built.inner], keys, &lower)?;
+            if !skipped_nulls.is_empty() {
+                let purpose = Purpose { segments, skipped_nulls };
+                traversals = self.traversals.covering(purpose, (&facts, None), several_rounds, &lower)?;
+                traversals.iter().for_each(|one| one.expect(outer.rows.len(), &mut counters));
+            }
+        }
         let classes = state.classes.clone().or_else(|| classes_of(outer));
         self.inner = Some(state);
         let tracked_rows = if inner.marks.is_some() { built.inner.layout.rows() } else { 0 };

@@ -9,9 +9,10 @@ use bonsai_index::internal::{
 use bonsai_planner::internal::{Assumptions, Side};
 use datafusion::common::Result;
 
+use super::Rows;
 use super::groups::EqualityKeys;
 use super::keys::{Forest, KeyValues};
-use super::{RoundFacts, Rows};
+use super::traversals::RoundFacts;
 use crate::eval::BatchedRows;
 use crate::exec::join::plan::{Declared, JoinGoal, JoinPlan};
 use crate::exec::join::{Both, Hand};
