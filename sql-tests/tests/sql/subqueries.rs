@@ -282,8 +282,15 @@ async fn a_subquery_that_moves_into_a_join_adds_no_error() {
         )
     };
     let greatest = "q = (SELECT max(q) FROM p o WHERE o.i = p.i)";
+    let with_own = |from: &str, test: &str| {
+        let test = test.replace('M', "(SELECT max(x) FROM a o WHERE o.i = a.i)");
+        format!("SELECT i, y FROM {from} WHERE {test} ORDER BY i, y")
+    };
     for (sql, rows) in [
         (of_pairs("100 / y", greatest), "1 33\n2 33\n3 25"),
+        (with_own("a JOIN b ON CASE WHEN y = 0 THEN 0 ELSE x * 10 / y END > 2", "M IN (9 / y, 50, 60, 70)"), "2 4\n3 3"),
+        (with_own("a JOIN b ON x < y", "array_has([9 / y], M)"), "2 4"),
+        (with_own("a JOIN b ON x <> y JOIN (SELECT x + 2 AS j FROM a) ON j = y", "9 / y > M"), "1 3\n1 4\n2 3"),
         (of_pairs("100 / (y - x)", greatest), "1 50\n2 100\n3 100"),
         (of_pairs("100 / y", "NOT EXISTS (SELECT 1 FROM p o WHERE o.i = p.i AND o.q > p.q)"), "1 33\n2 33\n3 25"),
         (of_pairs("y - x", "i = 1 AND q = (SELECT 2 / (min(q) - 1) FROM p o WHERE o.i = p.i)"), "1 2"),
@@ -295,4 +302,15 @@ async fn a_subquery_that_moves_into_a_join_adds_no_error() {
         assert_eq!(session.agree(Mode::Auto, &sql).await.text(), rows, "{sql}");
         assert_eq!(session.check(Mode::Compiled, &sql).await.text(), rows, "{sql}");
     }
+}
+
+#[tokio::test]
+async fn a_function_that_is_equated_with_a_subquery_stays_a_key() {
+    let session = Session::default();
+    session.run("CREATE TABLE a AS SELECT value AS i, 'n' || value AS s FROM range(50)").await;
+    session.run("CREATE TABLE b AS SELECT value AS y, 'N' || (value - 1) AS t FROM range(50)").await;
+    let sql = "SELECT i, y FROM a JOIN b ON i < y WHERE lower(t) = (SELECT max(s) FROM a o WHERE o.i = a.i)";
+    let outcome = session.agree(Mode::Auto, sql).await;
+    assert_eq!(outcome.rows().len(), 49);
+    assert!(!outcome.has_operator("NestedLoopJoinExec"), "{}", outcome.explain());
 }

@@ -130,6 +130,9 @@ async fn a_subquery_of_other_elements_gives_no_tokens() {
         let sql = format!("SELECT a.id, b.id FROM a, b WHERE {written}");
         session.run(&sql).await.assert_rows(&expected, &sql);
     }
+    let constant = "SELECT id FROM a WHERE id IN (SELECT unnest(generate_series(1, 9)))";
+    let plan = session.agree(Mode::Auto, constant).await;
+    assert!(plan.rows().len() == 9 && !plan.has_operator("FilterExec"), "{}", plan.explain());
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -7,12 +7,12 @@ use datafusion::common::{Column, JoinType, Result, ScalarValue, not_impl_err};
 use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
-    Expr, ExprSchemable, Filter, Join, JoinConstraint, LogicalPlan, LogicalPlanBuilder, lit, when,
+    Expr, ExprSchemable, Filter, Join, JoinConstraint, LogicalPlan, LogicalPlanBuilder, lit,
 };
 
 use super::best_value::against_the_best;
 use super::dependent::Dependent;
-use super::expressions::is_fallible;
+use super::guards::guarded;
 use super::quantified::exists;
 use super::{Unnester, stock};
 use crate::rewrite::scope::{as_lateral, as_outer, free_in, holds, is_lateral, subquery_of};
@@ -65,7 +65,7 @@ fn on_a_side(join: &Join, expr: &Expr, step: Step) -> Result<Option<Join>> {
     Ok(if let LogicalPlan::Join(join) = changed { Some(join) } else { None })
 }
 
-fn is_plain_inner(join: &Join) -> bool {
+pub(super) fn is_plain_inner(join: &Join) -> bool {
     join.join_type == JoinType::Inner && !is_lateral(&join.right)
 }
 
@@ -131,9 +131,7 @@ impl Unnester {
         let (mut guards, mut moved): (Vec<_>, Vec<_>) =
             conjuncts.into_iter().partition(|test| rest.contains(test));
         for test in &mut moved {
-            if let Some(guard) = guard_of(test, &wider, &guards) {
-                *test = with_operands_guarded(test.clone(), &guard, &wider)?;
-            }
+            *test = guarded(test.clone(), &wider, &guards)?;
         }
         guards.append(&mut moved);
         filtered(wider, guards).map(Some)
@@ -235,43 +233,11 @@ impl Unnester {
     }
 }
 
-fn is_of_one_table(plan: &LogicalPlan, test: &Expr) -> bool {
+pub(super) fn is_of_one_table(plan: &LogicalPlan, test: &Expr) -> bool {
     match plan {
         LogicalPlan::Join(join) if is_plain_inner(join) => {
             is_of_one_table(&join.left, test) || is_of_one_table(&join.right, test)
         }
         _ => covers(plan, test),
     }
-}
-
-/// The conditions of the least of `plan`'s inner joins that covers `test`, with the simple `others` that it covers too.
-fn guard_of(test: &Expr, plan: &LogicalPlan, others: &[Expr]) -> Option<Expr> {
-    let LogicalPlan::Join(join) = plan else { return None };
-    let is_lower = |side: &&Arc<LogicalPlan>| {
-        matches!(&***side, LogicalPlan::Join(own) if is_plain_inner(own)) && covers(side, test)
-    };
-    match [&join.left, &join.right].into_iter().find(is_lower) {
-        Some(lower) => guard_of(test, lower, others),
-        None => {
-            let all = conjuncts_of(join).into_iter().chain(others.iter().cloned());
-            conjunction(all.filter(|guard| is_simple(guard) && covers(plan, guard)))
-        }
-    }
-}
-
-/// `test`, with each compared value that could fail computed only where `guard` holds. Equalities of other values stay keys.
-fn with_operands_guarded(test: Expr, guard: &Expr, plan: &LogicalPlan) -> Result<Expr> {
-    let wrap = |part: Expr| {
-        let is_value = part.get_type(plan.schema()).is_ok_and(|own| own.is_primitive() || own.is_string());
-        Ok(match part {
-            _ if !is_simple(&part) => Transformed::no(part),
-            _ if is_value && contains(&part, is_fallible) => {
-                Transformed::new(when(guard.clone(), part).end()?, true, TreeNodeRecursion::Jump)
-            }
-            // A function's arguments may be constants, or marked.
-            Expr::ScalarFunction(_) => Transformed::new(part, false, TreeNodeRecursion::Jump),
-            _ => Transformed::no(part),
-        })
-    };
-    test.transform_down(wrap).data()
 }

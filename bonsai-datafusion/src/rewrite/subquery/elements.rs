@@ -125,6 +125,11 @@ fn as_test_of_lists(test: &Expr, schema: &DFSchema) -> Option<Expr> {
             None => Some((list_of(element)?, other.clone(), false)),
         })?,
     };
+    // A hash join serves a constant list better.
+    let is_constant = |list: &Expr| !list.any_column_refs() && !list.contains_outer();
+    if is_constant(&list) || is_list && is_constant(&other) {
+        return None;
+    }
     // These will be computed for rows that never reached the subquery.
     let is_unsafe = |part: &Expr| match part {
         Expr::ScalarFunction(call) if call.func == string_to_array_udf() => false,

@@ -318,7 +318,14 @@ pub(super) fn can_fail(plan: &LogicalPlan) -> bool {
 /// Whether this part of an expression may itself fail on some rows.
 pub(super) fn is_fallible(part: &Expr) -> bool {
     match part {
-        Expr::BinaryExpr(binary) => matches!(binary.op, Operator::Divide | Operator::Modulo),
+        Expr::BinaryExpr(binary) => match binary.op {
+            Operator::Divide | Operator::Modulo => true,
+            Operator::RegexMatch
+            | Operator::RegexIMatch
+            | Operator::RegexNotMatch
+            | Operator::RegexNotIMatch => !matches!(*binary.right, Expr::Literal(..)),
+            _ => false,
+        },
         Expr::Cast(_) | Expr::ScalarFunction(_) => part.any_column_refs() || part.contains_outer(),
         _ => matches!(part, Expr::ScalarSubquery(_)),
     }

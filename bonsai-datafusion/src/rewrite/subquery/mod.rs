@@ -8,6 +8,7 @@
 //! | `outer_columns` | Brings each column that a subquery reads, and each aggregate of those, into its node's input |
 //! | `best_value` | Makes a subquery that reads both sides of a join read one |
 //! | `conditions` | Moves subqueries out of joins' conditions, and lateral joins' conditions into their subqueries |
+//! | `guards` | Keeps a moved condition from failing on rows that its join drops |
 //! | `quantified` | Writes IN, ANY and ALL with EXISTS |
 //! | `expressions` | Makes each remaining subquery a column of its node's input |
 //! | `dependent` | Makes one join of a subquery's top |
@@ -23,6 +24,7 @@ mod dependent;
 mod domain;
 mod elements;
 mod expressions;
+mod guards;
 mod outer_columns;
 mod pairs;
 mod quantified;
