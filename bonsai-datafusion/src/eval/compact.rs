@@ -29,15 +29,30 @@ pub(crate) fn compacted(array: &ArrayRef) -> Result<ArrayRef> {
         DataType::Dictionary(..) => {
             let used = garbage_collect_any_dictionary(array.as_any_dictionary())?;
             let used = used.as_any_dictionary();
-            // Arrow's `LIKE` panics on a dictionary with no value.
-            let values = match used.values() {
-                none if none.is_empty() => null_column(none.data_type(), 1),
-                some => compacted(some)?,
-            };
-            Ok(used.with_values(values))
+            with_a_value(&used.with_values(compacted(used.values())?))
         }
         nested if nested.is_nested() => with_children(array, compacted),
         _ => Ok(Arc::clone(array)),
+    }
+}
+
+/// Arrow leaves a dictionary with no value when it merges those of rows that are all NULL, and its `LIKE` panics on that.
+pub(crate) fn with_a_value(array: &ArrayRef) -> Result<ArrayRef> {
+    match array.as_any_dictionary_opt() {
+        Some(own) if own.values().is_empty() => Ok(own.with_values(null_column(own.values().data_type(), 1))),
+        None if has_dictionary(array.data_type()) => with_children(array, with_a_value),
+        _ => Ok(Arc::clone(array)),
+    }
+}
+
+fn has_dictionary(data_type: &DataType) -> bool {
+    use DataType::*;
+    match data_type {
+        List(item) | LargeList(item) | FixedSizeList(item, _) | Map(item, _) => {
+            has_dictionary(item.data_type())
+        }
+        Struct(fields) => fields.iter().any(|field| has_dictionary(field.data_type())),
+        other => matches!(other, Dictionary(..)),
     }
 }
 

@@ -28,7 +28,7 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_expr::expressions::Column;
 
 use crate::{Expr, Plan};
-pub(crate) use compact::{can_compact, compacted, without_unviewed_bytes};
+pub(crate) use compact::{can_compact, compacted, with_a_value, without_unviewed_bytes};
 pub(crate) use exact::{guarded, guarded_filter, passing};
 pub(crate) use inspect::{
     arguments_of, constant, constant_text, folded, has_late_value, inlined, is_immutable, is_manageable,
@@ -110,7 +110,7 @@ pub(crate) fn batch_of(schema: &SchemaRef, columns: Vec<ArrayRef>, rows: usize) 
 
 /// There must be at least one array.
 pub(crate) fn concatenated(arrays: &[ArrayRef]) -> Result<ArrayRef> {
-    Ok(concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
+    with_a_value(&concat(&arrays.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
 }
 
 /// The bytes of an array's own rows, which may be few of its buffers', and those that it views.

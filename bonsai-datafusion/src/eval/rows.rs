@@ -5,7 +5,7 @@ use datafusion::arrow::compute::interleave;
 use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Result;
 
-use super::{batch_of, null_column};
+use super::{batch_of, null_column, with_a_value};
 
 /// Rows in a stride, for which [`BatchedRows`] notes the first batch.
 const STRIDE: usize = 4096;
@@ -69,7 +69,7 @@ impl BatchedRows {
                 return Ok(null_column(self.schema.field(column).data_type(), 0));
             }
             let arrays: Vec<&dyn Array> = batches.iter().map(|batch| batch.column(column).as_ref()).collect();
-            Ok(interleave(&arrays, &places)?)
+            with_a_value(&interleave(&arrays, &places)?)
         }
     }
 

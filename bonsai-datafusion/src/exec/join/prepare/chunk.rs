@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use bonsai_index::internal::{Build, Tree};
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
-use datafusion::arrow::compute::{concat, take};
+use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use datafusion::physical_expr::expressions::Column;
 
 use super::Marks;
-use crate::eval::{batch_of, null_column, with_shared_dictionaries};
+use crate::eval::{batch_of, concatenated, null_column, with_shared_dictionaries};
 use crate::exec::join::Hand;
 use crate::exec::join::plan::{Declared, Encoding, JoinPlan};
 use crate::tasks::index_error;
@@ -160,9 +160,36 @@ pub(crate) fn concat_by_column(
         schema.fields().iter().map(|field| Ok(null_column(field.data_type(), 0))).collect();
     let copied = build.pieces(&mut columns, rows.max(1), &|first, columns| {
         for (index, column) in (first..).zip(columns).filter(|_| !batches.is_empty()) {
-            *column = concat(&batches.iter().map(|batch| batch.column(index).as_ref()).collect::<Vec<_>>());
+            *column =
+                concatenated(&Vec::from_iter(batches.iter().map(|batch| Arc::clone(batch.column(index)))));
         }
     });
     copied.map_err(index_error)?;
     batch_of(schema, columns.into_iter().collect::<Result<_, _>>()?, rows)
+}
+
+#[cfg(test)]
+mod tests {
+    use datafusion::arrow::array::{Array, AsArray, DictionaryArray, StructArray};
+    use datafusion::arrow::compute::like;
+    use datafusion::arrow::datatypes::{Field, Int32Type};
+
+    use super::*;
+    use crate::eval::BatchedRows;
+
+    #[test]
+    fn rows_that_are_all_null_keep_dictionaries_that_like_can_read() {
+        let batches = ["a", "b"].map(|text| {
+            let own: ArrayRef =
+                Arc::new(DictionaryArray::<Int32Type>::from_iter([None, Some(text)]).slice(0, 1));
+            let field = Arc::new(Field::new("f", own.data_type().clone(), true));
+            let nested: ArrayRef = Arc::new(StructArray::from(vec![(field, Arc::clone(&own))]));
+            RecordBatch::try_from_iter([("own", own), ("nested", nested)]).unwrap()
+        });
+        let joined = concat_by_column(batches[0].schema_ref(), &batches, &Build::default()).unwrap();
+        let gathered = BatchedRows::new(batches[0].schema(), batches.to_vec()).take(&[1, 0]).unwrap();
+        for rows in [joined, gathered] {
+            assert_eq!(like(rows.column(0), rows.column(1).as_struct().column(0)).unwrap().null_count(), 2);
+        }
+    }
 }
