@@ -1,16 +1,20 @@
 //! Runs the differential fuzzer on all cores, and prints a SQL script for each difference.
 
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use bonsai_sql_tests::fuzz::{Effort, Report, run_seed};
 use clap::Parser;
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
+use tokio::sync::Semaphore;
 
 /// Planning allocates much, and is most of the work.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const SEEDS_BETWEEN_REPORTS: u64 = 500;
+/// A difference may take a minute to shrink, and the other cores go on meanwhile.
+const MOST_SEEDS_AHEAD: usize = 1000;
 
 #[derive(Parser)]
 struct Arguments {
@@ -35,8 +39,15 @@ async fn main() -> ExitCode {
     // A panic in a query is reported as its error, and DataFusion has some of its own.
     std::panic::set_hook(Box::new(|_| {}));
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let mut reports =
-        futures::stream::iter(seed..).map(|seed| tokio::spawn(run_seed(seed, effort))).buffered(2 * cores);
+    let turns = Arc::new(Semaphore::new(2 * cores));
+    let start = |seed| {
+        let turns = Arc::clone(&turns);
+        async move {
+            let turn = turns.acquire_owned().await;
+            tokio::spawn(run_seed(seed, effort).inspect(|_| drop(turn))).await
+        }
+    };
+    let mut reports = futures::stream::iter(seed..).map(start).buffered(MOST_SEEDS_AHEAD);
     let (mut total, mut next) = (Report::default(), seed);
     while total.agreed < queries && total.failures.len() < differences {
         match reports.next().await {
