@@ -9,29 +9,9 @@ use std::sync::Arc;
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{NullEquality, Result};
 use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, Projection};
-use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
-use crate::settings::Settings;
-
-/// DataFusion's `eliminate_cross_join`.
-#[derive(Debug)]
-pub(crate) struct KeysKept(pub Arc<dyn OptimizerRule + Send + Sync>);
-
-impl OptimizerRule for KeysKept {
-    fn name(&self) -> &str {
-        self.0.name()
-    }
-
-    fn rewrite(
-        &self,
-        mut plan: LogicalPlan,
-        config: &dyn OptimizerConfig,
-    ) -> Result<Transformed<LogicalPlan>> {
-        if Settings::of(&config.options()).enabled {
-            plan = plan.transform_up_with_subqueries(|node| Ok(with_inputs_fenced(node)))?.data;
-        }
-        self.0.rewrite(plan, config)
-    }
+pub(super) fn with_keys_kept(plan: LogicalPlan) -> Result<LogicalPlan> {
+    Ok(plan.transform_up_with_subqueries(|node| Ok(with_inputs_fenced(node)))?.data)
 }
 
 fn inner_join(plan: &LogicalPlan) -> Option<&Join> {

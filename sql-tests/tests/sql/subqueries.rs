@@ -314,3 +314,15 @@ async fn a_function_that_is_equated_with_a_subquery_stays_a_key() {
     assert_eq!(outcome.rows().len(), 49);
     assert!(!outcome.has_operator("NestedLoopJoinExec"), "{}", outcome.explain());
 }
+
+#[tokio::test]
+async fn a_join_on_a_structs_field_may_lie_beside_a_subquery() {
+    let session = Session::default();
+    session
+        .run("CREATE TABLE a AS SELECT value AS id, named_struct('f', value > 1) AS s FROM range(4)")
+        .await;
+    session.run("CREATE TABLE b AS SELECT value > 1 AS t FROM range(3)").await;
+    let pairs = "a JOIN b ON CASE WHEN false THEN true WHEN s['f'] THEN t END";
+    let sql = format!("SELECT id FROM a WHERE id > 2 OR id NOT IN (SELECT id FROM {pairs}) ORDER BY id");
+    assert_eq!(session.agree(Mode::Auto, &sql).await.text(), "0\n1\n3");
+}
