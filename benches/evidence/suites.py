@@ -44,7 +44,11 @@ def read_queries(folder: Path) -> list[Query]:
 
 
 def tables_in(folder: Path) -> Files:
-    return {path.stem: path.resolve() for path in sorted(folder.glob("*.parquet"))}
+    """It reads each, so that the first engine does not wait for the disk."""
+    files = {path.stem: path.resolve() for path in sorted(folder.glob("*.parquet"))}
+    for path in files.values():
+        path.read_bytes()
+    return files
 
 
 def quoted(path: Path) -> str:
