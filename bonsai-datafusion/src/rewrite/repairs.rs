@@ -1,14 +1,14 @@
-//! Steers DataFusion's logical optimizer round two faults.
+//! Steers DataFusion's logical optimizer round three faults.
 
 use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Join, JoinType, LogicalPlan, lit};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::join_keys::with_keys_kept;
-use super::{has_subqueries, with_nodes_changed};
+use super::{columns_of, has_subqueries, named, projected, with_nodes_changed};
 use crate::settings::Settings;
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
@@ -21,9 +21,9 @@ struct Repaired {
 }
 
 pub(crate) fn repaired(rule: &Rule) -> Rule {
-    let repair = match rule.name() {
+    let repair: fn(LogicalPlan) -> Result<LogicalPlan> = match rule.name() {
         "eliminate_cross_join" => with_keys_kept,
-        "optimize_projections" => with_fresh_schemas,
+        "optimize_projections" => |plan| with_fresh_schemas(with_false_marks(plan)?),
         _ => return Arc::clone(rule),
     };
     Arc::new(Repaired { rule: Arc::clone(rule), repair })
@@ -40,11 +40,29 @@ impl OptimizerRule for Repaired {
     }
 }
 
+fn has_moved_field(node: &LogicalPlan) -> bool {
+    node.schema().fields().iter().any(|field| field.name().starts_with("__datafusion_extracted"))
+}
+
+/// A mark takes its table's name from the columns of the right side. If that is empty, a moved field may be all that is left of them.
+fn with_false_marks(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let marks_nothing = |node: &LogicalPlan| matches!(node, LogicalPlan::Join(Join { join_type: JoinType::LeftMark, right, .. }) if has_moved_field(right) && is_empty(right));
+    with_nodes_changed(plan, marks_nothing, |join| {
+        let left = join.inputs()[0];
+        let mark = join.schema().columns().pop().map(|name| named(lit(false), name));
+        projected(left.clone(), columns_of(left).into_iter().chain(mark))
+    })
+}
+
+fn is_empty(mut plan: &LogicalPlan) -> bool {
+    while let LogicalPlan::Projection(select) = plan {
+        plan = &select.input;
+    }
+    matches!(plan, LogicalPlan::EmptyRelation(rows) if !rows.produce_one_row)
+}
+
 /// Moving a struct's field down the plan reorders columns. If there is a subquery, the nodes above are not told.
 fn with_fresh_schemas(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let has_moved_field = |node: &LogicalPlan| {
-        node.schema().fields().iter().any(|field| field.name().starts_with("__datafusion_extracted"))
-    };
     let passes_columns_on = |node: &LogicalPlan| {
         matches!(node, LogicalPlan::Join(_) | LogicalPlan::SubqueryAlias(_) | LogicalPlan::Window(_))
             && node.inputs().into_iter().any(has_moved_field)
