@@ -151,13 +151,11 @@ impl Queues {
         let (queue, mut are_alike) = (if are_leaves { &mut *rows } else { &mut *nodes }, true);
         let before = queue.len();
         if !are_leaves || inner.leaf_size() <= WIDTH {
-            queue.resize(before + pairs.len(), Item::default());
-            let (all, made) = (&inner.nodes[..], &mut queue[before..]);
-            for (item, (&outer, &id)) in made.iter_mut().zip(pairs.outer.iter().zip(&pairs.inner)) {
-                let node = &all[id as usize];
-                are_alike &= (node.children.len == 0) == are_leaves;
-                *item = Item::new(outer, if are_leaves { node.rows } else { node.children });
-            }
+            queue.extend(pairs.outer.iter().zip(&pairs.inner).map(|(&outer, &id)| {
+                let node = &inner.nodes[id as usize];
+                are_alike &= is_leaf(&id) == are_leaves;
+                Item::new(outer, if are_leaves { node.rows } else { node.children })
+            }));
             if are_alike {
                 return;
             }
