@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -158,12 +159,18 @@ class Bench:
         tolerance: float = 1e-9,
     ) -> dict[str, Timing]:
         """Each contender's timing, by its label."""
+        measures = {one.label: partial(self._time, tables, one) for one in contenders}
+        return self.agreeing(name, measures, tolerance)
 
-        def timing(contender: Shell | Peer) -> Timing:
-            known = self.once(f"{name}: {contender.label}", lambda: asdict(self._time(tables, contender)))
-            return Timing(**known)
+    def agreeing(
+        self, name: str, measures: Mapping[str, Callable[[], Timing]], tolerance: float
+    ) -> dict[str, Timing]:
+        """Each one's timing, by its label. Their answers must agree."""
 
-        timings = {contender.label: timing(contender) for contender in contenders}
+        def timing(label: str) -> Timing:
+            return Timing(**self.once(f"{name}: {label}", lambda: asdict(measures[label]())))
+
+        timings = {label: timing(label) for label in measures}
         check_agreement(name, timings, tolerance)
         return timings
 

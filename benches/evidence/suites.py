@@ -7,7 +7,7 @@ import statistics
 import subprocess
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .document import PROJECT, Blocks, figure, ms, table
-from .measure import Bench, Call, Peer, Row, Timing, apart, check_agreement, time_peer
+from .measure import Bench, Call, Peer, Row, Timing, apart, time_peer
 
 # Engines keep different numbers of a decimal's digits.
 TOLERANCE = 1e-4
@@ -111,13 +111,7 @@ def time_engine(engine: Callable[[Files, Query], Callable[[], Any]], files: File
 
 def race(bench: Bench, name: str, contenders: Mapping[str, Callable[[], Timing]]) -> list[float]:
     """Each one's seconds."""
-
-    def timing(label: str) -> Timing:
-        return Timing(**bench.once(f"{name}: {label}", lambda: asdict(contenders[label]())))
-
-    timings = {label: timing(label) for label in contenders}
-    check_agreement(name, timings, TOLERANCE)
-    return [timing.seconds for timing in timings.values()]
+    return [timing.seconds for timing in bench.agreeing(name, contenders, TOLERANCE).values()]
 
 
 def spatialbench(bench: Bench) -> Blocks:

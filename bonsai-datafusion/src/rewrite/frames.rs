@@ -14,7 +14,10 @@ use super::{has_part, with_nodes_changed};
 use crate::eval::plain_type;
 
 pub(super) fn rewrite(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let has_one = |node: &LogicalPlan| matches!(node, LogicalPlan::Window(window) if has_part(node, |part| is_refused(part, window.input.schema())));
+    let has_one = |node: &LogicalPlan| match node {
+        LogicalPlan::Window(window) => has_part(node, |part| is_refused(part, window.input.schema())),
+        _ => false,
+    };
     with_nodes_changed(plan, has_one, |node| {
         let schema = merge_schema(&node.inputs());
         map_parts(node, |mut part| {

@@ -46,7 +46,12 @@ fn has_moved_field(node: &LogicalPlan) -> bool {
 
 /// A mark takes its table's name from the columns of the right side. If that is empty, a moved field may be all that is left of them.
 fn with_false_marks(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let marks_nothing = |node: &LogicalPlan| matches!(node, LogicalPlan::Join(Join { join_type: JoinType::LeftMark, right, .. }) if has_moved_field(right) && is_empty(right));
+    let marks_nothing = |node: &LogicalPlan| match node {
+        LogicalPlan::Join(Join { join_type: JoinType::LeftMark, right, .. }) => {
+            has_moved_field(right) && is_empty(right)
+        }
+        _ => false,
+    };
     with_nodes_changed(plan, marks_nothing, |join| {
         let left = join.inputs()[0];
         let mark = join.schema().columns().pop().map(|name| named(lit(false), name));

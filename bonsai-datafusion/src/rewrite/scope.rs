@@ -159,6 +159,17 @@ pub(crate) fn as_outer(expr: Expr, outer: &DFSchema) -> Result<Expr> {
     expr.transform_up(lift).data()
 }
 
+/// Undoes [`as_outer`], for the columns that `is_own` claims.
+pub(super) fn as_own(expr: Expr, is_own: impl Fn(&Column) -> bool) -> Result<Expr> {
+    let lower = |part| match part {
+        Expr::OuterReferenceColumn(_, column) if is_own(&column) => {
+            Ok(Transformed::yes(Expr::Column(column)))
+        }
+        other => Ok(Transformed::no(other)),
+    };
+    expr.transform_up(lower).data()
+}
+
 /// Joins each row of `left` to the rows that `right` gives for it.
 pub(crate) fn as_lateral(left: LogicalPlan, right: LogicalPlan, join_type: JoinType) -> Result<LogicalPlan> {
     LogicalPlanBuilder::from(left)

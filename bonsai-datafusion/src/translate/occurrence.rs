@@ -34,14 +34,14 @@ pub(crate) struct Occurrence {
     is_total: bool,
 }
 
-pub(super) fn whole_number(expr: &Expr) -> Option<i64> {
+fn whole_number(expr: &Expr) -> Option<i64> {
     match constant(expr).filter(|scalar| scalar.data_type().is_integer())?.cast_to(&DataType::Int64) {
         Ok(ScalarValue::Int64(number)) => number,
         _ => None,
     }
 }
 
-pub(super) fn uncast_integer<'a>(expr: &'a Expr, schema: &Schema) -> &'a Expr {
+fn uncast_integer<'a>(expr: &'a Expr, schema: &Schema) -> &'a Expr {
     uncast(expr, schema, |from, to| from.is_integer() && to.is_integer())
 }
 

@@ -110,7 +110,7 @@ impl Unnester {
             };
             let (whole, conditions) = (LogicalPlan::Join(join.clone()), Vec::new());
             let all = Opened { core: pairing.core, outputs, conditions };
-            let on = on.iter().map(|test| all.inline(test.clone(), &whole)).collect::<Result<Vec<_>>>()?;
+            let on = all.inline_all(on.clone(), &whole)?;
             for (side, other) in [(&inner.left, &inner.right), (&inner.right, &inner.left)] {
                 let is_matched = |key: &Expr| {
                     let is_key = |column: &Expr| {

@@ -5,7 +5,6 @@
 //! | Whether any row beats a value | Whether the best row does |
 //! | Whether a row's one group has a value | Whether the value of that group is it |
 
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, Result};
 use datafusion::functions_aggregate::expr_fn::first_value;
 use datafusion::logical_expr::expr::Exists;
@@ -18,7 +17,7 @@ use datafusion::logical_expr::{
 use super::conditions::conjuncts_of;
 use super::expressions::{can_fail, with_same_existence};
 use super::pairs::{Opened, as_equality};
-use crate::rewrite::scope::{free_columns, free_in, holds, is_correlated, rebind, subquery};
+use crate::rewrite::scope::{as_own, free_columns, free_in, holds, is_correlated, rebind, subquery};
 use crate::rewrite::{columns_of, filtered, is_simple, named, projected};
 
 /// `test`, which is one of the `conditions` on a join's pairs, with a scalar subquery that reads one side. `None` unless
@@ -100,11 +99,7 @@ pub(super) fn against_the_best(
         });
         let first = LogicalPlanBuilder::from(sorted).limit(0, Some(1))?.build()?;
         let best = Expr::ScalarSubquery(subquery(projected(first, [key.alias("best")])?));
-        let lower = |part| match part {
-            Expr::OuterReferenceColumn(_, column) => Ok(Transformed::yes(Expr::Column(column))),
-            other => Ok(Transformed::no(other)),
-        };
-        let beats = binary_expr(best, op, limit.clone().transform_up(lower).data()?);
+        let beats = binary_expr(best, op, as_own(Expr::clone(limit), |_| true)?);
         return Ok(Some(if is_negated { beats.is_not_true() } else { beats.is_true() }));
     }
     Ok(None)

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::{Transformed, TransformedResult};
 use datafusion::common::{DFSchema, JoinType, Result};
 use datafusion::functions_nested::array_has::{array_has, array_has_any, array_has_udf};
 use datafusion::functions_nested::string::string_to_array_udf;
@@ -11,12 +11,12 @@ use datafusion::logical_expr::expr::{Exists, InSubquery, Unnest};
 use datafusion::logical_expr::utils::{
     conjunction, merge_schema, split_conjunction, split_conjunction_owned,
 };
-use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, LogicalPlan};
+use datafusion::logical_expr::{ColumnUnnestList, Expr, ExprSchemable, Filter, Join, LogicalPlan};
 
 use super::conditions::conjuncts_of;
 use super::expressions::is_fallible;
 use super::pairs::{Opened, as_equality};
-use crate::rewrite::scope::{free_columns, holds, is_input_of};
+use crate::rewrite::scope::{as_own, free_columns, holds, is_input_of};
 use crate::rewrite::{columns_of, contains, has_node, is_simple};
 
 /// `plan`, with what each such subquery implies beside it.
@@ -52,12 +52,9 @@ fn outputs_and_conditions(plan: &LogicalPlan) -> Result<(Vec<Expr>, Vec<Expr>)> 
         LogicalPlan::Subquery(lateral) => outputs_and_conditions(&lateral.subquery)?,
         LogicalPlan::Unnest(unnest) if unnest.struct_type_columns.is_empty() => {
             let (mut outputs, conditions) = outputs_and_conditions(&unnest.input)?;
-            let [(at, list)] = &unnest.list_type_columns[..] else {
+            let [(at, ColumnUnnestList { depth: 1, .. })] = &unnest.list_type_columns[..] else {
                 return Ok((columns_of(plan), conditions));
             };
-            if list.depth != 1 {
-                return Ok((columns_of(plan), conditions));
-            }
             outputs[*at] = Expr::Unnest(Unnest::new(outputs[*at].clone()));
             (outputs, conditions)
         }
@@ -69,11 +66,8 @@ fn outputs_and_conditions(plan: &LogicalPlan) -> Result<(Vec<Expr>, Vec<Expr>)> 
         _ => (columns_of(own.core), Vec::new()),
     };
     let core = Opened { core: own.core, outputs, conditions: Vec::new() };
-    let inline = |exprs: Vec<Expr>| -> Result<Vec<_>> {
-        exprs.into_iter().map(|expr| core.inline(expr, own.core)).collect()
-    };
-    beneath.extend(inline(conditions)?);
-    Ok((inline(own.outputs)?, beneath))
+    beneath.extend(core.inline_all(conditions, own.core)?);
+    Ok((core.inline_all(own.outputs, own.core)?, beneath))
 }
 
 fn has_independent_sides(join: &Join) -> bool {
@@ -89,15 +83,11 @@ fn implied_by(test: &Expr, node: &LogicalPlan) -> Result<Vec<Expr>> {
         Expr::InSubquery(InSubquery { expr, subquery, negated: false }) => (subquery, Some(&**expr)),
         _ => return Ok(Vec::new()),
     };
-    let lower = |part| match part {
-        Expr::OuterReferenceColumn(_, column) if is_input_of(node, &column) => {
-            Ok(Transformed::yes(Expr::Column(column)))
-        }
-        other => Ok(Transformed::no(other)),
-    };
     // What reads the subquery's own tables cannot be said outside it.
-    let outside =
-        |expr: Expr| (!expr.any_column_refs() && is_simple(&expr)).then(|| expr.transform_up(lower).data());
+    let outside = |expr: Expr| {
+        (!expr.any_column_refs() && is_simple(&expr))
+            .then(|| as_own(expr, |column| is_input_of(node, column)))
+    };
     let (outputs, conditions) = outputs_and_conditions(&subquery.subquery)?;
     let mut tests = conditions
         .into_iter()

@@ -18,7 +18,8 @@ use crate::rewrite::{contains, is_simple};
 pub(super) fn guarded(test: Expr, join: &LogicalPlan, others: &[Expr]) -> Result<Expr> {
     let (lowest, schema) = (lowest_join_covering(&test, join), join.schema());
     let wrap = |part: Expr| {
-        let is_value = part.get_type(schema).is_ok_and(|own| own.is_primitive() || own.is_string());
+        let data_type = part.get_type(schema).ok();
+        let is_value = data_type.as_ref().is_some_and(|own| own.is_primitive() || own.is_string());
         // A function's arguments may be constants, or marked. DataFusion may take a `CASE` in a list for a constant.
         let is_whole = is_value || matches!(part, Expr::ScalarFunction(_) | Expr::InList(_));
         if !is_whole || !is_simple(&part) {
@@ -26,7 +27,7 @@ pub(super) fn guarded(test: Expr, join: &LogicalPlan, others: &[Expr]) -> Result
             let next = if is_list { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue };
             return Ok(Transformed::new(part, false, next));
         }
-        let is_test = part.get_type(schema).is_ok_and(|own| own == DataType::Boolean);
+        let is_test = data_type == Some(DataType::Boolean);
         let guard = if (is_value || is_test) && contains(&part, |own| often_fails(own, schema)) {
             conditions_of(join, others)
         } else if is_value && contains(&part, is_fallible) && !is_of_one_table(join, &part) {

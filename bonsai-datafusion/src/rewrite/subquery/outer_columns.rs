@@ -12,7 +12,8 @@ use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan};
 use super::expressions::first_and_count;
 use crate::functions::unnesting::only_row;
 use crate::rewrite::scope::{
-    free_in, holds, is_correlated, is_input_of, map_parts, map_subquery, subquery_of, with_lateral_marked,
+    as_own, free_in, holds, is_correlated, is_input_of, map_parts, map_subquery, subquery_of,
+    with_lateral_marked,
 };
 use crate::rewrite::{columns_of, has_part, is_simple, named, over_wider_input, projected, widened};
 
@@ -87,15 +88,9 @@ fn with_outer_aggregates(node: LogicalPlan, count: &mut usize) -> Result<Logical
         {
             return Ok(None);
         }
-        let lower = |part: Expr| match part {
-            Expr::OuterReferenceColumn(_, column) if holds(rows.schema(), &column) => {
-                Ok(Transformed::yes(Expr::Column(column)))
-            }
-            other => Ok(Transformed::no(other)),
-        };
         *count += 1;
         let name = Column::new_unqualified(format!("__bonsai_aggregate{count}"));
-        calls.push(named(call.clone().transform_up(lower).data()?, name.clone()));
+        calls.push(named(as_own(call.clone(), |column| holds(rows.schema(), column))?, name.clone()));
         Ok(Some(Expr::OuterReferenceColumn(call.to_field(rows.schema())?.1, name)))
     };
     let changed = map_parts(node.clone(), |part| {

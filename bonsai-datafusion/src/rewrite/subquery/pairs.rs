@@ -33,8 +33,7 @@ impl<'a> Opened<'a> {
         }
         let input = plan.inputs()[0];
         let mut own = Self::new(input)?;
-        let exprs = plan.expressions().into_iter().map(|expr| own.inline(expr, input));
-        let exprs = exprs.collect::<Result<Vec<_>>>()?;
+        let exprs = own.inline_all(plan.expressions(), input)?;
         match plan {
             LogicalPlan::Projection(_) => own.outputs = exprs,
             _ => own.conditions.extend(exprs),
@@ -50,6 +49,10 @@ impl<'a> Opened<'a> {
                 None => Ok(Transformed::no(part)),
             };
         expr.unalias().transform_up(replace).data()
+    }
+
+    pub fn inline_all(&self, exprs: Vec<Expr>, plan: &LogicalPlan) -> Result<Vec<Expr>> {
+        exprs.into_iter().map(|expr| self.inline(expr, plan)).collect()
     }
 
     /// The inner join that it is, with all its conditions, unless keys alone relate the sides.
@@ -110,10 +113,8 @@ impl Unnester {
         let (left, right) = (LogicalPlan::clone(&join.left), LogicalPlan::clone(&join.right));
         let product = joined(renamed(left, of_left)?, renamed(right, of_right)?, Vec::new())?;
         let hidden = Opened { core: &product, outputs: columns_of(&product), conditions: Vec::new() };
-        let hide = |exprs: Vec<Expr>| -> Result<Vec<_>> {
-            exprs.into_iter().map(|expr| hidden.inline(expr, derived.core)).collect()
-        };
-        let (mut tests, outputs) = (hide(tests)?, hide(derived.outputs.clone())?);
+        let mut tests = hidden.inline_all(tests, derived.core)?;
+        let outputs = hidden.inline_all(derived.outputs, derived.core)?;
 
         let (columns, read) = (filter.input.schema().columns(), free_in(&filter.predicate, |_| false));
         let as_read = |(column, output): (&_, &Expr)| {
@@ -128,11 +129,10 @@ impl Unnester {
         let all = Opened { outputs, ..hidden };
         tests.push(all.inline(filter.predicate.clone(), &filter.input)?.transform_up(in_subquery).data()?);
         let tests = Vec::from_iter(tests.into_iter().flat_map(split_conjunction_owned));
-        if !tests
-            .iter()
-            .try_fold(true, |all, test| self.only_looks_up(test, &product).map(|does| all && does))?
-        {
-            return Ok(None);
+        for test in &tests {
+            if !self.only_looks_up(test, &product)? {
+                return Ok(None);
+            }
         }
         let outputs =
             Vec::from_iter(all.outputs.into_iter().zip(columns).map(|(expr, name)| named(expr, name)));

@@ -40,7 +40,7 @@ use cost::Decision;
 use groups::KeyDictionary;
 use keys::{Forest, KeyValues};
 use tokens::{InnerTokens, RoundTokens};
-use traversals::{KeptTraversals, Purpose, RoundFacts};
+use traversals::{KeptTraversals, RoundFacts, Variant};
 
 /// Kernels with no guards for NULL repay their making after this many probes, if the inner side's rows are not so many more
 /// that a look at their kinds would cost as much.
@@ -144,9 +144,9 @@ impl Preparer {
         let may_merge = self.decision.merges && state.tree.is_none() && together.is_none();
         let merges = may_merge.then(|| plan.merges(hand, goal, &|field| facts.of(field))).flatten();
         let several_rounds = self.decision.several_rounds;
-        let purpose = Purpose { segments, skipped_nulls: Vec::new() };
+        let variant = Variant { segments, skipped_nulls: Vec::new() };
         let mut traversals =
-            self.traversals.covering(purpose, (&facts, Some(exact)), several_rounds, &lower)?;
+            self.traversals.covering(variant, (&facts, Some(exact)), several_rounds, &lower)?;
 
         let mut counters = Counters::default();
         let groups =
@@ -170,8 +170,8 @@ impl Preparer {
             let keys = [hand.other(), hand].map(|hand| plan.condition_keys(hand).len());
             let skipped_nulls = facts.needless_nulls([&built.outer, &built.inner], keys, &lower)?;
             if !skipped_nulls.is_empty() {
-                let purpose = Purpose { segments, skipped_nulls };
-                traversals = self.traversals.covering(purpose, (&facts, None), several_rounds, &lower)?;
+                let variant = Variant { segments, skipped_nulls };
+                traversals = self.traversals.covering(variant, (&facts, None), several_rounds, &lower)?;
                 traversals.iter().for_each(|one| one.expect(outer.rows.len(), &mut counters));
             }
         }

@@ -77,21 +77,21 @@ pub(super) type Lower<'a> = dyn Fn(&RoundFacts) -> Result<Vec<Traversal>> + 'a;
 
 /// What a traversal is for: a pair of declared segments, by address, and the fields whose NULLs it skips.
 #[derive(PartialEq, Eq, Hash)]
-pub(super) struct Purpose {
+pub(super) struct Variant {
     pub segments: [Option<usize>; 2],
     pub skipped_nulls: Vec<Field>,
 }
 
 /// Each is kept, with its machine code, for as long as its facts hold.
 #[derive(Default)]
-pub(super) struct KeptTraversals(HashMap<Purpose, (RoundFacts, Windows)>);
+pub(super) struct KeptTraversals(HashMap<Variant, (RoundFacts, Windows)>);
 
 impl KeptTraversals {
     /// Traversals that cover `facts`. With `more_rounds`, they are likely to cover later ones too. `exact` may have those
     /// for just these facts.
     pub fn covering(
         &mut self,
-        purpose: Purpose,
+        variant: Variant,
         (facts, exact): (&RoundFacts, Option<Vec<Traversal>>),
         more_rounds: bool,
         lower: &Lower<'_>,
@@ -100,8 +100,8 @@ impl KeptTraversals {
             let kinds = facts.of(field).kinds.without(Kinds::NULL);
             facts.with_kinds(field, kinds)
         };
-        let facts = purpose.skipped_nulls.iter().fold(facts.clone(), without_null);
-        let (facts, lowered) = match self.0.get(&purpose) {
+        let facts = variant.skipped_nulls.iter().fold(facts.clone(), without_null);
+        let (facts, lowered) = match self.0.get(&variant) {
             None if !more_rounds => {
                 let exact = exact.map_or_else(|| lower(&facts), Ok)?;
                 (facts, exact)
@@ -114,9 +114,9 @@ impl KeptTraversals {
             }
         };
         let skipping =
-            |traversal: Traversal| Arc::new(traversal.skipping_nulls(purpose.skipped_nulls.clone()));
+            |traversal: Traversal| Arc::new(traversal.skipping_nulls(variant.skipped_nulls.clone()));
         let windows = Vec::from_iter(lowered.into_iter().map(skipping));
-        self.0.insert(purpose, (facts, windows.clone()));
+        self.0.insert(variant, (facts, windows.clone()));
         Ok(windows)
     }
 }
