@@ -9,6 +9,7 @@ mod accumulators;
 mod actions;
 mod cursor;
 mod estimate;
+mod least_scores;
 mod merging;
 mod output;
 mod queues;

@@ -5,23 +5,22 @@
 
 use bonsai_planner::internal::Ties;
 
+use super::least_scores::LeastScores;
 use super::{Pairs, Slots};
-use crate::lanes::{Item, WIDTH, each_lane, greater, lanes_where, lesser};
-use crate::scores::{least, within};
+use crate::lanes::{Item, WIDTH, each_lane, lanes_where};
+use crate::scores::within;
 
 /// Candidates are sifted when they have doubled, and handed over if there are still this many.
 const LEAST_TO_SIFT: usize = 1 << 12;
 const MOST_KEPT: usize = 1 << 18;
-/// A heap this small is kept in descending order, which takes no branches.
-const MOST_KEPT_SORTED: usize = 16;
-/// So few candidates are ordered by counting those before each, which takes no branches either.
-const MOST_RANKED: usize = 8;
+/// So few candidates are ordered by counting those before each, which takes no branches.
+const MOST_RANKED: usize = 16;
 
 pub(super) struct TopK {
     k: usize,
     slots: Slots,
-    /// For each slot, a max-heap of the `k` least worst-case scores of the rows offered.
-    heaps: Vec<f64>,
+    /// Of the worst-case scores of the rows offered.
+    least: LeastScores,
     thresholds: Vec<Threshold>,
     /// An outer row, an inner row, and their best-case score.
     candidates: Vec<(u32, u32, f64)>,
@@ -42,9 +41,9 @@ struct Threshold {
 impl TopK {
     pub fn new(k: usize, slots: Slots, dropped: Option<Ties>) -> Self {
         let open = Threshold { bound: f64::INFINITY, cutoff: f64::INFINITY, offered: 0 };
-        let (heaps, thresholds) = (vec![f64::INFINITY; k * slots.count()], vec![open; slots.count()]);
+        let (least, thresholds) = (LeastScores::new(k, slots.count()), vec![open; slots.count()]);
         let sift_at = LEAST_TO_SIFT.max(4 * k * slots.count());
-        Self { k, slots, heaps, thresholds, candidates: Vec::new(), sift_at, dropped }
+        Self { k, slots, least, thresholds, candidates: Vec::new(), sift_at, dropped }
     }
 
     #[inline]
@@ -65,22 +64,14 @@ impl TopK {
     #[inline(always)]
     pub fn offer(&mut self, item: Item, best: &[f64; WIDTH], worst: &[f64; WIDTH]) {
         let slot = self.slots.of(item.outer);
-        let (threshold, heap) = (&mut self.thresholds[slot], &mut self.heaps[slot * self.k..][..self.k]);
-        match self.k {
-            1 => heap[0] = lesser(least(worst, item.live), heap[0]),
-            2 => merge::<2>(heap, worst, item.live),
-            3 => merge::<3>(heap, worst, item.live),
-            4 => merge::<4>(heap, worst, item.live),
-            5 => merge::<5>(heap, worst, item.live),
-            _ => each_lane(item.live).for_each(|lane| replace_greatest(heap, worst[lane])),
-        }
+        let (threshold, kth) = (&mut self.thresholds[slot], self.least.add(slot, worst, item.live));
         threshold.offered += item.live.count_ones() as usize;
-        if threshold.offered >= self.k && heap[0] <= threshold.bound {
-            threshold.bound = heap[0];
-            threshold.cutoff = match self.dropped.is_some_and(|ties| ties.at(heap[0])) {
-                false => heap[0],
-                true if heap[0] == f64::NEG_INFINITY => f64::NAN,
-                true => heap[0].next_down(),
+        if threshold.offered >= self.k && kth <= threshold.bound {
+            threshold.bound = kth;
+            threshold.cutoff = match self.dropped.is_some_and(|ties| ties.at(kth)) {
+                false => kth,
+                true if kth == f64::NEG_INFINITY => f64::NAN,
+                true => kth.next_down(),
             };
         }
         let mut contenders = item.live & within(best, threshold.bound);
@@ -118,34 +109,36 @@ impl TopK {
         }
     }
 
-    /// By slot and then by score, which leaves the host's sort little to do.
+    /// By slot and then, but for the last few bits, by score. That leaves the host's sort little to do.
     #[inline(always)]
     fn hand_over(&mut self, pairs: &mut Pairs) {
         let (count, slots, before) = (self.candidates.len(), self.slots, pairs.len());
         let mut ends = vec![0_u32; slots.count() + 1];
         self.candidates.iter().for_each(|&(outer, ..)| ends[slots.of(outer) + 1] += 1);
         (1..ends.len()).for_each(|slot| ends[slot] += ends[slot - 1]);
-        let (mut scores, mut rows) = (vec![0.0; count + MOST_RANKED], vec![(0, 0); count]);
+        let (mut keys, mut rows) = (vec![0; count + MOST_RANKED], vec![(0, 0); count]);
         for (outer, inner, score) in self.candidates.drain(..) {
             let at = &mut ends[slots.of(outer)];
             let at = std::mem::replace(at, *at + 1) as usize;
-            (scores[at], rows[at]) = (score, (outer, inner));
+            (keys[at], rows[at]) = (sort_key(score), (outer, inner));
         }
         pairs.outer.resize(before + count, 0);
         pairs.inner.resize(before + count, 0);
         let (outer, inner, mut start) = (&mut pairs.outer[before..], &mut pairs.inner[before..], 0);
+        let mut keyed = Vec::new();
         for end in ends[..slots.count()].iter().map(|&end| end as usize) {
-            if end - start > MOST_RANKED {
-                let mut order: Vec<usize> = (start..end).collect();
-                order.sort_unstable_by(|&a, &b| scores[a].total_cmp(&scores[b]));
-                (start..).zip(order).for_each(|(to, from)| (outer[to], inner[to]) = rows[from]);
-            } else {
-                let (own, all) = (&scores[start..][..MOST_RANKED], (1 << (end - start)) - 1);
-                for (at, &score) in own[..end - start].iter().enumerate() {
-                    let better = lanes_where(|lane| lane < MOST_RANKED && own[lane] < score);
-                    let alike = lanes_where(|lane| lane < MOST_RANKED && own[lane] == score);
-                    let to = start + (better & all | alike & ((1 << at) - 1)).count_ones() as usize;
-                    (outer[to], inner[to]) = rows[start + at];
+            let (keys, rows) = (&keys[start..], &rows[start..end]);
+            let mut put = |rank: usize, row| (outer[start + rank], inner[start + rank]) = row;
+            match rows.len() {
+                0..=1 => rows.iter().for_each(|&row| put(0, row)),
+                2..=8 => ranks::<8>(keys, rows.len()).iter().zip(rows).for_each(|(&to, &row)| put(to, row)),
+                9..=MOST_RANKED => {
+                    ranks::<MOST_RANKED>(keys, rows.len()).iter().zip(rows).for_each(|(&to, &row)| put(to, row))
+                }
+                _ => {
+                    keyed.extend(keys.iter().copied().zip(rows.iter().copied()));
+                    keyed.sort_unstable_by_key(|&(key, _)| key);
+                    keyed.drain(..).enumerate().for_each(|(to, (_, row))| put(to, row));
                 }
             }
             start = end;
@@ -153,35 +146,20 @@ impl TopK {
     }
 }
 
-/// Puts the live scores in a heap that is small enough to stay in registers.
+/// It orders as `f64::total_cmp` does.
 #[inline(always)]
-fn merge<const K: usize>(heap: &mut [f64], scores: &[f64; WIDTH], live: u32) {
-    let mut held: [f64; K] = *heap.first_chunk().expect("a heap has k scores");
-    for lane in each_lane(live) {
-        // Each place waits only for its neighbour, and so one score follows another through them.
-        held.iter_mut()
-            .rfold(scores[lane], |score, held| greater(std::mem::replace(held, lesser(*held, score)), score));
-    }
-    heap[..K].copy_from_slice(&held);
+fn sort_key(score: f64) -> i64 {
+    let bits = score.to_bits().cast_signed();
+    bits ^ (bits >> 63 & i64::MAX)
 }
 
-/// Puts `score` in place of a max-heap's greatest, if it is less.
+/// The place in order of each of the first `count` keys. Their last bits give way to their indexes, so that none are equal.
 #[inline(always)]
-fn replace_greatest(heap: &mut [f64], score: f64) {
-    let last = heap.len() - 1;
-    if heap.len() <= MOST_KEPT_SORTED {
-        (0..last).for_each(|at| heap[at] = greater(lesser(heap[at], score), heap[at + 1]));
-        heap[last] = lesser(heap[last], score);
-    } else if score < heap[0] {
-        let mut at = 0;
-        while 2 * at < last {
-            let (left, right) = (2 * at + 1, last.min(2 * at + 2));
-            let child = if heap[right] > heap[left] { right } else { left };
-            if heap[child] <= score {
-                break;
-            }
-            (heap[at], at) = (heap[child], child);
-        }
-        heap[at] = score;
+fn ranks<const MOST: usize>(keys: &[i64], count: usize) -> [usize; MOST] {
+    let (mut own, mut ranks) = (*keys.first_chunk::<MOST>().expect("they are padded"), [0; MOST]);
+    (0..).zip(&mut own).for_each(|(at, key)| *key = *key & -(MOST as i64) | at);
+    for &earlier in &own[..count] {
+        ranks.iter_mut().zip(&own).for_each(|(rank, &key)| *rank += usize::from(earlier < key));
     }
+    ranks
 }
