@@ -1,6 +1,6 @@
 //! Logical rewrites, for queries that DataFusion cannot run, or runs wrongly.
 //!
-//! All but `repairs`, `join_keys` and `semi_joins` come before the optimizer, which drops the outer columns that only a subquery uses. They give plans of stock
+//! All but `repairs`, `join_keys`, `rounding` and `semi_joins` come before the optimizer, which drops the outer columns that only a subquery uses. They give plans of stock
 //! operators, and rely on `exec` only for rows that are computed once and read twice.
 
 mod changes;
@@ -9,6 +9,7 @@ mod join_keys;
 mod lenient_calls;
 mod neighbours;
 mod repairs;
+mod rounding;
 mod scope;
 mod semi_joins;
 mod shared;
@@ -28,6 +29,7 @@ use crate::settings::Settings;
 use changes::changes_rows;
 pub(crate) use changes::with_filter_restored;
 pub(crate) use repairs::repaired;
+pub(crate) use rounding::RoundedDecimals;
 pub use scope::map_parts;
 use scope::subquery_of;
 pub(crate) use scope::{as_lateral, as_outer};

@@ -48,12 +48,16 @@ pub(super) fn map_subquery(
 pub fn map_parts(node: LogicalPlan, mut change: impl FnMut(Expr) -> Result<Expr>) -> Result<LogicalPlan> {
     let names = NamePreserver::new(&node);
     let has_names = !matches!(node, LogicalPlan::Sort(_) | LogicalPlan::Values(_));
-    let map = |expr: Expr| {
-        let name = (has_names && !matches!(expr, Expr::GroupingSet(_))).then(|| names.save(&expr));
+    let mut map = |expr: Expr| {
+        let name = has_names.then(|| names.save(&expr));
         let expr = expr.transform_up(|part| change(part).map(Transformed::yes))?.data;
         Ok(Transformed::yes(name.into_iter().fold(expr, |expr, name| name.restore(expr))))
     };
-    node.map_expressions(map).data()
+    node.map_expressions(|expr| match expr {
+        Expr::GroupingSet(_) => expr.map_children(&mut map),
+        _ => map(expr),
+    })
+    .data()
 }
 
 /// Unlike `has_column`, it does not take a bare name for a qualified one.

@@ -36,7 +36,8 @@ use crate::functions::plane::{
 use crate::functions::space::space_functions;
 use crate::progress::Progress;
 use crate::rewrite::{
-    BonsaiRewrites, SemiJoins, TimesWithoutSeconds, repaired, with_filter_restored, with_shared_planned,
+    BonsaiRewrites, RoundedDecimals, SemiJoins, TimesWithoutSeconds, repaired, with_filter_restored,
+    with_shared_planned,
 };
 use crate::rule::{BonsaiRule, FencedPushdown, ParquetRule, RankRule, Repaired};
 use crate::settings::Settings;
@@ -141,6 +142,7 @@ fn install(old: &SessionState) -> Result<SessionState> {
     analyzers.push(Arc::new(TimesWithoutSeconds));
     let optimizers = &mut builder.optimizer().get_or_insert_default().rules;
     optimizers.push(Arc::new(SemiJoins));
+    optimizers.push(Arc::new(RoundedDecimals));
     optimizers.iter_mut().for_each(|rule| *rule = repaired(rule));
     let mut config = old.config().clone().with_option_extension(Settings::default());
     // It refuses an aggregate wherever DataFusion's two planners disagree on a column's marks or NULLs, and rewrites add aggregates.

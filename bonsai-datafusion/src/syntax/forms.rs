@@ -5,9 +5,9 @@ use std::ops::ControlFlow;
 use datafusion::common::{DataFusionError, Result, not_impl_err};
 use datafusion::execution::SessionState;
 use datafusion::sql::sqlparser::ast::{
-    Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Join, JoinConstraint, JoinOperator,
-    LimitClause, ObjectName, Offset, OffsetRows, OrderBy, OrderByKind, Query, Select, SelectItem, SetExpr,
-    TableAlias, TableFactor, TableWithJoins, Value, VisitorMut, visit_expressions,
+    Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments, Ident, Join, JoinConstraint,
+    JoinOperator, LimitClause, ObjectName, Offset, OffsetRows, OrderBy, OrderByKind, Query, Select,
+    SelectItem, SetExpr, TableAlias, TableFactor, TableWithJoins, Value, VisitorMut, visit_expressions,
 };
 
 use super::relations::{ARRAY_ALIAS, is_nearest};
@@ -81,10 +81,7 @@ impl<'a> Forms<'a> {
 
             fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<DataFusionError> {
                 let Expr::Function(call) = &*expr else { return ControlFlow::Continue(()) };
-                let name = call.name.to_string().to_lowercase();
-                let is_aggregate = self.0.aggregate_functions().contains_key(&name)
-                    && !self.0.scalar_functions().contains_key(&name);
-                if self.1 > 0 || call.over.is_some() || !is_aggregate || !reads_rows(expr) {
+                if self.1 > 0 || call.over.is_some() || !is_aggregate(call, self.0) || !reads_rows(expr) {
                     return ControlFlow::Continue(());
                 }
                 flow(formula("(SELECT _0)", &[expr]).map(|lifted| *expr = lifted))
@@ -92,6 +89,28 @@ impl<'a> Forms<'a> {
         }
 
         visit_part(condition, &mut Lifter(self.state, 0))
+    }
+
+    /// Makes `x IN UNNEST(list)` a subquery of the list's elements.
+    fn in_unnest(&self, expr: &mut Expr) -> Result<()> {
+        let Expr::InUnnest { expr: value, array_expr: list, negated } = &*expr else { return Ok(()) };
+        // These would be computed over the subquery's one row.
+        let find_call = |part: &Expr| match part {
+            Expr::Function(call)
+                if call.over.is_some() || is_aggregate(call, self.state) && !reads_rows(part) =>
+            {
+                ControlFlow::Break(call.name.clone())
+            }
+            _ => ControlFlow::Continue(()),
+        };
+        if let ControlFlow::Break(name) = visit_expressions(list, find_call) {
+            return not_impl_err!(
+                "IN UNNEST cannot compute {name} in its list; make the list a column of a subquery"
+            );
+        }
+        let form = if *negated { "_0 NOT IN (SELECT unnest(_1))" } else { "_0 IN (SELECT unnest(_1))" };
+        *expr = formula(form, &[value, list])?;
+        Ok(())
     }
 
     fn expr(&mut self, expr: &mut Expr) -> Result<()> {
@@ -127,6 +146,11 @@ impl<'a> Forms<'a> {
 
 pub(super) fn is_best_match(join: &Join) -> bool {
     join.global || matches!(join.join_operator, JoinOperator::AsOf { .. }) || is_nearest(join)
+}
+
+fn is_aggregate(call: &Function, state: &SessionState) -> bool {
+    let name = call.name.to_string().to_lowercase();
+    state.aggregate_functions().contains_key(&name) && !state.scalar_functions().contains_key(&name)
 }
 
 pub(super) fn reads_rows(expr: &Expr) -> bool {
@@ -214,7 +238,7 @@ impl VisitorMut for Forms<'_> {
         // Otherwise such a column would be named after its rewrite.
         for item in &mut select.projection {
             if let SelectItem::UnnamedExpr(expr) = item
-                && matches!(rows::rewritten(expr), Ok(Some(_)))
+                && (matches!(expr, Expr::InUnnest { .. }) || matches!(rows::rewritten(expr), Ok(Some(_))))
             {
                 *item = SelectItem::ExprWithAlias {
                     alias: Ident::with_quote('"', expr.to_string()),
@@ -244,6 +268,10 @@ impl VisitorMut for Forms<'_> {
             _ => Ok(None),
         };
         flow(series.map(|series| series.into_iter().for_each(|series| *factor = series)))
+    }
+
+    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<DataFusionError> {
+        flow(self.in_unnest(expr))
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<DataFusionError> {

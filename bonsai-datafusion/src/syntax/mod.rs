@@ -6,7 +6,7 @@
 //! | `shorthand` | Fills in `FROM t` alone, times without seconds, and `?` |
 //! | `spatial` | Rewrites PostGIS's casts and aggregates as calls |
 //! | `precedence` | Ends the operand of IS DISTINCT FROM before AND and OR |
-//! | `forms`, `rows` | Rewrite the syntax tree: other joins, ARRAY, series, and comparisons of rows |
+//! | `forms`, `rows` | Rewrite the syntax tree: other joins, ARRAY, IN UNNEST, series, and comparisons of rows |
 //! | `relations` | Plans those of them that need their tables' columns |
 //! | `names` | Tells apart columns of one name |
 //!

@@ -26,7 +26,10 @@ impl LeastScores {
         let rank = |at: usize| at % lanes * vectors + at / lanes;
         // Spare places stay below every score.
         let first = |at| if rank(at) < k { f64::INFINITY } else { f64::NEG_INFINITY };
-        Self { scores: Vec::from_iter((0..vectors * lanes).map(first)).repeat(slots), per_slot: vectors * lanes }
+        Self {
+            scores: Vec::from_iter((0..vectors * lanes).map(first)).repeat(slots),
+            per_slot: vectors * lanes,
+        }
     }
 
     /// Takes in the `live` scores, and gives the slot's `k`th least. That is infinite until it has had so many.
@@ -95,7 +98,8 @@ mod tests {
         for k in 1..=20 {
             let (mut kept, mut all) = (LeastScores::new(k, 3), [(); 3].map(|()| vec![f64::INFINITY; k]));
             for _ in 0..300 {
-                let (slot, live) = (rng.random_range(0..3), rng.random_range(0..1 << WIDTH) & rng.random::<u32>());
+                let (slot, live) =
+                    (rng.random_range(0..3), rng.random_range(0..1 << WIDTH) & rng.random::<u32>());
                 let scores = std::array::from_fn(|_| match rng.random_range(-200..200) {
                     -200 => f64::NEG_INFINITY,
                     150.. => f64::INFINITY,

@@ -132,9 +132,10 @@ impl TopK {
             match rows.len() {
                 0..=1 => rows.iter().for_each(|&row| put(0, row)),
                 2..=8 => ranks::<8>(keys, rows.len()).iter().zip(rows).for_each(|(&to, &row)| put(to, row)),
-                9..=MOST_RANKED => {
-                    ranks::<MOST_RANKED>(keys, rows.len()).iter().zip(rows).for_each(|(&to, &row)| put(to, row))
-                }
+                9..=MOST_RANKED => ranks::<MOST_RANKED>(keys, rows.len())
+                    .iter()
+                    .zip(rows)
+                    .for_each(|(&to, &row)| put(to, row)),
                 _ => {
                     keyed.extend(keys.iter().copied().zip(rows.iter().copied()));
                     keyed.sort_unstable_by_key(|&(key, _)| key);

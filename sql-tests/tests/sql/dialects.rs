@@ -134,3 +134,67 @@ async fn functions_and_small_forms_give_duckdbs_rows() {
     ];
     assert_answers(&market().await, &cases).await;
 }
+
+#[tokio::test]
+async fn in_unnest_has_the_three_values_of_in() {
+    let cases = [
+        ("SELECT ts FROM t WHERE ts IN UNNEST([5, 9, NULL])", "5;9"),
+        ("SELECT ts FROM t WHERE ts NOT IN UNNEST([5, 9])", "20;25"),
+        ("SELECT count(*) FROM t WHERE ts NOT IN UNNEST([5, 9, NULL])", "0"),
+        ("SELECT bid, 20 IN UNNEST([ts, nullif(bid, 1)]) FROM q", "1,;2,true;3,false;4,false"),
+        ("SELECT t.ts, bid FROM t JOIN q ON t.ts - 4 IN UNNEST([q.ts, bid + 2])", "5,4;9,3"),
+        ("SELECT sym, 2 IN UNNEST(array_agg(bid)) FROM q GROUP BY sym", ",false;A,true;B,false"),
+    ];
+    let session = market().await;
+    assert_answers(&session, &cases).await;
+    let refusals = [
+        ("SELECT bid IN UNNEST([row_number() OVER (ORDER BY ts)]) FROM q", "cannot compute row_number"),
+        ("SELECT 2 IN UNNEST([count(*)]) FROM q GROUP BY sym", "cannot compute count"),
+    ];
+    assert_refusals(&session, &refusals).await;
+}
+
+#[tokio::test]
+async fn a_rounded_decimal_is_compared_by_its_value() {
+    let session = Session::default();
+    session
+        .run("CREATE TABLE d (id INT, p DECIMAL(10, 4)) AS VALUES (1, 0.1429), (2, 0.2857), (3, 0.43)")
+        .await;
+    for places in ["2", "1 + 1", "CAST(2 AS BIGINT)"] {
+        let cases = [
+            ("SELECT id FROM d WHERE round(p, _) = p", "3"),
+            ("SELECT id FROM d WHERE p BETWEEN round(p, _) AND 1", "1;3"),
+            ("SELECT id FROM (SELECT *, round(p, _) AS r FROM d) WHERE r > p", "2"),
+            ("SELECT id FROM d WHERE p IN (SELECT round(p, _) FROM d)", "3"),
+            ("SELECT a.id, b.id FROM d a JOIN d b ON round(a.p, _) > b.p", "2,1;2,2;3,1;3,2"),
+            ("SELECT id FROM d WHERE greatest(round(p, _), p) IN (p, 1)", "1;3"),
+            ("SELECT CASE round(p, _) WHEN p THEN id END FROM d", ";;3"),
+            ("SELECT round(p, _) FROM d INTERSECT SELECT p FROM d", "0.43"),
+            ("SELECT id FROM d WHERE round(p, _) IN (p, p, p, p, p)", "3"),
+            ("SELECT id FROM d WHERE coalesce(round(nullif(p, p), _), p) = p", "1;2;3"),
+            ("SELECT id FROM d WHERE p < (SELECT max(round(p, _)) FROM d)", "1;2"),
+            ("SELECT id, (SELECT count(*) FROM d e WHERE round(d.p, _) > e.p) FROM d", "1,0;2,2;3,2"),
+            ("SELECT CASE WHEN id > 1 THEN round(p, _) ELSE NULL END FROM d", ";0.29;0.43"),
+            ("SELECT CASE WHEN id > 2 THEN round(p, _) ELSE 0 END FROM d", "0.0000;0.0000;0.4300"),
+            ("SELECT round(p, _), sum(round(p, _)) FROM d GROUP BY 1", "0.14,0.14;0.29,0.29;0.43,0.43"),
+            (
+                "SELECT round(p, _) AS r, count(*) FROM d GROUP BY ROLLUP (round(p, _)) HAVING r > 0.3",
+                "0.43,1",
+            ),
+            ("SELECT grouping(round(p, _)), count(*) FROM d GROUP BY CUBE (round(p, _))", "0,1;0,1;0,1;1,3"),
+        ]
+        .map(|(sql, rows)| (sql.replace('_', places), rows));
+        assert_answers(&session, &cases.each_ref().map(|(sql, rows)| (sql.as_str(), *rows))).await;
+    }
+    // Stock's batch takes both branches, and what pruning leaves of it only one.
+    session.run("CREATE INDEX ON d (id)").await;
+    let mixed = "SELECT id FROM d WHERE id > 0 AND CASE WHEN id = 1 THEN p ELSE round(p, -1) END < p";
+    assert_eq!(session.check(Mode::Interpreted, mixed).await.rows().len(), 2);
+}
+
+#[tokio::test]
+async fn a_rewritten_key_of_a_grouping_set_keeps_its_name() {
+    let late = "to_timestamp(ts * 60) > '1970-01-01 00:10'";
+    let sql = format!("SELECT {late}, count(*) FROM q GROUP BY ROLLUP ({late})");
+    assert_answers(&market().await, &[(&sql, ",4;false,2;true,2")]).await;
+}

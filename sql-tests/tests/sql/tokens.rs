@@ -92,6 +92,7 @@ async fn a_subquery_of_elements_gives_tokens() {
     let (one, any) = ("array_has(b.tags, a.p)", "array_has_any(array_compact(a.tags), b.tags)");
     for (written, meant) in [
         ("a.p IN (SELECT unnest(b.tags))", one),
+        ("a.p IN UNNEST(b.tags)", one),
         ("EXISTS (SELECT 1 FROM unnest(b.tags) u (t) WHERE t = a.p)", one),
         ("a.p IN (SELECT t FROM unnest(b.tags) u (t) WHERE t > 99)", &format!("{one} AND a.p > 99")),
         ("a.mail IN (SELECT unnest(string_to_array(b.mail, ',')))", "a.mail = b.mail"),
