@@ -128,7 +128,7 @@ pub async fn run_seed(seed: u64, effort: Effort) -> Report {
             Verdict::StockFailed => report.stock_failed += 1,
             Verdict::StockUnsure => report.stock_unsure += 1,
             Verdict::Differed(difference) => {
-                let (case, difference) = shrink::shrink(case, difference).await;
+                let (case, difference) = shrink::shrink(case, difference, turn).await;
                 report.failures.insert(seed, format!("-- Seed {seed}\n{}", case.script(&difference)));
                 break;
             }

@@ -1,15 +1,21 @@
-//! Takes the first smaller case that still fails, until there is none.
+//! Takes any smaller case that still fails, until there is none.
 
 use super::case::{Case, Difference, Table, Verdict};
 
-pub async fn shrink(mut case: Case, mut difference: Difference) -> (Case, Difference) {
+/// `turn` is the one on which the case failed.
+pub async fn shrink(mut case: Case, mut difference: Difference, turn: Option<usize>) -> (Case, Difference) {
+    // Changes that have just been tried in vain seldom work after the next, so they come last.
+    let mut first = 0;
     'smaller: loop {
-        for candidate in smaller(&case) {
+        let mut candidates = Vec::from_iter(smaller(&case).into_iter().enumerate());
+        let tried = first.min(candidates.len());
+        candidates.rotate_left(tried);
+        for (at, candidate) in candidates {
             if let Ok(opened) = candidate.open().await
-                && let Verdict::Differed(found) = candidate.judge(&opened.session, None).await
+                && let Verdict::Differed(found) = candidate.judge(&opened.session, turn).await
                 && found.is_error == difference.is_error
             {
-                (case, difference) = (candidate, found);
+                (case, difference, first) = (candidate, found, at);
                 continue 'smaller;
             }
         }
