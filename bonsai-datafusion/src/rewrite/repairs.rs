@@ -60,8 +60,8 @@ fn with_false_marks(plan: LogicalPlan) -> Result<LogicalPlan> {
 }
 
 fn is_empty(mut plan: &LogicalPlan) -> bool {
-    while let LogicalPlan::Projection(select) = plan {
-        plan = &select.input;
+    while let LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) = plan {
+        plan = plan.inputs()[0];
     }
     matches!(plan, LogicalPlan::EmptyRelation(rows) if !rows.produce_one_row)
 }

@@ -1,8 +1,8 @@
-//! Gives one type to the decimals that a condition compares, where `round` has left two.
+//! Gives one type to the decimals that are compared or chosen between, where `round` has left two.
 //!
 //! Its result's scale depends on the number of places, if that is a literal. DataFusion coerces while a cast hides the literal,
 //! and then folds the cast away. The comparison then fails on some batches or on all, and a join's keys never match.
-//! Only conditions are mended, since other values would show their new type.
+//! Outside a comparison no expression's type is changed, since that would show.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::Transformed;
@@ -67,9 +67,12 @@ impl Scope {
             Expr::InList(InList { expr, list, .. }) => {
                 self.compare([&mut **expr].into_iter().chain(list).collect())
             }
-            Expr::Case(Case { expr: Some(operand), when_then_expr, .. }) => {
-                let whens = when_then_expr.iter_mut().map(|(when, _)| when);
-                self.compare([operand].into_iter().chain(whens).map(|value| &mut **value).collect());
+            Expr::Case(case) => {
+                if let Some(operand) = &mut case.expr {
+                    let whens = case.when_then_expr.iter_mut().map(|(when, _)| when);
+                    self.compare([operand].into_iter().chain(whens).map(|value| &mut **value).collect());
+                }
+                self.follow_first(branches(case));
             }
             _ => {}
         }
@@ -90,11 +93,7 @@ impl Scope {
             {
                 self.mend_choices(expr);
             }
-            Expr::Case(case) => {
-                let branches =
-                    case.when_then_expr.iter_mut().map(|(_, then)| then).chain(&mut case.else_expr);
-                self.compare(branches.map(|branch| &mut **branch).collect());
-            }
+            Expr::Case(case) => self.compare(branches(case)),
             Expr::ScalarFunction(call) if matches!(call.name(), "greatest" | "least" | "nullif") => {
                 self.compare(call.args.iter_mut().collect());
             }
@@ -102,16 +101,47 @@ impl Scope {
         }
     }
 
+    /// Casts each branch to the type of the first, which is that of their `CASE`, if it loses no digit.
+    fn follow_first(&mut self, branches: Vec<&mut Expr>) {
+        let Some(types) = self.decimal_types(&branches) else { return };
+        for (branch, own) in branches.into_iter().zip(&types) {
+            if *own != types[0] && (is_null(branch) || scale(own) < scale(&types[0])) {
+                (*branch, self.is_changed) = (cast(std::mem::take(branch), types[0].clone()), true);
+            }
+        }
+    }
+
+    fn decimal_types(&self, values: &[&mut Expr]) -> Option<Vec<DataType>> {
+        values.iter().map(|value| value.get_type(&self.schema).ok().filter(DataType::is_decimal)).collect()
+    }
+
     /// Casts `values` to one type, if they are decimals of several. A constant NULL has no say in which.
     fn unify(&mut self, values: Vec<&mut Expr>) {
-        let decimal = |value: &&mut Expr| value.get_type(&self.schema).ok().filter(DataType::is_decimal);
-        let Some(types) = values.iter().map(decimal).collect::<Option<Vec<_>>>() else { return };
-        let is_null = |value: &Expr| value.as_literal().is_some_and(|literal| literal.is_null());
+        let Some(types) = self.decimal_types(&values) else { return };
         let voters = values.iter().zip(&types).filter(|(value, _)| !is_null(value));
         let wider = |a: Option<DataType>, b: Option<DataType>| comparison_coercion(&a?, &b?);
         let Some(common) = voters.map(|(_, own)| Some(own.clone())).reduce(wider).flatten() else { return };
         for (value, _) in values.into_iter().zip(types).filter(|(_, own)| *own != common) {
             (*value, self.is_changed) = (cast(std::mem::take(value), common.clone()), true);
         }
+    }
+}
+
+fn branches(case: &mut Case) -> Vec<&mut Expr> {
+    let thens = case.when_then_expr.iter_mut().map(|(_, then)| then);
+    thens.chain(&mut case.else_expr).map(|branch| &mut **branch).collect()
+}
+
+fn is_null(value: &Expr) -> bool {
+    value.as_literal().is_some_and(|literal| literal.is_null())
+}
+
+fn scale(decimal: &DataType) -> Option<i8> {
+    use DataType::{Decimal32, Decimal64, Decimal128, Decimal256};
+    match *decimal {
+        Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale) | Decimal256(_, scale) => {
+            Some(scale)
+        }
+        _ => None,
     }
 }

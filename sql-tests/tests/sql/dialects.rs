@@ -168,6 +168,8 @@ async fn a_rounded_decimal_is_compared_by_its_value() {
             ("SELECT id FROM d WHERE p IN (SELECT round(p, _) FROM d)", "3"),
             ("SELECT a.id, b.id FROM d a JOIN d b ON round(a.p, _) > b.p", "2,1;2,2;3,1;3,2"),
             ("SELECT id FROM d WHERE greatest(round(p, _), p) IN (p, 1)", "1;3"),
+            ("SELECT CASE WHEN id = 0 THEN p ELSE round(p, _) END FROM d", "0.1400;0.2900;0.4300"),
+            ("SELECT sum(CASE WHEN id = 0 THEN p ELSE round(p, _) END) FROM d", "0.8600"),
             ("SELECT CASE round(p, _) WHEN p THEN id END FROM d", ";;3"),
             ("SELECT round(p, _) FROM d INTERSECT SELECT p FROM d", "0.43"),
             ("SELECT id FROM d WHERE round(p, _) IN (p, p, p, p, p)", "3"),

@@ -325,6 +325,8 @@ async fn a_join_on_a_structs_field_may_lie_beside_a_subquery() {
     let pairs = "a JOIN b ON CASE WHEN false THEN true WHEN s['f'] THEN t END";
     let sql = format!("SELECT id FROM a WHERE id > 2 OR id NOT IN (SELECT id FROM {pairs}) ORDER BY id");
     assert_eq!(session.agree(Mode::Auto, &sql).await.text(), "0\n1\n3");
-    let none = "SELECT t FROM b WHERE t OR EXISTS (SELECT 1 FROM a WHERE NOT true AND t <= s['f'])";
-    assert_eq!(session.agree(Mode::Compiled, none).await.text(), "true");
+    for test in ["t <= s['f']", "CASE WHEN s['f'] THEN true WHEN t THEN true END"] {
+        let none = format!("SELECT t FROM b WHERE t OR EXISTS (SELECT 1 FROM a WHERE NOT true AND {test})");
+        assert_eq!(session.agree(Mode::Compiled, &none).await.text(), "true");
+    }
 }
