@@ -49,6 +49,17 @@ pub(crate) fn plain_type(data_type: &DataType) -> &DataType {
     }
 }
 
+/// It is 0 unless the type is a decimal.
+pub(crate) fn scale_of(data_type: &DataType) -> i32 {
+    use DataType::*;
+    match *data_type {
+        Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale) | Decimal256(_, scale) => {
+            scale.into()
+        }
+        _ => 0,
+    }
+}
+
 pub(crate) fn is_text(data_type: &DataType) -> bool {
     use DataType::*;
     let plain = plain_type(data_type);

@@ -15,6 +15,7 @@ use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::scope::map_parts;
 use super::{has_node, has_part};
+use crate::eval::scale_of;
 use crate::settings::Settings;
 
 #[derive(Debug)]
@@ -26,7 +27,7 @@ impl OptimizerRule for RoundedDecimals {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        if !has_node(&plan, rounds_decimal) || !Settings::of(&config.options()).enabled {
+        if !Settings::of(&config.options()).enabled || !has_node(&plan, rounds_decimal) {
             return Ok(Transformed::no(plan));
         }
         plan.transform_up_with_subqueries(|mut node| {
@@ -105,7 +106,7 @@ impl Scope {
     fn follow_first(&mut self, branches: Vec<&mut Expr>) {
         let Some(types) = self.decimal_types(&branches) else { return };
         for (branch, own) in branches.into_iter().zip(&types) {
-            if *own != types[0] && (is_null(branch) || scale(own) < scale(&types[0])) {
+            if *own != types[0] && (is_null(branch) || scale_of(own) < scale_of(&types[0])) {
                 (*branch, self.is_changed) = (cast(std::mem::take(branch), types[0].clone()), true);
             }
         }
@@ -134,14 +135,4 @@ fn branches(case: &mut Case) -> Vec<&mut Expr> {
 
 fn is_null(value: &Expr) -> bool {
     value.as_literal().is_some_and(|literal| literal.is_null())
-}
-
-fn scale(decimal: &DataType) -> Option<i8> {
-    use DataType::{Decimal32, Decimal64, Decimal128, Decimal256};
-    match *decimal {
-        Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale) | Decimal256(_, scale) => {
-            Some(scale)
-        }
-        _ => None,
-    }
 }

@@ -7,6 +7,7 @@ use bonsai_planner::internal::Ties;
 
 use super::least_scores::LeastScores;
 use super::{Pairs, Slots};
+use crate::column::Native;
 use crate::lanes::{Item, WIDTH, each_lane, lanes_where};
 use crate::scores::within;
 
@@ -120,7 +121,7 @@ impl TopK {
         for (outer, inner, score) in self.candidates.drain(..) {
             let at = &mut ends[slots.of(outer)];
             let at = std::mem::replace(at, *at + 1) as usize;
-            (keys[at], rows[at]) = (sort_key(score), (outer, inner));
+            (keys[at], rows[at]) = (score.ordinal(), (outer, inner));
         }
         pairs.outer.resize(before + count, 0);
         pairs.inner.resize(before + count, 0);
@@ -129,13 +130,11 @@ impl TopK {
         for end in ends[..slots.count()].iter().map(|&end| end as usize) {
             let (keys, rows) = (&keys[start..], &rows[start..end]);
             let mut put = |rank: usize, row| (outer[start + rank], inner[start + rank]) = row;
+            let mut put_all = |ranks: &[usize]| ranks.iter().zip(rows).for_each(|(&to, &row)| put(to, row));
             match rows.len() {
-                0..=1 => rows.iter().for_each(|&row| put(0, row)),
-                2..=8 => ranks::<8>(keys, rows.len()).iter().zip(rows).for_each(|(&to, &row)| put(to, row)),
-                9..=MOST_RANKED => ranks::<MOST_RANKED>(keys, rows.len())
-                    .iter()
-                    .zip(rows)
-                    .for_each(|(&to, &row)| put(to, row)),
+                0..=1 => put_all(&[0]),
+                2..=8 => put_all(&ranks::<8>(keys, rows.len())),
+                9..=MOST_RANKED => put_all(&ranks::<MOST_RANKED>(keys, rows.len())),
                 _ => {
                     keyed.extend(keys.iter().copied().zip(rows.iter().copied()));
                     keyed.sort_unstable_by_key(|&(key, _)| key);
@@ -147,18 +146,11 @@ impl TopK {
     }
 }
 
-/// It orders as `f64::total_cmp` does.
-#[inline(always)]
-fn sort_key(score: f64) -> i64 {
-    let bits = score.to_bits().cast_signed();
-    bits ^ (bits >> 63 & i64::MAX)
-}
-
 /// The place in order of each of the first `count` keys. Their last bits give way to their indexes, so that none are equal.
 #[inline(always)]
-fn ranks<const MOST: usize>(keys: &[i64], count: usize) -> [usize; MOST] {
+fn ranks<const MOST: usize>(keys: &[u64], count: usize) -> [usize; MOST] {
     let (mut own, mut ranks) = (*keys.first_chunk::<MOST>().expect("they are padded"), [0; MOST]);
-    (0..).zip(&mut own).for_each(|(at, key)| *key = *key & -(MOST as i64) | at);
+    (0..).zip(&mut own).for_each(|(at, key)| *key = *key & !(MOST as u64 - 1) | at);
     for &earlier in &own[..count] {
         ranks.iter_mut().zip(&own).for_each(|(rank, &key)| *rank += usize::from(earlier < key));
     }

@@ -10,8 +10,9 @@ use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Decimal256Type, Float64Type, i256};
 use datafusion::common::Result;
 
+use crate::eval::scale_of;
 use crate::exec::aggregate::Arguments;
-use crate::exec::join::plan::{Extent, Polynomial, Unit, scale_of};
+use crate::exec::join::plan::{Extent, Polynomial, Unit};
 use crate::exec::join::{Both, Hand};
 
 /// The type of whole numbers of 256 bits.

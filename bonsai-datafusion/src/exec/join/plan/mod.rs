@@ -23,7 +23,7 @@ use datafusion::common::{JoinType, Result, internal_datafusion_err};
 pub(crate) use finishing::{Finals, Numbering, OfBest};
 pub(crate) use fused::Fused;
 pub(crate) use keys::{Declared, Encoding, Key, TokenKey};
-pub(crate) use polynomial::{Extent, Polynomial, Unit, scale_of};
+pub(crate) use polynomial::{Extent, Polynomial, Unit};
 pub(crate) use stock::{ColumnMap, OneSided, StockJoin};
 pub(crate) use terms::{Form, Term, Terms};
 pub(crate) use tokens::{Family, Kind, Source as TokenSource, Tokens};

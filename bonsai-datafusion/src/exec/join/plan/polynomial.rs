@@ -12,6 +12,7 @@ use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, NegativeExpr,
 
 use super::stock::ColumnMap;
 use crate::Expr;
+use crate::eval::scale_of;
 use crate::exec::join::{Both, Hand};
 
 /// Each may need a sum of its own.
@@ -194,16 +195,6 @@ impl Polynomial {
             _ => unit == Unit { twos: 0, decimals: scale_of(&self.data_type) },
         };
         has_unit && least <= ends[0] && ends[1] <= most
-    }
-}
-
-pub(crate) fn scale_of(data_type: &DataType) -> i32 {
-    use DataType::*;
-    match *data_type {
-        Decimal32(_, scale) | Decimal64(_, scale) | Decimal128(_, scale) | Decimal256(_, scale) => {
-            scale.into()
-        }
-        _ => 0,
     }
 }
 
